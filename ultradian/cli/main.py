@@ -7,7 +7,20 @@ from typing import Annotated
 
 import typer
 
-from ultradian.cli import analyze, demo, inspect_file, refit, replay, run, serve, store, streams, train, validate
+from ultradian.cli import (
+    analyze,
+    demo,
+    export,
+    inspect_file,
+    refit,
+    replay,
+    run,
+    serve,
+    store,
+    streams,
+    train,
+    validate,
+)
 from ultradian.errors import InputError
 
 app = typer.Typer(
@@ -28,9 +41,8 @@ for command in (
     refit.refit,
     train.train,
     inspect_file.inspect,
-    store.export,
-    store.backup,
-    store.migrate,
+    export.export,
+    *store.COMMANDS,
 ):
     app.command()(command)
 

@@ -1,59 +1,25 @@
-"""The commands that read a journal."""
+"""The commands that look after a store."""
 
-import json
-import logging
 from pathlib import Path
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
-from ultradian.cli.options import OutFolder, StoredSession
+from ultradian.cli.options import DataFolder, OutFolder
 from ultradian.errors import InputError
 from ultradian.extras import require
 
-log = logging.getLogger(__name__)
 
-Data = Annotated[Path, Option(metavar="DIR", help="The service's data folder.")]
-
-
-def export(
-    out: Annotated[Path, Option(metavar="PATH", help="A file for EDF+, or a folder for tables.")],
-    data: Data = Path("ultradian-data"),
-    subject: Annotated[str | None, Option(metavar="NAME", help="Needed if there are several.")] = None,
-    session: StoredSession = None,
-    form: Annotated[
-        str | None, Option("--format", metavar="edf|csv|parquet", help="Default: by --out, or csv.")
-    ] = None,
-) -> None:
-    """Write a stored session as EDF+, CSV or Parquet."""
-    form = form or {".edf": "edf", ".parquet": "parquet"}.get(out.suffix.lower(), "csv")
-    if form not in ("edf", "csv", "parquet"):
-        raise InputError(f"--format: {form!r} is not a format. Use edf, csv or parquet.")
-    require("export", "pandas", *["pyarrow"] * (form == "parquet"))
-    from ultradian.offline.export import write_edf, write_tables
-    from ultradian.offline.recorded import read_sessions
-    from ultradian.server.stored_session import StoredRecording
-
-    stored = StoredRecording(data, subject, session)
-    recorded = next(read_sessions(stored.packets(600), stored.settings, stored.session.start), None)
-    updates = [json.loads(update.json) for update in stored.updates()]
-    if form != "edf":
-        write_tables(out, recorded, updates, form == "parquet")
-    elif recorded:
-        write_edf(out, recorded, updates, stored.settings)
-    else:
-        raise InputError("the session's raw data have been pruned. Export it with --format csv.")
-    log.info("Wrote session %s of %r to %s.", stored.session.id, stored.session.subject, out)
-
-
-def backup(out: OutFolder, data: Data = Path("ultradian-data")) -> None:
+def backup(out: OutFolder, data: DataFolder = Path("ultradian-data")) -> None:
     """Copy the journal. It is safe while the service runs, and the copy is a data folder."""
     from ultradian.server.sqlite_journal import SqliteJournal
 
     SqliteJournal(data, writable=False).back_up(out)
 
 
-def migrate(config: Annotated[Path, Argument(metavar="CONFIG.toml")], data: Data = Path("ultradian-data")) -> None:
+def migrate(
+    config: Annotated[Path, Argument(metavar="CONFIG.toml")], data: DataFolder = Path("ultradian-data")
+) -> None:
     """Copy a stopped service's store to the NATS JetStream that the configuration names."""
     require("migrate", "nats")
     import asyncio
@@ -65,3 +31,6 @@ def migrate(config: Annotated[Path, Argument(metavar="CONFIG.toml")], data: Data
     if not nats.servers:
         raise InputError(f"{config}: it names no NATS server. Add servers under [nats].")
     asyncio.run(migration.migrate(data, nats))
+
+
+COMMANDS = (backup, migrate)

@@ -15,13 +15,12 @@ from ultradian.errors import InputError, quoted
 from ultradian.online.alerts import SetRules
 from ultradian.online.rules import Rule, Severity
 from ultradian.online.settings import Settings
+from ultradian.server.mqtt.config import MqttConfig
 from ultradian.stream.axes import AxisJoiner
-from ultradian.stream.broker import Broker
 from ultradian.stream.channels import AccelChannels, EegChannels
 from ultradian.stream.files.text import read_lines, warn_of_doubtful_letters
 from ultradian.stream.lsl import Route
 from ultradian.stream.lsl_inlet import Target
-from ultradian.stream.mappings import BUILT_IN, JsonMapping
 from ultradian.stream.packets import Species, check_subject
 from ultradian.stream.settings import Count, Duration, Frozen, Positive
 
@@ -95,22 +94,6 @@ class Webhook(Frozen):
         if bool(self.url) == bool(self.url_env) or (self.url and not self.url.startswith(("http://", "https://"))):
             raise ValueError("give either url, which begins http:// or https://, or url_env")
         return self
-
-
-class MqttConfig(Frozen):
-    url: str | None = None
-    subjects: tuple[Annotated[str, Field(pattern=r"^[^/+#]+$")], ...] = ()
-    persistent: bool = True
-    mappings: tuple[JsonMapping, ...] = BUILT_IN
-    ca_file: str | None = None
-    publish: Literal["off", "alerts", "updates"] = "off"
-
-    @field_validator("url")
-    @classmethod
-    def _is_broker(cls, url: str | None) -> str | None:
-        if url is not None:
-            Broker.from_url(url)
-        return url
 
 
 class LslConfig(Frozen):

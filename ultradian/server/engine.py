@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from ultradian.errors import InputError, quoted
 from ultradian.online import model_files
 from ultradian.server.config import Config
+from ultradian.server.faults import Fault
 from ultradian.server.journal import Batch, Journal, StoredUpdate
 from ultradian.server.problems import Problems
 from ultradian.server.recovery import recover
@@ -53,14 +54,15 @@ class Engine(threading.Thread):
         journal: Journal,
         publish: Publish,
         broker_trouble: Callable[[], str | None] = lambda: None,
+        faults: Callable[[], list[Fault]] = list,
     ) -> None:
         super().__init__(daemon=True, name="engine")
         self.config, self.journal, self.store, self._publish = config, journal, Store(journal), publish
-        self.problems = Problems()
+        self.problems = Problems(config.data)
         self.subjects: dict[str, Subject] = {}
         self.packets = self.updates = 0
         self.busy_s = 0.0
-        self._watchdog = Watchdog(config, journal, broker_trouble)
+        self._watchdog = Watchdog(config, journal, broker_trouble, faults)
         self._next_tick = self._next_prune = self._next_commit = 0.0
         self._gathered = Batch()
         self._queue: deque[tuple[float, Delivery]] = deque()
@@ -120,6 +122,9 @@ class Engine(threading.Thread):
     def refuse(self, origin: str, cause: str) -> None:
         self.problems.add(origin, cause)
 
+    def set_aside(self, origin: str, content: bytes, error: Exception) -> None:
+        self.problems.set_aside(origin, content, error)
+
     def stop(self) -> None:
         """Store what has been delivered, and a checkpoint of each subject. Sessions stay open."""
         self._stopping = True
@@ -165,6 +170,8 @@ class Engine(threading.Thread):
             self._take(delivery, received, batch)
             if delivery.on_stored:
                 acknowledgements.append(delivery.on_stored)
+            if delivery.on_analysed:
+                acknowledgements.append(delivery.on_analysed)
         if time.monotonic() >= self._next_tick:
             self._tick(batch)
         # Packets that nobody waits for, such as LSL's between two windows, share a commit with the next few.

@@ -25,15 +25,14 @@ from ultradian.server.engine import Engine
 from ultradian.server.frames import FramesProtocol
 from ultradian.server.hub import Hub
 from ultradian.server.journal import Batch, StoredUpdate
-from ultradian.server.outputs import MarkerOutput, MqttOutput
+from ultradian.server.markers import MarkerOutput
+from ultradian.server.mqtt.client import MqttClient
 from ultradian.server.silences import Silences
 from ultradian.server.sqlite_journal import REPLICA_KEY, SqliteJournal
 from ultradian.server.store import Acknowledgement
 from ultradian.server.webhooks import WebhookSender, check_addresses
-from ultradian.stream.broker import Broker
 from ultradian.stream.delivery import Receiver
 from ultradian.stream.lsl import LslSource
-from ultradian.stream.mqtt import MqttSource
 
 log = logging.getLogger(__name__)
 
@@ -78,11 +77,11 @@ class Service:
     def __init__(self, config: Config) -> None:
         self._config = config
         self._hub = Hub()
-        self._mqtt: MqttSource | None = None
+        self._mqtt: MqttClient | None = None
         self._web: _WebServer | None = None
         self._workers: list[threading.Thread] = []
         self._tasks: list[asyncio.Task[None]] = []
-        self._outputs: list[MqttOutput | MarkerOutput] = []
+        self._outputs: list[MqttClient | MarkerOutput] = []
         self._webhooks: list[WebhookSender] = []
 
     async def run(self, on_ready: Callable[[str], None], own_signals: bool = True) -> None:
@@ -163,6 +162,7 @@ class Service:
             journal,
             lambda updates, acknowledgements: loop.call_soon_threadsafe(self._publish, updates, acknowledgements),
             lambda: self._mqtt.trouble if self._mqtt else None,
+            lambda: self._mqtt.faults if self._mqtt else [],
         )
         self._desk = Desk(self.engine, Silences(journal))
         self._webhooks = self._new_webhooks()  # before recovery, whose alerts they must send too
@@ -183,14 +183,13 @@ class Service:
         return task
 
     def _start_mqtt(self, receiver: Receiver, stack: contextlib.AsyncExitStack) -> None:
-        config, mqtt = self._config, self._config.file.mqtt
-        identity = "-".join(filter(None, ("ultradian", self.engine.journal.identity, config.nats.site)))
-        broker = Broker.from_url(mqtt.url or "", mqtt.ca_file and str(config.folder / mqtt.ca_file))
-        self._mqtt = MqttSource(broker, identity if mqtt.persistent else None, mqtt.subjects, mqtt.mappings, receiver)
+        self._mqtt = MqttClient(self._config, self.engine.journal, receiver, self._remember)
         stack.callback(setattr, self, "_mqtt", None)
         self._start("MQTT client", self._mqtt.run(), stack)
-        if mqtt.publish != "off":
-            _keep(self._outputs, MqttOutput(self._mqtt, mqtt.publish == "updates"), stack)
+        _keep(self._outputs, self._mqtt, stack)
+
+    def _remember(self, key: str, value: str) -> None:
+        self.engine.submit(lambda batch: batch.values.append((key, value)))
 
     def _start_lsl(self, receiver: Receiver, stack: contextlib.AsyncExitStack) -> None:
         config = self._config

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from ultradian.online.alerts import Raise, Resolve
 from ultradian.online.rules import Severity
 from ultradian.server.config import Config
+from ultradian.server.faults import Fault
 from ultradian.server.journal import Journal
 from ultradian.server.subject import Subject
 
@@ -24,7 +25,14 @@ class Vitals(NamedTuple):
 
 
 class Watchdog:
-    def __init__(self, config: Config, journal: Journal, broker_trouble: Callable[[], str | None]) -> None:
+    def __init__(
+        self,
+        config: Config,
+        journal: Journal,
+        broker_trouble: Callable[[], str | None],
+        faults: Callable[[], list[Fault]] = list,
+    ) -> None:
+        self._faults = faults
         self._config, self._journal, self._broker_trouble = config, journal, broker_trouble
         self._awake_since = self._broker_since = time.time()
         self._heard_since: dict[str, float] = {}
@@ -74,6 +82,9 @@ class Watchdog:
                     yield Resolve(name)
             elif now - self._troubled_since.setdefault(name, now) >= grace_s and name not in active:
                 yield Raise(name, name, severity, str(message))
+        faults = {f"fault\n{fault.name}": fault for fault in self._faults()}
+        yield from (Raise(key, *fault) for key, fault in faults.items() if key not in active)
+        yield from (Resolve(key) for key in active if key.startswith("fault\n") and key not in faults)
 
     def silences(self, subject: Subject, heard_up_to: float) -> Iterator[Raise | Resolve]:
         """One alert for one outage, however many signals it takes away."""

@@ -18,7 +18,11 @@ class Sender(msgspec.Struct, frozen=True, omit_defaults=True):
 
 @dataclass(slots=True)
 class Delivery:
-    """`on_stored` is called, on the event loop, once the packet is on disk. It may come with no packet."""
+    """One packet for a subject, or no packet and only a callback that must wait its turn.
+
+    Both callbacks run on the event loop. `on_stored` is called once this delivery and every earlier one are on disk.
+    `on_analysed` is called once this one and the subject's earlier ones have been through its pipeline too.
+    """
 
     subject: str
     packet: Packet | None
@@ -27,6 +31,7 @@ class Delivery:
     mark: int | None = None  # the same again when a broker sends this very message again
     redelivered: bool = False
     on_stored: Callable[[], None] | None = None
+    on_analysed: Callable[[], None] | None = None
 
 
 class Receiver(Protocol):
@@ -38,3 +43,6 @@ class Receiver(Protocol):
 
     def refuse(self, origin: str, cause: str) -> None:
         """Report input that cannot be used."""
+
+    def set_aside(self, origin: str, content: bytes, error: Exception) -> None:
+        """Report and keep a message that met a fault of ours."""

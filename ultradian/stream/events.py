@@ -61,10 +61,11 @@ class Hole:
 
 @dataclass(frozen=True, slots=True)
 class Dropped:
-    """A packet was left out, as a `duplicate`, `late`, `stray` or `wrong_rate`."""
+    """A packet was left out, as a `duplicate`, `late`, `stray` or `wrong_rate`. Any `message` is for the operator."""
 
     signal: str
     reason: str
+    message: str | None = None
 
 
 @dataclass(frozen=True, slots=True)

@@ -43,6 +43,7 @@ class Relay:
         self._wake, self._loop = asyncio.Event(), asyncio.get_running_loop()
         self._is_woken = self._is_closing = False
         self.refuse = problems.add
+        self.set_aside = problems.set_aside
 
     @property
     def trouble(self) -> str | None:
@@ -82,3 +83,5 @@ class Relay:
             for _, delivery in taken:
                 if delivery.on_stored:
                     delivery.on_stored()
+                if delivery.on_analysed:  # the subject's owner may be another worker, which does not report back
+                    delivery.on_analysed()

@@ -1,13 +1,10 @@
-"""Alerts and updates to MQTT, and alerts as LSL markers for closed-loop rigs."""
+"""Alerts and updates to the MQTT broker."""
 
-import json
 from collections import deque
 from collections.abc import Sequence
 from urllib.parse import quote
 
 from ultradian.server.journal import StoredUpdate
-from ultradian.stream.liblsl import Scope, load_lsl
-from ultradian.stream.lsl_info import ALERT_STREAM
 from ultradian.stream.mqtt import MqttSource
 
 UPDATE_ROOT = "ultradian-updates"
@@ -32,17 +29,3 @@ class MqttOutput:
         return self._source.publish(
             f"{UPDATE_ROOT}/{quote(update.subject, safe=' ()@')}/{update.kind}", update.json, qos
         )
-
-
-class MarkerOutput:
-    """Two channels: `NAME:STATE`, which a rig can match, and the whole update."""
-
-    def __init__(self, scope: Scope, source_id: str) -> None:
-        lsl = load_lsl(scope)
-        self._outlet = lsl.StreamOutlet(lsl.StreamInfo(ALERT_STREAM, "Markers", 2, 0, "string", source_id))
-
-    def offer(self, updates: Sequence[StoredUpdate]) -> None:
-        for update in updates:
-            if update.kind == "alert":
-                alert = json.loads(update.json)
-                self._outlet.push_sample([f"{alert['name']}:{alert['state']}", update.json])

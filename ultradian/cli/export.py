@@ -1,0 +1,44 @@
+"""The command that writes a stored session to files."""
+
+import json
+import logging
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from ultradian.cli.options import DataFolder, StoredSession
+from ultradian.errors import InputError
+from ultradian.extras import require
+
+log = logging.getLogger(__name__)
+
+
+def export(
+    out: Annotated[Path, Option(metavar="PATH", help="A file for EDF+, or a folder for tables.")],
+    data: DataFolder = Path("ultradian-data"),
+    subject: Annotated[str | None, Option(metavar="NAME", help="Needed if there are several.")] = None,
+    session: StoredSession = None,
+    form: Annotated[
+        str | None, Option("--format", metavar="edf|csv|parquet", help="Default: by --out, or csv.")
+    ] = None,
+) -> None:
+    """Write a stored session as EDF+, CSV or Parquet."""
+    form = form or {".edf": "edf", ".parquet": "parquet"}.get(out.suffix.lower(), "csv")
+    if form not in ("edf", "csv", "parquet"):
+        raise InputError(f"--format: {form!r} is not a format. Use edf, csv or parquet.")
+    require("export", "pandas", *["pyarrow"] * (form == "parquet"))
+    from ultradian.offline.export import write_edf, write_tables
+    from ultradian.offline.recorded import read_sessions
+    from ultradian.server.stored_session import StoredRecording
+
+    stored = StoredRecording(data, subject, session)
+    recorded = next(read_sessions(stored.packets(600), stored.settings, stored.session.start), None)
+    updates = [json.loads(update.json) for update in stored.updates()]
+    if form != "edf":
+        write_tables(out, recorded, updates, form == "parquet")
+    elif recorded:
+        write_edf(out, recorded, updates, stored.settings)
+    else:
+        raise InputError("the session's raw data have been pruned. Export it with --format csv.")
+    log.info("Wrote session %s of %r to %s.", stored.session.id, stored.session.subject, out)

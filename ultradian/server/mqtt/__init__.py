@@ -1,0 +1,1 @@
+"""The service's side of MQTT: the `[mqtt]` table, the client that it describes, and updates sent to the broker."""
