@@ -1,11 +1,14 @@
 """One contract for both journals, and what JetStream's adds to it."""
 
 import asyncio
+import json
 import secrets
+import sqlite3
 import threading
 import time
 from contextlib import ExitStack, aclosing, closing, suppress
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -13,7 +16,7 @@ from tests.conftest import program
 from tests.support.cluster import Nats
 from tests.support.processes import free_port, wait_until
 from ultradian.errors import InputError
-from ultradian.server.cluster import commits
+from ultradian.server.cluster import commits, migration
 from ultradian.server.cluster.inbox import read_inbox
 from ultradian.server.cluster.link import Link
 from ultradian.server.cluster.nats_journal import NatsJournal
@@ -21,7 +24,15 @@ from ultradian.server.cluster.relay import Relay
 from ultradian.server.cluster.shard_engine import Tenure
 from ultradian.server.cluster.shards import SHARDS, assignment, shard_of
 from ultradian.server.config import NatsConfig
-from ultradian.server.journal import Batch, Checkpoint, JournalError, StoredInput, StoredSession, StoredUpdate
+from ultradian.server.journal import (
+    Batch,
+    Checkpoint,
+    DeferredInput,
+    JournalError,
+    StoredInput,
+    StoredSession,
+    StoredUpdate,
+)
 from ultradian.server.problems import Problems
 from ultradian.server.sqlite_journal import SqliteJournal
 from ultradian.stream.delivery import Delivery
@@ -41,7 +52,7 @@ class JetStream:
     """Opens journals on one stream, each with an empty replica, as on a new machine."""
 
     def __init__(self, server, folder, stack):
-        self._config, self._folder = NatsConfig(servers=server.servers, name=secrets.token_hex(4)), folder
+        self.config, self._folder = NatsConfig(servers=server.servers, name=secrets.token_hex(4)), folder
         self._loop, self._stack = asyncio.new_event_loop(), stack
         (thread := threading.Thread(target=self._loop.run_forever)).start()
         for step in (self._loop.close, thread.join, lambda: self._loop.call_soon_threadsafe(self._loop.stop)):
@@ -54,7 +65,7 @@ class JetStream:
         return self.run(self._open(has_lease, folder or self._folder / secrets.token_hex(4)))
 
     async def _open(self, has_lease, folder):
-        self.link = link = Link(self._config)
+        self.link = link = Link(self.config)
         await link.open()
         self._stack.callback(lambda: self.run(link.close()))
         journal = self._stack.enter_context(closing(NatsJournal(link, folder)))
@@ -131,6 +142,65 @@ def test_the_contract(reopen):
         journal = reopen()
     journal.commit(Batch(pruned=[(ODD, 0, 4)]))
     assert [item.number for item in reopen().inputs(ODD)] == [1, 3, 5]
+
+
+def test_deferred_input_is_kept_until_it_is_resumed(reopen):
+    journal = reopen()
+    large = [DeferredInput(ODD, place, NOW + place, bytes([place]) * 100_000) for place in (1, 2, 5, 6)]
+    small = [DeferredInput("b", place, NOW, b"x") for place in range(1, 503)]
+    journal.commit(Batch(deferred=large[:3] + small, resumed=[(ODD, 1)]))
+    journal.commit(Batch(deferred=large[3:], resumed=[("b", 2), ("nobody", 5)]))
+    for _ in ("as written", "opened again"):
+        assert journal.subjects() == ["b", ODD]
+        assert journal.deferred_places(ODD) == [(2, NOW + 2), (5, NOW + 5), (6, NOW + 6)]
+        assert journal.deferred(ODD, 0, 1) == large[1:2]
+        assert journal.deferred(ODD, 0, 200_000) == large[1:3]
+        assert journal.deferred(ODD, 2, 10**9) == large[2:]
+        assert journal.deferred(ODD, 6, 10**9) == []
+        assert journal.deferred("b", 0, 10**9) == [small[0], *small[2:501]]
+        journal = reopen()
+
+
+def test_deferred_input_moves_to_jetstream_and_is_pruned_with_raw_data(jetstream, tmp_path):
+    old = DeferredInput("a", 1, NOW - 9 * 86400, bytes(200_000))
+    new = DeferredInput("b", 7, NOW, b"new")
+    with closing(SqliteJournal(tmp_path / "own")) as own:
+        own.commit(Batch(deferred=[old, new]))
+    jetstream.run(migration.migrate(tmp_path / "own", jetstream.config))
+    assert jetstream().deferred("a", 0, 0) == [old]
+    jetstream.run(commits.prune_raw(jetstream.link, NOW - 7 * 86400))
+    fresh = jetstream()
+    assert (fresh.deferred("a", 0, 0), fresh.deferred("b", 0, 0)) == ([], [new])
+
+
+def test_a_stream_of_format_1_is_read_and_raised(jetstream):
+    chain, link = jetstream().chains[shard_of("a")], jetstream.link
+    empty = ("updates", "sessions", "checkpoints", "models", "spectra", "values", "pruned")
+    batch = {"inputs": [packet("a", 1, "stage")]} | {name: [] for name in empty}
+    jetstream.run(chain.append(msgspec.msgpack.encode({"batch": batch, "raw": [], "states": []})))
+    config = jetstream.run(link.js.stream_info(link.journal)).config
+    about = {"format": 1, "identity": "abc", "moving": False}
+    jetstream.run(link.js.update_stream(config, description=json.dumps(about)))
+    assert list(jetstream().inputs("a")) == [packet("a", 1, "stage")]
+    assert json.loads(jetstream.run(link.js.stream_info(link.journal)).config.description) == about | {"format": 2}
+
+
+@pytest.mark.parametrize(
+    ("bad", "error"),
+    [
+        (Batch(updates=[StoredUpdate("a", 1, "note", 0.0, "\udcb5")]), UnicodeError),
+        (Batch(updates=[StoredUpdate("a", 1, "note", 0.0, "{}")] * 2), sqlite3.IntegrityError),
+        (Batch(resumed=[("a", 1 << 70)]), OverflowError),
+    ],
+)
+def test_a_bad_batch_is_no_failing_store_and_leaves_nothing_behind(tmp_path, bad, error):
+    with closing(SqliteJournal(tmp_path)) as journal:
+        batch = Batch([packet("a", 1)])
+        batch.extend(bad)
+        with pytest.raises(error):
+            journal.commit(batch)
+        journal.commit(Batch([packet("b", 1)]))
+        assert journal.subjects() == ["b"]
 
 
 def test_a_writer_who_has_been_replaced_cannot_write_even_if_it_thinks_it_may(jetstream):

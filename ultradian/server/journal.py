@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, TypeAlias
 import msgspec
 import numpy as np
 
+from ultradian.errors import InputError
 from ultradian.online.pipeline import Command
 from ultradian.stream import codec
 from ultradian.stream.codec import Array
@@ -54,6 +55,15 @@ class StoredInput(NamedTuple):
     record: bytes
 
 
+class DeferredInput(NamedTuple):
+    """A delivery that is stored, but has yet to be analysed."""
+
+    subject: str
+    place: int  # rises for each subject, and is never used again
+    received: float
+    content: bytes
+
+
 class StoredUpdate(NamedTuple):
     subject: str
     seq: int
@@ -93,6 +103,8 @@ class Batch:
     spectra: list[tuple[str, int, float, bytes]] = field(default_factory=list)  # (subject, seq before it, t, levels)
     values: list[tuple[str, str]] = field(default_factory=list)  # small settings of the service, by key
     pruned: list[tuple[str, int, int]] = field(default_factory=list)  # (subject, after, up to) input numbers
+    deferred: list[DeferredInput] = field(default_factory=list)
+    resumed: list[tuple[str, int]] = field(default_factory=list)  # (subject, place), removed after `deferred` is added
 
     def extend(self, later: "Batch") -> None:
         for name, items in vars(later).items():
@@ -106,6 +118,10 @@ class JournalError(Exception):
     """The journal cannot be written just now."""
 
 
+class DamagedStoreError(InputError):
+    """What was read is not what was stored. The text names what is damaged, and how to save the rest."""
+
+
 class Journal(Protocol):
     """One thread commits. Any thread may read."""
 
@@ -114,12 +130,13 @@ class Journal(Protocol):
         """Stays the same for the life of the store."""
 
     def commit(self, batch: Batch) -> None:
-        """Durable when it returns."""
+        """Durable when it returns. `JournalError` means that the storage failed. Any other error is the batch's."""
 
     def tidy(self) -> None:
         """Housekeeping that would otherwise fall on some commit. For the thread that commits, when it is idle."""
 
-    def subjects(self) -> list[str]: ...
+    def subjects(self) -> list[str]:
+        """All that have input, analysed or deferred."""
 
     def models(self) -> dict[str, bytes]: ...
 
@@ -128,6 +145,12 @@ class Journal(Protocol):
     def checkpoint(self, subject: str) -> Checkpoint | None: ...
 
     def inputs(self, subject: str, after: int = 0) -> Iterator[StoredInput]: ...
+
+    def deferred(self, subject: str, after: int, most_bytes: int) -> list[DeferredInput]:
+        """The next by place: at most 500 and as many as fit in `most_bytes`, but at least one if there is any."""
+
+    def deferred_places(self, subject: str) -> list[tuple[int, float]]:
+        """Place and arrival of all that is deferred, in order."""
 
     def updates(self, subject: str, after: int = 0, kinds: Sequence[str] = (), limit: int = 1000) -> list[StoredUpdate]:
         """In order of `seq`."""

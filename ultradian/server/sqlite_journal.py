@@ -1,6 +1,5 @@
 """The journal in one SQLite file."""
 
-import secrets
 import shutil
 import sqlite3
 import zlib
@@ -11,51 +10,48 @@ from pathlib import Path
 from typing import Any
 
 from ultradian.errors import InputError
-from ultradian.server.journal import Batch, Checkpoint, JournalError, StoredInput, StoredSession, StoredUpdate
+from ultradian.server.checksums import Row, sealed
+from ultradian.server.journal import (
+    Batch,
+    Checkpoint,
+    DeferredInput,
+    JournalError,
+    StoredInput,
+    StoredSession,
+    StoredUpdate,
+)
+from ultradian.server.sqlite_format import FORMAT, format_of, upgrade
 
-FORMAT = 1
+__all__ = ["FILE_NAME", "FORMAT", "REPLICA_KEY", "SqliteJournal"]
+
 FILE_NAME = "journal.sqlite"
 REPLICA_KEY = "replica of"  # of the value that marks a worker's copy of a journal in JetStream
-_APPLICATION_ID = 0x554C5452
+_MOST_DEFERRED_ROWS = 500
 _PAGE_ROWS, _INSERT_ROWS, _TIDY_ROWS = 200, 128, 400
 _PRUNE = "DELETE FROM inputs WHERE subject = ? AND number > ? AND number <= ? AND signal IN ('eeg', 'accel')"
-_SCHEMA = """
-CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
-CREATE TABLE models (sha256 TEXT PRIMARY KEY, content BLOB NOT NULL);
-CREATE TABLE inputs (
-    subject TEXT NOT NULL, number INTEGER NOT NULL, received REAL NOT NULL, signal TEXT NOT NULL, mark INTEGER,
-    record BLOB NOT NULL,
-    UNIQUE (subject, number)
-);
-CREATE TABLE updates (
-    subject TEXT NOT NULL, seq INTEGER NOT NULL, kind TEXT NOT NULL, t REAL NOT NULL, json TEXT NOT NULL,
-    UNIQUE (subject, seq)
-);
-CREATE INDEX updates_by_kind ON updates (subject, kind, seq);
-CREATE INDEX alerts ON updates (kind) WHERE kind = 'alert';
-CREATE TABLE spectra (
-    subject TEXT NOT NULL, seq INTEGER NOT NULL, t REAL NOT NULL, levels BLOB NOT NULL, PRIMARY KEY (subject, seq)
-) WITHOUT ROWID;
-CREATE TABLE heritage (subject TEXT PRIMARY KEY, content BLOB NOT NULL);
-CREATE TABLE sessions (
-    subject TEXT NOT NULL, id TEXT NOT NULL, start REAL NOT NULL, first_input INTEGER NOT NULL,
-    first_seq INTEGER NOT NULL, ended INTEGER NOT NULL, setup BLOB NOT NULL, heritage BLOB NOT NULL,
-    PRIMARY KEY (subject, first_input, id)
-);
-CREATE TABLE checkpoints (
-    subject TEXT PRIMARY KEY, number INTEGER NOT NULL, version INTEGER NOT NULL, crc INTEGER NOT NULL,
-    state BLOB NOT NULL
-);
-"""
 
 
-def _insert(db: sqlite3.Connection, command: str, rows: Sequence[Sequence[object]]) -> None:
+def _is_storage_error(error: BaseException) -> bool:
+    """The other kinds of database error, such as a broken constraint, would come again with the same rows."""
+    return type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError)
+
+
+def _insert(db: sqlite3.Connection, verb: str, table: str, rows: Sequence[Row]) -> None:
     """Many rows a statement, since each statement lets go of the interpreter and may have to wait for it again."""
+    rows = sealed(table, rows)
     while rows:
         count = min(1 << len(rows).bit_length() - 1, _INSERT_ROWS)  # few sizes, so that all stay prepared
         places = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
-        db.execute(f"{command} VALUES {places}", list(chain.from_iterable(rows[:count])))
+        db.execute(f"{verb} INTO {table} VALUES {places}", list(chain.from_iterable(rows[:count])))
         rows = rows[count:]
+
+
+def _input(row: Row) -> StoredInput:
+    return StoredInput(*row[:6])
+
+
+def _update(row: Row) -> StoredUpdate:
+    return StoredUpdate(*row[:5])
 
 
 class SqliteJournal:
@@ -75,7 +71,7 @@ class SqliteJournal:
             elif not self.path.is_file():
                 raise InputError(f"{folder}: there is no journal in it. Give the service's data folder with --data.")
             with self._reading() as db:
-                self._check_format(db)
+                self.format = format_of(db, self.path)
                 self.identity: str = db.execute("SELECT value FROM meta WHERE key = 'identity'").fetchone()[0]
         except (OSError, sqlite3.Error) as error:
             self.close()
@@ -100,25 +96,13 @@ class SqliteJournal:
     def _open_writer(self) -> None:
         db = self._writer = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
         is_new = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
-        if not is_new:
-            self._check_format(db)
+        version = 0 if is_new else format_of(db, self.path)
         db.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 67108864;"
             "PRAGMA wal_autocheckpoint = 12000; PRAGMA cache_size = -16000;"  # each subject has its own index pages
         )
-        if is_new:
-            db.executescript(
-                f"BEGIN; {_SCHEMA} INSERT INTO meta VALUES ('identity', '{secrets.token_hex(6)}');"
-                f"PRAGMA application_id = {_APPLICATION_ID}; PRAGMA user_version = {FORMAT}; COMMIT;"
-            )
-
-    def _check_format(self, db: sqlite3.Connection) -> None:
-        if db.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-            raise InputError(f"{self.path}: this is not an Ultradian journal. Choose another folder with --data.")
-        if (version := db.execute("PRAGMA user_version").fetchone()[0]) > FORMAT:
-            raise InputError(
-                f"{self.path}: its format is {version}, and this version reads up to {FORMAT}. Upgrade Ultradian."
-            )
+        if version < FORMAT:
+            upgrade(db, version)
 
     @contextmanager
     def _reading(self) -> Iterator[sqlite3.Connection]:
@@ -140,21 +124,26 @@ class SqliteJournal:
         assert db
         try:
             db.execute("BEGIN IMMEDIATE")
-            _insert(db, "INSERT INTO inputs", batch.inputs)
-            _insert(db, "INSERT INTO updates", batch.updates)
-            _insert(db, "REPLACE INTO sessions", batch.sessions)
-            _insert(db, "REPLACE INTO checkpoints", [(*c[:3], zlib.crc32(c.state), c.state) for c in batch.checkpoints])
-            _insert(db, "INSERT OR IGNORE INTO models", batch.models)
-            _insert(db, "REPLACE INTO heritage", [(c.subject, c.heritage) for c in batch.checkpoints])
-            _insert(db, "REPLACE INTO spectra", batch.spectra)
-            _insert(db, "REPLACE INTO meta", batch.values)
+            _insert(db, "INSERT", "inputs", batch.inputs)
+            _insert(db, "INSERT", "updates", batch.updates)
+            _insert(db, "INSERT", "deferred", batch.deferred)
+            _insert(db, "REPLACE", "sessions", batch.sessions)
+            _insert(db, "REPLACE", "checkpoints", [(*c[:3], zlib.crc32(c.state), c.state) for c in batch.checkpoints])
+            _insert(db, "INSERT OR IGNORE", "models", batch.models)
+            _insert(db, "REPLACE", "heritage", [(c.subject, c.heritage) for c in batch.checkpoints])
+            _insert(db, "REPLACE", "spectra", batch.spectra)
+            _insert(db, "REPLACE", "meta", batch.values)
             for stretch in batch.pruned:
                 db.execute(_PRUNE, stretch)
+            if batch.resumed:
+                db.executemany("DELETE FROM deferred WHERE subject = ? AND place = ?", batch.resumed)
             db.execute("COMMIT")
-        except sqlite3.Error as error:
+        except BaseException as error:
             with suppress(sqlite3.Error):
                 db.rollback()
-            raise JournalError(f"cannot write the journal: {error}") from None
+            if _is_storage_error(error):
+                raise JournalError(f"cannot write the journal: {error}") from None
+            raise
 
     def tidy(self) -> None:
         if self._writer and self._writer.total_changes - self._tidied >= _TIDY_ROWS:
@@ -163,22 +152,23 @@ class SqliteJournal:
                 self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
     def subjects(self) -> list[str]:
-        names: list[str] = []
-        while row := self._rows(
-            "SELECT subject FROM inputs WHERE subject > ? ORDER BY 1 LIMIT 1", *(names[-1:] or [""])
-        ):
-            names.append(row[0][0])
-        return names
+        names: set[str] = set()
+        for table in ("inputs", "deferred") if self.format > 1 else ("inputs",):
+            name = ""
+            while rows := self._rows(f"SELECT subject FROM {table} WHERE subject > ? ORDER BY 1 LIMIT 1", name):
+                name = rows[0][0]
+                names.add(name)
+        return sorted(names)
 
     def models(self) -> dict[str, bytes]:
-        return dict(self._rows("SELECT * FROM models"))
+        return dict(self._rows("SELECT sha256, content FROM models"))
 
     def sessions(self, subject: str) -> list[StoredSession]:
         rows = self._rows("SELECT * FROM sessions WHERE subject = ? ORDER BY first_input", subject)
-        return [StoredSession(*row)._replace(ended=bool(row[5])) for row in rows]
+        return [StoredSession(*row[:8])._replace(ended=bool(row[5])) for row in rows]
 
     def checkpoint(self, subject: str) -> Checkpoint | None:
-        for _, number, version, crc, state in self._rows("SELECT * FROM checkpoints WHERE subject = ?", subject):
+        for _, number, version, crc, state, *_ in self._rows("SELECT * FROM checkpoints WHERE subject = ?", subject):
             if isinstance(state, bytes) and zlib.crc32(state) == crc:
                 return Checkpoint(subject, number, version, state, b"")
         return None
@@ -186,32 +176,50 @@ class SqliteJournal:
     def inputs(self, subject: str, after: int = 0) -> Iterator[StoredInput]:
         sql = "SELECT * FROM inputs WHERE subject = ? AND number > ? ORDER BY number LIMIT ?"
         while rows := self._rows(sql, subject, after, _PAGE_ROWS):
-            yield from map(StoredInput._make, rows)
+            yield from map(_input, rows)
             after = rows[-1][1]
+
+    def deferred(self, subject: str, after: int, most_bytes: int) -> list[DeferredInput]:
+        if self.format == 1:
+            return []
+        sql = "SELECT place, length(content) FROM deferred WHERE subject = ? AND place > ? ORDER BY place LIMIT ?"
+        last, total_bytes = after, 0
+        for place, size in self._rows(sql, subject, after, _MOST_DEFERRED_ROWS):
+            total_bytes += size
+            if total_bytes > most_bytes and last > after:
+                break
+            last = place
+        sql = "SELECT * FROM deferred WHERE subject = ? AND place > ? AND place <= ? ORDER BY place"
+        return [DeferredInput(*row[:4]) for row in self._rows(sql, subject, after, last)]
+
+    def deferred_places(self, subject: str) -> list[tuple[int, float]]:
+        if self.format == 1:
+            return []
+        return self._rows("SELECT place, received FROM deferred WHERE subject = ? ORDER BY place", subject)
 
     def updates(self, subject: str, after: int = 0, kinds: Sequence[str] = (), limit: int = 1000) -> list[StoredUpdate]:
         if not kinds:
             rows = self._rows(
                 "SELECT * FROM updates WHERE subject = ? AND seq > ? ORDER BY seq LIMIT ?", subject, after, limit
             )
-            return list(map(StoredUpdate._make, rows))
+            return list(map(_update, rows))
         # One statement, so that all kinds are read as of the same commit.
         one = "SELECT * FROM (SELECT * FROM updates WHERE subject = ?1 AND seq > ?2 AND kind = ? ORDER BY seq LIMIT ?3)"
         kinds = sorted(set(kinds))
         sql = " UNION ALL ".join(one.replace("= ? ", f"= ?{4 + i} ") for i in range(len(kinds)))
-        return list(map(StoredUpdate._make, self._rows(f"{sql} ORDER BY seq LIMIT ?3", subject, after, limit, *kinds)))
+        return list(map(_update, self._rows(f"{sql} ORDER BY seq LIMIT ?3", subject, after, limit, *kinds)))
 
     def first_after(self, subject: str, kind: str, seqs: Sequence[int], count: int = 1) -> list[StoredUpdate]:
         sql = "SELECT * FROM updates WHERE subject = ? AND kind = ? AND seq > ? ORDER BY seq LIMIT ?"
         with self._reading() as db:
             rows = {row[1]: row for seq in seqs for row in db.execute(sql, (subject, kind, seq, count)).fetchall()}
-        return [StoredUpdate._make(rows[seq]) for seq in sorted(rows)]
+        return [_update(rows[seq]) for seq in sorted(rows)]
 
     def latest(self, subject: str, kind: str | None = None, before: int | None = None) -> StoredUpdate | None:
         of_kind = "AND kind = ?" if kind else ""
         sql = f"SELECT * FROM updates WHERE subject = ? AND seq < ? {of_kind} ORDER BY seq DESC LIMIT 1"
         rows = self._rows(sql, subject, before or 2**63 - 1, *([kind] if kind else []))
-        return StoredUpdate._make(rows[0]) if rows else None
+        return _update(rows[0]) if rows else None
 
     def heritage(self, subject: str) -> bytes | None:
         return next(
@@ -234,7 +242,7 @@ class SqliteJournal:
             before - count,
         )
         while rows := self._rows(sql, subject, signal, oldest, before - 1):
-            yield from map(StoredInput._make, rows)
+            yield from map(_input, rows)
             before = rows[-1][1]
 
     def spectra(self, subject: str, seqs: Sequence[int], count: int) -> list[tuple[int, float, bytes]]:
@@ -250,9 +258,7 @@ class SqliteJournal:
             f"SELECT rowid, * FROM updates INDEXED BY alerts WHERE kind = 'alert' AND rowid > ? AND rowid < ? "
             f"ORDER BY rowid {order} LIMIT ?"
         )
-        return [
-            (row[0], StoredUpdate._make(row[1:])) for row in self._rows(sql, after or 0, before or 2**63 - 1, limit)
-        ]
+        return [(row[0], _update(row[1:])) for row in self._rows(sql, after or 0, before or 2**63 - 1, limit)]
 
     def value(self, key: str) -> str | None:
         return next((value for (value,) in self._rows("SELECT value FROM meta WHERE key = ?", key)), None)
@@ -265,17 +271,19 @@ class SqliteJournal:
 
     def contents(self) -> Iterator[Batch]:
         """Everything but places in this file, in pieces and in the order in which it was stored."""
-        values = self._rows("SELECT * FROM meta WHERE key = 'silences'")
+        values = self._rows("SELECT key, value FROM meta WHERE key = 'silences'")
         yield Batch(models=list(self.models().items()), values=values)
-        tables: dict[str, Any] = {"inputs": StoredInput, "updates": StoredUpdate, "spectra": lambda *row: row}
+        tables: dict[str, Any] = {"inputs": _input, "updates": _update, "spectra": lambda row: row[:4]}
         for table, kind in tables.items():
             with self._reading() as db, closing(db.execute(f"SELECT * FROM {table}")) as cursor:
                 while rows := cursor.fetchmany(_PAGE_ROWS if table == "inputs" else 10 * _PAGE_ROWS):
-                    yield Batch(**{table: [kind(*row) for row in rows]})
+                    yield Batch(**{table: [kind(row) for row in rows]})
         for subject in self.subjects():
             checkpoint = self.checkpoint(subject) or Checkpoint(subject, 0, 0, b"", b"")
             kept = [checkpoint._replace(heritage=heritage)] if (heritage := self.heritage(subject)) else []
             yield Batch(sessions=self.sessions(subject), checkpoints=kept)
+            for place, _ in self.deferred_places(subject):
+                yield Batch(deferred=self.deferred(subject, place - 1, 0))
 
     def back_up(self, folder: Path) -> None:
         """A copy as of one commit, which is safe to make while the service runs."""

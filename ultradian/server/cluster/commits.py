@@ -1,21 +1,21 @@
 """A batch as messages of the journal stream. A stored format.
 
-Each shard's share is one message, so it is stored whole or not at all. Raw data and checkpoints go ahead of it in
-messages of their own, which can be pruned and replaced.
+Each shard's share is one message, so it is stored whole or not at all. Raw data, deferred input and checkpoints go
+ahead of it in messages of their own, which can be pruned and replaced.
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import msgspec
 
 from ultradian.server.cluster.chains import Chain, fetch, together
 from ultradian.server.cluster.link import Link
 from ultradian.server.cluster.shards import LEAD_SHARD, digest, shard_of
-from ultradian.server.journal import RAW_SIGNALS, Batch, StoredInput
+from ultradian.server.journal import RAW_SIGNALS, Batch, DeferredInput, StoredInput
 
 DAY_S = 86400
-_BY_SUBJECT = ("inputs", "updates", "sessions", "checkpoints", "spectra", "pruned")
+_BY_SUBJECT = ("inputs", "updates", "sessions", "checkpoints", "spectra", "pruned", "deferred", "resumed")
 _INBOX_KEY = "inbox "
 
 
@@ -23,6 +23,7 @@ class Commit(msgspec.Struct):
     batch: Batch
     raw: list[int]  # the places of the raw inputs
     states: list[list[int]]  # and of each checkpoint's state
+    deferred: list[int] = []  # and of the deferred inputs, since format 2
 
 
 def inbox_key(shard: int) -> str:
@@ -51,13 +52,20 @@ def is_commit(subject: str) -> bool:
     return subject.split(".")[2] == "commit"
 
 
+async def _put_prunable(link: Link, chain: Chain, items: Sequence[StoredInput | DeferredInput]) -> list[int]:
+    """Under the day on which the last of them arrived."""
+    if not items:
+        return []
+    day = int(max(item.received for item in items) // DAY_S)
+    return await chain.put(f"{link.name}.journal.raw.{day}", msgspec.msgpack.encode(items))
+
+
 async def write(link: Link, chain: Chain, share: Batch) -> int:
     """Uses `share` up, and gives the place of its commit."""
-    raw = [item for item in share.inputs if item.signal in RAW_SIGNALS]
-    day = int(max((item.received for item in raw), default=0) // DAY_S)
     latest = {checkpoint.subject: checkpoint for checkpoint in share.checkpoints}
-    places, *states = await together(
-        chain.put(f"{link.name}.journal.raw.{day}", msgspec.msgpack.encode(raw) if raw else b""),
+    raw, deferred, *states = await together(
+        _put_prunable(link, chain, [item for item in share.inputs if item.signal in RAW_SIGNALS]),
+        _put_prunable(link, chain, share.deferred),
         *(
             chain.put(f"{link.name}.journal.state.{digest(name)}", c.state, replacing=True)
             for name, c in latest.items()
@@ -65,7 +73,8 @@ async def write(link: Link, chain: Chain, share: Batch) -> int:
     )
     share.inputs = [item for item in share.inputs if item.signal not in RAW_SIGNALS]
     share.checkpoints = [checkpoint._replace(state=b"") for checkpoint in latest.values()]
-    return await chain.append(msgspec.msgpack.encode(Commit(share, places, states)))
+    share.deferred = []
+    return await chain.append(msgspec.msgpack.encode(Commit(share, raw, states, deferred)))
 
 
 async def read(link: Link, content: bytes, at_hand: dict[int, bytes]) -> Batch:
@@ -74,6 +83,8 @@ async def read(link: Link, content: bytes, at_hand: dict[int, bytes]) -> Batch:
     batch = commit.batch
     if raw := await fetch(link, link.journal, commit.raw, at_hand):
         batch.inputs += msgspec.msgpack.decode(raw, type=list[StoredInput])
+    if deferred := await fetch(link, link.journal, commit.deferred, at_hand):
+        batch.deferred += msgspec.msgpack.decode(deferred, type=list[DeferredInput])
     for number, places in enumerate(commit.states):
         state = await fetch(link, link.journal, places, at_hand)
         batch.checkpoints[number] = batch.checkpoints[number]._replace(state=state or b"")

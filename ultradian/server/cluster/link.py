@@ -21,7 +21,7 @@ from ultradian.server.problems import Problems
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
 LEASE_S = 6.0
 REQUEST_S, RETRY_S = 1.5, 0.2
 TROUBLES = (nats.errors.Error, TimeoutError, OSError)  # what a lost server or an election can raise
@@ -113,6 +113,8 @@ class Link:
             raise InputError(
                 f"the stream {self.journal} is not in a format that this version reads. Upgrade Ultradian."
             )
+        if about["format"] < FORMAT:  # an older worker would overlook deferred input, so it must not start
+            await self._describe(format=FORMAT)
         self.identity, self.is_moving = about["identity"], about["moving"]
         await self._stream(self.inbox, "inbox")
         try:
@@ -140,9 +142,13 @@ class Link:
                     raise error from None
             raise
 
+    async def _describe(self, **changes: object) -> None:
+        """Change what the journal stream's description says."""
+        about = json.loads(self._journal_config.description or "{}") | changes
+        self._journal_config = (await self.js.update_stream(self._journal_config, description=json.dumps(about))).config
+
     async def finish_moving(self) -> None:
-        about = json.loads(self._journal_config.description or "{}") | {"moving": False}
-        await self.js.update_stream(self._journal_config, description=json.dumps(about))
+        await self._describe(moving=False)
 
     async def subjects_in(self, stream: str, pattern: str) -> list[str]:
         return list((await self.js.stream_info(stream, subjects_filter=pattern)).state.subjects or ())

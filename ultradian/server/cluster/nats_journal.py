@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import sqlite3
 from collections.abc import Callable
 from pathlib import Path
 
@@ -70,7 +71,7 @@ class NatsJournal(SqliteJournal):
             try:
                 await asyncio.to_thread(super().commit, batch)
                 break
-            except JournalError as error:
+            except (JournalError, sqlite3.Error) as error:
                 if not self.replica_trouble:
                     log.error("%s. This worker leaves its subjects to the others until it can.", error)
                 self.replica_trouble = str(error)
