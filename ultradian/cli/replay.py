@@ -30,12 +30,11 @@ def replay(
     wait: Annotated[float, Option(metavar="SECONDS", help="How long to wait for an LSL consumer.")] = 60.0,
 ) -> None:
     """Send files, a stored session or a simulated subject, as a device would."""
-    import asyncio
-
     from ultradian.simulators.faults import Faulty, parse_faults
     from ultradian.simulators.player import Pace
     from ultradian.stream.broker import Broker
     from ultradian.stream.delivery import Sender
+    from ultradian.stream.event_loop import run_async
     from ultradian.stream.packets import check_subject
 
     check_subject(subject)
@@ -66,7 +65,7 @@ def replay(
     if broker:
         from ultradian.simulators.mqtt_player import MqttPlayer
 
-        asyncio.run(MqttPlayer(broker, subject, sender).play(packets, pace))
+        run_async(MqttPlayer(broker, subject, sender).play(packets, pace))
     else:
         from ultradian.simulators.lsl_player import LslPlayer
 

@@ -27,6 +27,7 @@ from ultradian.simulators.player import Pace
 from ultradian.stream.broker import Broker
 from ultradian.stream.chunks import Playable
 from ultradian.stream.delivery import Sender
+from ultradian.stream.event_loop import run_async
 
 _CHUNK_S = 7.0  # fits no window or epoch, so packets end everywhere in them
 _PATIENCE_S = 20.0
@@ -39,7 +40,8 @@ def private_broker(folder: Path) -> Iterator[str]:
         raise InputError("--via mqtt needs a broker. Install mosquitto, or name one with --broker mqtt://HOST:PORT.")
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    (folder / "broker.conf").write_text(f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n")
+    settings = f"listener {port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
+    (folder / "broker.conf").write_text(settings, encoding="utf-8")
     with subprocess.Popen(
         [program, "-c", folder / "broker.conf"], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
     ) as broker:
@@ -61,7 +63,7 @@ def round_trip(recording: Playable, settings: Settings, via: str, broker_url: st
             "lsl": {"scope": "off" if url else "machine", "discover": False},
             "subjects": {subject: settings.model_dump() | {"no_data_after": "1d"}},
         }
-        return asyncio.run(_exchange(Service(Config(values, "--broker")), recording, subject, url))
+        return run_async(_exchange(Service(Config(values, "--broker")), recording, subject, url))
 
 
 async def _exchange(service: Service, recording: Playable, subject: str, url: str | None) -> list[dict[str, Any]]:

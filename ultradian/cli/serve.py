@@ -34,11 +34,11 @@ def run_service(
     open_browser: bool,
     on_ready: Callable[[], None] | None = None,
 ) -> None:
-    import asyncio
     import threading
     import webbrowser
 
     from ultradian.server.service import new_service
+    from ultradian.stream.event_loop import run_async
 
     flags = {key: value for key, value in (("host", host), ("port", port)) if value is not None}
     config.file = config.file.model_copy(update={"server": config.file.server.model_copy(update=flags)})
@@ -52,4 +52,4 @@ def run_service(
         if open_browser:
             threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
 
-    asyncio.run(new_service(config).run(announce))
+    run_async(new_service(config).run(announce))

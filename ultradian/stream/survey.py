@@ -12,6 +12,7 @@ import aiomqtt
 from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.broker import Broker
 from ultradian.stream.channels import role_by_label
+from ultradian.stream.event_loop import run_async
 from ultradian.stream.liblsl import Scope, load_lsl
 from ultradian.stream.lsl import identify
 from ultradian.stream.lsl_info import Description, StreamId
@@ -41,7 +42,7 @@ def survey(
             subjects[name]["accel"] = source
     if broker_url:
         head.append(f"[mqtt]\nurl = {_toml(broker_url)}")
-        heard = asyncio.run(_listen(Broker.from_url(broker_url), wait_s, mappings))
+        heard = run_async(_listen(Broker.from_url(broker_url), wait_s, mappings))
         found += [] if heard else [f"No MQTT messages in {wait_s:g} s."]
         for (subject, signal), shape in sorted(heard.items()):
             found.append(f"MQTT {quoted(subject)}, {signal}: {shape}")
