@@ -8,6 +8,7 @@ python3 manage.py lint          ruff, mypy and import-linter
 
 import hashlib
 import os
+import signal
 import subprocess
 import sys
 import venv
@@ -22,14 +23,14 @@ LINTERS = (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"],
 def set_up(extra: str) -> None:
     stamp = VENV / f"installed-{extra}"
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
-    if stamp.exists() and stamp.read_text() == wanted:
+    if stamp.exists() and stamp.read_text(encoding="utf-8") == wanted:
         return
     print(f"Setting up {VENV}. This takes a minute or two, once.", file=sys.stderr)
     venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
     if status := subprocess.call([BIN / "python", "-m", "pip", "install", "--quiet", "-e", f".[{extra}]"], cwd=ROOT):
         sys.exit(status)
     subprocess.call([BIN / "python", "-c", "from ultradian.online.warm_up import warm_up; warm_up()"])  # compiles
-    stamp.write_text(wanted)
+    stamp.write_text(wanted, encoding="utf-8")
 
 
 def main(arguments: list[str]) -> int:
@@ -45,6 +46,8 @@ def main(arguments: list[str]) -> int:
     command = [str(BIN / "ultradian"), *arguments]
     if os.name != "nt":
         os.execv(command[0], command)  # so that signals reach the monitor itself
+    for stop_key in (signal.SIGINT, signal.SIGBREAK):
+        signal.signal(stop_key, lambda *_: None)  # the monitor gets the key too, and needs time to stop
     return subprocess.call(command)
 
 

@@ -9,9 +9,11 @@ import typer
 
 from ultradian.cli import (
     analyze,
+    console,
     demo,
     export,
     inspect_file,
+    open_files,
     refit,
     replay,
     run,
@@ -58,17 +60,21 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False,
 ) -> None:
-    pass
+    logging.getLogger("ultradian").setLevel(logging.WARNING if quiet else logging.INFO)
 
 
 def main() -> None:
     # Our arrays are small, so the threads of a linear algebra library only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    console.write_any_text()
+    console.stop_on_ctrl_break()
+    open_files.raise_limit()
     logging.basicConfig(format="%(message)s", level=logging.WARNING)
-    logging.getLogger("ultradian").setLevel(logging.INFO)
+    arguments = console.expand_paths(sys.argv[1:]) if sys.platform == "win32" else sys.argv[1:]
     try:
-        app(prog_name="ultradian")
+        app(arguments, prog_name="ultradian")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)

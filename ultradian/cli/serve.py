@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
+from ultradian.cli import open_files
+
 if TYPE_CHECKING:
     from ultradian.server.config import Config
 
@@ -44,6 +46,7 @@ def run_service(
     config.file = config.file.model_copy(update={"server": config.file.server.model_copy(update=flags)})
     config.data = data or config.data
     logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING, force=True)
+    open_files.warn_if_too_low(config.file.limits.clients, len(config.routes()), config.file.lsl.scope != "off")
 
     def announce(address: str) -> None:
         print(f"Dashboard: {address}", flush=True)

@@ -3,6 +3,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from ultradian.cli.console import READER_EXPECTS_UTF8
+
 
 def streams(
     config: Annotated[Path | None, Argument(metavar="[CONFIG.toml]", help="Look where this file would.")] = None,
@@ -12,7 +14,9 @@ def streams(
 ) -> None:
     """List the LSL streams and MQTT subjects in reach, with a configuration to paste."""
     from ultradian.server.config import Config
-    from ultradian.stream.survey import survey
+    from ultradian.stream.survey import escape_non_ascii, survey
 
     file = Config.load(config).file
-    print(survey("lan" if lan else file.lsl.scope, mqtt or file.mqtt.url, wait, file.mqtt.mappings), end="")
+    toml = survey("lan" if lan else file.lsl.scope, mqtt or file.mqtt.url, wait, file.mqtt.mappings)
+    # PowerShell reads redirected output in a code page of its own, and only ASCII is the same in all of them.
+    print(toml if READER_EXPECTS_UTF8 else escape_non_ascii(toml), end="")

@@ -62,6 +62,16 @@ def survey(
     return "\n\n".join(["\n".join(f"# {line}" for line in found), *head, *tables]) + "\n"
 
 
+def escape_non_ascii(toml: str) -> str:
+    """The same configuration in ASCII alone. A survey has other letters only in comments and basic strings."""
+
+    def escape(letter: str) -> str:
+        code = ord(letter)
+        return f"\\u{code:04x}" if code <= 0xFFFF else f"\\U{code:08x}"
+
+    return "".join(letter if letter.isascii() else escape(letter) for letter in toml)
+
+
 def _toml(value: object) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
