@@ -76,7 +76,7 @@ def test_the_subject_page_with_markup_in_its_name_and_notes(broker, serve, page)
     page.get_by_label("Session").select_option("20260104T230000")
     expect(page.locator("#panel-ratio")).to_have_attribute("data-points", "10")
     page.set_viewport_size({"width": 375, "height": 700})
-    page.wait_for_function("document.documentElement.scrollWidth <= 375")
+    wait_until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 375, "the page to fit a phone")
 
 
 def test_a_restart_is_unmistakable_and_the_page_catches_up_without_growing(broker, serve, page):
@@ -96,7 +96,7 @@ def test_a_restart_is_unmistakable_and_the_page_catches_up_without_growing(broke
     nodes = page.locator("*").count()
     broker.publish(messages[4:])
     wait_until(lambda: service.subject("bed")["latest"]["ratio"]["t"] == 30_000, "the data")
-    page.wait_for_function("(n => n > 1000 && n < 3600)(+document.querySelector('#panel-ratio').dataset.points)")
+    wait_until(lambda: 1000 < int(page.locator("#panel-ratio").get_attribute("data-points")) < 3600, "a thinned chart")
     assert page.locator("*").count() < nodes + 150
 
 
@@ -130,3 +130,12 @@ def test_the_example_page(broker, serve, page):
         broker.publish([stage("bed", "N3")])
         expect(page.locator("h1")).to_have_text("bed: N3")
         site.shutdown()
+
+
+def test_the_page_may_not_evaluate_text_as_code(serve, page):
+    """The probe is served as the page's own script, since the browser exempts what Playwright evaluates."""
+    probe = "try { window.outcome = eval('1 + 1'); } catch (error) { window.outcome = error.name; }"
+    page.route("**/static/app.js", lambda route: route.fulfill(body=probe, content_type="text/javascript"))
+    page.goto(serve().url)
+    assert page.evaluate("window.outcome") == "EvalError"
+    page.errors[:] = [error for error in page.errors if "unsafe-eval" not in error]

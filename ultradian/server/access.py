@@ -21,8 +21,7 @@ Role = Literal["full", "read"]
 COOKIE = "ultradian"
 _LARGEST_REQUEST = 32_768
 COOKIE_S = 30 * 86400
-# The pages never evaluate text as code, but browser automation such as Playwright's waits does.
-_POLICY = b"default-src 'self'; script-src 'self' 'unsafe-eval'; frame-ancestors 'none'; base-uri 'none'"
+_POLICY = b"default-src 'self'; script-src 'self'; frame-ancestors 'none'; base-uri 'none'"
 _HEADERS = [
     (b"content-security-policy", _POLICY),
     (b"x-content-type-options", b"nosniff"),
