@@ -10,7 +10,9 @@ const SILENCES = { "15 min": 900, "1 h": 3600, "8 h": 28800 };
 const MOST_SHOWN = 8;
 const BEEP_MS = 5000;
 
-export const needsSomeone = (alert) => alert.state === "firing" && !alert.silenced;
+// An alert about old data, such as a replay, is listed but calls nobody.
+export const needsSomeone = (alert) => alert.state === "firing" && !alert.silenced && !alert.old_data;
+const oldDataBadge = (alert) => Boolean(alert.old_data) && el("span", { class: "badge" }, "about old data");
 const when = (alert, detail) => clock(Date.parse(alert.wall_time ?? alert.time) / 1000, undefined, detail);
 
 export class Alerts {
@@ -19,7 +21,7 @@ export class Alerts {
     Object.assign(this, { root, soundButton, changed, lastBeep: 0 });
     this.list = el("div", { class: "alerts", "aria-live": "polite" });
     this.problem = el("p", { class: "error", role: "alert" });
-    root.append(this.list, this.problem);
+    root.append(this.problem, this.list);
     soundButton.onclick = () => {
       localStorage.setItem("sound", this.audio?.state === "running" && this.wantsSound ? "off" : "on");
       this.wake().then(() => this.beep(true));
@@ -61,7 +63,10 @@ export class Alerts {
   }
 
   row(alert, mayChange) {
-    const silence = (event) => this.act("api/silences", { duration_s: +event.target.value, subject: alert.subject, name: alert.name });
+    const silence = ({ target }) => {
+      this.act("api/silences", { duration_s: +target.value, subject: alert.subject, name: alert.name });
+      target.value = ""; // or a refused silence would look chosen, and could not be chosen again
+    };
     const choices = Object.entries(SILENCES).map(([label, seconds]) => el("option", { value: seconds }, label));
     return el(
       "div",
@@ -69,6 +74,7 @@ export class Alerts {
       el("b", { class: "mark" }, MARKS[alert.severity]),
       el("a", { href: `#/subject/${encodeURIComponent(alert.subject)}` }, alert.subject),
       el("span", { class: "text" }, el("b", {}, alert.name), ` ${alert.message}`),
+      oldDataBadge(alert),
       el("span", { class: "muted" }, `${alert.silenced ? "silenced, " : ""}${alert.state === "acknowledged" ? "acknowledged" : "since"} ${when(alert)}`),
       mayChange && alert.state === "firing" && button("Acknowledge", () => this.act(`api/alerts/${alert.id}/ack`)),
       mayChange && !alert.silenced && el("select", { "aria-label": "Silence for", onchange: silence }, el("option", { value: "", hidden: true }, "Silence"), ...choices),
@@ -85,7 +91,7 @@ export class Alerts {
     const ordered = alerts.toSorted((a, b) => needsSomeone(b) - needsSomeone(a) || RANK[a.severity] - RANK[b.severity]);
     const [waiting, mayChange] = [alerts.filter(needsSomeone), role === "full"];
     const rest = ordered.slice(MOST_SHOWN);
-    this.root.hidden = !alerts.length && !silences.length;
+    this.root.hidden = !alerts.length && !silences.length && !this.problem.textContent;
     fillWhenChanged(this.list, [ordered, silences, role], () => [
       ...ordered.slice(0, MOST_SHOWN).map((alert) => this.row(alert, mayChange)),
       ...(rest.length ? [el("details", {}, el("summary", {}, `${rest.length} more alerts`), ...rest.map((a) => this.row(a, mayChange)))] : []),
@@ -99,6 +105,6 @@ export class Alerts {
 export async function showHistory(box) {
   const history = box.open && (await request("api/alerts/history").catch(() => null));
   if (!history) return;
-  const line = (a) => el("li", {}, `${when(a, "full")} · ${a.subject} · `, el("b", {}, `${a.name} ${a.state}`), ` ${a.message}`);
+  const line = (a) => el("li", {}, `${when(a, "full")} · ${a.subject} · `, el("b", {}, `${a.name} ${a.state}`), ` ${a.message} `, oldDataBadge(a));
   fillWhenChanged(box.querySelector("ul"), history, () => (history.updates.length ? history.updates.map(line) : ["No alerts yet."]));
 }

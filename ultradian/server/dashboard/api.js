@@ -6,10 +6,16 @@ export async function request(path, query = {}, options = {}) {
   const given = Object.entries(query).filter(([, value]) => value != null);
   const url = given.length ? `${path}?${new URLSearchParams(given)}` : path;
   const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS), ...options });
+  await throwIfRefused(response);
+  return response.json();
+}
+
+// The error has the service's own words, or the status if a proxy answered instead.
+export async function throwIfRefused(response) {
+  if (response.ok) return;
   if (response.status === 401) location.assign("login");
-  const content = await response.json();
-  if (!response.ok) throw new Error(typeof content.detail === "string" ? content.detail : response.statusText);
-  return content;
+  const content = await response.json().catch(() => null);
+  throw new Error(typeof content?.detail === "string" ? content.detail : `the answer was ${response.status} ${response.statusText}`);
 }
 
 export const subjectPath = (name, rest) => `api/subjects/${encodeURIComponent(name)}/${rest}`;

@@ -41,7 +41,7 @@ class Tile {
 
   render(subject, status, current, alerts) {
     this.node.classList.toggle("alarm", alerts.some(needsSomeone));
-    setText(this.alerts, alerts.map((alert) => `${needsSomeone(alert) ? "■" : "□"} ${alert.name}`).join("  "));
+    setText(this.alerts, alerts.map((alert) => `${needsSomeone(alert) ? "■" : "□"} ${alert.name}${alert.old_data ? " (old data)" : ""}`).join("  "));
     const { latest } = subject;
     const fresh = freshness(subject, status.now);
     const faults = quality(subject.conditions);
