@@ -70,6 +70,8 @@ async def _exchange(service: Service, recording: Playable, subject: str, url: st
     address: asyncio.Future[str] = asyncio.get_running_loop().create_future()
     serving = asyncio.create_task(service.run(address.set_result, own_signals=False))
     try:
+        # The first start compiles the kernels, which can take minutes, so only the broker is given a deadline.
+        await asyncio.wait([address, serving], return_when=asyncio.FIRST_COMPLETED)
         deadline = time.monotonic() + _PATIENCE_S
         while not address.done() or service.troubles():
             if serving.done() or time.monotonic() > deadline:
