@@ -71,7 +71,8 @@ async def _exchange(service: Service, recording: Playable, subject: str, url: st
     serving = asyncio.create_task(service.run(address.set_result, own_signals=False))
     try:
         # The first start compiles the kernels, which can take minutes, so only the broker is given a deadline.
-        await asyncio.wait([address, serving], return_when=asyncio.FIRST_COMPLETED)
+        started_or_failed: list[asyncio.Future[Any]] = [address, serving]
+        await asyncio.wait(started_or_failed, return_when=asyncio.FIRST_COMPLETED)
         deadline = time.monotonic() + _PATIENCE_S
         while not address.done() or service.troubles():
             if serving.done() or time.monotonic() > deadline:
