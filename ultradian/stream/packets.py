@@ -1,5 +1,6 @@
 """Input as it arrives from any source. `t` is the Unix time of a packet's first sample or epoch start."""
 
+import re
 from typing import Literal, TypeAlias
 
 import msgspec
@@ -16,6 +17,7 @@ MAX_CHANNELS = 512
 MAX_VALUES_PER_S = 1_100_000
 MAX_RATE_HZ = 50_000.0
 MAX_NAME_LENGTH = 128
+_SURROGATE = re.compile(r"[\ud800-\udfff]")
 _EARLIEST, _LATEST = -2.3e9, 3.2e10  # about the years 1897 and 2984
 
 
@@ -91,6 +93,8 @@ def check_packet(packet: Data) -> None:
     if isinstance(packet, Samples):
         _check_samples(packet)
         return
+    if isinstance(packet, Scored):
+        _check_text("stage", (packet.stage,))
     longest_s = 600 if isinstance(packet, Counts) else 86400
     if not 0.1 <= packet.duration_s <= longest_s:
         raise InputError(f"the duration must be 0.1 to {longest_s} seconds, not {packet.duration_s:g}.")
@@ -117,3 +121,16 @@ def _check_samples(packet: Samples) -> None:
         )
     if max(map(len, layout.channels)) > MAX_NAME_LENGTH:
         raise InputError(f"a channel's label is longer than {MAX_NAME_LENGTH} characters.")
+    _check_text("channel label", layout.channels)
+    _check_text("unit", layout.units)
+    _check_text("role", layout.roles)
+
+
+def _check_text(what: str, texts: tuple[str | None, ...]) -> None:
+    """Refuse half of a surrogate pair. Python makes one of a byte that it could not decode, and UTF-8 has none."""
+    for text in texts:
+        if isinstance(text, str) and not text.isascii() and _SURROGATE.search(text):
+            raise InputError(
+                f"the {what} {quoted(text)} is not valid Unicode. "
+                "It was probably read in the wrong encoding: correct that at the sender."
+            )
