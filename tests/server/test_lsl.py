@@ -1,12 +1,17 @@
 """Real LSL outlets, made by pylsl and by MNE-LSL."""
 
+import os
+import re
+import socket
 import subprocess
 import sys
 import time
 import tomllib
+from xml.etree import ElementTree
 
 import edfio
 import numpy as np
+import psutil
 import pylsl
 
 from tests.support.processes import ultradian, unique, wait_until
@@ -120,3 +125,62 @@ def test_streams_prints_a_configuration_that_loads(broker):
     assert routes == [("eeg", ("C3",)), ("accel", ())]
     assert "bed7" in config.file.subjects
     assert not any(stream.have_consumers() for stream in streams)
+
+
+def raw_outlet(label):
+    """pylsl encodes text as UTF-8, and a sender in C need not."""
+    info = pylsl.StreamInfo(unique("raw"), "EEG", 1, 128, "float32", "raw")
+    channel = info.desc().append_child("channels").append_child("channel")
+    pylsl.lib.lib.lsl_append_child_value(channel.e, b"label", label)
+    return pylsl.StreamOutlet(info)
+
+
+def drop_without_fin(stream):
+    """Take the outlet's connections from it, and keep them open and silent. Returns what keeps them so."""
+    port = int(ElementTree.fromstring(stream.get_info().as_xml()).findtext("v4data_port"))
+    kept = []
+    for connection in psutil.Process().net_connections("tcp4"):
+        if connection.laddr.port == port and connection.status == psutil.CONN_ESTABLISHED:
+            kept.append(socket.socket(fileno=os.dup(connection.fd)))
+            with socket.socket() as unconnected:
+                os.dup2(unconnected.fileno(), connection.fd)
+    return kept
+
+
+def test_a_connection_that_dies_in_silence_is_reopened_and_a_slow_stream_loses_nothing(serve):
+    service, name, start = serve(LSL), unique("bed"), pylsl.local_clock()
+    eeg, markers = outlet(name, labels=["C3"]), outlet(name, "Markers", rate_hz=0, form="string")
+    send(eeg, X[: 8 * 128, :1], start)
+    ratios(service, name, 2)
+    assert markers.wait_for_consumers(30)
+    kept = drop_without_fin(eeg)
+    assert kept
+    sent = 0
+    while "opened again" not in service.log():
+        assert sent < 15
+        markers.push_sample(["N2"], start + 30 * sent)
+        sent += 1
+        for part in range(4):  # long enough for the marker stream to be suspected too
+            second = 4 + 4 * sent + part
+            eeg.push_chunk(noise(1, seed=second), (start + second + np.arange(128) / 128).tolist())
+            time.sleep(1)
+    send(eeg, X[: 8 * 128, :1], start + 8 + 4 * sent)
+    markers.push_sample(["REM"], start + 30 * sent)
+    assert ratios(service, name, 4 + sent)[-1]["ratio"] is not None
+    stages = wait_until(lambda: (found := service.updates(name, kind="stage"))[sent:] and found, "the markers")
+    assert field(stages, "stage", "stage") == ["N2"] * sent + ["REM"]
+    assert service.log().count("opened again") == 1
+    assert not re.search(r'duplicate"} [1-9]', service.http.get("/metrics").text)
+    for connection in kept:
+        connection.close()
+
+
+def test_lsl_labels_that_are_not_utf_8_or_not_xml(serve):
+    streams = {label: raw_outlet(label) for label in (b"C3 \xb5V", b"C3 \xed\xb2\xb5", b"C3 \x01")}
+    service = serve(LSL)
+    for stream in streams.values():
+        send(stream, X[:512, :1], pylsl.local_clock())
+        ratios(service, stream.get_info().name(), 1)
+    (problem,) = service.problems()
+    assert streams[b"C3 \x01"].get_info().name() in problem
+    assert "labels and units are unknown" in problem

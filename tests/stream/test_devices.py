@@ -4,6 +4,7 @@ import json
 from types import SimpleNamespace
 
 import numpy as np
+import pylsl
 import pytest
 
 from tests.support.updates import START
@@ -28,7 +29,7 @@ def test_a_route_prefers_its_type_and_never_takes_another_sensor():
     assert route.choose([*others, stream("Motion"), stream("ACC")]) == [stream("ACC")]
 
 
-def read(pulls, rate_hz, correction_s=0.0):
+def read(pulls, rate_hz, correction_s=0.0, aside=None):
     """The time and length of each packet that a reader makes of these pulls. Loopback has no clock offset to offer."""
     pulls, packets = [np.array(stamps, float) for stamps in pulls], []
 
@@ -47,7 +48,13 @@ def read(pulls, rate_hz, correction_s=0.0):
     info = answers(**names, nominal_srate=rate_hz, channel_count=3, channel_format=1)
     receiver = answers(has_room=True, refuse=None)
     receiver.deliver = lambda delivery: packets.append((delivery.packet.t, len(delivery.packet.values)))
-    lsl, clock = SimpleNamespace(StreamInlet=lambda *_, **__: inlet), SimpleNamespace(unix=lambda stamps: stamps)
+    lsl, clock = (
+        SimpleNamespace(StreamInlet=lambda *_, **__: inlet, util=pylsl.util),
+        SimpleNamespace(unix=lambda stamps: stamps),
+    )
+    receiver.set_aside = lambda _origin, content, _error: aside.append(json.loads(content)["stamps"])
+    if aside is not None:
+        clock.unix = lambda stamps: stamps + 0 / int(stamps[0])  # a fault of ours, on a stamp of 0
     reader = InletReader(lsl, info, [Target("bed", "accel")], receiver, clock)
     reader.run()
     return packets
@@ -62,6 +69,12 @@ def test_with_no_rate_each_pull_keeps_its_own_time_and_bunches_stay_whole():
 def test_another_machines_clock_offset_is_not_added_to_unix_stamps():
     assert read([[100.0, 100.02]], 50, correction_s=5000) == [(5100, 2)]
     assert read([[START, START + 0.02]], 50, correction_s=5000) == [(START, 2)]
+
+
+def test_a_pull_that_meets_an_exception_is_set_aside_and_the_reader_goes_on():
+    aside = []
+    assert read([[0.0, 0.02], [5.0, 5.02]], 50, aside=aside) == [(5, 2)]
+    assert aside == [[0, 0.02]]
 
 
 def joined(change):
@@ -141,4 +154,4 @@ def test_sensor_logger_is_averaged_and_keeps_its_holes_and_nulls():
 
 
 def test_sensor_logger_readings_of_another_layout_are_refused():
-    assert watch([(0, {"ax": 1, "ay": 2, "az": 3})]) == ([], ["the payload has no field 'values.x'."])
+    assert watch([(0, {"ax": 1, "ay": 2, "az": 3})]) == ([], ["the payload has no field 'values.x'."], [])

@@ -17,6 +17,7 @@ _POLL_S = 0.1
 _FORGET_S = 4.0
 _SETTLE_S = 0.6  # a stream is left this long, so that a namesake that is already there shows up too
 _RETRY_S = 1.0
+_UNREACHABLE_S = 15.0  # longer than a dead stream lingers in the resolver
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,7 @@ class LslSource(threading.Thread):
         self._not_before: dict[str, float] = {}
         self._lost: set[str] = set()
         self._reported: set[str] = set()
+        self._failing_since: dict[str, float] = {}
 
     def stop(self) -> None:
         self._stopping.set()
@@ -70,12 +72,26 @@ class LslSource(threading.Thread):
     def run(self) -> None:
         resolver = self._lsl.ContinuousResolver(forget_after=_FORGET_S)
         while not self._stopping.wait(_POLL_S):
-            self._clock.follow()
-            self._tend(identify(resolver.results()))
+            try:
+                self._clock.follow()
+                self._tend(identify(resolver.results()))
+            except Exception as error:
+                self._receiver.set_aside("LSL discovery", b"", error)
+                self._stopping.wait(_RETRY_S)
         for reader in self._readers.values():
             reader.stopping.set()
         for reader in self._readers.values():
             reader.join(1.0)
+
+    def _note_end(self, reader: InletReader, now: float) -> None:
+        """Say so if a stream goes on being found, but cannot be connected to."""
+        stream = reader.stream
+        if reader.has_opened:
+            self._failing_since.pop(stream.uid, None)
+        elif now - self._failing_since.setdefault(stream.uid, now) > _UNREACHABLE_S:
+            self._failing_since[stream.uid] = now
+            cause = f"it is announced, but does not answer. Does a firewall on {quoted(stream.host)} block LSL's ports?"
+            self._receiver.refuse(f"LSL stream {quoted(stream.name)}", cause)
 
     def _tend(self, found: dict[StreamId, Any]) -> None:
         now, uids = time.monotonic(), {stream.uid for stream in found}
@@ -84,26 +100,30 @@ class LslSource(threading.Thread):
                 del self._readers[uid]
                 self._not_before[uid] = now + _RETRY_S
                 self._lost.add(uid)
+                self._note_end(reader, now)
             elif uid not in uids and now - reader.last_data > _FORGET_S:
                 reader.stopping.set()
         self._not_before = {uid: self._not_before.get(uid, now + _SETTLE_S) for uid in uids}
         self._lost &= uids
         self._reported &= uids
+        self._failing_since = {uid: since for uid, since in self._failing_since.items() if uid in uids}
         # A lost stream lingers in the resolver, and must not pass for a rival of its own restart.
         rivals = [stream for stream in found if stream.uid not in self._lost]
         for stream, info in found.items():
             if stream.uid in self._readers or now < self._not_before[stream.uid]:
                 continue
             try:
-                targets = self._targets(stream, rivals)
+                if targets := self._targets(stream, rivals):
+                    reader = InletReader(self._lsl, info, targets, self._receiver, self._clock)
+                    reader.start()
+                    self._readers[stream.uid] = reader
             except InputError as error:
                 if stream.uid not in self._reported:
                     self._receiver.refuse(f"LSL stream {quoted(stream.name)}", str(error))
                 self._reported.add(stream.uid)
-                continue
-            if targets:
-                reader = self._readers[stream.uid] = InletReader(self._lsl, info, targets, self._receiver, self._clock)
-                reader.start()
+            except Exception as error:  # the streams after it must still have their turn
+                self._receiver.set_aside(f"LSL stream {quoted(stream.name)}", repr(stream).encode(), error)
+                self._not_before[stream.uid] = now + _UNREACHABLE_S
 
     def _is_fed(self, target: Target) -> bool:
         return any(

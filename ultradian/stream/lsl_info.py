@@ -85,13 +85,16 @@ class StreamId:
 class Description:
     layout: Layout
     replay: ReplayNote | None
+    is_malformed: bool = False  # then it gave no labels or units
 
     @classmethod
     def of(cls, stream: StreamId, xml: str) -> "Description":
+        is_malformed = False
         try:
             desc = ElementTree.fromstring(xml).find("desc")
         except ElementTree.ParseError:
             desc = None
+            is_malformed = True
         desc = ElementTree.Element("desc") if desc is None else desc
         channels = desc.findall("channels/channel")[: stream.channels]
         channels += [ElementTree.Element("channel")] * (stream.channels - len(channels))
@@ -107,4 +110,4 @@ class Description:
             roles = ()
         elif not replay:  # many senders call every channel EEG, whatever its label says
             roles = tuple(role_by_label(a) if role == "eeg" else role for a, role in zip(labels, roles, strict=True))
-        return cls(Layout(stream.rate_hz, labels, units, roles), replay)
+        return cls(Layout(stream.rate_hz, labels, units, roles), replay, is_malformed)

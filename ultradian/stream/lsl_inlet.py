@@ -1,5 +1,6 @@
 """One LSL stream, read on a thread of its own and delivered as packets."""
 
+import json
 import logging
 import threading
 import time
@@ -15,6 +16,7 @@ from ultradian.stream.axes import AxisJoiner, Cutter, unfinished
 from ultradian.stream.channels import AccelChannels, EegChannels, eeg_roles, pick_columns
 from ultradian.stream.codec import Array
 from ultradian.stream.delivery import Delivery, Receiver, Sender
+from ultradian.stream.lsl_connection import Connection
 from ultradian.stream.lsl_info import END_MARKER, RECEIPT_TYPE, Description, StreamId
 from ultradian.stream.packets import (
     MAX_CHANNELS,
@@ -33,6 +35,7 @@ log = logging.getLogger(__name__)
 
 _CONNECT_S = 5.0
 _GATHER_S = 0.004
+_RETRY_AFTER_FAULT_S = 5.0
 _BUFFER_VALUES = 4_000_000
 _PULL_VALUES = 1 << 16
 _UNIX_STAMPS_FROM = 3e8  # LSL's own clock counts from the machine's start
@@ -77,64 +80,94 @@ class InletReader(threading.Thread):
         self.targets = targets
         self.stopping = threading.Event()
         self.last_data = time.monotonic()
+        self.has_opened = False
+        self._is_sampled = any(target.signal in ("eeg", "accel") for target in targets)
+        self._held: tuple[Array, Array] | None = None
         self._cutter = Cutter()
         self._has_delivered = False
         self._origin = f"LSL stream {quoted(self.stream.name)}"
 
     def run(self) -> None:
+        """Discovery starts another reader when this one ends."""
         try:
             self._read()
+        except (self._lsl.util.LostError, self._lsl.util.TimeoutError, TimeoutError) as error:
+            log.log(logging.INFO if self.has_opened else logging.DEBUG, "%s is gone: %s", self._origin, error)
         except InputError as error:
             self._receiver.refuse(self._origin, str(error))
             self.stopping.wait()  # it would fail alike on every new try, so wait until it goes away
-        except (RuntimeError, TimeoutError, UnicodeError) as error:
-            log.info("%s is gone: %s", self._origin, error)
+        except Exception as error:
+            self._receiver.set_aside(self._origin, repr(self.stream).encode(), error)
+            self.stopping.wait(_RETRY_AFTER_FAULT_S)
 
-    def _read(self) -> None:
-        stream, lsl = self.stream, self._lsl
-        sampled = any(target.signal in ("eeg", "accel") for target in self.targets)
+    def _new_inlet(self) -> Any:
+        stream = self.stream
         if stream.channels > MAX_CHANNELS or stream.rate_hz > MAX_RATE_HZ:
             raise InputError(f"it is over the limit of {MAX_CHANNELS} channels or {MAX_RATE_HZ:g} Hz.")
-        if sampled and stream.is_text:
+        if stream.channels < 1:
+            raise InputError("it has no channels.")
+        if self._is_sampled and stream.is_text:
             raise InputError("EEG and acceleration need a numeric stream.")
         buffer_s = int(np.clip(_BUFFER_VALUES / ((stream.rate_hz or 100) * stream.channels), 30, 1800))
         # Discovery reconnects, because liblsl's own recovery burns CPU while the sender is away.
-        inlet = lsl.StreamInlet(self._info, buffer_s, recover=False)
-        description = Description.of(stream, inlet.info(_CONNECT_S).as_xml())
+        return self._lsl.StreamInlet(self._info, buffer_s, recover=False)
+
+    def _read(self) -> None:
+        connection = Connection(self._new_inlet, self._lsl.util.LostError, self._origin)
+        description = Description.of(self.stream, connection.inlet.info(_CONNECT_S).as_xml())
+        if description.is_malformed:
+            self._receiver.refuse(self._origin, "its description is not valid XML, so labels and units are unknown.")
         if not description.replay:
-            inlet.time_correction(_CONNECT_S)
+            connection.inlet.time_correction(_CONNECT_S)
         feeds = list(self._feeds(description))
         receipts = self._receipt_outlet() if description.replay else None
-        inlet.open_stream(_CONNECT_S)
+        connection.inlet.open_stream(_CONNECT_S)
+        self.has_opened = True
         log.info("Reading %s for %s.", self._origin, ", ".join(quoted(feed[0].subject) for feed in feeds))
-        received, most = 0, max(64, _PULL_VALUES // stream.channels) if sampled else 256
-        held: tuple[Array, Array] | None = None
+        received = 0
+        most = max(64, _PULL_VALUES // self.stream.channels) if self._is_sampled else 256
         while not self.stopping.is_set():
             if not self._receiver.has_room():
                 self.last_data = time.monotonic()
                 time.sleep(_GATHER_S)
                 continue
-            values, stamps = inlet.pull_chunk(0.25, most, min_samples=1, as_numpy=True)
+            values, stamps = connection.pull(most)
             pulled = len(stamps)
             if pulled:
-                self.last_data, received = time.monotonic(), received + pulled
+                self.last_data = time.monotonic()
+                received += pulled
                 if not description.replay:  # the correction is between LSL clocks, and would spoil Unix stamps
-                    stamps = stamps + (stamps <= _UNIX_STAMPS_FROM) * inlet.time_correction(_CONNECT_S)
-            if held:
-                values, stamps = (np.concatenate((held[0], values)), np.r_[held[1], stamps]) if pulled else held
-                held = None
-            # With no rate, the rest of a bunch that a pull cut short could not be given a time.
-            if pulled and sampled and not stream.rate_hz and not description.replay and (last := unfinished(stamps)):
-                held, values, stamps = (values[-last:].copy(), stamps[-last:]), values[:-last], stamps[:-last]
-            if len(stamps):
-                self._deliver(values, stamps, feeds, description)
+                    stamps = stamps + (stamps <= _UNIX_STAMPS_FROM) * connection.inlet.time_correction(_CONNECT_S)
+            try:
+                self._take(values, stamps, feeds, description)
+            except InputError as error:
+                self._receiver.refuse(self._origin, str(error))
+            except Exception as error:
+                self._receiver.set_aside(self._origin, _as_json(values, stamps), error)
             if pulled and receipts:
-                self._receiver.deliver(Delivery("", None, on_stored=partial(receipts.push_sample, [received])))
+                send_receipt = partial(receipts.push_sample, [received])
+                self._receiver.deliver(Delivery(self.targets[0].subject, None, on_analysed=send_receipt))
             if 0 < pulled < most:
                 time.sleep(_GATHER_S)  # a sender of single samples should not cost a commit for each
 
+    def _take(
+        self, values: Array, stamps: Array, feeds: list[tuple[Target, Layout, Any]], description: Description
+    ) -> None:
+        """With no rate, the rest of a bunch that a pull cut short could not be given a time, so its start is held."""
+        pulled = len(stamps)
+        if held := self._held:
+            self._held = None
+            values, stamps = (np.concatenate((held[0], values)), np.r_[held[1], stamps]) if pulled else held
+        may_be_cut = pulled and self._is_sampled and not self.stream.rate_hz and not description.replay
+        if may_be_cut and (last := unfinished(stamps)):
+            self._held = (values[-last:].copy(), stamps[-last:])
+            values = values[:-last]
+            stamps = stamps[:-last]
+        if len(stamps):
+            self._deliver(values, stamps, feeds, description)
+
     def _receipt_outlet(self) -> Any:
-        """LSL has no flow control, so our player is told how many samples are stored."""
+        """LSL has no flow control, so our player is told how many samples have been analysed."""
         info = self._lsl.StreamInfo("ultradian-receipts", RECEIPT_TYPE, 1, 0, "double64", self.stream.uid)
         return self._lsl.StreamOutlet(info, max_buffered=10)
 
@@ -203,3 +236,8 @@ class InletReader(threading.Thread):
                     yield Scored(t, duration_s, parse_stage(text))
             except ValueError as error:
                 self._receiver.refuse(self._origin, str(error))
+
+
+def _as_json(values: Array, stamps: Array) -> bytes:
+    """A pull's samples, to be set aside."""
+    return json.dumps({"stamps": stamps.tolist(), "values": np.asarray(values).tolist()}, default=repr).encode()

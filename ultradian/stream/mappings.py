@@ -15,19 +15,27 @@ from pydantic import Field, model_validator
 from ultradian.errors import InputError, quoted
 from ultradian.stream.channels import Labels, Rate
 from ultradian.stream.codec import Array
-from ultradian.stream.messages import MAX_PAYLOAD_BYTES
+from ultradian.stream.messages import check_size
 from ultradian.stream.packets import Counts, Data, Layout, Samples, Scored, check_packet, check_subject
 from ultradian.stream.settings import Duration, Frozen
 from ultradian.stream.stage_names import parse_stage
+from ultradian.stream.units import unit_from_gravity
 
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _HOLE_S = 0.25
 _PHONE_HZ = 50.0
 _MOST_PACKETS = 30_000  # a packet's mark has 15 bits for its place in the message
-# Sensor Logger's sensors: the subject's suffix, and the unit.
-_SENSORS = {"accelerometer": ("", "m/s2"), "wrist motion": ("-watch", "g")}
+_SUBJECT_SUFFIXES = {"accelerometer": "", "wrist motion": "-watch"}  # by Sensor Logger's name for the sensor
 _XYZ_PATHS = tuple(f"values.{axis}" for axis in "xyz")
 _WRIST_PATHS = tuple(f"values.acceleration{axis}" for axis in "XYZ")
+
+
+class Mapped(NamedTuple):
+    """What a message held. `notices` tell of assumptions made in reading it."""
+
+    packets: list[tuple[str, Data]]
+    refusals: list[str]
+    notices: list[str]
 
 
 @cache
@@ -63,15 +71,22 @@ class JsonMapping(Frozen):
     def matches(self, topic: str) -> re.Match[str] | None:
         return _topic_pattern(self.topic).fullmatch(topic)
 
-    def packets(self, match: re.Match[str], payload: bytes) -> list[tuple[str, Data]]:
-        """Each subject's packets."""
-        if len(payload) > MAX_PAYLOAD_BYTES:
-            raise InputError(f"{len(payload)} bytes are over the limit of {MAX_PAYLOAD_BYTES}.")
-        subject = self.subject or next(iter(match.groups()), None)
+    def subject_of(self, match: re.Match[str]) -> str:
+        """Empty if only the payload can tell."""
+        return self.subject or next(iter(match.groups()), "")
+
+    def read(self, match: re.Match[str], payload: bytes) -> Mapped:
+        """Each subject's packets. Raises `InputError` for a message that does not fit."""
+        check_size(len(payload))
+        subject = self.subject_of(match)
+        notices: list[str] = []
         try:
             message = json.loads(payload)
-            reader = self._sensor_logger if self.format == "sensor-logger" else self._fields
-            found = list(islice(reader(message, subject or ""), _MOST_PACKETS + 1))
+            if self.format == "sensor-logger":
+                packets = self._sensor_logger(message, subject, notices)
+            else:
+                packets = self._fields(message, subject)
+            found = list(islice(packets, _MOST_PACKETS + 1))
         except InputError:
             raise
         except (ValueError, TypeError, LookupError, AttributeError, OverflowError, OSError, RecursionError) as error:
@@ -79,17 +94,23 @@ class JsonMapping(Frozen):
         for name, packet in found:
             check_subject(name)
             check_packet(packet)
-        return found
+        return Mapped(found, [], notices)
 
-    def _sensor_logger(self, message: Any, subject: str) -> Iterator[tuple[str, Data]]:
-        for sensor, (suffix, unit) in _SENSORS.items():
+    def _sensor_logger(self, message: Any, subject: str, notices: list[str]) -> Iterator[tuple[str, Data]]:
+        for sensor, suffix in _SUBJECT_SUFFIXES.items():
             readings = [reading for reading in _at(message, "payload") if reading.get("name") == sensor]
             if readings and self.sensor in (None, sensor):
                 paths = _WRIST_PATHS if "accelerationX" in _at(readings[0], "values") else _XYZ_PATHS
                 rows = [[_at(reading, path) for path in paths] for reading in readings]
                 times = [_seconds(_at(reading, "time"), "ns") for reading in readings]
                 name = str(subject or message.get("deviceId") or "sensor-logger") + ("" if self.sensor else suffix)
-                layout = Layout(self.rate_hz or _PHONE_HZ, ("x", "y", "z"), (unit,) * 3)
+                unit = "m/s2" if sensor == "accelerometer" else _watch_unit(readings, rows) or self.unit
+                if unit is None:
+                    notices.append(
+                        f"the watch of {quoted(name)} sends no gravity to tell its unit by, so it is taken as g. "
+                        'With "Standardise Units & Frames" on, set unit = "m/s2" in its mapping.'
+                    )
+                layout = Layout(self.rate_hz or _PHONE_HZ, ("x", "y", "z"), (unit or "g",) * 3)
                 for stamps, values in _stretches(times, rows):
                     t, even = _on_grid(stamps, values, layout.rate_hz)
                     if len(even):
@@ -121,24 +142,33 @@ class JsonMapping(Frozen):
 BUILT_IN = (JsonMapping(topic="sensor-logger", format="sensor-logger"),)
 
 
-class Mapped(NamedTuple):
-    packets: list[tuple[str, Data]]
-    refusals: list[str]
-
-
 def read_mapped(mappings: Sequence[JsonMapping], topic: str, payload: bytes) -> Mapped | None:
     """None if no mapping has this topic. A message may hold several signals: each takes its first mapping."""
-    result, taken = Mapped([], []), set()
+    result = Mapped([], [], [])
+    taken = set()
     for mapping in mappings:
         if (key := (mapping.signal, mapping.sensor)) not in taken and (match := mapping.matches(topic)):
             taken.add(key)
             try:
-                result.packets.extend(mapping.packets(match, payload))
+                part = mapping.read(match, payload)
             except InputError as error:
                 result.refusals.append(str(error))
+            else:
+                result.packets.extend(part.packets)
+                result.notices.extend(part.notices)
     if len(result.packets) > _MOST_PACKETS:
-        return Mapped([], [f"the message holds over {_MOST_PACKETS} separate readings. Send fewer at a time."])
+        return Mapped([], [f"the message holds over {_MOST_PACKETS} separate readings. Send fewer at a time."], [])
     return result if taken else None
+
+
+def _watch_unit(readings: list[Any], rows: list[Any]) -> str | None:
+    """The watch sends g, or m/s² if the app standardises units, and its gravity vector is in the same unit."""
+    gravity = [[reading["values"].get(f"gravity{axis}") for axis in "XYZ"] for reading in readings]
+    with np.errstate(over="ignore"):
+        if unit := unit_from_gravity(np.array(gravity, float).T):
+            return unit
+        # Acceleration itself tells only m/s²: a wrist can keep up 1 m/s², but never 9.8 g.
+        return "m/s2" if unit_from_gravity(np.array(rows, float).T) == "m/s2" else None
 
 
 def _seconds(stamp: Any, unit: str) -> float:

@@ -30,7 +30,9 @@ from ultradian.stream.stage_names import parse_stage
 
 TOPIC_ROOT = "ultradian"
 RECEIPT_ROOT = "ultradian-receipts"
+PROBE_SUBJECT = "(probe)"  # monitors send themselves empty messages under this name
 MAX_PAYLOAD_BYTES = 16 << 20
+_CONTEXT_CHARACTERS = 20
 _CACHED_BYTES = 1 << 14  # a larger message could fill the cache with huge labels
 
 
@@ -86,22 +88,39 @@ def parse_topic(topic: str) -> tuple[str, str]:
         raise InputError(f"the topic is not of the form {TOPIC_ROOT}/SUBJECT/SIGNAL.")
     if parts[2] not in _TYPES:
         raise InputError(f"{quoted(parts[2])} is not a signal. {suggest(parts[2], _TYPES)}")
+    if parts[1:] == [PROBE_SUBJECT, "end"]:
+        raise InputError("monitors keep this topic for testing the broker. Give the subject another name.")
     return check_subject(parts[1]), parts[2]
 
 
+def _text_at_fault(error: UnicodeError) -> str:
+    """The stretch of text that could not be encoded or decoded, quoted."""
+    if isinstance(error, UnicodeDecodeError | UnicodeEncodeError):
+        return quoted(error.object[max(0, error.start - _CONTEXT_CHARACTERS) : error.start + _CONTEXT_CHARACTERS])
+    return quoted(error)
+
+
+def check_size(size_bytes: int) -> None:
+    if size_bytes > MAX_PAYLOAD_BYTES:
+        raise InputError(f"{size_bytes} bytes are over the limit of {MAX_PAYLOAD_BYTES}. Send shorter packets.")
+
+
 def _decode(signal: str, payload: bytes) -> Any:
-    if len(payload) > MAX_PAYLOAD_BYTES:
-        raise InputError(f"{len(payload)} bytes are over the limit of {MAX_PAYLOAD_BYTES}. Send shorter packets.")
+    check_size(len(payload))
     try:
         if payload[:1] and (payload[0] & 0xF0 == 0x80 or payload[0] in (0xDE, 0xDF)):
             return _MSGPACK[signal].decode(payload)
         try:
-            return _JSON[signal].decode(payload or b"{}")
+            return _JSON[signal].decode(payload)
         except msgspec.DecodeError:
             # Python's own encoder writes NaN and Infinity, which strict JSON lacks.
             return msgspec.convert(json.loads(payload), _TYPES[signal])
     except msgspec.ValidationError as error:
         raise InputError(f"the payload does not fit the signal {signal!r}: {str(error)[:200]}.") from None
+    except UnicodeError as error:
+        raise InputError(
+            f"the payload has text that is not valid Unicode: {_text_at_fault(error)}. Send UTF-8."
+        ) from None
     except (msgspec.DecodeError, ValueError, RecursionError, OverflowError) as error:
         raise InputError(f"the payload is not a JSON or MessagePack object: {str(error)[:200]}.") from None
 
