@@ -14,6 +14,7 @@ from ultradian.stream.broker import Broker
 from ultradian.stream.delivery import Sender
 from ultradian.stream.messages import RECEIPT_ROOT, format_payload, topic_for
 from ultradian.stream.packets import Data, End, Packet
+from ultradian.stream.paho_link import on_refused_publish
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +36,8 @@ class MqttPlayer:
         self._receipt = asyncio.Event()
         self._connection = contextlib.AsyncExitStack()
         self._client: aiomqtt.Client | None = None
+        self._qos = 1
+        self._refusal: str | None = None
 
     async def play(self, packets: Iterable[Data], pace: Pace) -> None:
         begun: set[str] = set()
@@ -42,7 +45,8 @@ class MqttPlayer:
         try:
             await self._connect()
         except aiomqtt.MqttError as error:
-            raise InputError(f"cannot connect to {self._broker}: {error}. Is the broker running?") from None
+            cause = self._broker.explain(error)
+            raise InputError(f"cannot connect to {self._broker}: {cause}. Is the broker running?") from None
         try:
             for packet in packets:
                 await asyncio.sleep(pace.wait_s(packet, packet.signal not in begun))
@@ -55,10 +59,22 @@ class MqttPlayer:
             await self._disconnect()
 
     async def _connect(self) -> None:
-        client = await self._connection.enter_async_context(self._broker.client())
-        await client.subscribe(f"{RECEIPT_ROOT}/{self._token}/+")
+        """MQTT 5 if the broker has it, since only that says when a message is refused."""
+        enter = self._connection.enter_async_context
+        try:
+            client = await enter(self._broker.client(protocol=aiomqtt.ProtocolVersion.V5))
+        except aiomqtt.MqttError:
+            client = await enter(self._broker.client(protocol=aiomqtt.ProtocolVersion.V311))
+        on_refused_publish(client, self._note_refusal)
+        granted = (await client.subscribe(f"{RECEIPT_ROOT}/{self._token}/+", qos=1))[0]
+        if granted == 0 and self._qos:
+            log.warning("The broker grants only QoS 0, so messages can be lost.")
+            self._qos = 0
         self._connection.callback(asyncio.create_task(self._read_receipts(client)).cancel)
         self._client = client
+
+    def _note_refusal(self, reason: str) -> None:
+        self._refusal = reason
 
     async def _disconnect(self) -> None:
         self._client = None
@@ -77,6 +93,7 @@ class MqttPlayer:
         ask = isinstance(packet, End) or self._sent % _RECEIPT_EVERY == 1
         sender = Sender() if isinstance(packet, End) else self._sender
         payload = format_payload(packet, sender, f"{self._token}/{self._sent}" if ask else None)
+        topic = topic_for(self._subject, packet)
         loop = asyncio.get_running_loop()
         deadline = loop.time() + _RECONNECT_S
         while True:
@@ -84,7 +101,9 @@ class MqttPlayer:
                 if self._client is None:
                     await self._connect()
                 assert self._client
-                await self._client.publish(topic_for(self._subject, packet), payload, qos=1, retain=self._retain)
+                await self._client.publish(topic, payload, qos=self._qos, retain=self._retain)
+                if self._refusal:
+                    raise InputError(f"{self._broker} refuses {topic} ({self._refusal}). Allow it in the broker's ACL.")
                 return
             except aiomqtt.MqttError as error:
                 await self._disconnect()

@@ -2,124 +2,212 @@
 
 import asyncio
 import logging
-import zlib
-from collections.abc import Sequence
-from functools import partial
-from itertools import compress
+import math
+from collections.abc import Callable, Coroutine, Iterable, Sequence
+from typing import Any
 
 import aiomqtt
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from ultradian.errors import InputError, quoted
+from ultradian.errors import InputError
 from ultradian.stream.broker import Broker
-from ultradian.stream.delivery import Delivery, Receiver, Sender
-from ultradian.stream.mappings import JsonMapping, read_mapped
-from ultradian.stream.messages import RECEIPT_ROOT, TOPIC_ROOT, parse_payload, parse_topic
-from ultradian.stream.packets import Packet
-from ultradian.stream.paho_link import Message, PahoLink
+from ultradian.stream.delivery import Receiver
+from ultradian.stream.messages import TOPIC_ROOT, check_size
+from ultradian.stream.mqtt_filters import Filters
+from ultradian.stream.mqtt_intake import MOST_IN_FLIGHT, Intake, origin_of
+from ultradian.stream.mqtt_probe import HangUps, ReadProbe, WriteProbe
+from ultradian.stream.mqtt_takeovers import TakeoverWatch
+from ultradian.stream.mqtt_wire import Message
+from ultradian.stream.paho_link import PahoLink
 
 log = logging.getLogger(__name__)
 
 _SESSION_EXPIRY_S = 30 * 86400
-_FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 5.0
-# A broker drops what its short queue cannot hold, so a burst is safer in flight, waiting here.
-_IN_FLIGHT = 65535
+_FIRST_RETRY_S = 0.25
+_LONGEST_RETRY_S = 5.0
+_CHECK_EVERY_S = 20.0
+_RECHECK_S = 3.0  # while something is wrong
+_FILTERS_PER_REQUEST = 64
+_MOST_STRAY_TOPICS = 10_000
+_REFUSED = 0x80  # a code from this up, where a subscription's granted QoS would be
+
+LinkJob = Callable[[PahoLink], Coroutine[Any, Any, None]]
 
 
 class MqttSource:
-    def __init__(
-        self,
-        broker: Broker,
-        client_id: str | None,
-        subjects: Sequence[str],
-        mappings: Sequence[JsonMapping],
-        receiver: Receiver,
-    ) -> None:
-        """Without `client_id` the broker keeps nothing for us. Without `subjects` we take all."""
-        self._topics = [f"{TOPIC_ROOT}/{subject}/#" for subject in subjects] or [f"{TOPIC_ROOT}/#"]
-        self._topics += dict.fromkeys(mapping.topic for mapping in mappings)
-        self._mappings = mappings
-        self._broker = broker
-        self._client_id = client_id
-        self._receiver = receiver
-        self._link: PahoLink | None = None
-        self._version = aiomqtt.ProtocolVersion.V5
-        self.trouble: str | None = f"not yet connected to the broker {broker}"
+    """Lives on the event loop. `trouble` and the other findings may be read from any thread."""
 
-    async def run(self) -> None:
-        """Subscribe until cancelled, connecting again after every failure."""
+    def __init__(
+        self, broker: Broker, client_id: str | None, filters: Filters, intake: Intake, receiver: Receiver
+    ) -> None:
+        """Without `client_id` the broker keeps nothing for us."""
+        self.broker = broker
+        self.filters = filters
+        self.link: PahoLink | None = None  # while subscribed
+        self.refused: frozenset[str] = frozenset()
+        self.at_qos_0: frozenset[str] = frozenset()
+        self._hang_ups = HangUps()
+        self.read_probe = ReadProbe(filters.own, self._hang_ups)
+        self.write_probe = WriteProbe(self._hang_ups)
+        self.takeovers = TakeoverWatch(broker)
+        self._client_id = client_id
+        self._intake = intake
+        self._receiver = receiver
+        self._version = aiomqtt.ProtocolVersion.V5
+        self._connection_trouble: str | None = f"no connection to the broker {broker} yet"
+        self._stray_topics: set[str] = set()
+        self._stale_filters: asyncio.Queue[list[str]] = asyncio.Queue()
+
+    @property
+    def trouble(self) -> str | None:
+        """Why no input can come, if none can. It completes "There is ...", and names no subject."""
+        if trouble := self._connection_trouble:
+            return trouble
+        if (self.refused | self.read_probe.denied).issuperset(self.filters.own):
+            return (
+                f"no permission to read from the broker {self.broker}, which denies this account the subjects' topics. "
+                f"Let it read {TOPIC_ROOT}/# in the broker's ACL"
+            )
+        return None if self.read_probe.is_settled else f"no answer yet from the broker {self.broker} to our probe"
+
+    async def run(self, jobs: Sequence[LinkJob] = ()) -> None:
+        """Subscribe until cancelled, connecting again after every failure. `jobs` run on each connection."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._intake.run())
+            try:
+                await self._stay_connected(jobs)
+            finally:
+                await self.takeovers.dismiss_witness()
+
+    async def unsubscribe(self, link: PahoLink, filters: Iterable[str]) -> None:
+        """From those of `filters` that are not wanted now."""
+        unwanted = self.filters.unwanted(filters)
+        for first in range(0, len(unwanted), _FILTERS_PER_REQUEST):
+            await link.client.unsubscribe(unwanted[first : first + _FILTERS_PER_REQUEST], timeout=math.inf)
+
+    def is_full(self) -> bool:
+        return self._intake.is_full
+
+    def on_message(self, link: PahoLink, message: Message, acknowledge: Callable[[], None]) -> None:
+        topic_filter = self.filters.match(message.topic)
+        if topic_filter:
+            self.read_probe.hear(topic_filter, message.topic)
+        # An empty message is a probe, or somebody clearing a retained one.
+        if self.write_probe.claims(message.topic) or not message.payload:
+            acknowledge()
+        elif topic_filter:
+            self._intake.take(message, acknowledge, link.publish)
+        else:
+            self._leave_out(message.topic)
+            acknowledge()
+
+    def on_oversized(self, topic: str, size_bytes: int) -> None:
+        try:
+            check_size(size_bytes)
+        except InputError as error:
+            self._receiver.refuse(origin_of(topic), str(error))
+
+    def _leave_out(self, topic: str) -> None:
+        if topic not in self._stray_topics and len(self._stray_topics) < _MOST_STRAY_TOPICS:
+            self._stray_topics.add(topic)
+            self._stale_filters.put_nowait(self.filters.suspects(topic))
+            self._receiver.refuse(
+                origin_of(topic),
+                "it is outside mqtt.subjects and mqtt.mappings, so what an earlier subscription brings is left out.",
+            )
+
+    async def _stay_connected(self, jobs: Sequence[LinkJob]) -> None:
         wait_s = _FIRST_RETRY_S
         while True:
+            link = None
             try:
-                await self._listen()
-            except aiomqtt.MqttError as error:
-                if "protocol version" in str(error).lower():
-                    self._version = aiomqtt.ProtocolVersion.V311
-                wait_s = min(2 * wait_s, _LONGEST_RETRY_S) if self.trouble else _FIRST_RETRY_S
-                trouble = f"no connection to the broker {self._broker}: {error}"
-                if trouble != self.trouble:
-                    log.warning("%s. Trying again.", trouble)
-                self.trouble = trouble
+                link = PahoLink(self._client(), self)
+                async with link.client:
+                    await self._use(link, jobs)
+            except* aiomqtt.MqttError as errors:
+                self._note_failure(errors.exceptions[0])
+            was_subscribed = self.link is not None
+            self.link = None
+            if link and was_subscribed:
+                was_provoked = self._hang_ups.is_at_risk or link.awaits_answer
+                await self.takeovers.note_loss(link.was_taken_over, bool(self._client_id) and not was_provoked)
+            self._hang_ups.is_at_risk = False
+            wait_s = _FIRST_RETRY_S if was_subscribed else min(2 * wait_s, _LONGEST_RETRY_S)
             await asyncio.sleep(wait_s)
+
+    def _note_failure(self, error: Exception) -> None:
+        if "protocol version" in str(error).lower():
+            self._version = aiomqtt.ProtocolVersion.V311
+        trouble = f"no connection to the broker {self.broker}: {self.broker.explain(error)}"
+        if trouble != self._connection_trouble and not self.takeovers.is_unstable:
+            log.warning("%s. Trying again.", trouble)
+        self._connection_trouble = trouble
 
     def _client(self) -> aiomqtt.Client:
         if self._version != aiomqtt.ProtocolVersion.V5:
-            return self._broker.client(
+            return self.broker.client(
                 identifier=self._client_id, protocol=self._version, clean_session=not self._client_id
             )
         properties = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         properties.SessionExpiryInterval = _SESSION_EXPIRY_S if self._client_id else 0
-        properties.ReceiveMaximum = _IN_FLIGHT
-        return self._broker.client(
+        properties.ReceiveMaximum = MOST_IN_FLIGHT
+        return self.broker.client(
             identifier=self._client_id, protocol=self._version, clean_start=not self._client_id, properties=properties
         )
 
-    async def _listen(self) -> None:
-        client = self._client()
-        link = self._link = PahoLink(client, self._receive)
-        async with client:
-            link.read_eagerly()
-            granted = await client.subscribe([(topic, 1) for topic in self._topics])
-            refused = [getattr(granted[i], "value", granted[i]) >= 0x80 for i in range(len(granted))]
-            if refused[0]:
-                raise aiomqtt.MqttError(f"it refuses the subscription to {TOPIC_ROOT}/#")
-            for topic in compress(self._topics, refused):
-                log.warning("The broker %s refuses the subscription to %s.", self._broker, topic)
-            self.trouble = None
-            log.info("Subscribed to %s at %s.", ", ".join(self._topics), self._broker)
-            await anext(client.messages)  # the link takes the messages, so this only waits for the connection's end
+    async def _use(self, link: PahoLink, jobs: Sequence[LinkJob]) -> None:
+        """The end of the connection ends every task here."""
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(link.run())
+            await self._subscribe(link, self.filters.all)
+            self.link = link
+            self._connection_trouble = None
+            if not self.takeovers.is_unstable:
+                granted = [topic_filter for topic_filter in self.filters.all if topic_filter not in self.refused]
+                log.info("Subscribed to %s at %s.", ", ".join(granted) or "nothing", self.broker)
+            tasks.create_task(self.takeovers.dismiss_witness_when_calm())
+            for job in (self._check_reading, self._drop_stale_filters, *jobs):
+                tasks.create_task(_despite_faults(job, link))
 
-    def _parse(self, message: Message) -> tuple[list[tuple[str, Packet, Sender]], str | None]:
-        topic, payload = message.topic, message.payload
-        if (mapped := read_mapped(self._mappings, topic, payload)) is not None:
-            for cause in mapped.refusals:
-                self._receiver.refuse(f"MQTT topic {quoted(topic, 160)}", cause)
-            return [(subject, packet, Sender()) for subject, packet in mapped.packets], None
-        subject, signal = parse_topic(topic)
-        packet, sender, receipt = parse_payload(signal, payload)
-        return [(subject, packet, sender)], receipt
+    async def _subscribe(self, link: PahoLink, filters: Sequence[str]) -> None:
+        """The answer may come behind a long backlog, so only the link's pings set a time limit."""
+        answers = await link.client.subscribe([(topic_filter, 1) for topic_filter in filters], timeout=math.inf)
+        codes: dict[str, Any] = {
+            f: getattr(answer, "value", answer) for f, answer in zip(filters, answers, strict=False)
+        }
+        refused = frozenset(topic_filter for topic_filter in filters if codes.get(topic_filter, _REFUSED) >= _REFUSED)
+        for topic_filter in refused - self.refused:
+            log.warning("The broker %s refuses the subscription to %s.", self.broker, topic_filter)
+        self.refused = refused
+        self.at_qos_0 = self.at_qos_0.difference(filters) | {f for f, code in codes.items() if code == 0}
+        link.best_qos = 0 if self.at_qos_0 else 1
 
-    def _receive(self, link: PahoLink, message: Message) -> None:
-        deliveries, receipt, topic = [], None, message.topic
+    async def _check_reading(self, link: PahoLink) -> None:
+        """Again and again, because a broker's rules can change while we are connected."""
+        while True:
+            await self.read_probe.check(link, [f for f in self.filters.own if f not in self.refused])
+            await asyncio.sleep(_CHECK_EVERY_S if self.read_probe.is_content else _RECHECK_S)
+            if self.refused:
+                await self._subscribe(link, sorted(self.refused))
+
+    async def _drop_stale_filters(self, link: PahoLink) -> None:
+        while True:
+            filters = await self._stale_filters.get()
+            try:
+                await self.unsubscribe(link, filters)
+            except BaseException:
+                self._stale_filters.put_nowait(filters)  # for the next connection
+                raise
+
+
+async def _despite_faults(job: LinkJob, link: PahoLink) -> None:
+    """A side job that fails, say on a journal that cannot be read, must not stop the input."""
+    while True:
         try:
-            mark = message.mid << 32 | zlib.crc32(message.payload)
-            packets, receipt = self._parse(message)
-            deliveries = [
-                Delivery(*item, message.retain, mark + (i << 48), message.dup) for i, item in enumerate(packets)
-            ]
-        except InputError as error:
-            self._receiver.refuse(f"MQTT topic {quoted(topic, 160)}", str(error))
-        if not message.qos and not self._receiver.has_room(_IN_FLIGHT):
-            self._receiver.refuse("MQTT", "the service is behind, and messages sent with QoS 0 are lost. Use QoS 1.")
-            return
-        # A refused message takes its turn too, because acknowledgements must keep their order.
-        reply_topic = receipt and f"{RECEIPT_ROOT}/{receipt}"
-        deliveries = deliveries or [Delivery("", None)]
-        deliveries[-1].on_stored = partial(link.acknowledge, message.mid, message.qos, reply_topic)
-        for delivery in deliveries:
-            self._receiver.deliver(delivery)
-
-    def publish(self, topic: str, payload: str, qos: int) -> bool:
-        """False while there is no connection."""
-        return self._link is not None and self.trouble is None and self._link.publish(topic, payload, qos)
+            return await job(link)
+        except aiomqtt.MqttError:
+            raise
+        except Exception:
+            log.exception("A part of the MQTT client failed. Trying again in %g s.", _CHECK_EVERY_S)
+        await asyncio.sleep(_CHECK_EVERY_S)

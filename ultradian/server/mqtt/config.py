@@ -1,8 +1,8 @@
 """The `[mqtt]` table of the configuration."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from ultradian.stream.broker import Broker
 from ultradian.stream.mappings import BUILT_IN, JsonMapping
@@ -15,6 +15,8 @@ class MqttConfig(Frozen):
     persistent: bool = True
     mappings: tuple[JsonMapping, ...] = BUILT_IN
     ca_file: str | None = None
+    cert_file: str | None = None
+    key_file: str | None = None
     publish: Literal["off", "alerts", "updates"] = "off"
 
     @field_validator("url")
@@ -23,3 +25,11 @@ class MqttConfig(Frozen):
         if url is not None:
             Broker.from_url(url)
         return url
+
+    @model_validator(mode="after")
+    def _certificate_is_usable(self) -> Self:
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs its certificate in cert_file")
+        if self.cert_file and self.url and not Broker.from_url(self.url).tls:
+            raise ValueError("cert_file needs a url that begins with mqtts://")
+        return self
