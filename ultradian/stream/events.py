@@ -1,13 +1,13 @@
 """What the timeline makes of packets. Times here are seconds from the session's start."""
 
 import math
-from dataclasses import dataclass
-from typing import TypeAlias
+from dataclasses import dataclass, field
+from typing import NamedTuple, TypeAlias
 
 import msgspec
 
 from ultradian.stream.codec import Array
-from ultradian.stream.packets import Layout
+from ultradian.stream.packets import Data, Layout
 
 
 def first_sample_at(seconds: float, rate_hz: float) -> int:
@@ -61,11 +61,40 @@ class Hole:
 
 @dataclass(frozen=True, slots=True)
 class Dropped:
-    """A packet was left out, as a `duplicate`, `late`, `stray` or `wrong_rate`. Any `message` is for the operator."""
+    """A packet was left out of the live analysis, as a `duplicate`, `late`, `conflict`, `stray` or `wrong_rate`.
+
+    Any `message` is for the operator. `packet` is the part that was left out.
+    """
 
     signal: str
     reason: str
     message: str | None = None
+    packet: Data | None = field(default=None, compare=False, repr=False)
+
+
+SIGNAL_WORDS = {"eeg": "EEG", "accel": "Acceleration", "counts": "Counts", "stage": "Stages"}
+_MESSAGES = {
+    "late": "{} came too late for the live analysis. The data are stored, and export and analyze fill them in.",
+    "conflict": (
+        "{} came again with other values, and were refused. The first values stand. "
+        "If the sender's clock was set back, end the session."
+    ),
+    "stray": "{} came with stamps that do not fit the data around them, and went unused. Check the sender's clock.",
+    "wrong_rate": "{} went unused, because the stamps do not bear out a usable rate. Check the rate that is sent.",
+}
+
+
+def dropped(packet: Data, reason: str) -> Dropped:
+    """A duplicate loses nothing, so it has no message."""
+    message = _MESSAGES.get(reason)
+    return Dropped(packet.signal, reason, message and message.format(SIGNAL_WORDS[packet.signal]), packet)
+
+
+class Admitted(NamedTuple):
+    """A packet, or the new part of one, that may go to its track. It never leaves the timeline."""
+
+    number: int
+    packet: Data
 
 
 @dataclass(frozen=True, slots=True)

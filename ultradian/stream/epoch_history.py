@@ -1,0 +1,33 @@
+"""What is remembered of past stages or counts, to tell a repeat from another value for the same time."""
+
+import zlib
+
+import msgspec
+import numpy as np
+
+from ultradian.stream.codec import Array
+from ultradian.stream.packets import Counts, Scored
+
+_MOST_CHANGES = 8192
+MISSING = -1.0  # no epoch came
+UNKNOWN = -2.0  # epochs came before the history was kept
+
+
+def value_code(packet: Counts | Scored) -> float:
+    value = packet.stage if isinstance(packet, Scored) else packet.count and float(packet.count)
+    return float(zlib.crc32(repr(0.0 if value == 0 else value).encode()))
+
+
+class EpochHistory(msgspec.Struct):
+    """The latest changes of value, as rows of session time and value code."""
+
+    changes: Array = msgspec.field(default_factory=lambda: np.empty((0, 2)))
+
+    def add(self, start_s: float, code: float) -> None:
+        if not len(self.changes) or self.changes[-1, 1] != code:
+            self.changes = np.concatenate((self.changes[1 - _MOST_CHANGES :], [(start_s, code)]))
+
+    def codes(self, start_s: float, end_s: float) -> set[float]:
+        """The values between two times. There are none for times that have been forgotten."""
+        first, stop = np.searchsorted(self.changes[:, 0], (start_s, end_s), "right")
+        return set(self.changes[max(0, first - 1) : stop, 1].tolist())
