@@ -44,15 +44,15 @@ def analyze(
     from ultradian.offline import report
     from ultradian.offline.analyses.summary import Summary, summarise
     from ultradian.offline.parallel import Workers
-    from ultradian.offline.recorded import read_sessions
 
     failures: list[dict[str, Any]] = []
     progress = Progress(out / ".progress", list[Summary])
     if data or session:
+        from ultradian.cli.stored import read_whole
         from ultradian.server.stored_session import StoredRecording
 
         stored = StoredRecording(data or Path("ultradian-data"), subject, session)
-        sessions = read_sessions(stored.packets(600), stored.settings, stored.session.start)
+        sessions = [one.require_one_layout() for one in read_whole(stored)]
         summaries = [summarise(stored.session.subject, "", "", one, stored.settings) for one in sessions]
     else:
         members = read_cohort(cohort, inputs) if cohort else [Member(subject or "subject", "", inputs)]

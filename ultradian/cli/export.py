@@ -15,30 +15,34 @@ log = logging.getLogger(__name__)
 
 
 def export(
-    out: Annotated[Path, Option(metavar="PATH", help="A file for EDF+, or a folder for tables.")],
+    out: Annotated[Path, Option(metavar="PATH", help="A file for EDF+ or BDF+, or a folder for tables.")],
     data: DataFolder = Path("ultradian-data"),
     subject: Annotated[str | None, Option(metavar="NAME", help="Needed if there are several.")] = None,
     session: StoredSession = None,
     form: Annotated[
-        str | None, Option("--format", metavar="edf|csv|parquet", help="Default: by --out, or csv.")
+        str | None, Option("--format", metavar="edf|bdf|csv|parquet", help="Default: by --out, or csv.")
     ] = None,
 ) -> None:
-    """Write a stored session as EDF+, CSV or Parquet."""
-    form = form or {".edf": "edf", ".parquet": "parquet"}.get(out.suffix.lower(), "csv")
-    if form not in ("edf", "csv", "parquet"):
-        raise InputError(f"--format: {form!r} is not a format. Use edf, csv or parquet.")
+    """Write a stored session as EDF+, BDF+, CSV or Parquet."""
+    form = form or {".edf": "edf", ".bdf": "bdf", ".parquet": "parquet"}.get(out.suffix.lower(), "csv")
+    if form not in ("edf", "bdf", "csv", "parquet"):
+        raise InputError(f"--format: {form!r} is not a format. Use edf, bdf, csv or parquet.")
     require("export", "pandas", *["pyarrow"] * (form == "parquet"))
-    from ultradian.offline.export import write_edf, write_tables
-    from ultradian.offline.recorded import read_sessions
+    from ultradian.cli.stored import read_whole
+    from ultradian.offline.export import write_tables
+    from ultradian.offline.export_edf import FORMS, write_edf
     from ultradian.server.stored_session import StoredRecording
 
     stored = StoredRecording(data, subject, session)
-    recorded = next(read_sessions(stored.packets(600), stored.settings, stored.session.start), None)
+    sessions = read_whole(stored)
+    recorded = sessions[0] if sessions else None
+    if len(sessions) > 1:
+        log.warning("The clock jumps by more than session_gap in the stored data. Only those before are exported.")
     updates = [json.loads(update.json) for update in stored.updates()]
-    if form != "edf":
+    if form not in FORMS:
         write_tables(out, recorded, updates, form == "parquet")
     elif recorded:
-        write_edf(out, recorded, updates, stored.settings)
+        write_edf(out, recorded, updates, stored.settings, FORMS[form])
     else:
         raise InputError("the session's raw data have been pruned. Export it with --format csv.")
     log.info("Wrote session %s of %r to %s.", stored.session.id, stored.session.subject, out)

@@ -1,21 +1,26 @@
 """A session as whole arrays. The timeline places the samples; nothing else of the live side is used."""
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import chain
+from dataclasses import dataclass, field
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
 
 from ultradian.errors import InputError
 from ultradian.offline.hypnograms import Epochs
+from ultradian.offline.late import EpochRow, Stretch, Unused, fill_epochs, fill_samples
 from ultradian.online.settings import Settings
-from ultradian.stream.channels import select
+from ultradian.stream.channels import pick_columns, select
 from ultradian.stream.codec import Array
-from ultradian.stream.events import Block, Closed, Dropped, Hole, Notice, Opened
+from ultradian.stream.events import Block, Closed, CountEpoch, Dropped, Event, Hole, Opened, StageEpoch
 from ultradian.stream.packets import Data, End, Layout, Samples, check_packet
 from ultradian.stream.timeline import Timeline
+from ultradian.stream.track import Track
+
+LAYOUT_CHANGES = "a signal changes its rate or channels within the session"
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,10 @@ class Signal:
     @property
     def rate_hz(self) -> float:
         return self.layout.rate_hz
+
+    @property
+    def end_s(self) -> float:
+        return self.origin_s + self.values.shape[1] / self.rate_hz
 
     @property
     def eeg(self) -> Array:
@@ -47,63 +56,168 @@ class Recorded:
     accel: Signal | None
     counts: Array | None  # rows of end, duration and count
     stages: Epochs | None
-    gaps: list[dict[str, Any]]
+    gaps: list[dict[str, Any]]  # as the live analysis had them
+    later_layouts: dict[str, list[Signal]] = field(default_factory=dict)  # after each change of rate or channels
+
+    def require_one_layout(self) -> "Recorded":
+        if self.later_layouts:
+            raise InputError(f"{LAYOUT_CHANGES}, which batch analysis cannot take.")
+        return self
 
 
-def _signal(blocks: list[Block]) -> Signal | None:
-    if not blocks:
-        return None
-    if any(block.layout != blocks[0].layout for block in blocks):
-        raise InputError("a signal changes its rate or channels within the session, which batch analysis cannot take.")
-    values = np.full((len(blocks[0].values), blocks[-1].stop), np.nan)
-    for block in blocks:
-        values[:, block.first : block.stop] = block.values
-    return Signal(blocks[0].origin_s, blocks[0].layout, values)
+@dataclass
+class Account:
+    """How a stored session's packets and its arrays differ from what the live analysis had."""
+
+    filled_s: dict[str, float] = field(default_factory=lambda: defaultdict(float))  # by signal
+    left_out: Counter[tuple[str, str]] = field(default_factory=Counter)  # packets, by signal and reason
+    unselected: dict[str, None] = field(default_factory=dict)  # labels of channels, in order
 
 
-def _usable(packets: Iterable[Data], settings: Settings, timeline: Timeline, skip_refused: bool) -> Iterator[Data]:
+class _Collector:
+    """Gathers one session's events, each with the stamp that the sender's clock gives it."""
+
+    def __init__(self, start: float, settings: Settings, account: Account | None) -> None:
+        self._start = start
+        self._settings = settings
+        self._account = account
+        self._blocks: dict[str, list[tuple[Block, float]]] = defaultdict(list)
+        self._epochs: dict[str, list[EpochRow]] = defaultdict(list)
+        self._unused: dict[str, list[Unused]] = defaultdict(list)
+        self._gaps: list[dict[str, Any]] = []
+
+    def add(self, signal: str, event: Event, tracks: dict[str, Track]) -> None:
+        if isinstance(event, Block):
+            self._blocks[signal].append((event, tracks[signal].base))
+        elif isinstance(event, CountEpoch | StageEpoch):
+            value = event.count if isinstance(event, CountEpoch) else event.stage
+            clock = tracks[signal].base - tracks[signal].origin_s
+            self._epochs[signal].append(EpochRow(event.end_s - event.duration_s, event.duration_s, value, clock))
+        elif isinstance(event, Hole):
+            gap = {"t": event.end_s, "signal": signal, "start": event.start_s, "end": event.end_s, "cause": event.cause}
+            self._gaps.append({"kind": "gap", **gap})
+        elif isinstance(event, Dropped) and event.packet and self._account:
+            if event.reason == "wrong_rate":
+                self._account.left_out[signal, event.reason] += 1
+            else:
+                self._unused[signal].append(Unused(event.packet, event.reason))
+
+    def finish(self) -> Recorded:
+        parts = {signal: self._signals(signal) for signal in ("eeg", "accel")}
+        counts = stages = None
+        if rows := self._epoch_rows("counts"):
+            counts = np.array([(row.end_s, row.duration_s, row.value) for row in rows], float)
+        if rows := self._epoch_rows("stage"):
+            names = np.array([row.value or "unscored" for row in rows])
+            stages = Epochs(names, np.array([row.duration_s for row in rows]), rows[0].start_s)
+        for offer in chain.from_iterable(self._unused.values()):
+            if self._account and not offer.fills_gap and offer.reason != "duplicate":
+                self._account.left_out[offer.packet.signal, offer.reason] += 1
+        eeg, accel = (next(iter(signals), None) for signals in parts.values())
+        later = {signal: signals[1:] for signal, signals in parts.items() if signals[1:]}
+        return Recorded(self._start, eeg, accel, counts, stages, self._gaps, later)
+
+    def _epoch_rows(self, signal: str) -> list[EpochRow]:
+        live = self._epochs[signal]
+        if not (live and self._account and self._unused[signal]):
+            return live
+        rows = fill_epochs(live, self._unused[signal], self._settings)
+        self._account.filled_s[signal] += round(_known_s(rows) - _known_s(live), 6)
+        return rows
+
+    def _signals(self, signal: str) -> list[Signal]:
+        """One for each layout in turn."""
+        groups = [list(group) for _, group in groupby(self._blocks.pop(signal, []), lambda item: item[0].layout)]
+        edges = [-math.inf, *(_stamp(*group[0]) for group in groups[1:]), math.inf]
+        signals = []
+        for index, group in enumerate(groups):
+            head = group[0][0]
+            rate_hz = head.layout.rate_hz
+            pieces = [(block.first, block.values) for block, _ in group]
+            if self._account and self._unused[signal]:
+                live = _stretches(group)
+                bounds = (edges[index], edges[index + 1])
+                filled = fill_samples(live, head.layout, self._unused[signal], bounds, self._settings)
+                added = sum(len(one.values) for one in filled) - sum(len(one.values) for one in live)
+                self._account.filled_s[signal] += added / rate_hz
+                pieces = [(one.first, one.values.T) for one in filled]
+            zero = pieces[0][0] if index else min(0, pieces[0][0])
+            values = np.full((len(head.values), pieces[-1][0] + pieces[-1][1].shape[1] - zero), np.nan)
+            for first, piece in pieces:
+                values[:, first - zero : first - zero + piece.shape[1]] = piece
+            signals.append(Signal(head.origin_s + zero / rate_hz, head.layout, values))
+        return signals
+
+
+def _known_s(rows: list[EpochRow]) -> float:
+    return sum(row.duration_s for row in rows if row.value is not None)
+
+
+def _stamp(block: Block, base: float) -> float:
+    return base + block.first / block.layout.rate_hz
+
+
+def _stretches(blocks: list[tuple[Block, float]]) -> list[Stretch]:
+    series: list[list[tuple[Block, float]]] = []
+    for block, base in blocks:
+        if not series or series[-1][-1][0].stop != block.first:
+            series.append([])
+        series[-1].append((block, base))
+    stretches = []
+    for row in series:
+        last, base = row[-1]
+        values = np.concatenate([block.values.T for block, _ in row])
+        stretches.append(Stretch(row[0][0].first, values, _stamp(*row[0]), base + last.stop / last.layout.rate_hz))
+    return stretches
+
+
+def _usable(packets: Iterable[Data], settings: Settings, timeline: Timeline, account: Account | None) -> Iterator[Data]:
+    layouts = set()
     for packet in packets:
         try:
             check_packet(packet)
             if isinstance(packet, Samples):
-                packet = select(packet, settings.eeg if packet.signal == "eeg" else settings.accel)
+                sent = packet.layout
+                choice = settings.eeg if packet.signal == "eeg" else settings.accel
+                packet = select(packet, choice)
                 timeline.check_rate(packet.signal, packet.layout.rate_hz or np.inf)
+                if account and sent not in layouts:
+                    layouts.add(sent)
+                    columns, _ = pick_columns(sent, choice)
+                    account.unselected |= {label: None for i, label in enumerate(sent.channels) if i not in columns}
         except InputError:
-            if skip_refused:  # a journal keeps them
-                continue
-            raise
+            if not account:
+                raise
+            account.left_out[packet.signal, "refused"] += 1  # a journal keeps them
+            continue
         yield packet
 
 
-def read_sessions(packets: Iterable[Data], settings: Settings, known_start: float | None = None) -> Iterator[Recorded]:
-    """`known_start` keeps a stored session's times where its first packets have been pruned."""
-    timeline, start = settings.new_timeline(), 0.0
-    if known_start is not None:
-        timeline.state.start = start = known_start
-    events: dict[str, list[Any]] = defaultdict(list)
-    for signal, event in chain.from_iterable(
-        map(timeline.push, chain(_usable(packets, settings, timeline, known_start is not None), [End()]))
-    ):
-        if isinstance(event, Opened):
-            start, events = event.start, defaultdict(list)
-        elif isinstance(event, Hole):
-            gap = {"t": event.end_s, "signal": signal, "start": event.start_s, "end": event.end_s, "cause": event.cause}
-            events["gap"].append({"kind": "gap", **gap})
-        elif isinstance(event, Closed):
-            counts = (
-                np.array([(e.end_s, e.duration_s, e.count) for e in events["counts"]], float)
-                if events["counts"]
-                else None
-            )
-            stages = None
-            if scored := events["stage"]:
-                names, durations_s = (
-                    np.array([e.stage or "unscored" for e in scored]),
-                    np.array([e.duration_s for e in scored]),
-                )
-                stages = Epochs(names, durations_s, scored[0].end_s - scored[0].duration_s)
-            yield Recorded(
-                start, _signal(events.pop("eeg", [])), _signal(events.pop("accel", [])), counts, stages, events["gap"]
-            )
-        elif not isinstance(event, Dropped | Notice):
-            events[signal].append(event)
+def _read(
+    packets: Iterable[Data], settings: Settings, start: float | None, account: Account | None
+) -> Iterator[Recorded]:
+    timeline = settings.new_timeline()
+    collector = _Collector(start or 0.0, settings, account)
+    for packet in chain(_usable(packets, settings, timeline, account), [End()]):
+        if start is not None and not isinstance(packet, End):
+            timeline.resume(start, packet)
+            start = None
+        for signal, event in timeline.push(packet):
+            if isinstance(event, Opened):
+                collector = _Collector(event.start, settings, account)
+            elif isinstance(event, Closed):
+                yield collector.finish()
+            else:
+                collector.add(signal, event, timeline.state.tracks)
+
+
+def read_sessions(packets: Iterable[Data], settings: Settings) -> Iterator[Recorded]:
+    """Just what a live analysis of these packets has."""
+    for recorded in _read(packets, settings, None, None):
+        yield recorded.require_one_layout()
+
+
+def read_stored(packets: Iterable[Data], settings: Settings, start: float) -> tuple[list[Recorded], Account]:
+    """A stored session, with its gaps filled from late packets. Its first packets may have been pruned."""
+    account = Account()
+    return list(_read(packets, settings, start, account)), account

@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from datetime import date, datetime, tzinfo
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -145,10 +146,10 @@ class EdfFile:
         gain = (signal.physical_max - signal.physical_min) / (signal.digital_max - signal.digital_min)
         return (digital + (signal.physical_max / gain - signal.digital_max)) * gain
 
-    def annotations(self, holding: bytes = b"") -> Iterator[Annotation]:
+    def annotations(self, holding: bytes = b"", only_at_start: bool = False) -> Iterator[Annotation]:
         """In the file's order, with onsets from the first record. Stretches that lack `holding` are passed over."""
         origin_s = None
-        for batch in self._batches() if self._note_spans else ():
+        for batch in islice(self._batches(), 1 if only_at_start else None) if self._note_spans else ():
             content = np.hstack([np.pad(batch[:, span], ((0, 0), (0, 1))) for span in self._note_spans]).tobytes()
             if origin_s is None:
                 match = re.match(_ONSET + rb"\x14\x14", content)
