@@ -305,6 +305,18 @@ def test_a_store_of_its_own_is_never_taken_for_a_replica(jetstream, tmp_path):
         jetstream(folder=tmp_path / "own")
 
 
+def test_a_backup_of_a_replica_has_its_own_identity_until_a_worker_takes_it(jetstream, tmp_path, caplog):
+    journal = jetstream()
+    journal.commit(Batch([packet("a", 1)]))
+    journal.back_up(tmp_path / "copy")
+    journal.commit(Batch([packet("a", 2)]))
+    with closing(SqliteJournal(tmp_path / "copy", writable=False)) as copy:
+        assert copy.identity != journal.identity
+    again = jetstream(folder=tmp_path / "copy")
+    assert (again.identity, list(again.inputs("a"))) == (journal.identity, [packet("a", 1), packet("a", 2)])
+    assert "is a copy" not in caplog.text
+
+
 @pytest.mark.parametrize("workers", [1, 2, 3, 7])
 def test_a_new_worker_gets_its_share_and_most_shards_stay(workers):
     before, after = assignment(list(map(str, range(workers)))), assignment(list(map(str, range(workers + 1))))

@@ -44,6 +44,6 @@ def test_an_upgrade_that_fails_at_its_last_step_changes_nothing(old):
     with closing(sqlite3.connect(old / FILE_NAME)) as db:
         db.execute("CREATE TABLE deferred (in_the_way)")
         before = list(db.iterdump())
-        with pytest.raises(InputError, match="cannot open"):
+        with pytest.raises(InputError, match="deferred already exists"):
             SqliteJournal(old)
         assert (list(db.iterdump()), db.execute("PRAGMA user_version").fetchone()) == (before, (1,))

@@ -10,6 +10,12 @@ from ultradian.server.checksums import sealed
 FORMAT = 2
 APPLICATION_ID = 0x554C5452
 
+# Keys in the table `meta`. An empty value means that it does not apply.
+IDENTITY_KEY = "identity"
+ORIGINAL_KEY = "copy of"  # the identity of the store that this one was copied from
+SERVED_KEY = "copy was served"
+REPLICA_KEY = "replica of"  # marks a worker's copy of a journal in JetStream
+
 _FORMAT_1 = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE models (sha256 TEXT PRIMARY KEY, content BLOB NOT NULL);
@@ -62,6 +68,13 @@ def new_identity() -> str:
     return secrets.token_hex(6)
 
 
+def empty_journal(version: int = FORMAT) -> sqlite3.Connection:
+    """The tables of a format, in memory."""
+    db = sqlite3.connect(":memory:")
+    db.executescript("".join(_STEPS[:version]))
+    return db
+
+
 def format_of(db: sqlite3.Connection, path: Path) -> int:
     """Refuses a file that is no journal, or that a later version wrote."""
     if db.execute("PRAGMA application_id").fetchone()[0] != APPLICATION_ID:
@@ -77,7 +90,7 @@ def upgrade(db: sqlite3.Connection, version: int) -> None:
     try:
         db.executescript(f"BEGIN IMMEDIATE; {''.join(_STEPS[version:])}")
         if version == 0:
-            db.execute("INSERT INTO meta VALUES (?, ?, ?)", sealed("meta", [("identity", new_identity())])[0])
+            db.execute("INSERT INTO meta VALUES (?, ?, ?)", sealed("meta", [(IDENTITY_KEY, new_identity())])[0])
             db.execute(f"PRAGMA application_id = {APPLICATION_ID}")
         db.execute(f"PRAGMA user_version = {FORMAT}")
         db.execute("COMMIT")

@@ -7,6 +7,7 @@ from pathlib import Path
 from ultradian.errors import InputError, listed, quoted
 from ultradian.online import model_files
 from ultradian.server.journal import Setup, StoredUpdate, decode_record
+from ultradian.server.sqlite_files import damaged
 from ultradian.server.sqlite_journal import SqliteJournal
 from ultradian.server.subject import read_settings
 from ultradian.stream.packets import Counts, Data, End, Layout, Samples, Scored
@@ -37,11 +38,14 @@ class StoredRecording:
 
     def updates(self) -> Iterator[StoredUpdate]:
         later, after = self.sessions[self.index + 1 :], self.session.first_seq - 1
+        newest = self.journal.latest(self.session.subject)
         while page := self.journal.updates(self.session.subject, after, limit=5000):
             yield from (update for update in page if not later or update.seq < later[0].first_seq)
             if later and page[-1].seq >= later[0].first_seq:
                 return
             after = page[-1].seq
+        if newest and after < newest.seq:
+            raise damaged(self.journal.path, f"the updates of {quoted(newest.subject)} break off after {after}")
 
     @property
     def signals(self) -> dict[str, Layout | None]:

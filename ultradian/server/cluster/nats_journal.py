@@ -14,7 +14,8 @@ from ultradian.server.cluster.link import Link
 from ultradian.server.cluster.shards import LEAD_SHARD
 from ultradian.server.cluster.tail import tail
 from ultradian.server.journal import Batch, JournalError
-from ultradian.server.sqlite_journal import REPLICA_KEY, SqliteJournal
+from ultradian.server.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, REPLICA_KEY
+from ultradian.server.sqlite_journal import SqliteJournal
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,7 @@ class NatsJournal(SqliteJournal):
                 f"{folder}: it holds a store that is no replica of {link.journal}. "
                 "Give the worker an empty --data. `ultradian migrate` moves a store to JetStream."
             )
-        super().commit(Batch(values=[(REPLICA_KEY, link.identity), ("identity", link.identity)]))
+        super().commit(Batch(values=[(REPLICA_KEY, link.identity), (IDENTITY_KEY, link.identity), (ORIGINAL_KEY, "")]))
         self.identity, self._link, self._on_batch = link.identity, link, on_batch
         self.place = int(self.value(_PLACE_KEY) or 0)
         self.chains: dict[int, Chain] = {}
@@ -45,6 +46,9 @@ class NatsJournal(SqliteJournal):
         self.caught_up = asyncio.Event()
         self._advanced = asyncio.Event()
         self._loop = asyncio.get_running_loop()
+
+    def _note_if_copy(self) -> None:
+        """A backup of a replica is a replica again once a worker follows the stream with it."""
 
     async def follow(self) -> None:
         link, at_hand = self._link, dict[int, bytes]()

@@ -1,0 +1,143 @@
+"""Whether a row of the journal is as it was stored."""
+
+import hashlib
+import struct
+import zlib
+from types import NoneType
+from typing import Any, NamedTuple
+
+import msgspec
+
+from ultradian.errors import quoted
+from ultradian.server.checksums import CHECKSUMS, Row
+from ultradian.server.journal import Setup, decode_record
+from ultradian.stream.packets import Samples
+
+PAGE_BYTES = 4096  # SQLite's default, which every journal has
+_LINK_BYTES = 4  # of an overflow page, which name the next
+_CHANCE_ZEROS = 16  # bytes of true zeros that may lie just before a lost page
+
+
+class Table(NamedTuple):
+    noun: str  # for one row, in messages
+    key: tuple[str, ...]  # the columns of its unique index
+    types: tuple[Any, ...]  # of its columns, but for the checksum
+
+
+TABLES = {
+    "meta": Table("setting", ("key",), (str, str)),
+    "models": Table("model", ("sha256",), (str, bytes)),
+    "inputs": Table("input", ("subject", "number"), (str, int, float, str, (int, NoneType), bytes)),
+    "updates": Table("update", ("subject", "seq"), (str, int, str, float, str)),
+    "spectra": Table("spectrum", ("subject", "seq"), (str, int, float, bytes)),
+    "heritage": Table("calibration", ("subject",), (str, bytes)),
+    "sessions": Table("session", ("subject", "first_input", "id"), (str, str, float, int, int, int, bytes, bytes)),
+    "checkpoints": Table("checkpoint", ("subject",), (str, int, int, int, bytes)),
+    "deferred": Table("deferred input", ("subject", "place"), (str, int, float, bytes)),
+}
+
+
+class UpdateHead(msgspec.Struct):
+    """What the JSON of every update holds."""
+
+    kind: str
+    seq: int
+    subject: str
+    session: str
+    t: float
+    time: str
+
+
+read_update_head = msgspec.json.Decoder(UpdateHead).decode
+
+
+def has_checksum(table: str, row: Row) -> bool:
+    """Rows that were written in format 1 have none."""
+    return len(row) > len(TABLES[table].types) and row[-1] is not None
+
+
+def is_sound(table: str, row: Row) -> bool:
+    """`row` has all of the table's columns. One without a checksum passes unless it is plainly damaged."""
+    types = TABLES[table].types
+    values = row[: len(types)]
+    try:
+        if table == "checkpoints" and zlib.crc32(values[4]) != values[3]:
+            return False
+        if has_checksum(table, row):
+            return bool(CHECKSUMS[table](*values) == row[-1]) and all(map(isinstance, values, types))
+        return len(values) == len(types) and all(map(isinstance, values, types)) and _is_plausible(table, values)
+    except (TypeError, ValueError, LookupError, AttributeError, struct.error, msgspec.MsgspecError, RecursionError):
+        return False  # damage can put any value in any column
+
+
+def describe(table: str, row: Row) -> str:
+    """Such as "input 12 of 'rat 3'"."""
+    noun, key, _ = TABLES[table]
+    if key[0] != "subject":
+        return f"the {noun} {quoted(row[0])}"
+    if len(key) == 1:
+        return f"the {noun} of {quoted(row[0])}"
+    return f"{noun} {quoted(row[1])} of {quoted(row[0])}"
+
+
+def _is_plausible(table: str, row: Row) -> bool:
+    """May raise, if what should decode does not."""
+    match table:
+        case "inputs":
+            record = decode_record(row[5])
+            if getattr(record, "signal", "") != row[3]:
+                return False
+            return not (isinstance(record, Samples) and _ends_in_a_blank_page(row))
+        case "updates":
+            head = read_update_head(row[4])
+            return (head.subject, head.seq, head.kind, head.t) == tuple(row[:4])
+        case "sessions":
+            msgspec.msgpack.decode(row[7])
+            return isinstance(decode_record(row[6]), Setup)
+        case "heritage":
+            return isinstance(msgspec.msgpack.decode(row[1]), dict)
+        case "models":
+            return bool(hashlib.sha256(row[1]).hexdigest() == row[0])
+    return table != "deferred"  # which has always had checksums
+
+
+def _ends_in_a_blank_page(row: Row) -> bool:
+    """Whether zeros fill the input's last page, and begin where it does.
+
+    That is the only page whose loss SQLite overlooks, since each of the others names the next. An amplifier can
+    send zeros too, but those begin elsewhere, or fill a round number of samples.
+    """
+    record: bytes = row[5]
+    zeros = len(record) - len(record.rstrip(b"\0"))
+    if zeros < PAGE_BYTES // 2 or zeros == PAGE_BYTES:
+        return False
+    size = _stored_bytes(row)
+    overflow = size - bytes_in_cell(size, PAGE_BYTES, is_table=True)
+    in_last_page = (overflow - 1) % (PAGE_BYTES - _LINK_BYTES) + 1
+    return overflow > 0 and in_last_page <= zeros < in_last_page + _CHANCE_ZEROS
+
+
+def bytes_in_cell(size: int, page_bytes: int, is_table: bool) -> int:
+    """How much of a row SQLite keeps in the tree's own page, by its file format. The rest goes to overflow pages."""
+    most = page_bytes - 35 if is_table else (page_bytes - 12) * 64 // 255 - 23
+    least = (page_bytes - 12) * 32 // 255 - 23
+    if size <= most:
+        return size
+    to_fill_pages = least + (size - least) % (page_bytes - _LINK_BYTES)
+    return to_fill_pages if to_fill_pages <= most else least
+
+
+def _stored_bytes(row: Row) -> int:
+    """The size of a row in SQLite's record format: the header's length, and a type and a value for each column."""
+    total = 1
+    for value in row:
+        if isinstance(value, str | bytes):
+            size = len(value.encode() if isinstance(value, str) else value)
+            total += size + ((2 * size + 13).bit_length() + 6) // 7
+        elif value in (None, 0, 1):
+            total += 1
+        elif value != int(value):
+            total += 1 + 8
+        else:
+            total += 1 + next((size for size in (1, 2, 3, 4, 6) if abs(value) < 1 << 8 * size - 1), 8)
+    return total
