@@ -22,7 +22,7 @@ def write_any_text() -> None:
 def stop_on_ctrl_break() -> None:
     """Ctrl+Break then does what Ctrl+C does. By default it ends the process with no cleaning up."""
     if sys.platform == "win32":
-        signal.signal(signal.SIGBREAK, signal.default_int_handler)
+        signal.signal(signal.SIGBREAK, lambda *_: signal.raise_signal(signal.SIGINT))
 
 
 def expand_paths(arguments: Sequence[str]) -> list[str]:
