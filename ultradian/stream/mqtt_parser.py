@@ -22,6 +22,7 @@ from ultradian.stream.packets import Packet
 log = logging.getLogger(__name__)
 
 _LONGEST_PARSE_S = 120.0
+_NICENESS = 5  # live subjects come first when cores are few
 _CHILD_PROGRAM = f"from {__name__} import serve_parent; serve_parent()"
 
 
@@ -118,7 +119,7 @@ def _start_child() -> subprocess.Popen[bytes]:
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
-        start_new_session=True,
+        process_group=0,
     )
 
 
@@ -126,6 +127,8 @@ def serve_parent() -> None:
     """The child's whole life. It ends when its pipes close, as they do however the parent ends."""
     for number in (signal.SIGINT, signal.SIGTERM):  # a supervisor signals the whole group, and the parent ends us
         signal.signal(number, signal.SIG_IGN)
+    if sys.platform != "win32":
+        os.nice(_NICENESS)
     gc.freeze()
     gc.disable()  # collecting amid millions of new lists takes longer than parsing them
     with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):

@@ -19,6 +19,7 @@ from ultradian.stream.mqtt_wire import Message, packet_size, publish_header, spl
 __all__ = ["Listener", "PahoLink", "on_refused_publish", "round_trip", "split_publish"]
 
 _READ_BYTES = 1 << 18
+_BYTES_PER_TURN = 2 << 20
 _MOST_BUFFERED_BYTES = 64 << 20
 _HEADER_BYTES = 1 << 17  # room for the longest topic
 _TURN_S = 0.005
@@ -220,7 +221,8 @@ class PahoLink:
         if self._end.done():
             self._set_reading(False)
             return
-        while len(self._buffer) < _MOST_BUFFERED_BYTES and not self._socket_has_ended:
+        enough_bytes = min(len(self._buffer) + _BYTES_PER_TURN, _MOST_BUFFERED_BYTES)
+        while len(self._buffer) < enough_bytes and not self._socket_has_ended:
             try:
                 chunk = self._read_socket(_READ_BYTES)
             except BlockingIOError:
