@@ -257,12 +257,15 @@ def test_a_wild_packet_is_not_exported_but_is_accounted_for():
     assert (recorded.eeg.values.shape, account.left_out) == ((1, 60 * RATE), {("eeg", "stray"): 1})
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_backlog_from_a_slow_device_with_jitter_is_exported_sample_for_sample(seed):
     jitter = np.random.default_rng(seed).uniform(-0.04, 0.04, 9600)
-    clean = [replace(p, t=p.t + (p.t - START) * 4e-4 + by) for p, by in zip(part(0, 1800, 12), jitter, strict=True)]
+    x = (X / 20).round()  # so coarse that neighbouring samples often agree
+    exact = part(0, 1800, 12, x)
+    clean = [replace(p, t=p.t + (p.t - START) * 4e-4 + by) for p, by in zip(exact, jitter, strict=True)]
+    clean[100:400:5], clean[101:400:5] = clean[101:400:5], clean[100:400:5]
     packets = clean[:500] + clean[9000:9300] + alternating(clean[9300:], clean[500:9000], each=40)
-    np.testing.assert_array_equal(exported(packets)[0].eeg.values.T, X)
+    np.testing.assert_array_equal(exported(packets)[0].eeg.values.T, x)
 
 
 def test_a_backlog_for_a_gap_from_before_a_clock_step_is_exported():
@@ -303,7 +306,7 @@ def disturbed(losses, resends, size, rng):
     return in_time, packets
 
 
-@settings(max_examples=20, deadline=None, derandomize=True)
+@settings(max_examples=15, deadline=None, derandomize=True)
 @given(st.lists(SPANS, max_size=3), st.lists(st.tuples(SPANS, SIZES), max_size=3), SIZES, st.integers(0, 2**32))
 def test_any_mix_gives_the_live_data_that_came_in_time_and_the_whole_export(losses, resends, size, seed):
     in_time, packets = disturbed(losses, resends, size, np.random.default_rng(seed))

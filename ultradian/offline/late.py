@@ -11,12 +11,19 @@ import numpy as np
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import Data, Layout, Samples, Scored
-from ultradian.stream.sample_history import PROBE_ROWS, TAIL_ROWS, checksum, find_probe, overlaps_by, shared_rows
+from ultradian.stream.sample_history import (
+    PROBE_ROWS,
+    TAIL_ROWS,
+    checksum,
+    find_probe,
+    is_whole_rows,
+    overlaps_by,
+    shared_rows,
+)
 from ultradian.stream.track import CLOCK_ERROR, LONGEST_EPOCH_S, confirms_jump
 
 _SEARCH_S = 1.0
 _LONGEST_PACKET_S = 600.0  # over which a device's clock error is allowed for
-_STAMP_ROUNDING_S = 1e-5
 
 
 @dataclass
@@ -154,6 +161,7 @@ class _Joiner:
         self.laid: list[Stretch] = []
         self._rate_hz = rate_hz
         self._tolerance_s = tolerance_s
+        self._has_jitter = False
 
     def add_late(self, packet: Samples) -> None:
         values = packet.values
@@ -198,14 +206,15 @@ class _Joiner:
 
     def _repeated_rows(self, values: Array, lead_s: float) -> int:
         expected = round(-lead_s * self._rate_hz)
-        if expected <= 0:
-            return 0
         tail = self._last_rows(TAIL_ROWS)
-        match = shared_rows(tail, values, expected, math.ceil(self._slack_s() * self._rate_hz))
-        if match and match.is_distinct:
-            return match.stop
-        is_on_grid = abs(lead_s + expected / self._rate_hz) < _STAMP_ROUNDING_S
-        return expected if lead_s < -self._slack_s() or (is_on_grid and overlaps_by(tail, values, expected)) else 0
+        if lead_s < -self._slack_s():
+            match = shared_rows(tail, values, expected, math.ceil(self._slack_s() * self._rate_hz))
+            return match.stop if match and match.is_distinct else expected
+        # A few rows may agree by chance, so a short overlap counts only while the stamps have been exact.
+        if not self._has_jitter and is_whole_rows(lead_s, self._rate_hz) and overlaps_by(tail, values, expected):
+            return expected
+        self._has_jitter |= expected != 0
+        return 0
 
     def _surplus_rows(self, live: Stretch, lead_s: float, late_from: int) -> int:
         """How many of the last late samples the live stretch has too."""
@@ -216,7 +225,8 @@ class _Joiner:
         match = find_probe(rows[: 4 * reach + 2 * PROBE_ROWS], checksum(head), len(rows) - expected + PROBE_ROWS, reach)
         if match and match.is_distinct:
             return len(rows) - match.stop + PROBE_ROWS
-        return expected if lead_s < -self._slack_s() or overlaps_by(rows, live.values, expected) else 0
+        is_short_overlap = not self._has_jitter and overlaps_by(rows, live.values, expected)
+        return expected if lead_s < -self._slack_s() or is_short_overlap else 0
 
     def _cut_at(self, stop: int, late_from: int) -> None:
         while len(self.laid) > late_from and self.laid[-1].first >= stop:

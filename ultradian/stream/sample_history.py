@@ -13,6 +13,7 @@ from ultradian.stream.codec import Array
 
 PROBE_ROWS = 8
 TAIL_ROWS = 32
+_STAMP_ROUNDING_S = 1e-5
 _FINEST_S = 2.0
 _COARSEST_S = 512.0  # until that would take more than `_MOST_COARSE` probes
 _MOST_COARSE = 4096
@@ -127,6 +128,11 @@ def overlaps_by(earlier: Array, later: Array, count: int) -> bool:
     high = min(count, len(later))
     shift = len(earlier) - count
     return low < high and later[low:high].tobytes() == earlier[low + shift : high + shift].tobytes()
+
+
+def is_whole_rows(seconds: float, rate_hz: float) -> bool:
+    """Whether two stamps this far apart lie on one grid, as those with jitter do not."""
+    return abs(math.remainder(seconds, 1 / rate_hz)) < _STAMP_ROUNDING_S
 
 
 def shared_rows(earlier: Array, later: Array, expected: int, reach: int) -> Match | None:

@@ -19,6 +19,7 @@ from ultradian.stream.sample_history import (
     SampleHistory,
     find_probe,
     is_flat,
+    is_whole_rows,
     overlaps_by,
     shared_rows,
 )
@@ -188,7 +189,8 @@ class SampleScreen:
         if self._track.position_s < self._run.wary_until_s:
             present = self._track.histories[-1]
             count = round((present.end - packet.t) * packet.layout.rate_hz)
-            if present.tail is not None and overlaps_by(present.tail, packet.values, count):
+            is_exact = is_whole_rows(present.end - packet.t, packet.layout.rate_hz)  # a few rows may agree by chance
+            if is_exact and present.tail is not None and overlaps_by(present.tail, packet.values, count):
                 if count >= len(packet.values):
                     return dropped(packet, "duplicate")
                 packet = replace(packet, t=present.end, values=packet.values[count:])

@@ -74,7 +74,7 @@ def fingerprint(packet: Data) -> int:
 def _not_covered(held: Data, used: Data, tolerance_s: float) -> Data | None:
     """What is left of a waiting packet, once one with the same data in another cut has been used."""
     covered_s = used.t + used.duration_s - held.t
-    if covered_s <= 0 or held.t < used.t - tolerance_s:
+    if covered_s <= tolerance_s or held.t < used.t - tolerance_s:
         return held
     if isinstance(held, Samples) and isinstance(used, Samples):
         rate_hz = held.layout.rate_hz
@@ -85,7 +85,7 @@ def _not_covered(held: Data, used: Data, tolerance_s: float) -> Data | None:
         shared = shared_rows(used.values, held.values, round(covered_s * rate_hz), reach)
         if shared and shared.is_distinct and shared.stop < len(held.values):
             return replace(held, t=used.t + used.duration_s, values=held.values[shared.stop :])
-    elif isinstance(held, Scored) and isinstance(used, Scored) and held.stage == used.stage and covered_s > tolerance_s:
+    elif isinstance(held, Scored) and isinstance(used, Scored) and held.stage == used.stage:
         rest_s = round(held.duration_s - covered_s, 6)
         return replace(held, t=used.t + used.duration_s, duration_s=rest_s) if rest_s > tolerance_s else None
     return held
