@@ -77,9 +77,9 @@ class OldStore:
     webhook: Webhook
     served: Served
 
-    def copy(self, folder, ending, broker, env=None):
+    def copy(self, folder, ending, broker, env=None, mqtt_keys=""):
         """A service on a copy of the store, not yet started. `env` chooses other code than today's."""
-        service = new_service(folder, broker.config + self.config, self.models, env)
+        service = new_service(folder, broker.config + mqtt_keys + self.config, self.models, env)
         shutil.copytree(self.data[ending], service.data)
         self.webhook.reset()
         return service
@@ -175,8 +175,12 @@ def run_undisturbed(release, models, folder, broker):
 def finish(service, broker):
     """Ends the open sessions and runs the next ones. Gives all that is then served of the measured subjects."""
     send(broker, laboratory.next_sessions())
-    for name in laboratory.MEASURED:
-        service.finished(name)
+
+    def have_ended():
+        sessions = [service.get(f"/api/subjects/{name}/sessions") for name in laboratory.MEASURED]
+        return [len(own) for own in sessions] == [1, 3, 3] and all(own[-1]["ended"] for own in sessions)
+
+    wait_until(have_ended, "one session of the person, and three of each other subject, to have ended")
     return Served.by(service, laboratory.MEASURED)
 
 

@@ -50,11 +50,11 @@ TODAY = Code(ROOT)
 
 
 def released(commit, folder):
-    """The release's own package and docs, unpacked into `folder`. Skips the test if git cannot give them."""
+    """The release's own package, unpacked into `folder`. Skips the test if git cannot give them."""
     if not shutil.which("git"):
         pytest.skip(f"git is not installed, so release {commit} cannot be had")
     archive = folder / "release.zip"
-    command = ["git", "-C", ROOT, "archive", "--output", archive, commit, "ultradian", "docs"]
+    command = ["git", "-C", ROOT, "archive", "--output", archive, commit, "ultradian"]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         pytest.skip(f"git cannot give release {commit} (try `git fetch --unshallow`): {done.stderr.strip()}")
@@ -73,13 +73,13 @@ def _share_compiled_kernels(folder):
                 shutil.copy(compiled, source.parent / "__pycache__")
 
 
-def edited(folder, *edits, new_files=None):
-    """A copy of today's source in `folder`, as a later version might have it.
+def edited(folder, *edits, new_files=None, base=TODAY):
+    """A copy of today's source (or of `base`) in `folder`, as a later version might have it.
 
     Each edit is (old text, new text), where the old text occurs once in the whole package, or (file, old text, new
     text), which replaces it throughout that file. `new_files` maps paths to their text. Paths start below `ultradian/`.
     """
-    package = shutil.copytree(ROOT / "ultradian", folder / "ultradian")  # with its compiled kernels
+    package = shutil.copytree(base.folder / "ultradian", folder / "ultradian")  # with its compiled kernels
     for *file, old, new in edits:
         searched = [package / file[0]] if file else sorted(package.rglob("*.py"))
         counts = {path: path.read_text("utf-8").count(old) for path in searched}
