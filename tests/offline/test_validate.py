@@ -1,5 +1,9 @@
 import json
+from datetime import datetime, timedelta, timezone
+from functools import cache
+from itertools import groupby
 
+import edfio
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,16 +15,18 @@ from tests.conftest import program
 from tests.online import test_contract
 from tests.server.test_three_nights import night_flags
 from tests.support.processes import ultradian
-from tests.support.updates import START, analyse, eeg_packets, noise
+from tests.support.updates import START, analyse, eeg_packets, field, noise, of_kind
 from ultradian.cli.main import app
 from ultradian.offline import paper_forms
 from ultradian.offline.recorded import read_sessions
-from ultradian.offline.twins.session import twin_updates
-from ultradian.offline.validation import parity
+from ultradian.offline.twins.parity import parity
+from ultradian.offline.twins.session import keeps_time, twin_updates
 from ultradian.online import dfa, higuchi, mixtures
 from ultradian.online.settings import Settings
 from ultradian.simulators import mqtt_player
+from ultradian.simulators.subject import SimulatedSubject
 from ultradian.stream.packets import Counts, Samples, Scored
+from ultradian.updates import CLASSES
 
 
 def assert_parity(packets, **chosen):
@@ -68,6 +74,94 @@ def test_twins_agree_on_any_hypnogram(runs, species):
     )
 
 
+def test_twins_agree_on_a_stager_that_meets_another_animal():
+    (eeg,) = SimulatedSubject("mouse", START, 3600, seed=2).signal("eeg")
+    values = eeg.values.copy()
+    values[len(values) * 2 // 3 :] *= [0.02, 50]
+    packets = [replace(eeg, values=values)]
+    warming_up = field(analyse(packets, species="mouse"), "stage", "warming_up")
+    assert [is_new for is_new, _ in groupby(warming_up)][:3] == [True, False, True]
+    assert_parity(packets, species="mouse")
+
+
+def test_twins_agree_on_the_model_and_the_time_as_lights_and_clocks_change():
+    clocks_go_back = 1792890000.0  # 2026-10-25T01:00Z
+    names = ["W", "NREM", "NREM", "REM", "REM", "NREM"] * 40
+    packets = [Scored(clocks_go_back - 3600 + 30 * i, 30, name) for i, name in enumerate(names)]
+    chosen = {"species": "rat", "timezone": "Europe/Berlin", "lights": "02:31-14:00"}
+    live = analyse(packets, **chosen)
+    assert set(field(live, "propensity", "model")) == {"rat-light", "rat-dark"}
+    assert {update["time"][-6:] for update in live} == {"+02:00", "+01:00"}
+    assert_parity(packets, **chosen)
+
+
+@cache
+def both_sides():
+    """The live and the twin updates of a session that has every kind of measure."""
+    packets = [packet for packet in test_contract.packets(30) if packet.signal != "counts"]
+    chosen = test_contract.QUICK | {"timezone": "UTC"}
+    (recorded,) = read_sessions(packets, Settings(**chosen))
+    return analyse(packets, **chosen), twin_updates(recorded, Settings(**chosen))
+
+
+def wrong_values(name, value):
+    """Values that are just too far from `value`."""
+    if name == "time":
+        moment = datetime.fromisoformat(value)
+        elsewhere = moment.astimezone(timezone(timedelta(hours=1)))
+        return [(moment + timedelta(milliseconds=1)).isoformat(), elsewhere.isoformat(), ""]
+    if isinstance(value, dict):
+        return [value | {key: wrong} for key in value for wrong in wrong_values(key, value[key])]
+    if isinstance(value, list):
+        return [[value[0] * 1.001, value[1]], [value[0], value[1] * 1.001], None]
+    if isinstance(value, bool):
+        return [not value, None]
+    if isinstance(value, str):
+        return [f"{value}x", None]
+    return [1.0] if value is None else [value * 1.002 + 0.002, None]
+
+
+@pytest.mark.parametrize("kind", [kind for kind in CLASSES if kind not in ("alert", "note")])
+def test_a_wrong_value_in_any_field_is_a_mismatch(kind):
+    live, twins = (of_kind(side, kind) for side in both_sides())
+    assert parity(live, twins)["passed"]
+    for name in set(CLASSES[kind].__struct_fields__) - {"seq", "subject"}:
+        place = max(range(len(live)), key=lambda i: (live[i][name] is not None, i))
+        assert live[place][name] is not None or not name.endswith("_ci")
+        changed = [live[place] | {name: wrong} for wrong in wrong_values(name, live[place][name])]
+        without = {key: value for key, value in live[place].items() if key != name}
+        for update in changed if name == "t" else [*changed, without]:
+            assert not parity([*live[:place], update, *live[place + 1 :]], twins)["passed"], (name, update)
+
+
+def test_a_field_or_kind_that_has_no_twin_is_a_mismatch():
+    live, twins = (of_kind(side, "lids") for side in both_sides())
+    first = parity([update | {"sigma": None} for update in live], twins)["kinds"]["lids"]["first_mismatch"]
+    assert (first["field"], first["twin"]) == ("sigma", "(no such field)")
+    assert not parity([*live, {"kind": "sigma", "t": 4.0, "message": "New"}], twins)["passed"]
+
+
+def test_a_clock_that_drifts_or_steps_back_is_told_from_a_steady_one():
+    packets = eeg_packets(noise(600))
+    assert keeps_time([*packets[:100], *packets[130:]], Settings())
+    assert not keeps_time([replace(p, t=START + 1.002 * (p.t - START)) for p in packets], Settings())
+    assert not keeps_time([*packets[:300], *(replace(p, t=p.t - 3600) for p in packets[300:])], Settings())
+
+
+def test_what_is_not_compared_is_reported(tmp_path, broker):
+    x = noise(200)[:, 0]
+    x[128 * 40 : 128 * 130] = 0
+    edfio.Edf([edfio.EdfSignal(x, 128, label="C3")]).write(tmp_path / "no-unit.edf")
+    done = ultradian("validate", "--eeg", tmp_path / "no-unit.edf", "--via", broker.url, "--out", tmp_path)
+    left_out = json.loads((tmp_path / "validation.json").read_text())["parity"]["not_compared"]
+    assert list(left_out["fields"]) == ["seq", "subject"]
+    assert {(row["kind"], row["name"]) for row in left_out["updates"]} == {
+        ("notice", "unknown_unit"),
+        ("alert", "bad-lead"),
+    }
+    assert "The unit is unknown" in done.stdout.partition("Not compared:")[2]
+
+
 def test_the_papers_bouts_equal_the_reference(data):
     for name in ("control_1", "example_01"):
         bins = pd.read_csv(data / f"wrist/reference/{name}.bins.csv")
@@ -83,6 +177,14 @@ def test_the_three_nights_pass(data, tmp_path, name, via):
     report = json.loads((tmp_path / "validation.json").read_text())
     assert report["parity"]["kinds"]["lids" if name == "wrist" else "fractal"]["live"] >= 45
     assert abs(report["fidelity"]["lids" if name == "wrist" else "dfa_alpha"]["bias"]) < 0.01
+
+
+def test_a_night_without_its_hypnogram_passes_with_the_stager(data, tmp_path, broker):
+    ultradian(
+        "validate", "--eeg", data / "night/mouse.edf", "--species", "mouse", "--via", broker.url, "--out", tmp_path
+    )
+    stages = json.loads((tmp_path / "validation.json").read_text())["parity"]["kinds"]["stage"]
+    assert "confidence" in stages["fields"]
 
 
 def scaled(function, factor):

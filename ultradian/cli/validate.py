@@ -11,6 +11,9 @@ from ultradian.extras import require
 
 log = logging.getLogger(__name__)
 
+_STAMPED_EVERY_S = 7.0
+_UNSTEADY_CLOCK = "The recording's clock drifts or steps, so it is not the start plus t."
+
 
 @takes_inputs
 def validate(
@@ -25,7 +28,8 @@ def validate(
     from ultradian.offline import validation
     from ultradian.offline.output import plain, write_json
     from ultradian.offline.recorded import read_sessions
-    from ultradian.offline.twins.session import twin_updates
+    from ultradian.offline.twins.parity import parity
+    from ultradian.offline.twins.session import keeps_time, twin_updates
 
     if via.startswith(("mqtt://", "mqtts://")):
         via, broker = "mqtt", via
@@ -40,9 +44,10 @@ def validate(
     log.info("Replaying over %s.", via.upper())
     live = round_trip(recording, settings, via, broker)
     log.info("Received %d updates. Computing the batch twins and the papers' forms.", len(live))
-    parity = validation.parity(live, twin_updates(sessions[0], settings))
+    excused = {} if keeps_time(recording.packets(_STAMPED_EVERY_S), settings) else {"time": _UNSTEADY_CLOCK}
+    compared = parity(live, twin_updates(sessions[0], settings), excused)
     fidelity = validation.fidelity(live, sessions[0], settings)
-    report = plain({"format": 1, "passed": parity["passed"], "via": via, "parity": parity, "fidelity": fidelity})
+    report = plain({"format": 1, "passed": compared["passed"], "via": via, "parity": compared, "fidelity": fidelity})
     write_json(out / "validation.json", report | {"settings": settings.model_dump(mode="json")})
     print(validation.describe(report))
     raise typer.Exit(0 if report["passed"] else 1)

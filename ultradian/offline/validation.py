@@ -1,8 +1,5 @@
-"""Live results against offline ones. Parity asks whether the code is right, and fidelity what being live costs."""
+"""What being live costs: live results against the papers' own forms. And the words for a whole validation report."""
 
-import math
-from collections import defaultdict
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,68 +7,12 @@ import pandas as pd
 
 from ultradian.offline import paper_forms
 from ultradian.offline.agreement import kappa
-from ultradian.offline.output import plain
 from ultradian.offline.recorded import Recorded
 from ultradian.offline.twins import Rows, bursts, windows, wrist
+from ultradian.offline.twins.parity import flat
 from ultradian.offline.twins.session import conditions_of
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
-
-# (relative, absolute). The live HFD leaves out the steps that join two blocks, and fits stop at their own precision.
-DEFAULT_TOLERANCE = (1e-6, 1e-9)
-TOLERANCES = {
-    **dict.fromkeys(("t", "start", "end"), (0.0, 1e-5)),
-    **dict.fromkeys(("hfd", "hfd_global"), (0.0, 1e-3)),
-    **dict.fromkeys(("alpha", "weibull_shape", "weibull_scale_s"), (1e-4, 0.0)),
-    **dict.fromkeys(("dfa.theta", "dfa.alpha", "dfa.beta", "hfd_30s"), (0.0, 1e-4)),
-}
-
-
-def _flat(update: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for key, value in update.items():
-        if isinstance(value, dict):
-            yield from ((f"{key}.{name}", part) for name, part in value.items())
-        else:
-            yield key, value
-
-
-def _groups(updates: Rows) -> dict[tuple[Any, ...], Rows]:
-    groups = defaultdict(list)
-    for update in updates:
-        if update["kind"] not in ("alert", "note") and not update.get("message"):  # notices are not measurements
-            groups[update["kind"], *(update.get(key) or "" for key in ("signal", "channel", "source"))].append(
-                dict(_flat(update))
-            )
-    return groups
-
-
-def parity(live: Rows, twins: Rows) -> dict[str, Any]:
-    """Every field of every twin update, kind by kind. Labels and nulls must be equal."""
-    ours, theirs = _groups(live), _groups(plain(twins))
-    kinds: dict[str, Any] = {}
-    for key in sorted({*ours, *theirs}):
-        entry = kinds.setdefault(key[0], {"live": 0, "twin": 0, "mismatches": 0, "first_mismatch": None, "fields": {}})
-        entry["live"] += len(ours[key])
-        entry["twin"] += len(theirs[key])
-        entry["mismatches"] += abs(len(ours[key]) - len(theirs[key]))
-        for mine, expected in zip(ours[key], theirs[key], strict=False):
-            for name, value in expected.items():
-                if not _agrees(name, mine.get(name), value, entry["fields"]):
-                    entry["mismatches"] += 1
-                    found = {"t": mine["t"], "field": name, "live": mine.get(name), "twin": value}
-                    entry["first_mismatch"] = entry["first_mismatch"] or found
-    return {"passed": bool(kinds) and not any(entry["mismatches"] for entry in kinds.values()), "kinds": kinds}
-
-
-def _agrees(name: str, mine: Any, theirs: Any, fields: dict[str, Any]) -> bool:
-    if isinstance(theirs, bool) or not (isinstance(mine, int | float) and isinstance(theirs, int | float)):
-        return bool(mine == theirs)
-    relative, absolute = TOLERANCES.get(name, DEFAULT_TOLERANCE)
-    field = fields.setdefault(
-        name, {"relative_tolerance": relative, "absolute_tolerance": absolute, "largest_difference": 0.0}
-    )
-    field["largest_difference"] = max(field["largest_difference"], abs(mine - theirs))
-    return math.isclose(mine, theirs, rel_tol=relative, abs_tol=absolute)
 
 
 def bland_altman(live: Any, paper: Any) -> dict[str, Any]:
@@ -87,7 +28,7 @@ def _categories(live: Array, paper: Array) -> dict[str, Any]:
 
 
 def _table(live: Rows, kind: str) -> pd.DataFrame:
-    return pd.DataFrame([dict(_flat(update)) for update in live if update["kind"] == kind])
+    return pd.DataFrame([dict(flat(update)) for update in live if update["kind"] == kind])
 
 
 def fidelity(live: Rows, recorded: Recorded, s: Settings) -> dict[str, Any]:
@@ -137,6 +78,11 @@ def describe(report: dict[str, Any]) -> str:
     for kind, entry in report["parity"]["kinds"].items():
         verdict = f"{entry['mismatches']} MISMATCHES, first {entry['first_mismatch']}" if entry["mismatches"] else "ok"
         lines.append(f"  {kind:<12}{entry['live']:>7} live{entry['twin']:>7} twin  {verdict}")
+    left_out = report["parity"]["not_compared"]
+    lines.append("Not compared:")
+    lines += [f"  {name:<12}{reason}" for name, reason in left_out["fields"].items()]
+    for row in left_out["updates"]:
+        lines.append(f"  {row['kind']:<12}{row['count']} of {row['name']}: {row['message']}")
     lines.append("Fidelity, live against the papers' forms:")
     for name, entry in report["fidelity"].items():
         if "bias" in entry and entry["n"] > 1:

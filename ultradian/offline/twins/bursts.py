@@ -1,11 +1,14 @@
 """Twins of the burst finder and of the burst statistics."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
 
 from ultradian.offline.hypnograms import spans
 from ultradian.offline.twins import Rows
+from ultradian.offline.twins.intervals import log_scale_intervals, power_law_interval
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 
@@ -39,17 +42,23 @@ def power_law(lengths: Array) -> float:
     return optimize.fminbound(lambda a: a * mean_log + np.log(special.zeta(a)), 1.01, 20, xtol=1e-8)
 
 
-def weibull(lengths: Array) -> tuple[float, float]:
-    """Shape, and scale in windows."""
+def weibull_cost(lengths: Array) -> Callable[[Array], float]:
+    """Minus the log-likelihood, as a function of the logarithms of shape and scale."""
     distinct, counts = np.unique(lengths, return_counts=True)
-    if len(distinct) < 3:
-        return np.nan, np.nan
 
     def cost(logs: Array) -> float:
         with np.errstate(over="ignore"):
             above, beyond = np.exp(-((np.array([distinct - 1, distinct]) / np.exp(logs[1])) ** np.exp(logs[0])))
         return -counts @ np.log(np.maximum(above - beyond, 1e-300))
 
+    return cost
+
+
+def weibull(lengths: Array) -> tuple[float, float]:
+    """Shape, and scale in windows."""
+    if len(np.unique(lengths)) < 3:
+        return np.nan, np.nan
+    cost = weibull_cost(lengths)
     shape, scale = np.exp(optimize.fmin(cost, [0, np.log(lengths.mean())], xtol=1e-7, ftol=1e-9, disp=False))
     return shape, scale
 
@@ -89,6 +98,20 @@ def statistics(bursts: pd.DataFrame, s: Settings) -> dict[str, float]:
     }
 
 
+def intervals(bursts: pd.DataFrame, fitted: dict[str, float], s: Settings) -> dict[str, Array | None]:
+    """The `_ci` fields that go with the `statistics` in `fitted`."""
+    found: dict[str, Array | None] = dict.fromkeys(("alpha_ci", "weibull_shape_ci", "weibull_scale_s_ci"))
+    window_s = s.windows.length_s
+    if np.isfinite(fitted["alpha"]):
+        found["alpha_ci"] = power_law_interval(fitted["alpha"], len(lengths_of(bursts, "theta")))
+    if np.isfinite(fitted["weibull_shape"]):
+        estimates = np.array([fitted["weibull_shape"], fitted["weibull_scale_s"] / window_s])
+        shape, scale = log_scale_intervals(weibull_cost(lengths_of(bursts, "delta")), estimates)
+        found["weibull_shape_ci"] = shape
+        found["weibull_scale_s_ci"] = scale * window_s
+    return found
+
+
 def burst_rows(ratios: Array, origin_s: float, s: Settings) -> Rows:
     bursts, w = find_bursts(ratios, s.ratio.threshold), s.windows.length_s
     rows = [
@@ -105,5 +128,6 @@ def burst_rows(ratios: Array, origin_s: float, s: Settings) -> Rows:
     marks = np.arange(1, int(len(ratios) * w / s.burst_stats.every_s + 1e-9) + 1) * s.burst_stats.every_s
     for windows in np.unique(np.ceil(marks / w - 1e-9)):
         known = bursts[bursts["first"] + bursts.length < windows]  # a burst is over once another window has come
-        rows.append({"kind": "burst_stats", "t": origin_s + windows * w, **statistics(known, s)})
+        fitted = statistics(known, s)
+        rows.append({"kind": "burst_stats", "t": origin_s + windows * w, **fitted, **intervals(known, fitted, s)})
     return rows

@@ -136,7 +136,8 @@ def fractal(eeg: Signal, good: Array, s: Settings) -> Rows:
         by_channel = [_channel_rows(layers[:, row], clean[row], s) for row in range(len(clean))]
         overall = np.nanmean([[row["hfd"] for row in rows] for rows in by_channel], 0)
     return [
-        row | {"t": eeg.origin_s + row["t"], "channel": label, "hfd_global": mean if len(clean) > 1 else None}
-        for label, rows in zip(eeg.layout.channels, by_channel, strict=False)
+        row
+        | {"t": eeg.origin_s + row["t"], "channel": label, "unit": unit, "hfd_global": mean if len(clean) > 1 else None}
+        for label, unit, rows in zip(eeg.layout.channels, eeg.layout.units, by_channel, strict=False)
         for row, mean in zip(rows, overall, strict=True)
     ]

@@ -124,9 +124,12 @@ def rem(epochs: Epochs, start: float, s: Settings) -> Rows:
     )
     table["forecast"], table["forecast_10min"] = forecasts(epochs, s)
     columns = {name: table[name].to_numpy(copy=True) for name in ("p", "status", "nrem_s", "rem_pre_s")}
+    # Within a cycle, the model is that of the moment when its REM bout ended.
+    model_names = np.array([s.model_at(local_time(start + t, zone)).name for t in epochs.ends_s], object)
     wake_run_s = _since(epochs.durations_s, ~epochs.awake)
     for cycle in epochs.cycles().to_dict("records"):
         inside, model = slice(cycle["first"], cycle["stop"]), s.model_at(local_time(start + cycle["rem_end_s"], zone))
+        model_names[inside] = model.name
         edges = [item.rem_pre_s[1] or np.inf for item in model.bins]
         mixture = model.bins[np.searchsorted(edges, cycle["rem_pre_s"], "right")].params
         nrem_s = np.cumsum((epochs.durations_s * epochs.nrem)[inside]).round(6)
@@ -154,4 +157,4 @@ def rem(epochs: Epochs, start: float, s: Settings) -> Rows:
     columns["status"][epochs.rem] = "in_rem"
     columns["status"][epochs.stages == "unscored"] = "unscored"
     columns["p"][epochs.stages == "unscored"] = np.nan
-    return rows + table.assign(**columns).to_dict("records")
+    return rows + table.assign(**columns, model=model_names).to_dict("records")

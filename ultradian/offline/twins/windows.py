@@ -76,6 +76,7 @@ def quality(eeg: Signal, conditions: Array, length_s: float) -> Rows:
             "t": start + length_s,
             "start": start,
             "condition": row[i],
+            "message": None,
         }
         for label, row in zip(eeg.layout.channels, conditions, strict=False)
         for i in np.flatnonzero(row != np.r_[["ok"], row][:-1])
@@ -108,6 +109,7 @@ def ratio_rows(eeg: Signal, filtered: Array, good: Array, s: Settings) -> Rows:
             "theta": h,
             "ratio": r,
             "state": state or None,
+            "unit": eeg.layout.units[0],
         }
         for i, (d, h, r, state) in enumerate(zip(delta, theta, ratios, states.tolist(), strict=True))
     ]

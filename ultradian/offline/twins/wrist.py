@@ -175,9 +175,11 @@ def wrist(source: str, epochs: Array, start: float, s: Settings) -> Rows:
             {
                 "kind": "quality",
                 "signal": source,
+                "channel": None,
                 "t": change.t,
                 "condition": condition,
                 "start": change.t - back * s.lids.bin_s,
+                "message": None,
             }
         )
     return rows + [row for bout in live_bouts(bins, s) for row in _bout_rows(bins, bout, s)]
