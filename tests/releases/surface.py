@@ -13,7 +13,7 @@ import msgspec
 
 from tests.releases import laboratory
 from tests.releases.old_store import Served, running, send
-from tests.support.processes import wait_until
+from tests.support.processes import ultradian, wait_until
 
 PROBE = Path(__file__).with_name("probe.py")
 SPY = Path(__file__).with_name("spy")
@@ -65,6 +65,11 @@ def read_surface(code, trials, old_store, broker, folder):
         surface |= _optional(_answers(service, description, trials["pages"]))
         surface |= _optional(_mqtt(service, broker, trials))
         surface |= metrics(service)
+
+    # Some variables matter only for TLS. This broker has none, so the attempt fails once they are looked up.
+    secure_url = broker.url.replace("mqtt:", "mqtts:")
+    flags = ["--to", secure_url, "--subject", "a", "--duration", 60]
+    ultradian("replay", *flags, status=2, env=os.environ | spied(code, folder))
     return surface | looked_up(folder)
 
 

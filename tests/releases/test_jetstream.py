@@ -55,6 +55,12 @@ def has_reached(service, messages):
     return True
 
 
+def surface_of(worker):
+    """What the check of a lone service cannot see: a worker's metrics, and the variables for NATS."""
+    variables = {fact: required for fact, required in surface.looked_up(worker.folder).items() if "_NATS_" in fact}
+    return surface.metrics(worker) | variables
+
+
 def test_the_journal_and_what_waits_in_the_inbox_are_taken_up(release, models, undisturbed, broker, tmp_path):
     with Nats(program("nats-server"), tmp_path, 1) as cluster:
         config = broker.config + cluster.config() + laboratory.CONFIG
@@ -65,7 +71,7 @@ def test_the_journal_and_what_waits_in_the_inbox_are_taken_up(release, models, u
             wait_until(lambda: has_reached(old, messages), "the release's updates")
             wait_for_stages(old)
             before = Served.by(old, laboratory.MEASURED)
-            promised = surface.metrics(old) | surface.looked_up(old.folder)
+            promised = surface_of(old)
             limit_journal_messages(cluster, 1)  # so the next packets get no further than the inbox
             send(broker, laboratory.after_upgrade())
             assert old.updates("wrist1") == before.updates["wrist1"]
@@ -78,7 +84,7 @@ def test_the_journal_and_what_waits_in_the_inbox_are_taken_up(release, models, u
         with running(new):
             wait_until(lambda: has_reached(new, laboratory.after_upgrade()), "the updates of the inbox")
             after = finish(new, broker)
-            offered = surface.metrics(new) | surface.looked_up(new.folder)
+            offered = surface_of(new)
 
     assert_history_kept(before, after)
     assert_same_values(after, undisturbed)
