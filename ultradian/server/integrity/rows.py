@@ -11,7 +11,7 @@ import msgspec
 from ultradian.errors import quoted
 from ultradian.server.checksums import CHECKSUMS, Row
 from ultradian.server.journal import Setup, decode_record
-from ultradian.stream.packets import Samples
+from ultradian.stream.packets import Counts, Samples, Scored
 
 PAGE_BYTES = 4096  # SQLite's default, which every journal has
 _LINK_BYTES = 4  # of an overflow page, which name the next
@@ -85,7 +85,7 @@ def _is_plausible(table: str, row: Row) -> bool:
     match table:
         case "inputs":
             record = decode_record(row[5])
-            if getattr(record, "signal", "") != row[3]:
+            if (record.signal if isinstance(record, Samples | Counts | Scored) else "") != row[3]:
                 return False
             return not (isinstance(record, Samples) and _ends_in_a_blank_page(row))
         case "updates":
