@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from ultradian.errors import InputError, quoted
+from ultradian.sqlite_uri import sqlite_uri
 from ultradian.stream.files import xml
 from ultradian.stream.files.activity import counts_from_table, in_column
 from ultradian.stream.files.dates import parse_clock, parse_moment
@@ -82,7 +83,7 @@ def read_agd(path: Path, options: ReadOptions) -> FileSignal:
 
     def rows(sql: str) -> Iterator[sqlite3.Row]:
         try:
-            with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro&immutable=1", uri=True)) as db:
+            with closing(sqlite3.connect(sqlite_uri(path.resolve(), "mode=ro&immutable=1"), uri=True)) as db:
                 kinds = db.execute("SELECT type FROM sqlite_master WHERE name IN ('data', 'settings')").fetchall()
                 if kinds != [("table",)] * 2:  # a view could run for ever
                     raise sqlite3.DatabaseError("it lacks the tables data and settings")
