@@ -1,5 +1,6 @@
 """Everything that decides one subject's results."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -20,6 +21,7 @@ from ultradian.online.models import Phase, PropensityModel, load_model, publishe
 from ultradian.online.propensity import PropensitySettings
 from ultradian.online.quality import QualitySettings
 from ultradian.online.ratio import RatioSettings
+from ultradian.online.renamed_settings import with_current_names
 from ultradian.online.sleep_bouts import BoutSettings
 from ultradian.online.staging.loading import stager_model
 from ultradian.online.windows import WindowSettings
@@ -90,6 +92,11 @@ class Settings(Frozen):
         phase = self.phase_at(moment)
         dark = (self.dark_model or (self.model and self.model.dark)) if phase == "dark" else None
         return dark or self.model or published(self.species, phase)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_old_names(cls, values: Any) -> Any:
+        return with_current_names(values) if isinstance(values, Mapping) else values
 
     @field_validator("species", "stages", "phase", mode="before")
     @classmethod
