@@ -40,7 +40,7 @@ def restart_s(data: Path) -> float:
 def main(folder: Path, days: int) -> None:
     day = np.concatenate([p.values for p in SimulatedSubject("human", START, 86400).signal("eeg")]).astype("f4")
     journal = SqliteJournal(folder / "all")
-    engine = Engine(Config({}), journal, lambda *_: None)
+    engine = Engine(Config({"data": str(folder / "all")}), journal, lambda *_: None)
     engine.recover()
     engine.start()
     for number in range(days):

@@ -1,14 +1,13 @@
 import inspect
 import os
 import re
-import threading
-from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from tests.support.processes import Mosquitto, ServiceProcess
+from tests.support.web_server import WebServer
 from ultradian.extras import find_program
 from ultradian.stream.liblsl import load_lsl
 
@@ -80,23 +79,8 @@ def serve(tmp_path):
 
 @pytest.fixture
 def hook():
-    """A web server on loopback that answers 503 while `hook.down`."""
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            body = self.rfile.read(int(self.headers["Content-Length"])).decode()
-            (server.refused if server.down else server.taken).append((self.path, body))
-            self.send_response(503 if server.down else 200)
-            self.end_headers()
-
-        def log_message(self, *_):
-            pass
-
-    server = HTTPServer(("127.0.0.1", 0), Handler)
-    server.down, server.taken, server.refused, server.url = False, [], [], f"http://127.0.0.1:{server.server_port}"
-    threading.Thread(target=server.serve_forever, daemon=True).start()
-    yield server
-    server.shutdown()
+    with WebServer() as server:
+        yield server
 
 
 @pytest.fixture

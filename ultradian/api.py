@@ -1,5 +1,6 @@
 """The Python API: arrays in, typed updates out."""
 
+import time
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
@@ -107,6 +108,7 @@ class Pipeline:
         for packet in packets:
             check_packet(packet)  # all of them first, so that a refusal loses no update
         updates = []
+        self._pipeline.set_present(time.time())
         for packet in packets:
             updates += self._pipeline.feed(packet)
             self._next_s[packet.signal] = packet.t - self._start + packet.duration_s

@@ -172,7 +172,10 @@ class Gap(Update, kw_only=True, tag="gap"):
 
 
 class Alert(Update, kw_only=True, tag="alert"):
-    """An alert has changed state. `wall_time` is when, by the service's clock, if the data did not cause it."""
+    """An alert has changed state. `wall_time` is when, by the service's clock, if the data did not cause it.
+
+    `old_data` marks an alert about data that were over 90 min old when they came, as a replay's are.
+    """
 
     id: str
     name: str
@@ -180,6 +183,7 @@ class Alert(Update, kw_only=True, tag="alert"):
     severity: Literal["info", "warning", "critical"]
     message: str
     wall_time: str | None = None
+    old_data: bool = False
 
 
 class Note(Update, kw_only=True, tag="note"):

@@ -25,7 +25,8 @@ def stages(*names, first=0):
 
 def test_alerts_reach_every_output_and_survive_a_kill(broker, serve, hook):
     hooks = "".join(
-        f'[[webhooks]]\nurl = "{hook.url}/s3cret-{form}"\nformat = "{form}"\n' for form in ("json", "ntfy", "slack")
+        f'[[webhooks]]\nurl = "{hook.url}/s3cret-{form}"\nformat = "{form}"\nold_data = true\n'
+        for form in ("json", "ntfy", "slack")
     )
     service = serve(
         f'{broker.config}publish = "updates"\n[lsl]\nmarkers = true\ndiscover = false\n'

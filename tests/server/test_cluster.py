@@ -183,7 +183,7 @@ def test_two_workers_read_an_lsl_stream_once_call_a_webhook_once_and_both_show_i
     name = unique("amp")
     with Nats(program("nats-server"), tmp_path, 1) as cluster:
         config = (
-            f'{cluster.config()}{SETTINGS.replace("1.3", "0")}[[webhooks]]\nurl = "{hook.url}"\n'
+            f'{cluster.config()}{SETTINGS.replace("1.3", "0")}[[webhooks]]\nurl = "{hook.url}"\nold_data = true\n'
             f'[lsl]\ndiscover = false\n[subjects.bed]\neeg = {{ lsl = "{name}", unit = "uV" }}\n'
         )
         workers = serve(config), serve(config)
@@ -222,3 +222,24 @@ def test_a_lost_worker_is_an_alert_until_it_is_back(serve, tmp_path):
         wait_until(lambda: not left.get("/api/alerts"), "its end")
         for worker in (lost, left):
             worker.stop()
+
+
+def test_without_a_majority_of_servers_the_worker_is_unhealthy_and_pages(serve, broker, hook, tmp_path):
+    def paged():
+        return [(alert["name"], alert["state"]) for alert in (json.loads(body) for _, body in hook.taken)]
+
+    with Nats(program("nats-server"), tmp_path, 3) as cluster:
+        only_the_first = f'[nats]\nservers = ["{cluster.servers[0]}"]\n'  # so that it stays connected
+        quiet = '[defaults]\nno_data_after = "1h"\n[limits]\nmin_free_mb = 0\n'
+        worker = serve(f'{broker.config}{only_the_first}{quiet}[[webhooks]]\nurl = "{hook.url}"\n')
+        wait_until(lambda: sharing(worker), "its shards")
+        cluster.kill("n1")
+        cluster.kill("n2")
+        broker.publish(eeg_messages("a", noise(8)))
+        wait_until(lambda: ("nats-lost", "firing") in paged(), "the page")
+        assert worker.health() == 503
+        assert "nats-lost" in [alert["name"] for alert in worker.get("/api/alerts")]
+        cluster.start_node("n1")
+        wait_until(lambda: ("nats-lost", "resolved") in paged() and worker.health() == 200, "the end", 120)
+        wait_until(lambda: len(worker.updates("a", kind="ratio")) == 2, "what the broker kept")
+        worker.stop()

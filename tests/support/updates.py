@@ -37,6 +37,14 @@ def analyse(packets, **settings):
     return [update.to_dict() for batch in batches for update in batch]
 
 
+def measurements(updates):
+    return [update for update in updates if update["kind"] not in ("alert", "note")]
+
+
+def alerts(updates):
+    return [(update["name"], update["state"]) for update in of_kind(updates, "alert")]
+
+
 def of_kind(updates, kind):
     return [update for update in updates if update["kind"] == kind]
 

@@ -1,7 +1,7 @@
 import sys
 from typing import Annotated
 
-from typer import Option
+from typer import Exit, Option
 
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.errors import InputError
@@ -18,15 +18,22 @@ def run(
     """Put files through the live pipeline at full speed. Updates go to standard output as JSON Lines."""
     import msgspec
 
-    from ultradian.online.pipeline import run_recording
+    from ultradian.online.pipeline import MEASURE_FAILED, run_recording
     from ultradian.server.config import Config
     from ultradian.stream.packets import check_subject
+    from ultradian.updates import Alert
 
     if not 0 < chunk <= 1e9:
         raise InputError(f"--chunk: {chunk:g} is not a length in seconds above 0.")
     recording, settings = inputs.open(check_subject(subject))
     rules = Config.load(inputs.config).rules(None if subject == "subject" else subject)
     encoder = msgspec.json.Encoder()
-    for updates in run_recording(subject, settings, recording.packets(chunk), rules=rules):
+    failures = []
+    for updates in run_recording(subject, settings, recording.packets(chunk), rules=rules, contain_faults=True):
         sys.stdout.buffer.write(encoder.encode_lines(updates))
+        alerts = (update for update in updates if isinstance(update, Alert) and update.state == "firing")
+        failures += [alert.message for alert in alerts if alert.name == MEASURE_FAILED]
     sys.stdout.buffer.flush()
+    if failures:
+        print(f"Error: the results are incomplete. {' '.join(failures)}", file=sys.stderr)
+        raise Exit(1)

@@ -1,5 +1,7 @@
 """One subject's packets in, updates out. `run`, `serve` and recovery all feed this."""
 
+import logging
+import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
@@ -7,9 +9,12 @@ from typing import Any, TypeAlias
 
 import msgspec
 
-from ultradian.online.alerts import Acknowledge, Alerter, AlertState, Raise, Resolve, SetRules
+from ultradian.errors import quoted
+from ultradian.online.alerts import OLD_DATA_S, Alerter, AlertState, Raise, SetRules
+from ultradian.online.commands import AddNote, Command, SkipSeq, TurnOff
 from ultradian.online.estimator import Estimator, SessionClock
-from ultradian.online.registry import build_estimators
+from ultradian.online.fractal import Spectrum
+from ultradian.online.registry import build_estimators, with_dependants
 from ultradian.online.settings import Settings
 from ultradian.stream import codec
 from ultradian.stream.channels import Selector
@@ -19,18 +24,14 @@ from ultradian.stream.timeline import TimelineState
 from ultradian.stream.zones import find_zone, iso_time, local_time
 from ultradian.updates import Alert, Gap, Note, Quality, Update
 
+log = logging.getLogger(__name__)
+
 Builder = Callable[[Settings, SessionClock], dict[str, Estimator[Any]]]
 
 STATE_VERSION = 1  # raise it when any estimator's state changes shape or meaning
+MEASURE_FAILED = "measure-failed"
 _REMEMBERED_SESSIONS = 1000
-
-
-class AddNote(msgspec.Struct, frozen=True, tag="note"):
-    text: str
-    start: float | None = None
-
-
-Command: TypeAlias = SetRules | Raise | Resolve | Acknowledge | AddNote
+_RULES = "alert rules"  # can fail and be turned off, like an estimator
 
 
 class Heritage(msgspec.Struct):
@@ -58,6 +59,7 @@ class Ledger(msgspec.Struct):
     recent_ids: list[str] = []
     dropped: dict[str, int] = {}
     keepsakes: dict[str, bytes] = {}
+    turned_off: list[str] = []  # the estimators that have failed in this session
 
 
 class _Saved(msgspec.Struct):
@@ -67,16 +69,32 @@ class _Saved(msgspec.Struct):
     estimators: dict[str, bytes]
 
 
+# A `Session` comes when it opens and again when it ends. `None` says only that the caller may pause here.
+Output: TypeAlias = Update | Spectrum | Session | Dropped | None
+
+
 class SubjectPipeline:
-    def __init__(self, subject: str, settings: Settings, build: Builder = build_estimators) -> None:
+    """Puts packets through the timeline, the estimators and the alert rules, and numbers what comes out.
+
+    `feed` does all the work for a packet at once. A service that must share its time takes the same work in small
+    steps, from `begin` and then `settle`.
+
+    With `contain_faults`, an estimator that raises is turned off with a critical alert, and the others go on.
+    """
+
+    def __init__(
+        self, subject: str, settings: Settings, build: Builder = build_estimators, contain_faults: bool = False
+    ) -> None:
         self.subject = subject
         self.ledger = Ledger()
         self.alerter = Alerter(subject)
         self.estimators: dict[str, Estimator[Any]] = {}
-        self.listeners: dict[type, Callable[[Any], None]] = {}  # for events that are not updates
+        self.barred: dict[str, str] = {}  # estimators that must not run in any session, each with the cause
         self._builder = build
-        self._readers: dict[type, list[Estimator[Any]]] = {}
-        self._waiting: deque[tuple[Estimator[Any], object, str]] = deque()
+        self._contain_faults = contain_faults
+        self._readers: dict[type, list[tuple[str, Estimator[Any]]]] = {}
+        self._waiting: deque[tuple[str, object, str]] = deque()  # (estimator, event, signal)
+        self._now = math.inf  # when the last packet came
         self.configure(settings)
 
     @property
@@ -90,15 +108,18 @@ class SubjectPipeline:
     def configure(self, settings: Settings) -> None:
         """Use these settings from the next session on. No session may be open."""
         assert not self.in_session
-        self.settings, self.timeline, self._zone = settings, settings.new_timeline(), find_zone(settings.timezone)
+        self.settings = settings
+        self.timeline = settings.new_timeline()
+        self._zone = find_zone(settings.timezone)
         self._selectors = {"eeg": Selector(settings.eeg), "accel": Selector(settings.accel)}
 
     def feed(self, packet: Packet, number: int = 0, received: float | None = None) -> list[Update]:
         """The updates that `packet` completes. An `InputError` leaves the pipeline as it was."""
-        return self.begin(packet, number, received) + self.settle()
+        outputs = chain(self.begin(packet, number, received), self.settle())
+        return [output for output in outputs if isinstance(output, Update)]
 
-    def begin(self, packet: Packet, number: int = 0, received: float | None = None) -> list[Update]:
-        """The quick part of `feed`. `settle` must follow before anything else is done to the pipeline."""
+    def begin(self, packet: Packet, number: int = 0, received: float | None = None) -> Iterator[Output]:
+        """Check the packet, and give the quick part of its work. That and `settle` must be used up, in this order."""
         assert not self._waiting
         if not isinstance(packet, End):
             check_packet(packet)
@@ -106,57 +127,65 @@ class SubjectPipeline:
             packet = self._selectors[packet.signal](packet)
             if packet.layout.rate_hz:
                 self.timeline.check_rate(packet.signal, packet.layout.rate_hz)
-        out: list[Update] = []
-        for signal, event in self.timeline.push(packet, number, received):
-            match event:
-                case Block():
-                    self._dispatch(event, signal, out)
-                case Opened():
-                    self._open(event, out)
-                case Closed():
-                    self._close(out)
-                case Dropped():
-                    self.count_dropped(event.reason)
-                case Hole(start, end, cause):
-                    self._dispatch(Gap(t=end, signal=signal, start=start, end=end, cause=cause), signal, out)
-                case Notice(t, condition, message):
-                    self._dispatch(
-                        Quality(t=t, signal=signal, condition=condition, start=t, message=message), signal, out
-                    )
-                case _:
-                    self._dispatch(event, signal, out)
-        return out
+        if received is not None:
+            self._now = received
+        return self._take(packet, number, received)
 
-    def settle(self) -> list[Update]:
-        """The updates of the estimators that could wait."""
-        out: list[Update] = []
+    def settle(self) -> Iterator[Output]:
+        """The work of the estimators that could wait."""
         while self._waiting:
-            estimator, event, signal = self._waiting.popleft()
-            for result in estimator.update(event):
-                self._dispatch(result, signal, out)
-        return out
+            name, event, signal = self._waiting.popleft()
+            if estimator := self.estimators.get(name):
+                yield from self._run(name, estimator.update, (event,), signal)
+                yield None
+
+    def set_present(self, now: float) -> None:
+        """The Unix time by which alerts are about old data or not. Until it is given, all data are old."""
+        self._now = now
 
     def command(self, command: Command, received: float) -> list[Update]:
         """What a person or the service does, placed where the data now end."""
-        out: list[Update] = []
-        t = self.timeline.latest_s() if self.in_session else self.ledger.now_s
+        t = self._present_s()
+        outputs: Iterable[Output]
         if isinstance(command, AddNote):
-            self._dispatch(Note(t=t, start=t if command.start is None else command.start, text=command.text), "", out)
-            return out
-        for alert in self.alerter.command(command, t):
-            alert.wall_time = local_time(received, self._zone).isoformat(timespec="seconds")
-            self._dispatch(alert, "", out)
+            outputs = self._dispatch(Note(t=t, start=t if command.start is None else command.start, text=command.text))
+        elif isinstance(command, TurnOff):
+            outputs = self._turn_off(command.estimator, command.cause) if self.in_session else ()
+        elif isinstance(command, SkipSeq):
+            self.alerter.skip_ids(max(0, command.seq - self.ledger.seq))
+            self.ledger.seq = max(self.ledger.seq, command.seq)
+            outputs = ()
+        else:
+            return self.announce(self.alerter.command(command, t), received)
+        return [output for output in outputs if isinstance(output, Update)]
+
+    def announce(self, alerts: Iterable[Alert], now: float) -> list[Update]:
+        """Number and date alerts that the data did not cause."""
+        announced: list[Update] = []
+        for alert in alerts:
+            alert.wall_time = local_time(now, self._zone).isoformat(timespec="seconds")
+            self._stamp(alert, "")
             alert.time = alert.time or alert.wall_time
-        return out
+            announced.append(alert)
+        return announced
+
+    def reconcile_alerts(self, unresolved: list[Alert], highest_id: int, now: float) -> list[Update]:
+        """After recovery, make the alerts agree with those that clients were told of. Gives what they must hear."""
+        return self.announce(self.alerter.reconcile(unresolved, highest_id, self._present_s()), now)
 
     def count_dropped(self, reason: str) -> None:
         self.ledger.dropped[reason] = self.ledger.dropped.get(reason, 0) + 1
+
+    def continue_after(self, seq: int) -> None:
+        """The next update follows this one, whatever a replay has counted."""
+        self.ledger.seq = seq
 
     def abandon_session(self) -> None:
         """Give up the open session without a last word, when its state cannot be trusted."""
         if self.ledger.session:
             self.ledger.session.ended = True
-        self.estimators, self._readers, self._waiting = {}, {}, deque()
+        self._use({})
+        self._waiting.clear()
         self.configure(self.settings)
 
     def heritage(self) -> bytes:
@@ -164,7 +193,8 @@ class SubjectPipeline:
 
     def inherit(self, data: bytes) -> None:
         heritage: Heritage = codec.decode(data, Heritage)
-        self.ledger.keepsakes, self.alerter.state = heritage.keepsakes, heritage.alerts
+        self.ledger.keepsakes = heritage.keepsakes
+        self.alerter.state = heritage.alerts
 
     def save(self) -> bytes:
         assert not self._waiting
@@ -173,75 +203,162 @@ class SubjectPipeline:
 
     def restore(self, data: bytes) -> None:
         saved: _Saved = codec.decode(data, _Saved)
-        self.ledger, self.timeline.state, self.alerter.state = saved.ledger, saved.timeline, saved.alerts
+        self.ledger = saved.ledger
+        self.timeline.state = saved.timeline
+        self.alerter.state = saved.alerts
         if saved.ledger.session and self.in_session:
-            self._build(saved.ledger.session.start)
+            built = self._builder(self.settings, SessionClock(saved.ledger.session.start, self._zone))
+            left_out = with_dependants([*self.ledger.turned_off, *self.barred])
+            self._use({name: estimator for name, estimator in built.items() if name not in left_out})
             for name, estimator in self.estimators.items():
                 estimator.state = codec.decode(saved.estimators[name], type(estimator.state))
+
+    def _present_s(self) -> float:
+        return self.timeline.latest_s() if self.in_session else self.ledger.now_s
+
+    def _take(self, packet: Packet, number: int, received: float | None) -> Iterator[Output]:
+        for signal, event in self.timeline.push(packet, number, received):
+            match event:
+                case Block():
+                    yield from self._dispatch(event, signal)
+                case Opened() | Closed():
+                    try:
+                        yield from self._open(event) if isinstance(event, Opened) else self._close()
+                    except Exception:
+                        self.abandon_session()  # it is neither open nor ended
+                        raise
+                case Dropped():
+                    self.count_dropped(event.reason)
+                    yield event
+                case Hole(start, end, cause):
+                    yield from self._dispatch(Gap(t=end, signal=signal, start=start, end=end, cause=cause), signal)
+                case Notice(t, condition, message):
+                    notice = Quality(t=t, signal=signal, condition=condition, start=t, message=message)
+                    yield from self._dispatch(notice, signal)
+                case _:
+                    yield from self._dispatch(event, signal)
+                    yield None
 
     def _keepsakes(self) -> dict[str, bytes]:
         own = ((name, estimator.keepsake()) for name, estimator in self.estimators.items() if self.in_session)
         return self.ledger.keepsakes | {name: codec.encode(state) for name, state in own if state is not None}
 
-    def _build(self, start: float) -> None:
-        self.estimators = self._builder(self.settings, SessionClock(start, self._zone))
+    def _use(self, estimators: dict[str, Estimator[Any]]) -> None:
+        self.estimators = estimators
         self._readers = defaultdict(list)
-        for estimator in self.estimators.values():
+        for name, estimator in estimators.items():
             for kind in estimator.reads:
-                self._readers[kind].append(estimator)
+                self._readers[kind].append((name, estimator))
 
-    def _open(self, opened: Opened, out: list[Update]) -> None:
+    def _open(self, opened: Opened) -> Iterator[Output]:
         ledger = self.ledger
-        for alert in self.alerter.end_session(ledger.now_s):  # such as the wait for a first packet
-            self._dispatch(alert, "", out)
-            alert.time = alert.time or local_time(opened.start, self._zone).isoformat()
+        start = local_time(opened.start, self._zone)
+        for alert in self.alerter.begin_session(ledger.now_s):  # such as the wait for a first packet
+            self._stamp(alert, "")
+            alert.time = alert.time or start.isoformat()
+            yield alert
         heritage = self.heritage()
-        self._build(opened.start)
-        for name, estimator in self.estimators.items():
-            if name in ledger.keepsakes and estimator.keepsake() is not None:
-                estimator.inherit(codec.decode(ledger.keepsakes[name], type(estimator.state)))
-        name = local_time(opened.start, self._zone).strftime("%Y%m%dT%H%M%S")
+        self._use(self._builder(self.settings, SessionClock(opened.start, self._zone)))
+        name = start.strftime("%Y%m%dT%H%M%S")
         repeats = ledger.recent_ids.count(name)  # the same recording, replayed again
         ledger.recent_ids = [*ledger.recent_ids[1 - _REMEMBERED_SESSIONS :], name]
         ledger.session = Session(f"{name}-{repeats + 1}" if repeats else name, opened.start, opened.number, heritage)
+        ledger.turned_off = []
+        yield ledger.session
+        for name, cause in self.barred.items():
+            yield from self._turn_off(name, cause)
+        for name in ledger.keepsakes:
+            if name in self.estimators:
+                yield from self._run(name, self._hand_down, (name,), "")
 
-    def _close(self, out: list[Update]) -> None:
-        ledger, tracks = self.ledger, self.timeline.state.tracks
+    def _hand_down(self, name: str) -> Iterable[object]:
+        """Give an estimator what it kept from the previous session."""
+        estimator = self.estimators[name]
+        if estimator.keepsake() is not None:
+            estimator.inherit(codec.decode(self.ledger.keepsakes[name], type(estimator.state)))
+        return ()
+
+    def _close(self) -> Iterator[Output]:
+        ledger = self.ledger
         assert ledger.session
-        out += self.settle()
-        for estimator in self.estimators.values():
-            signal = next((signal for signal in estimator.signals if signal in tracks), "")
-            for event in estimator.finish():
-                self._dispatch(event, signal, out)
-            out += self.settle()
-        ledger.now_s, ledger.keepsakes = self.timeline.latest_s(), self._keepsakes()
+        yield from self.settle()
+        for name, estimator in self.estimators.items():
+            signal = next((signal for signal in estimator.signals if signal in self.timeline.state.tracks), "")
+            yield from self._run(name, estimator.finish, (), signal)
+            yield from self.settle()
+        ledger.now_s = self.timeline.latest_s()
+        ledger.keepsakes = self._keepsakes()
         for alert in self.alerter.end_session(ledger.now_s):
-            self._dispatch(alert, "", out)
+            yield from self._dispatch(alert)
         ledger.session.ended = True
+        yield ledger.session
 
-    def _dispatch(self, event: object, signal: str, out: list[Update]) -> None:
+    def _dispatch(self, event: object, signal: str = "") -> Iterator[Output]:
+        """Give out an event if it is for clients, and hand it to the estimators that read it."""
         if isinstance(event, Update):
-            self._stamp(event, signal)
-            out.append(event)
-            if not isinstance(event, Alert):
-                for alert in self.alerter.watch(event, signal):
-                    self._dispatch(alert, signal, out)
-        elif listener := self.listeners.get(type(event)):
-            listener(event)
-        for estimator in self._readers.get(type(event), ()):
+            unix_time = self._stamp(event, signal)
+            yield event
+            if self.alerter.is_watching(event) and _RULES not in self.ledger.turned_off:
+                is_old = self._now - unix_time > OLD_DATA_S
+                yield from self._run(_RULES, self.alerter.watch, (event, signal, is_old), signal)
+        elif isinstance(event, Spectrum):
+            yield event
+        for name, estimator in self._readers.get(type(event), ()):
             if estimator.can_wait:
-                self._waiting.append((estimator, event, signal))
-                continue
-            for result in estimator.update(event):
-                self._dispatch(result, signal, out)
+                self._waiting.append((name, event, signal))
+            else:
+                yield from self._run(name, estimator.update, (event,), signal)
 
-    def _stamp(self, update: Update, signal: str) -> None:
-        ledger, session = self.ledger, self.ledger.session
+    def _run(
+        self, name: str, step: Callable[..., Iterable[object]], arguments: tuple[object, ...], signal: str
+    ) -> Iterator[Output]:
+        """One call of an estimator, and all that follows from its results."""
+        turned_off = self.ledger.turned_off
+        if name in turned_off:
+            return
+        try:
+            for result in step(*arguments):
+                yield from self._dispatch(result, signal)
+                if name in turned_off:
+                    return
+                if not isinstance(result, Update):
+                    yield None
+        except Exception as error:
+            if not self._contain_faults:
+                raise
+            log.exception("The measure %r of %r met a fault.", name, self.subject)
+            yield from self._turn_off(name, f"met a fault ({quoted(error, 160)})")
+
+    def _turn_off(self, name: str, cause: str) -> Iterator[Output]:
+        """What reads its results stops too, or it would go on reporting from stale ones."""
+        if name in self.ledger.turned_off:
+            return
+        stopped = with_dependants([name])
+        others = [other for other in self.estimators if other in stopped and other != name]
+        self.ledger.turned_off += [name, *others]
+        self._use({other: estimator for other, estimator in self.estimators.items() if other not in stopped})
+        message = f"The measure {name} {cause}, and is off until this session ends."
+        if others:
+            message += f" What needs it is off too: {', '.join(others)}."
+        failure = Raise(f"measure\n{name}", MEASURE_FAILED, "critical", message)
+        for alert in self.alerter.command(failure, self._present_s()):
+            yield from self._dispatch(alert)
+
+    def _stamp(self, update: Update, signal: str) -> float:
+        """Give the update its number and date, and return its Unix time. One that cannot be sent takes no number."""
+        ledger = self.ledger
+        update.subject = self.subject
+        update.t = round(update.t, 6)
+        unix_time = self._now
+        if session := ledger.session:
+            unix_time = session.start + update.t if session.ended else self.timeline.unix_time(signal, update.t)
+            update.session = session.id
+            update.time = iso_time(unix_time, self._zone)
+        if self._contain_faults:
+            msgspec.json.encode(update)
         ledger.seq += 1
-        update.seq, update.subject, update.t = ledger.seq, self.subject, round(update.t, 6)
-        if session:
-            unix = session.start + update.t if session.ended else self.timeline.unix_time(signal, update.t)
-            update.session, update.time = session.id, iso_time(unix, self._zone)
+        update.seq = ledger.seq
+        return unix_time
 
 
 def run_recording(
@@ -250,9 +367,10 @@ def run_recording(
     packets: Iterable[Packet],
     build: Builder = build_estimators,
     rules: SetRules | None = None,
+    contain_faults: bool = False,
 ) -> Iterator[list[Update]]:
     """A whole recording through a new pipeline, to the end of its session."""
-    pipeline = SubjectPipeline(subject, settings, build)
+    pipeline = SubjectPipeline(subject, settings, build, contain_faults)
     pipeline.command(rules or SetRules(), 0.0)
     for packet in chain(packets, [End()]):
         if updates := pipeline.feed(packet):

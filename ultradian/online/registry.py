@@ -1,5 +1,6 @@
 """The list of live estimators. A new measure needs one line here."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from ultradian.online.activity import AccelCounts, GivenCounts
@@ -19,6 +20,28 @@ from ultradian.online.staging.epochs import EpochCutter
 from ultradian.online.staging.loading import build_stager
 from ultradian.online.windows import WindowCutter
 from ultradian.stream.packets import EPOCH_S
+
+# An estimator cannot go on without the one that it needs. Those with several sources, such as `lids`, need none.
+_NEEDS = {
+    "ratio": "windows",
+    "bursts": "ratio",
+    "burst_stats": "bursts",
+    "fractal": "windows",
+    "sleep_bouts": "lids",
+    "lids_fit": "sleep_bouts",
+    "epochs": "windows",
+    "stager": "epochs",
+    "propensity": "hypnogram",
+}
+
+
+def with_dependants(names: Iterable[str]) -> set[str]:
+    """These estimators, and all that need one of them."""
+    found = set(names)
+    for name, needed in _NEEDS.items():
+        if needed in found:
+            found.add(name)
+    return found
 
 
 def _staging(s: Settings) -> dict[str, Estimator[Any]]:

@@ -3,10 +3,11 @@
 from typing import Annotated
 
 import msgspec
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel, Field
 
 from ultradian.server.desk import Desk, no_such_alert
+from ultradian.server.notify.pager import Pager
 from ultradian.server.routes import json_response
 from ultradian.stream.packets import SERVICE
 from ultradian.stream.stage_names import parse_stage
@@ -31,13 +32,14 @@ class NewSilence(BaseModel):
     name: Text | None = None
 
 
-def action_routes(desk: Desk) -> APIRouter:
+def action_routes(desk: Desk, pager: Pager) -> APIRouter:
     router, engine, silences = APIRouter(prefix="/api"), desk.engine, desk.silences
 
     @router.get("/alerts")
     async def alerts() -> Response:
         """The last update of each alert that is not resolved, and whether it is silenced."""
-        found = (alert for own in (await desk.overview("alerts")).values() for alert in own)
+        found = [alert for own in (await desk.overview("alerts")).values() for alert in own]
+        found += [alert.to_dict() for alert in pager.firing.values()]
         return json_response(
             [alert | {"silenced": silences.covers(alert["subject"], alert["name"])} for alert in found]
         )
@@ -55,6 +57,8 @@ def action_routes(desk: Desk) -> APIRouter:
     @router.post("/alerts/{id}/ack")
     async def acknowledge(id: str) -> Response:
         """Says that someone has seen the alert. It stays listed until it resolves."""
+        if any(alert.id == id for alert in pager.firing.values()):
+            raise HTTPException(503, "this alert cannot be acknowledged, because nothing can be stored while it fires.")
         for subject, own in (await desk.overview("alerts")).items():
             if any(alert["id"] == id for alert in own):
                 return json_response(await desk.ask(subject, "acknowledge", id=id))

@@ -16,13 +16,17 @@ from ultradian.server.action_routes import action_routes
 from ultradian.server.desk import Desk
 from ultradian.server.downloads import download_routes
 from ultradian.server.hub import Hub
+from ultradian.server.journal import DamagedStoreError
 from ultradian.server.metrics import Gauges, metrics_registry
+from ultradian.server.notify.pager import Pager
 from ultradian.server.pages import DASHBOARD, page_routes
 from ultradian.server.routes import data_routes
 from ultradian.server.websocket import serve_updates
 
 
-def build_app(desk: Desk, hub: Hub, tokens: Tokens, troubles: Callable[[], list[str]], gauges: Gauges) -> FastAPI:
+def build_app(
+    desk: Desk, hub: Hub, pager: Pager, tokens: Tokens, troubles: Callable[[], list[str]], gauges: Gauges
+) -> FastAPI:
     engine = desk.engine
     # FastAPI's own documentation pages load their scripts from a CDN, so they stay off.
     app = FastAPI(title="Ultradian", version=version("ultradian"), docs_url=None, redoc_url=None)
@@ -33,6 +37,11 @@ def build_app(desk: Desk, hub: Hub, tokens: Tokens, troubles: Callable[[], list[
     async def bad_input(_request: Request, error: InputError) -> Response:
         return JSONResponse({"detail": str(error)}, 400)
 
+    @app.exception_handler(DamagedStoreError)
+    async def damaged_store(_request: Request, error: DamagedStoreError) -> Response:
+        engine.problems.add_damage(error)
+        return JSONResponse({"detail": str(error)}, 500)
+
     @app.exception_handler(RequestValidationError)
     async def bad_request(_request: Request, error: RequestValidationError) -> Response:
         first = error.errors()[0]
@@ -40,7 +49,7 @@ def build_app(desk: Desk, hub: Hub, tokens: Tokens, troubles: Callable[[], list[
 
     @app.get("/healthz")
     async def health() -> Response:
-        """200 while the broker is subscribed to and the store is writable, or else 503 with the reasons."""
+        """200 while input can be received, analysed and stored, or else 503 with the reasons."""
         reasons = troubles()
         return JSONResponse({"ok": not reasons, "reasons": reasons}, 503 if reasons else 200)
 
@@ -55,7 +64,7 @@ def build_app(desk: Desk, hub: Hub, tokens: Tokens, troubles: Callable[[], list[
 
     app.include_router(page_routes(tokens))
     app.include_router(data_routes(desk))
-    app.include_router(action_routes(desk))
+    app.include_router(action_routes(desk, pager))
     app.include_router(download_routes(desk))
     app.mount("/static", StaticFiles(directory=DASHBOARD))
     app.add_middleware(Gate, tokens=tokens, server=engine.config.file.server, refuse=engine.refuse)

@@ -7,7 +7,8 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ultradian.server.journal import Journal, StoredSession, StoredUpdate
+from ultradian.server.journal import StoredSession, StoredUpdate
+from ultradian.server.store import Store
 from ultradian.updates import KINDS
 
 _LOOK_AHEAD_S = 3600.0  # an event is revealed after it begins
@@ -16,18 +17,18 @@ _LOOK_AHEAD_S = 3600.0  # an event is revealed after it begins
 class SessionView:
     """Within a kind, `t` rises with `seq`, so a stretch of time is found by bisection."""
 
-    def __init__(self, journal: Journal, sessions: list[StoredSession], index: int) -> None:
-        self._journal, self.session = journal, sessions[index]
+    def __init__(self, store: Store, sessions: list[StoredSession], index: int) -> None:
+        self._store, self.session = store, sessions[index]
         self._subject = self.session.subject
-        last = journal.latest(self._subject)
+        last = store.latest(self._subject)
         self.stop_seq = sessions[index + 1].first_seq if index + 1 < len(sessions) else (last.seq if last else 0) + 1
 
     def first(self, kind: str, seq: int = 0) -> StoredUpdate | None:
-        found = self._journal.first_after(self._subject, kind, [max(seq, self.session.first_seq) - 1])
+        found = self._store.first_after(self._subject, kind, [max(seq, self.session.first_seq) - 1])
         return found[0] if found and found[0].seq < self.stop_seq else None
 
     def last(self, kind: str, before: int | None = None) -> StoredUpdate | None:
-        found = self._journal.latest(self._subject, kind, before or self.stop_seq)
+        found = self._store.latest(self._subject, kind, before or self.stop_seq)
         return found if found and found.seq >= self.session.first_seq else None
 
     def extent(self) -> tuple[float, float]:
@@ -43,12 +44,12 @@ class SessionView:
         """With one update on either side. `together` updates in a row share each `t`."""
         low, high = self.seq_at(kind, start), self.seq_at(kind, end + 1e-6)
         before = self.last(kind, low) if low > 1 else None
-        found = self._journal.updates(self._subject, low - 1, [kind], points * together + 1)
+        found = self._store.updates(self._subject, low - 1, [kind], points * together + 1)
         if len(found) > points * together and found[-1].seq < high:
             seqs = np.linspace(low - 1, high - 1, max(2, points // max(1, together // 8))).astype(int).tolist()
-            found = self._journal.first_after(self._subject, kind, seqs, together)
+            found = self._store.first_after(self._subject, kind, seqs, together)
             found += [final] if (final := self.last(kind, high)) else []
-        after = self._journal.first_after(self._subject, kind, [high - 1], together)
+        after = self._store.first_after(self._subject, kind, [high - 1], together)
         inside = [u for u in found if u.seq < high] + [u for u in after if u.seq < self.stop_seq]
         return sorted({*([before] if before else []), *inside}, key=lambda update: update.seq)
 
@@ -56,7 +57,7 @@ class SessionView:
         last = self.last("fractal")
         if not last:
             return []
-        found = self._journal.first_after(self._subject, "fractal", [self.seq_at("fractal", last.t) - 1], 1024)
+        found = self._store.first_after(self._subject, "fractal", [self.seq_at("fractal", last.t) - 1], 1024)
         return [json.loads(update.json)["channel"] for update in found if update.seq <= last.seq]
 
 

@@ -13,6 +13,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ultradian.errors import InputError, quoted
 from ultradian.online.alerts import SetRules
+from ultradian.online.renamed_settings import with_current_names
 from ultradian.online.rules import Rule, Severity
 from ultradian.online.settings import Settings
 from ultradian.server.mqtt.config import MqttConfig
@@ -75,6 +76,7 @@ class Limits(Frozen):
     subjects: Count = 2000
     clients: Count = 500
     min_free_mb: Annotated[float, Field(ge=0)] = 1000.0
+    stall: Annotated[Duration, Field(ge=3, le=86400)] = 60.0
 
 
 class Webhook(Frozen):
@@ -84,6 +86,7 @@ class Webhook(Frozen):
     url_env: str | None = None
     format: Literal["json", "ntfy", "slack"] = "json"
     min_severity: Severity = "warning"
+    old_data: bool = False
 
     @property
     def address(self) -> str:
@@ -133,7 +136,21 @@ class ConfigFile(Frozen):
     alerts: tuple[Rule, ...] = ()
     webhooks: tuple[Webhook, ...] = ()
     keep_raw_days: Positive | None = None
+    heartbeat_url: str | None = None
+    heartbeat_url_env: str | None = None
+    heartbeat_every: Annotated[Duration, Field(ge=0.1, le=86400)] = 60.0
     limits: Limits = Limits()
+
+    @property
+    def heartbeat_address(self) -> str | None:
+        if self.heartbeat_url_env is None:
+            return self.heartbeat_url
+        if self.heartbeat_url or not os.environ.get(self.heartbeat_url_env):
+            raise InputError(
+                f"heartbeat_url_env: set the environment variable {self.heartbeat_url_env} to the http(s) address, "
+                "and leave heartbeat_url out."
+            )
+        return os.environ[self.heartbeat_url_env]
 
     @field_validator("alerts")
     @classmethod
@@ -191,7 +208,8 @@ class Config:
         )
 
     def values(self, name: str | None) -> dict[str, Any]:
-        values = merged(self.file.defaults, self.file.subjects.get(name or "", {}))
+        own = self.file.subjects.get(name or "", {})
+        values = merged(with_current_names(self.file.defaults), with_current_names(own))
         paths = {key: value for key, value in values.items() if key in _FILE_KEYS and isinstance(value, str)}
         return values | {key: self.folder / Path(path).expanduser() for key, path in paths.items()}
 

@@ -10,30 +10,33 @@ from typing import Any, TypeAlias
 from fastapi import HTTPException
 
 from ultradian.errors import quoted
-from ultradian.online.alerts import Acknowledge
-from ultradian.online.pipeline import AddNote
+from ultradian.online.alerts import Acknowledge, KeepWatching
+from ultradian.online.commands import AddNote
 from ultradian.server import details
 from ultradian.server.engine import Engine
-from ultradian.server.journal import Batch
-from ultradian.server.silences import Silences
+from ultradian.server.journal import Batch, JournalError, Record
+from ultradian.server.notify.silences import Silences
 from ultradian.server.subject import Subject
 from ultradian.stream.packets import SERVICE, End, Scored
+from ultradian.updates import Update
 
 Overview: TypeAlias = dict[str, Any]
 
 
 class Desk:
-    """Questions and answers are plain data."""
+    """Questions and answers are plain data. What a person does is stored before it takes effect, or else refused."""
 
     def __init__(self, engine: Engine, silences: Silences) -> None:
-        self.engine, self.silences = engine, silences
+        self.engine = engine
+        self.silences = silences
         self._actions: dict[str, Callable[..., Any]] = {
-            "acknowledge": _acknowledge,
-            "end": _end,
-            "note": _note,
-            "score": _score,
-            "silence": lambda _, batch, **new: silences.add(new["duration_s"], new["of"], new["name"], batch),
-            "end_silence": lambda _, batch, id: silences.remove(id, batch),
+            "acknowledge": self._acknowledge,
+            "end": self._end,
+            "note": self._note,
+            "score": self._score,
+            "silence": self._silence,
+            "end_silence": self._end_silence,
+            "remember": self._remember,
         }
 
     def knows(self, subject: str) -> bool:
@@ -57,14 +60,57 @@ class Desk:
         """Returns once what the action changed has been stored."""
         engine = self.engine
         if action == "raw":
-            return await asyncio.to_thread(details.raw_signal, self._find(subject), engine.journal, **arguments)
+            return await asyncio.to_thread(details.raw_signal, self._find(subject), engine.store, **arguments)
         job = partial(self._actions[action], **arguments)
-        return await asyncio.wrap_future(engine.submit(lambda batch: job(self._find(subject), batch)))
+        try:
+            if engine.store.is_full:  # the engine may then never come to the end of the subject's packet
+                raise JournalError(engine.store.trouble)
+            done = engine.submit(lambda batch: job(self._find(subject), batch), subject, after_backlog=action == "end")
+            return await asyncio.wrap_future(done)
+        except JournalError as error:
+            raise HTTPException(503, f"this was not done, because the service {error}. Try again later.") from None
 
     def _find(self, name: str) -> Subject:
         if subject := self.engine.subjects.get(name):
             return subject
         raise HTTPException(503, f"{quoted(name)} is not with this worker just now. Try again.")
+
+    def _record(self, subject: Subject, record: Record, batch: Batch) -> list[Update]:
+        now = time.time()
+        subject.skip_served(now, batch)
+        stored = subject.next_input(record, now)
+        self.engine.committer.store_first(Batch(inputs=[stored]))
+        return subject.apply_stored(stored, batch)
+
+    def _acknowledge(self, subject: Subject, batch: Batch, id: str) -> Update:
+        if id not in subject.alerts:
+            raise no_such_alert(id)
+        changes = self._record(subject, Acknowledge(id), batch)
+        return changes[0] if changes else subject.alerts[id]
+
+    def _end(self, subject: Subject, batch: Batch) -> Any:
+        if subject.pipeline.alerter.keeps_watching and not subject.pipeline.in_session:
+            self._record(subject, KeepWatching(wanted=False), batch)
+        else:
+            self._record(_open_session(subject), End(), batch)
+        return subject.session_status()
+
+    def _note(self, subject: Subject, batch: Batch, text: str, start: float | None) -> Update:
+        return self._record(_open_session(subject), AddNote(text, start), batch)[0]
+
+    def _score(self, subject: Subject, batch: Batch, stage: str, end_s: float | None) -> Any:
+        updates = self._record(subject, _scored(subject, stage, end_s), batch)
+        subject.notes.signals.pop("stage", None)  # a person who stops scoring is no sender that has failed
+        return {"updates": updates}
+
+    def _silence(self, _service: Subject, _batch: Batch, duration_s: float, of: str | None, name: str | None) -> Any:
+        return self.silences.add(duration_s, of, name, self.engine.committer.store_first)
+
+    def _end_silence(self, _service: Subject, _batch: Batch, id: str) -> None:
+        self.silences.remove(id, self.engine.committer.store_first)
+
+    def _remember(self, _service: Subject, batch: Batch, key: str, value: str) -> None:
+        batch.values.append((key, value))
 
 
 def _open_session(subject: Subject) -> Subject:
@@ -75,29 +121,6 @@ def _open_session(subject: Subject) -> Subject:
 
 def no_such_alert(id: str) -> HTTPException:
     return HTTPException(404, f"there is no unresolved alert {quoted(id)}.")
-
-
-def _acknowledge(subject: Subject, batch: Batch, id: str) -> Any:
-    subject.settle(batch)
-    if id not in subject.alerts:
-        raise no_such_alert(id)
-    subject.record(Acknowledge(id), time.time(), batch)
-    return subject.alerts[id]
-
-
-def _end(subject: Subject, batch: Batch) -> Any:
-    _open_session(subject).record(End(), time.time(), batch)
-    return subject.session_status()
-
-
-def _note(subject: Subject, batch: Batch, text: str, start: float | None) -> Any:
-    return _open_session(subject).record(AddNote(text, start), time.time(), batch)[0]
-
-
-def _score(subject: Subject, batch: Batch, stage: str, end_s: float | None) -> Any:
-    updates = subject.record(_scored(subject, stage, end_s), time.time(), batch)
-    subject.notes.signals.pop("stage", None)  # a person who stops scoring is no sender that has failed
-    return {"updates": updates}
 
 
 def _scored(subject: Subject, stage: str, end_s: float | None) -> Scored:

@@ -12,8 +12,10 @@ from ultradian.errors import InputError
 from ultradian.online.models import published
 from ultradian.online.settings import Settings
 from ultradian.server.chart import SessionView
-from ultradian.server.journal import Journal, Setup, decode_record
-from ultradian.server.subject import Subject, read_settings
+from ultradian.server.journal import Setup, decode_record
+from ultradian.server.store import Store
+from ultradian.server.stored_settings import read_settings
+from ultradian.server.subject import Subject
 from ultradian.stream.channels import select
 from ultradian.stream.packets import Samples
 from ultradian.updates import Burst
@@ -23,7 +25,7 @@ _MOST_PACKETS, _MOST_BURSTS = 20_000, 20_000
 _BURST = msgspec.json.Decoder(Burst)
 
 
-def raw_signal(subject: Subject, journal: Journal, channel: str | None, whole_epoch: bool) -> dict[str, Any] | None:
+def raw_signal(subject: Subject, store: Store, channel: str | None, whole_epoch: bool) -> dict[str, Any] | None:
     """The last 10 s of one EEG channel and the EMG, or the last whole epoch."""
     pipeline = subject.pipeline
     track, epoch_s = pipeline.timeline.state.tracks.get("eeg"), pipeline.settings.stage_epoch_s
@@ -36,7 +38,7 @@ def raw_signal(subject: Subject, journal: Journal, channel: str | None, whole_ep
         *([len(layout.channels) - 1] * layout.has_emg),
     ]
     values = np.full((round(length_s * layout.rate_hz), len(rows)), np.nan)
-    for stored in journal.recent_inputs(subject.name, "eeg", _MOST_PACKETS):
+    for stored in store.recent_inputs(subject.name, "eeg", _MOST_PACKETS):
         packet = decode_record(stored.record)
         assert isinstance(packet, Samples)
         first = round((packet.t - track.base - end_s + length_s) * layout.rate_hz)
@@ -66,12 +68,12 @@ def raw_signal(subject: Subject, journal: Journal, channel: str | None, whole_ep
     }
 
 
-def spectrogram(view: SessionView, journal: Journal, start: float, end: float, points: int) -> dict[str, Any]:
+def spectrogram(view: SessionView, store: Store, start: float, end: float, points: int) -> dict[str, Any]:
     """Columns of levels in half decibels, in bins of 0.5 Hz from 0.5 Hz up."""
     low, high, subject = view.seq_at("fractal", start), view.seq_at("fractal", end + 60), view.session.subject
-    found = journal.spectra(subject, [low], points + 1)
+    found = store.spectra(subject, [low], points + 1)
     if len(found) > points and found[-1][0] < high:
-        found = journal.spectra(subject, np.linspace(low, high, points).astype(int).tolist(), 1)
+        found = store.spectra(subject, np.linspace(low, high, points).astype(int).tolist(), 1)
     found = [row for row in found if row[0] < high]
     return {"t": [t for _, t, _ in found], "levels": [np.frombuffer(levels, "<i2").tolist() for *_, levels in found]}
 
@@ -92,14 +94,14 @@ def _curve(view: SessionView, settings: Settings) -> dict[str, Any] | None:
     }
 
 
-def distributions(view: SessionView, journal: Journal) -> dict[str, Any]:
+def distributions(view: SessionView, store: Store) -> dict[str, Any]:
     """The propensity curve that now applies, and how many uncensored bursts had each duration."""
     setup, subject = decode_record(view.session.setup), view.session.subject
     assert isinstance(setup, Setup)
     after = max(view.session.first_seq, view.stop_seq - 5 * _MOST_BURSTS) - 1
     bursts = (
         _BURST.decode(u.json)
-        for u in journal.updates(subject, after, ["burst"], 2 * _MOST_BURSTS)
+        for u in store.updates(subject, after, ["burst"], 2 * _MOST_BURSTS)
         if u.seq < view.stop_seq
     )
     tally = Counter((burst.rhythm, burst.duration_s) for burst in bursts if not burst.censored)

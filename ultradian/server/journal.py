@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from ultradian.errors import InputError
-from ultradian.online.pipeline import Command
+from ultradian.online.commands import Command
 from ultradian.stream import codec
 from ultradian.stream.codec import Array
 from ultradian.stream.delivery import Sender

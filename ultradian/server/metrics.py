@@ -19,7 +19,7 @@ class _ServiceCollector(Collector):
         self._engine, self._hub, self._gauges = engine, hub, gauges
 
     def collect(self) -> Iterator[Metric]:
-        engine, subjects = self._engine, list(self._engine.subjects.values())
+        engine, subjects = self._engine, list(self._engine.subjects.copy().values())
         yield GaugeMetricFamily("ultradian_subjects", "Known subjects", sum(s.name != SERVICE for s in subjects))
         yield GaugeMetricFamily("ultradian_alerts", "Alerts not resolved", sum(len(s.shown_alerts) for s in subjects))
         yield GaugeMetricFamily("ultradian_lag_seconds", "How long the oldest packet has waited", engine.lag_s)
@@ -29,9 +29,12 @@ class _ServiceCollector(Collector):
         yield GaugeMetricFamily("ultradian_backlog_packets", "Packets received and not yet analysed", engine.backlog)
         yield GaugeMetricFamily("ultradian_backlog_subjects", "Subjects whose slow updates wait", engine.unsettled)
         yield CounterMetricFamily("ultradian_busy_seconds", "Time spent analysing and storing", engine.busy_s)
-        yield CounterMetricFamily("ultradian_packets", "Input records stored", engine.packets)
-        yield CounterMetricFamily("ultradian_updates", "Updates made", engine.updates)
+        yield CounterMetricFamily("ultradian_packets", "Input records stored", engine.committer.packets)
+        yield CounterMetricFamily("ultradian_updates", "Updates made", engine.committer.updates)
         yield CounterMetricFamily("ultradian_refused", "Messages and streams refused", engine.problems.total)
+        yield CounterMetricFamily(
+            "ultradian_faults", "Faults of ours that were contained", engine.problems.total_faults
+        )
         for name, (text, value) in self._gauges().items():
             yield GaugeMetricFamily(f"ultradian_{name}", text, value)
         totals = Counter({"duplicate": 0, "late": 0, "stray": 0})

@@ -25,11 +25,11 @@ def json_response(content: object) -> Response:
 
 def find_session(desk: Desk, subject: str, session: str | None) -> SessionView:
     """The subject's latest session, unless one is named."""
-    sessions = desk.engine.journal.sessions(desk.check(subject))
+    sessions = desk.engine.store.sessions(desk.check(subject))
     found = [index for index, stored in enumerate(sessions) if session in (None, stored.id)]
     if not found:
         raise HTTPException(404, f"{quoted(subject)} has no session {quoted(session) if session else 'yet'}.")
-    return SessionView(desk.engine.journal, sessions, found[-1])
+    return SessionView(desk.engine.store, sessions, found[-1])
 
 
 def data_routes(desk: Desk) -> APIRouter:
@@ -68,7 +68,7 @@ def data_routes(desk: Desk) -> APIRouter:
     @router.get("/subjects/{subject:path}/sessions")
     def sessions(subject: str) -> Response:
         """The subject's sessions, oldest first. `start` is a Unix time."""
-        stored = engine.journal.sessions(desk.check(subject))
+        stored = engine.store.sessions(desk.check(subject))
         return json_response(
             [{"id": s.id, "start": s.start, "ended": s.ended, "first_seq": s.first_seq} for s in stored]
         )
@@ -97,14 +97,14 @@ def data_routes(desk: Desk) -> APIRouter:
         view = find_session(desk, subject, session)
         return json_response(
             details.spectrogram(
-                view, engine.journal, -1e10 if start is None else start, 1e10 if end is None else end, 1000
+                view, engine.store, -1e10 if start is None else start, 1e10 if end is None else end, 1000
             )
         )
 
     @router.get("/subjects/{subject:path}/distributions")
     def distributions(subject: str, session: str | None = None) -> Response:
         """The propensity curve that now applies, and the durations of recent bursts."""
-        return json_response(details.distributions(find_session(desk, subject, session), engine.journal))
+        return json_response(details.distributions(find_session(desk, subject, session), engine.store))
 
     @router.get("/schema")
     async def schema() -> Response:

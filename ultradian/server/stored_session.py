@@ -9,7 +9,7 @@ from ultradian.online import model_files
 from ultradian.server.journal import Setup, StoredUpdate, decode_record
 from ultradian.server.sqlite_files import damaged
 from ultradian.server.sqlite_journal import SqliteJournal
-from ultradian.server.subject import read_settings
+from ultradian.server.stored_settings import read_settings
 from ultradian.stream.packets import Counts, Data, End, Layout, Samples, Scored
 
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import msgspec
 
-from ultradian.stream.packets import Packet, Species
+from ultradian.stream.packets import Packet, Samples, Species
 
 
 class Sender(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -32,6 +32,15 @@ class Delivery:
     redelivered: bool = False
     on_stored: Callable[[], None] | None = None
     on_analysed: Callable[[], None] | None = None
+
+    @property
+    def size_bytes(self) -> int:
+        return self.packet.values.nbytes if isinstance(self.packet, Samples) else 0
+
+    @property
+    def is_kept_by_broker(self) -> bool:
+        """Whether it comes again if it is never acknowledged. Then its mark holds an MQTT packet identifier."""
+        return self.mark is not None and (self.mark >> 32) & 0xFFFF != 0
 
 
 class Receiver(Protocol):

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import logging
+import time
 from collections.abc import Callable
 
 import msgspec
@@ -10,6 +11,7 @@ from nats.js.errors import KeyNotFoundError
 
 from ultradian.server.cluster.link import TROUBLES, Link
 from ultradian.server.cluster.shards import assignment
+from ultradian.server.faults import Fault
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,7 @@ class Health(msgspec.Struct):
     lag_s: float = 0.0
     free_bytes: int = 0
     brokers: dict[str, str | None] = {}  # of the sites whose broker it listens to: what is wrong
+    faults: list[Fault] = []
 
 
 class Members:
@@ -29,6 +32,7 @@ class Members:
         self._link, self._own_id, self._own_health = link, own_id, own_health
         self.alive: dict[str, Health] = {}
         self.owners: dict[int, str] = {}
+        self.looked_at = time.monotonic()  # when JetStream last answered
 
     async def run(self) -> None:
         while True:
@@ -50,3 +54,4 @@ class Members:
             log.info("Workers: %s.", ", ".join(sorted(health.name for health in alive.values())) or "none")
             self.owners = assignment(alive)
         self.alive = alive
+        self.looked_at = time.monotonic()

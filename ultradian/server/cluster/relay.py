@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Callable
 
 import msgspec
@@ -10,11 +10,12 @@ import msgspec
 from ultradian.server.cluster.chains import Chain, together
 from ultradian.server.cluster.link import Link
 from ultradian.server.cluster.shards import SHARDS, shard_of
+from ultradian.server.engine.intake import ROOM_PACKETS, Intake
 from ultradian.server.journal import encode_record
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery, Sender
 
-_ROOM, _ROUND = 500, 2000
+_ROUND = 2000
 
 
 class Relayed(msgspec.Struct, array_like=True):
@@ -39,7 +40,7 @@ class Relay:
             Chain(link, link.inbox, inbox_subject(link, s, source), inbox_subject(link, s, source, "part"), has_lease)
             for s in SHARDS
         ]
-        self._queue: deque[tuple[float, Delivery]] = deque()
+        self._intake = Intake()
         self._wake, self._loop = asyncio.Event(), asyncio.get_running_loop()
         self._is_woken = self._is_closing = False
         self.refuse = problems.add
@@ -50,13 +51,13 @@ class Relay:
         return next((chain.trouble for chain in self._chains if chain.trouble), None)
 
     def deliver(self, delivery: Delivery) -> None:
-        self._queue.append((time.time(), delivery))
+        self._intake.put(delivery, time.time())
         if not self._is_woken:
             self._is_woken = True
             self._loop.call_soon_threadsafe(self._wake.set)
 
-    def has_room(self, most: int = _ROOM) -> bool:
-        return len(self._queue) < most
+    def has_room(self, most: int = ROOM_PACKETS) -> bool:
+        return self._intake.has_room(most)
 
     async def claim(self) -> None:
         """Shut out whoever relayed this source before, and may still hold some of its packets."""
@@ -68,12 +69,12 @@ class Relay:
         self._wake.set()
 
     async def run(self) -> None:
-        while self._queue or not self._is_closing:
-            if not self._queue:
+        while self._intake or not self._is_closing:
+            if not self._intake:
                 await self._wake.wait()
             self._wake.clear()
             self._is_woken = False
-            taken, shares = [self._queue.popleft() for _ in range(min(_ROUND, len(self._queue)))], defaultdict(list)
+            taken, shares = [self._intake.take() for _ in range(min(_ROUND, len(self._intake)))], defaultdict(list)
             for received, d in taken:
                 if d.packet:
                     record = encode_record(d.packet)

@@ -11,9 +11,10 @@ from ultradian.server.cluster.nats_journal import LeaseLostError, NatsJournal
 from ultradian.server.cluster.shards import shard_of
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
+from ultradian.server.engine.watchdog import Vitals
+from ultradian.server.faults import Fault
 from ultradian.server.journal import Batch
 from ultradian.server.store import Acknowledgement, Store
-from ultradian.server.watchdog import Vitals
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import SERVICE
 
@@ -47,18 +48,22 @@ class _FencedStore(Store):
 
 class ShardEngine(Engine):
     _checkpoint_s = 60.0  # a takeover replays what has come since
-    _batch_s = 0.15  # a commit costs round trips for each shard in it
+    _turn_s = 0.15  # a commit costs round trips for each shard in it
 
     def __init__(
         self,
         config: Config,
         journal: NatsJournal,
         broker_trouble: Callable[[], str | None],
+        faults: Callable[[], list[Fault]],
         workers: Callable[[], list[Health]],
     ) -> None:
-        super().__init__(config, journal, lambda *_: None, broker_trouble)  # clients hear from the replica
-        self.store, self._workers = _FencedStore(journal), workers
+        super().__init__(config, journal, lambda *_: None, broker_trouble, faults)  # clients hear from the replica
+        self._workers = workers
         self._advanced: dict[int, Tenure] = {}
+
+    def _open_store(self) -> tuple[Store, None]:
+        return _FencedStore(self.journal), None
 
     def take_over(self, shard: int, batch: Batch) -> Tenure:
         stored = self.journal.models()
@@ -72,32 +77,36 @@ class ShardEngine(Engine):
         message, packets = map(int, (self.journal.value(inbox_key(shard)) or "0 0").split())
         return message, packets
 
-    def hand_over(self, shard: int, batch: Batch) -> None:
+    def hand_over(self, shard: int, _batch: Batch) -> None:
         """Checkpoints spare the next owner the replay."""
-        for name, subject in self.subjects.items():
-            if shard_of(name) == shard:
-                subject.wind_up(batch)
+        self.wind_up(self._subjects_of(shard))
 
     def forget(self, shard: int) -> None:
-        for name in [name for name in self.subjects if shard_of(name) == shard]:
-            for known in (self.subjects, self._saved, self._unsettled, self._marks):
-                known.pop(name, None)
+        for name in self._subjects_of(shard):
+            self.release(name)
 
-    def _take(self, delivery: Delivery, received: float, batch: Batch) -> None:
+    def _subjects_of(self, shard: int) -> list[str]:
+        return [name for name in self.subjects if shard_of(name) == shard]
+
+    def _screen(self, delivery: Delivery) -> bool:
         assert isinstance(delivery, InboxDelivery)
-        if (tenure := delivery.tenure).is_open:
-            super()._take(delivery, received, batch)
-            tenure.place, self._advanced[tenure.shard] = delivery.place, tenure
+        tenure = delivery.tenure
+        if not tenure.is_open:
+            return False
+        tenure.place = delivery.place
+        self._advanced[tenure.shard] = tenure
+        return True
 
-    def _finish(self, batch: Batch, acknowledgements: list[Acknowledgement]) -> None:
-        batch.values += [(inbox_key(shard), "{} {}".format(*t.place)) for shard, t in self._advanced.items()]
+    def _complete(self, batch: Batch) -> None:
+        batch.values += [(inbox_key(shard), "{} {}".format(*tenure.place)) for shard, tenure in self._advanced.items()]
         self._advanced = {}
-        super()._finish(batch, acknowledgements)
 
     def _vitals(self) -> Vitals:
-        own, workers = super()._vitals(), self._workers()
-        return Vitals(
+        own = super()._vitals()
+        workers = self._workers()
+        return own._replace(
             lag_s=max([own.lag_s, *(worker.lag_s for worker in workers)]),
             free_bytes=min([own.free_bytes, *(worker.free_bytes for worker in workers)]),
             missing_workers=max(0, self.config.nats.workers - max(1, len(workers))),
+            faults=[*own.faults, *(fault for worker in workers for fault in worker.faults)],
         )

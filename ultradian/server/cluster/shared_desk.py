@@ -20,7 +20,7 @@ from ultradian.server.cluster.shard_engine import Tenure
 from ultradian.server.cluster.shards import shard_of
 from ultradian.server.desk import Desk, Overview
 from ultradian.server.engine import Engine
-from ultradian.server.silences import Silences
+from ultradian.server.notify.silences import Silences
 from ultradian.stream.packets import SERVICE
 
 _OVERVIEW_S, _ANSWER_S = 1.0, 10.0

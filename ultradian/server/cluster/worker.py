@@ -19,19 +19,23 @@ from ultradian.server.cluster.leases import Lease, hold
 from ultradian.server.cluster.link import TROUBLES, Link
 from ultradian.server.cluster.members import Health, Members
 from ultradian.server.cluster.nats_journal import NatsJournal
+from ultradian.server.cluster.outage import Outage
 from ultradian.server.cluster.relay import Relay
 from ultradian.server.cluster.shard_engine import ShardEngine, Tenure
 from ultradian.server.cluster.shards import LEAD_SHARD, SHARDS, digest
 from ultradian.server.cluster.shared_desk import SharedDesk
+from ultradian.server.faults import Fault
 from ultradian.server.journal import Batch
+from ultradian.server.notify.silences import Silences
 from ultradian.server.service import Service, cancel
-from ultradian.server.silences import Silences
 from ultradian.stream.delivery import Receiver
+from ultradian.stream.packets import SERVICE
 
 log = logging.getLogger(__name__)
 
 _POLL_S, _PRUNE_S, _LEAVING_S = 0.25, 600.0, 20.0
 _ROOM = 2000
+_SILENT_JETSTREAM_S = 3.0
 
 
 class Worker(Service):
@@ -49,7 +53,10 @@ class Worker(Service):
         self._journal = journal = stack.enter_context(contextlib.closing(NatsJournal(link, config.data, self._hear)))
         self._silences, self._members = Silences(journal), Members(link, self._id, self._health)
         self._relays: set[Relay] = set()
-        self.engine = ShardEngine(config, journal, self._broker_trouble, lambda: list(self._members.alive.values()))
+        self.engine = ShardEngine(config, journal, self._broker_trouble, self._faults, self._living_workers)
+        self._heed_last_words()
+        self._loop = asyncio.get_running_loop()
+        self._outage = Outage()
         self._desk = SharedDesk(self.engine, self._silences, link, journal, self._members)
         self._follower = self._start("follower of the journal", journal.follow(), stack)
         log.info("Bringing the replica in %s up to date.", config.data)
@@ -83,15 +90,39 @@ class Worker(Service):
         await asyncio.wait(tasks)
 
     def troubles(self) -> list[str]:
-        writers: tuple[Chain | Relay, ...] = (*self._journal.chains.values(), *self._relays)
         reasons = [
-            None if self._link.client.is_connected else "there is no connection to NATS",
+            self._outage.trouble or self._nats_trouble(),
             None if self._id in self._members.alive else "this worker is not among the living",
             self._journal.replica_trouble,
-            next((writer.trouble for writer in writers if writer.trouble), None),
+            next((writer.trouble for writer in self._writers() if writer.trouble), None),
             None if self._mqtt else self._broker_trouble(),
         ]
         return [*super().troubles(), *filter(None, reasons)]
+
+    def _nats_trouble(self) -> str | None:
+        if not self._link.client.is_connected:
+            return "there is no connection to NATS"
+        if time.monotonic() - self._members.looked_at > _SILENT_JETSTREAM_S:
+            return "JetStream does not answer, as happens without a majority of its servers"
+        return None
+
+    def _urgent_faults(self) -> list[Fault]:
+        wanted = [shard for shard in SHARDS if self._wants(shard)]
+        is_short = not all(map(self._journal.holds, wanted)) or any(chain.trouble for chain in self._writers())
+        return self._outage.look(self._nats_trouble(), is_short)
+
+    def _writers(self) -> list[Chain | Relay]:
+        return [*self._journal.chains.copy().values(), *self._relays.copy()]
+
+    def _living_workers(self) -> list[Health]:
+        return list(self._members.alive.values())
+
+    def _remember(self, key: str, value: str) -> None:
+        """Only the holder of the lead shard can store a value. If none does now, the next value makes up for it."""
+        if self._journal.holds(LEAD_SHARD):
+            super()._remember(key, value)
+        else:
+            asyncio.run_coroutine_threadsafe(self._desk.ask(SERVICE, "remember", key=key, value=value), self._loop)
 
     def gauges(self) -> dict[str, tuple[str, float]]:
         return {
@@ -119,7 +150,8 @@ class Worker(Service):
         if not self._is_fit():
             return None
         brokers = {self._config.file.nats.site: self._mqtt.trouble} if self._mqtt else {}
-        return Health(f"{socket.gethostname()}/{self._id}", self.engine.lag_s, self._journal.free_bytes(), brokers)
+        name = f"{socket.gethostname()}/{self._id}"
+        return Health(name, self.engine.lag_s, self._journal.free_bytes(), brokers, self._faults())
 
     def _hear(self, batch: Batch) -> None:
         """Clients are told only what JetStream has stored, whoever made it."""
@@ -139,8 +171,8 @@ class Worker(Service):
                 await hold(self._link, key, self._id, is_wanted, work)
             except (FencedError, *TROUBLES):
                 log.warning("Lost the lease on %s.", key)
-            except Exception:
-                log.exception("A fault in Ultradian ended the work on %s. It is taken up again.", key)
+            except Exception as error:
+                self.engine.problems.add_fault("this worker", f"the work on {key}", error, "It is taken up again.")
                 await asyncio.sleep(5)
             await asyncio.sleep(_POLL_S)
 

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from ultradian.errors import InputError, quoted
-from ultradian.online.pipeline import AddNote
+from ultradian.online.commands import AddNote
 from ultradian.server.checksums import sealed
 from ultradian.server.integrity.copies import new_store
 from ultradian.server.integrity.losses import describe_losses, lost_numbers, subjects_in

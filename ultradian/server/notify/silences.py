@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from collections.abc import Callable
 
 import msgspec
 
@@ -36,14 +37,15 @@ class Silences:
     def covers(self, subject: str, name: str) -> bool:
         return any(s.subject in (None, subject) and s.name in (None, name) for s in self.current())
 
-    def add(self, duration_s: float, subject: str | None, name: str | None, batch: Batch) -> Silence:
+    def add(self, duration_s: float, subject: str | None, name: str | None, store: Callable[[Batch], None]) -> Silence:
+        """It takes effect only if `store` does not raise."""
         silence = Silence(secrets.token_hex(6), time.time(), time.time() + duration_s, subject, name)
-        self._keep([*self.current()[-999:], silence], batch)
+        self._keep([*self.current()[-999:], silence], store)
         return silence
 
-    def remove(self, silence_id: str, batch: Batch) -> None:
-        self._keep([silence for silence in self.current() if silence.id != silence_id], batch)
+    def remove(self, silence_id: str, store: Callable[[Batch], None]) -> None:
+        self._keep([silence for silence in self.current() if silence.id != silence_id], store)
 
-    def _keep(self, silences: list[Silence], batch: Batch) -> None:
+    def _keep(self, silences: list[Silence], store: Callable[[Batch], None]) -> None:
+        store(Batch(values=[(_KEY, msgspec.json.encode(silences).decode())]))
         self._all = silences
-        batch.values.append((_KEY, msgspec.json.encode(silences).decode()))

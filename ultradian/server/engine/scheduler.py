@@ -1,0 +1,228 @@
+"""Decides whose work the engine does next, so that no subject waits long for another.
+
+Deliveries are taken in order. Nearly all are analysed at once, but for the slow estimators, which wait until no packet
+does. A subject whose work outlasts a slice, or that sends more than its share while others wait, is *behind*. Its
+further packets go to its backlog, and such subjects take turns in the time that the others leave.
+"""
+
+import time
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable
+
+from ultradian.errors import InputError, quoted
+from ultradian.server.engine.backlog import LARGE_BYTES, Backlog
+from ultradian.server.engine.committer import Committer
+from ultradian.server.engine.intake import Intake
+from ultradian.server.engine.redeliveries import Redeliveries
+from ultradian.server.engine.subjects import Subjects
+from ultradian.server.journal import encode_record
+from ultradian.server.problems import Problems
+from ultradian.server.store import Store
+from ultradian.server.subject import Subject
+from ultradian.stream.delivery import Delivery
+
+_SLICE_S = 0.02
+_PATIENCE_S = 0.1  # once packets have waited this long, a subject that has had its share must make way
+_SHARE_S = 0.05  # of the time since no packet was waiting
+_LONGEST_SLOW_WAIT_S = 2.0
+_MOST_WORKING_BYTES = 32 << 20  # analysis takes several times a packet's size, so large ones are not begun together
+
+
+class Scheduler:
+    """`screen` sees each delivery as it leaves the intake, and says whether to use it."""
+
+    def __init__(
+        self,
+        intake: Intake,
+        subjects: Subjects,
+        store: Store,
+        committer: Committer,
+        problems: Problems,
+        screen: Callable[[Delivery], bool],
+    ) -> None:
+        self._intake = intake
+        self._subjects = subjects
+        self._store = store
+        self._committer = committer
+        self._batch = committer.batch
+        self._problems = problems
+        self._screen = screen
+        self._redeliveries = Redeliveries(store)
+        self._unsettled: dict[str, float] = {}  # subjects with slow work left, and since when, the oldest first
+        self._backlogs: dict[str, Backlog] = {}
+        self._behind: OrderedDict[str, Backlog] = OrderedDict()  # in the order of their turns
+        self._errands: dict[str, list[tuple[int, Callable[[], None]]]] = {}  # each after a place in the backlog
+        self._spent_s: dict[str, float] = defaultdict(float)
+
+    @property
+    def has_work(self) -> bool:
+        return bool(self._intake or self._unsettled or self._behind) and not self._store.is_full
+
+    @property
+    def unsettled(self) -> int:
+        return len(self._unsettled)
+
+    def backlogs(self) -> list[Backlog]:
+        """For any thread."""
+        return list(self._behind.values())
+
+    def is_behind(self, name: str) -> bool:
+        return name in self._behind
+
+    def adopt(self, name: str) -> None:
+        """Go on with what an earlier run left in the subject's backlog."""
+        if inherited := self._store.journal.deferred_places(name):
+            self._backlogs[name] = Backlog(name, self._store, inherited)
+            self._fall_behind(name)
+
+    def forget(self, name: str) -> None:
+        """Call once the subject is gone. Whoever waits for it finds that out."""
+        self._unsettled.pop(name, None)
+        self._behind.pop(name, None)
+        self._backlogs.pop(name, None)
+        self._redeliveries.forget(name)
+        for _, errand in self._errands.pop(name, []):
+            errand()
+
+    def between_packets(self, name: str, errand: Callable[[], None], after_backlog: bool = False) -> None:
+        """Run `errand` as soon as the subject is not in the middle of a packet, which is nearly always now."""
+        subject = self._subjects.get(name)
+        if subject and subject.is_busy and name not in self._behind:
+            subject.advance(self._batch, time.monotonic() + _SLICE_S)
+        if subject and (subject.is_busy or (after_backlog and name in self._behind)):
+            backlog = self._fall_behind(name)
+            self._errands.setdefault(name, []).append((backlog.last_place if after_backlog else 0, errand))
+        else:
+            errand()
+
+    def turn(self, length_s: float) -> None:
+        """Work for about this long. New packets get at least half of it, and so do the subjects that are behind."""
+        deadline = time.monotonic() + length_s
+        self._settle(deadline)
+        self._catch_up(length_s / 2 if self._intake else length_s)
+        deadline = max(deadline, time.monotonic() + length_s / 2)
+        while self._intake and time.monotonic() < deadline and not self._store.is_full:
+            self._receive(*self._intake.take())
+        if not self._intake:
+            self._spent_s.clear()
+
+    def _settle(self, deadline: float) -> None:
+        """Slow work is done while no packet waits, so that one subject's epoch holds up nobody's window."""
+        while self._unsettled and not self._store.is_full and (now := time.monotonic()) < deadline:
+            name, since = next(iter(self._unsettled.items()))
+            if self._intake and now - since < _LONGEST_SLOW_WAIT_S:
+                return
+            del self._unsettled[name]
+            subject = self._subjects[name]
+            subject.advance(self._batch, now + _SLICE_S)
+            if subject.is_busy:
+                self._fall_behind(name)
+
+    def _fall_behind(self, name: str) -> Backlog:
+        self._unsettled.pop(name, None)
+        if name not in self._backlogs:
+            self._backlogs[name] = Backlog(name, self._store)
+        return self._behind.setdefault(name, self._backlogs[name])
+
+    def _catch_up(self, length_s: float) -> None:
+        deadline = time.monotonic() + length_s
+        for name in list(self._behind):
+            if self._store.is_full or (now := time.monotonic()) >= deadline:
+                return
+            subject = self._subjects[name]
+            backlog = self._behind[name]
+            self._work_off(subject, backlog, min(deadline, now + _SLICE_S))
+            if subject.is_busy or backlog or name in self._errands:
+                self._behind.move_to_end(name)
+            else:
+                del self._behind[name]
+
+    def _work_off(self, subject: Subject, backlog: Backlog, deadline: float) -> None:
+        while True:
+            if not subject.is_busy:
+                self._run_errands(subject.name, backlog)
+                if not (backlog and self._resume(subject, backlog)):
+                    return
+            subject.advance(self._batch, deadline)
+            if time.monotonic() >= deadline:
+                return
+
+    def _resume(self, subject: Subject, backlog: Backlog) -> bool:
+        """Begin the oldest packet of the backlog. False if it must wait."""
+        try:
+            resumed = backlog.take(self._batch, self._has_memory)
+        except Exception as error:
+            self._problems.add_fault(f"subject {quoted(subject.name)}", "reading a packet of its backlog", error)
+            return True
+        if resumed:
+            self._begin(subject, resumed.delivery, resumed.received, resumed.is_from_earlier_run)
+        return resumed is not None
+
+    def _run_errands(self, name: str, backlog: Backlog) -> None:
+        for place, errand in self._errands.pop(name, []):
+            if backlog.has_passed(place):
+                errand()
+            else:
+                self._errands.setdefault(name, []).append((place, errand))
+
+    def _has_memory(self) -> bool:
+        return sum(self._subjects[name].packet_bytes for name in self._behind) < _MOST_WORKING_BYTES
+
+    def _receive(self, received: float, delivery: Delivery) -> None:
+        """Whatever becomes of the packet, it is acknowledged in its turn."""
+        name = delivery.subject
+        if self._screen(delivery) and delivery.packet:
+            try:
+                if subject := self._subjects.admit(delivery, received, self._batch):
+                    self._analyse_or_defer(subject, delivery, received)
+            except InputError as error:
+                self._problems.add("a new subject", str(error))
+            except Exception as error:
+                self._set_aside(delivery, error)
+        if delivery.on_stored:
+            self._committer.acknowledge(delivery.on_stored)
+        if receipt := delivery.on_analysed:
+            if name in self._behind:
+                self.between_packets(name, lambda: self._committer.acknowledge(receipt), after_backlog=True)
+            else:
+                self._committer.acknowledge(receipt)
+
+    def _analyse_or_defer(self, subject: Subject, delivery: Delivery, received: float) -> None:
+        name = subject.name
+        began = time.monotonic()
+        if name not in self._behind and subject.is_busy:
+            subject.advance(self._batch, began + _SLICE_S)
+        self._unsettled.pop(name, None)
+        has_had_share = self._spent_s[name] > _SHARE_S and time.time() - received > _PATIENCE_S
+        is_too_large = delivery.size_bytes > LARGE_BYTES and not self._has_memory()
+        if name in self._behind or subject.is_busy or has_had_share or is_too_large:
+            self._fall_behind(name).add(delivery, received, self._batch)
+            return
+        self._begin(subject, delivery, received)
+        subject.advance(self._batch, time.monotonic() + _SLICE_S, urgent_only=True)
+        now = time.monotonic()
+        self._spent_s[name] += now - began
+        if subject.is_urgent or subject.packet_bytes > LARGE_BYTES:
+            self._fall_behind(name)
+        elif subject.is_busy:
+            self._unsettled[name] = now
+
+    def _begin(self, subject: Subject, delivery: Delivery, received: float, is_from_earlier_run: bool = False) -> None:
+        try:
+            if self._redeliveries.was_stored(delivery, self._batch):
+                subject.pipeline.count_dropped("duplicate")
+            else:
+                subject.accept(delivery, received, self._batch, delivery.redelivered or is_from_earlier_run)
+        except InputError as error:
+            signal = getattr(delivery.packet, "signal", "end")
+            self._problems.add(f"subject {quoted(subject.name)}, {signal}", str(error))
+        except Exception as error:
+            self._set_aside(delivery, error)
+
+    def _set_aside(self, delivery: Delivery, error: Exception) -> None:
+        assert delivery.packet
+        try:
+            content = encode_record(delivery.packet)
+        except Exception:  # which may be the very fault
+            content = ascii(delivery.packet).encode()
+        self._problems.set_aside(f"subject {quoted(delivery.subject)}", content, error)

@@ -1,0 +1,107 @@
+"""The subjects that this engine works for: how one comes to be, is taken up from the journal, and is let go."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator, Mapping
+
+from ultradian.errors import InputError, quoted
+from ultradian.online.commands import TurnOff
+from ultradian.server.config import Config
+from ultradian.server.engine.recovery import give_up, recover
+from ultradian.server.engine.served import ServedUpdates
+from ultradian.server.journal import Batch, DamagedStoreError, Journal
+from ultradian.server.problems import Problems
+from ultradian.server.subject import Subject
+from ultradian.stream.delivery import Delivery
+from ultradian.stream.packets import End
+
+log = logging.getLogger(__name__)
+
+_OLDEST_RETAINED_S = 600.0
+_HUNG = "hung the service, which had to be restarted"
+
+
+class Subjects(Mapping[str, Subject]):
+    """By name. Only the engine changes it, and other threads take a `copy`."""
+
+    def __init__(self, config: Config, journal: Journal, problems: Problems, served: ServedUpdates | None) -> None:
+        self._config = config
+        self._journal = journal
+        self._problems = problems
+        self._served = served
+        self._by_name: dict[str, Subject] = {}
+        self._barred: dict[str, dict[str, str]] = {}
+
+    def __getitem__(self, name: str) -> Subject:
+        return self._by_name[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._by_name)
+
+    def __len__(self) -> int:
+        return len(self._by_name)
+
+    def copy(self) -> dict[str, Subject]:
+        return self._by_name.copy()
+
+    def bar(self, name: str, estimator: str) -> None:
+        """Keep an estimator that hung the last run from this subject, or the same data would hang this one."""
+        self._barred[name] = {estimator: _HUNG}
+
+    def adopt(self, name: str, batch: Batch, on_progress: Callable[[], None]) -> None:
+        """Go on with a subject from where the journal ends. One that cannot go on does not keep the others from it."""
+        subject = self._new(name)
+        recovered = Batch()
+        try:
+            notice = recover(subject, self._journal, recovered, on_progress)
+        except DamagedStoreError:
+            raise
+        except Exception as error:
+            self._problems.add_fault(f"subject {quoted(name)}", "taking up its session", error)
+            subject = self._new(name)
+            recovered = Batch()
+            notice = give_up(subject, self._journal, recovered, "it could not be taken up")
+        batch.extend(recovered)
+        if notice:
+            self._problems.tell(f"subject {quoted(name)}", notice)
+        self._begin(subject, time.time(), batch)
+
+    def admit(self, delivery: Delivery, received: float, batch: Batch) -> Subject | None:
+        """The subject that is to have a packet, which may be new. None if the packet is not to be used."""
+        name = delivery.subject
+        packet = delivery.packet
+        assert packet
+        subject = self._by_name.get(name)
+        if isinstance(packet, End):
+            return subject
+        if delivery.retained and received - packet.t - packet.duration_s > _OLDEST_RETAINED_S:
+            if subject and packet.signal in subject.notes.signals:
+                return subject  # which counts it as a duplicate
+            self._problems.add(f"subject {quoted(name)}", "an old retained message is left out. Do not retain data.")
+            return None
+        if subject is None:
+            if len(self._by_name) > (most := self._config.file.limits.subjects):
+                raise InputError(f"there are already {most} subjects. Raise limits.subjects.")
+            log.info("New subject %r.", name)
+            subject = self._new(name)
+            self._begin(subject, received, batch)
+        return subject
+
+    def forget(self, name: str) -> None:
+        del self._by_name[name]
+
+    def _new(self, name: str) -> Subject:
+        return Subject(name, self._config, self._problems, self._barred.get(name))
+
+    def _begin(self, subject: Subject, now: float, batch: Batch) -> None:
+        if self._served:
+            served = self._served.before_start(subject.name, subject.seq)
+            subject.served_seq = served.seq
+            if not served.repeatable:
+                subject.skip_served(now, batch)
+        if subject.pipeline.in_session:
+            for estimator, cause in self._barred.get(subject.name, {}).items():
+                subject.record(TurnOff(estimator, cause), now, batch)
+        subject.follow_config(now, batch)
+        subject.show()
+        self._by_name[subject.name] = subject

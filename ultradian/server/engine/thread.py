@@ -1,0 +1,299 @@
+"""The engine's loop: jobs, a turn of analysis, housekeeping, a commit."""
+
+import gc
+import logging
+import threading
+import time
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from functools import partial
+from importlib.metadata import version
+from typing import Any, NamedTuple, TypeVar
+
+from ultradian.errors import quoted
+from ultradian.online import model_files
+from ultradian.online.alerts import Resolve
+from ultradian.online.pipeline import STATE_VERSION
+from ultradian.server.config import Config
+from ultradian.server.engine.checkpoints import CheckpointSchedule
+from ultradian.server.engine.committer import Committer, Publish
+from ultradian.server.engine.intake import ROOM_PACKETS, Intake
+from ultradian.server.engine.pruning import Pruner
+from ultradian.server.engine.scheduler import Scheduler
+from ultradian.server.engine.served import ServedUpdates
+from ultradian.server.engine.subjects import Subjects
+from ultradian.server.engine.watchdog import Vitals, Watchdog
+from ultradian.server.faults import Fault
+from ultradian.server.journal import Batch, Journal
+from ultradian.server.problems import Problems
+from ultradian.server.store import Store
+from ultradian.stream.delivery import Delivery
+from ultradian.stream.packets import SERVICE
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_TICK_S = 0.5
+_QUIET_S = 0.05
+_CHECKPOINTS_PER_TICK = 8
+_WINDING_UP_S = 3.0  # for unfinished packets at a stop. The next start does what is left.
+
+
+def _collect_garbage() -> None:
+    """In a quiet moment, so that Python has no cause to do it amid a burst of packets."""
+    young, middle, old = gc.get_count()
+    if young > 700:
+        gc.collect(2 if old > 100 else 1 if middle > 10 else 0)
+
+
+class _Job(NamedTuple):
+    run: Callable[[Batch], Any]
+    future: Future[Any]
+    subject: str | None
+    after_backlog: bool
+
+
+class Engine(threading.Thread):
+    """Nothing is acknowledged before it is stored, or published before that was tried. Packets share a commit.
+
+    No fault in a delivery, a job or the housekeeping ends it. One in a commit does, and the supervisor sees that.
+    """
+
+    _checkpoint_s = 300.0
+    _turn_s = 0.025
+
+    def __init__(
+        self,
+        config: Config,
+        journal: Journal,
+        publish: Publish,
+        broker_trouble: Callable[[], str | None] = lambda: None,
+        faults: Callable[[], list[Fault]] = list,
+    ) -> None:
+        super().__init__(daemon=True, name="engine")
+        self.config = config
+        self.journal = journal
+        self.problems = Problems(config.data)
+        self.store, served = self._open_store()
+        self.subjects = Subjects(config, journal, self.problems, served)
+        self.committer = Committer(self.store, self.subjects, publish, served, self._complete)
+        self.busy_s = 0.0
+        self.beats = 0  # rises for as long as the engine gets on
+        self._broker_trouble = broker_trouble
+        self._faults = faults
+        self._intake = Intake()
+        self._scheduler = Scheduler(
+            self._intake, self.subjects, self.store, self.committer, self.problems, self._screen
+        )
+        self._watchdog = Watchdog(config)
+        self._checkpoints = CheckpointSchedule(self._checkpoint_s)
+        self._pruner = Pruner(journal, config.file.keep_raw_days)
+        self._jobs: deque[_Job] = deque()
+        self._results: list[tuple[Future[Any], Any]] = []  # of jobs whose changes have yet to be committed
+        self._wake = threading.Event()
+        self._next_tick = 0.0
+        self._stopping = False
+
+    def _open_store(self) -> tuple[Store, ServedUpdates | None]:
+        config = self.config
+        decisive = (version("ultradian"), STATE_VERSION, config.file.defaults, config.file.subjects, config.file.alerts)
+        fingerprint = zlib.crc32(ascii(decisive).encode())
+        most_subjects = config.file.limits.subjects + len(config.file.subjects) + 1
+        return Store(self.journal), ServedUpdates(config.data, most_subjects, fingerprint)
+
+    def recover(self) -> None:
+        batch = self.committer.batch
+        batch.models += model_files.contents.items()
+        model_files.contents.update(self.journal.models())
+        self.adopt(dict.fromkeys((SERVICE, *self.config.file.subjects, *self.journal.subjects())), batch)
+        self.committer.commit()
+
+    def adopt(self, names: Iterable[str], batch: Batch) -> None:
+        """Go on with these subjects from where the journal ends."""
+        for name in names:
+            self.subjects.adopt(name, batch, self._beat)
+            self._scheduler.adopt(name)
+            self._watchdog.adopt(name)
+            self._beat()
+
+    def release(self, name: str) -> None:
+        """Do no more for this subject."""
+        self.subjects.forget(name)
+        self._checkpoints.forget(name)
+        self._scheduler.forget(name)
+
+    def deliver(self, delivery: Delivery, received: float | None = None) -> None:
+        self._intake.put(delivery, received or time.time())
+        if not self._wake.is_set():
+            self._wake.set()
+
+    def submit(self, job: Callable[[Batch], T], subject: str | None = None, after_backlog: bool = False) -> Future[T]:
+        """Run `job` on the engine's thread. The future is done once what it added to the batch has been committed.
+
+        With `subject`, it runs between two of that subject's packets, and `after_backlog` after all that wait.
+        """
+        future: Future[T] = Future()
+        self._jobs.append(_Job(job, future, subject, after_backlog))
+        self._wake.set()
+        return future
+
+    def has_room(self, most: int = ROOM_PACKETS) -> bool:
+        return self._intake.has_room(most)
+
+    def refuse(self, origin: str, cause: str) -> None:
+        self.problems.add(origin, cause)
+
+    def set_aside(self, origin: str, content: bytes, error: Exception) -> None:
+        self.problems.set_aside(origin, content, error)
+
+    @property
+    def backlog(self) -> int:
+        """Packets that have come and are not yet analysed. One that is half done counts."""
+        return len(self._intake) + sum(max(1, len(backlog)) for backlog in self._scheduler.backlogs())
+
+    @property
+    def unsettled(self) -> int:
+        return self._scheduler.unsettled
+
+    @property
+    def lag_s(self) -> float:
+        return max([self._intake.lag_s, *(backlog.lag_s for backlog in self._scheduler.backlogs())])
+
+    def stop(self) -> None:
+        """Store what has been delivered, and a checkpoint of each subject. Sessions stay open."""
+        self._stopping = True
+        self._wake.set()
+        self.join()
+
+    def run(self) -> None:
+        self._watchdog.start()
+        while not self._stopping:
+            is_idle = not self._jobs and not self._scheduler.has_work
+            if is_idle and not self._wake.wait(_QUIET_S) and not self.committer.batch:
+                with self._contained("the journal", "housekeeping"):
+                    self.journal.tidy()
+                _collect_garbage()
+                self._wake.wait(_TICK_S)
+            self._wake.clear()
+            began = time.monotonic()
+            self.work()
+            self.busy_s += time.monotonic() - began
+        self._intake.drop_what_comes_again()
+        while (self._intake and not self.store.is_full) or self._jobs:
+            self.work()
+        self.wind_up(self.subjects)
+        self._commit(at_once=True)
+        if self.store.trouble:
+            log.error("Stopping with data that could not be stored. The broker still has those that came by MQTT.")
+
+    def work(self) -> None:
+        """One round of the loop."""
+        self._beat()
+        while self._jobs:
+            job = self._jobs.popleft()
+            if job.subject is None:
+                self._run_job(job)
+            else:
+                self._scheduler.between_packets(job.subject, partial(self._run_job, job), job.after_backlog)
+        self._scheduler.turn(self._turn_s)
+        if time.monotonic() >= self._next_tick:
+            self._next_tick = time.monotonic() + _TICK_S
+            self._tick(time.time())
+        if self._results or self.committer.is_due:
+            self._commit()
+
+    def wind_up(self, names: Iterable[str]) -> None:
+        """Leave as little as possible for whoever goes on with these subjects to work out again."""
+        deadline = time.monotonic() + _WINDING_UP_S
+        for name in sorted(names, key=self._scheduler.is_behind):
+            self._beat()
+            self.subjects[name].advance(self.committer.batch, deadline)
+            self._save(name)
+
+    def _beat(self) -> None:
+        self.beats += 1
+
+    def _screen(self, delivery: Delivery) -> bool:
+        """Whether to use a delivery. A worker does not use those of a shard that it has lost."""
+        return True
+
+    def _complete(self, batch: Batch) -> None:
+        """What must be stored with each commit. A worker adds its places in the inbox."""
+
+    def _run_job(self, job: _Job) -> None:
+        if job.future.set_running_or_notify_cancel():
+            try:
+                self._results.append((job.future, job.run(self.committer.batch)))
+            except Exception as error:  # it belongs to whoever asked
+                job.future.set_exception(error)
+
+    def _commit(self, at_once: bool = False) -> None:
+        self.committer.commit(at_once)
+        for future, result in self._results:
+            future.set_result(result)
+        self._results = []
+
+    @contextmanager
+    def _contained(self, origin: str, task: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.problems.add_fault(origin, task, error)
+
+    def _vitals(self) -> Vitals:
+        return Vitals(
+            lag_s=self.lag_s,
+            free_bytes=self.journal.free_bytes(),
+            store_trouble=self.store.trouble,
+            broker_trouble=self._broker_trouble(),
+            faults=self._faults(),
+        )
+
+    def _tick(self, now: float) -> None:
+        with self._contained("the service", "raising its alerts"):
+            self._watch_service(now)
+        with self._contained("the service", "watching for silent senders"):
+            self._watch_senders(now)
+        if not self.store.trouble:
+            with self._contained("the service", "planning checkpoints"):
+                self._plan_checkpoints(now)
+            with self._contained("the journal", "pruning"):
+                self.committer.batch.pruned += self._pruner.due(self.subjects, now)
+
+    def _watch_service(self, now: float) -> None:
+        if self._broker_trouble():
+            self._watchdog.note_broker_down(now)
+        if service := self.subjects.get(SERVICE):
+            for command in self._watchdog.service_alerts(service, self._vitals(), now):
+                service.record(command, now, self.committer.batch)
+
+    def _watch_senders(self, now: float) -> None:
+        heard_up_to = now - self._intake.lag_s
+        for name, subject in self.subjects.copy().items():
+            if not self._scheduler.is_behind(name) and self._watchdog.no_data_alert(subject, heard_up_to):
+                self._scheduler.between_packets(name, partial(self._alert_of_silence, name, heard_up_to))
+
+    def _alert_of_silence(self, name: str, heard_up_to: float) -> None:
+        with self._contained(f"subject {quoted(name)}", "raising no-data"):
+            subject = self.subjects.get(name)
+            if subject and (command := self._watchdog.no_data_alert(subject, heard_up_to)):
+                subject.record(command, time.time(), self.committer.batch)
+                if isinstance(command, Resolve):
+                    self._watchdog.note_resumed(name, heard_up_to)
+
+    def _plan_checkpoints(self, now: float) -> None:
+        in_burst = bool(self._intake)
+        due = [subject for subject in self.subjects.copy().values() if self._checkpoints.is_due(subject, now, in_burst)]
+        for subject in due[:_CHECKPOINTS_PER_TICK]:
+            self._checkpoints.note(subject, now)
+            self._scheduler.between_packets(subject.name, partial(self._save, subject.name))
+
+    def _save(self, name: str) -> None:
+        subject = self.subjects.get(name)
+        if subject and not subject.is_busy and subject.number > subject.saved_number:
+            with self._contained(f"subject {quoted(name)}", "saving its state"):
+                self.committer.batch.checkpoints.append(subject.checkpoint())

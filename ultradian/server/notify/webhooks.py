@@ -1,0 +1,73 @@
+"""The journal's alerts to a webhook. Each keeps its place among them, so a restart or an outage loses none."""
+
+import hashlib
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from ultradian.server.config import Webhook
+from ultradian.server.journal import StoredUpdate
+from ultradian.server.notify.courier import Courier
+from ultradian.server.store import Store
+
+_MOST_UNSTORED = 10_000
+_LAST_WORD_S = 1.0
+
+
+class WebhookSender(threading.Thread):
+    """`remember(key, value)` has a small value stored. A webhook that is new begins with the next alert."""
+
+    def __init__(self, hook: Webhook, courier: Courier, store: Store, remember: Callable[[str, str], None]) -> None:
+        super().__init__(daemon=True, name="webhook sender")
+        self.courier = courier
+        self._store = store
+        self._remember = remember
+        self._key = f"webhook {hashlib.sha256(hook.address.encode()).hexdigest()[:16]}"
+        saved = store.journal.value(self._key)
+        newest = store.journal.alerts(limit=1)
+        self._place = int(saved) if saved else newest[0][0] if newest else 0
+        self._unstored: deque[StoredUpdate] = deque(maxlen=_MOST_UNSTORED)
+        self._sent_early: set[tuple[str, int]] = set()
+        self._wake = threading.Event()
+        self._is_stopping = False
+
+    def offer(self, alerts: Sequence[StoredUpdate]) -> None:
+        if self._store.trouble:  # the alarm about a full disk cannot wait for the disk
+            self._unstored.extend(alerts)
+        self._wake.set()
+
+    def stop(self) -> None:
+        """An alert that is still on its way after a moment will be sent again after the next start."""
+        self._is_stopping = True
+        self.courier.stop()
+        self._wake.set()
+        self.join(_LAST_WORD_S)
+
+    def run(self) -> None:
+        self._remember(self._key, str(self._place))
+        while not self._is_stopping:
+            self._wake.clear()
+            if not (self._send_stored() or self._send_unstored() or self._is_stopping):
+                self._wake.wait()
+
+    def _send_stored(self) -> bool:
+        found = self._store.journal.alerts(self._place, None, 1)
+        for place, alert in found:
+            identity = (alert.subject, alert.seq)
+            if identity in self._sent_early:
+                self._sent_early.remove(identity)
+            elif not self.courier.deliver(alert.json):
+                break
+            if alert in self._unstored:
+                self._unstored.remove(alert)
+            self._place = place
+            self._remember(self._key, str(place))
+        return bool(found)
+
+    def _send_unstored(self) -> bool:
+        if not self._unstored:
+            return False
+        alert = self._unstored.popleft()
+        if self.courier.deliver(alert.json):
+            self._sent_early.add((alert.subject, alert.seq))
+        return True
