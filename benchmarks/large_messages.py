@@ -1,4 +1,4 @@
-"""How long one subject waits while another sends 16 MiB messages: `python -m benchmarks.large_messages`."""
+"""How long one subject waits while another sends 16 MiB messages or long jumps: `python -m benchmarks.large_messages`."""
 
 import json
 import sys
@@ -16,8 +16,11 @@ START = 1767654000
 RATE_HZ = 1000
 CHANNELS = 8
 MESSAGES = 4
+DENSE_VALUES = 16_000_000
+JUMPS = 40
+JUMP_S = 21_000  # just under session_gap
 PACE_S = 0.05
-CONFIG = '[defaults]\nstages = "given"\nno_data_after = "1h"\n'
+CONFIG = '[defaults]\nno_data_after = "1h"\n'
 
 
 def eeg(number: int, rows: int, last: float = 1.5) -> dict[str, object]:
@@ -32,9 +35,17 @@ def phone(number: int, rows: int = 190_000) -> dict[str, object]:
 
 
 def large_messages(kind: str) -> Iterator[tuple[str, bytes]]:
+    if kind == "jumps":
+        for number in range(JUMPS):
+            body = {"t": START + number * JUMP_S, "rate": 128, "unit": "uV", "samples": list(range(70 * 128))}
+            yield "ultradian/large/eeg", json.dumps(body).encode()
+        return
     for number in range(MESSAGES):
         if kind == "mapped":
             yield "sensor-logger", msgspec.json.encode(phone(number))
+        elif kind == "dense":  # the most values that a message can hold: one byte each, 35 h of them
+            body = {"t": START + number * DENSE_VALUES / 128, "rate": 128, "unit": "uV"}
+            yield "ultradian/large/eeg", msgspec.msgpack.encode(body | {"samples": [*range(100)] * (DENSE_VALUES // 100)})
         elif kind == "msgpack":
             yield "ultradian/large/eeg", msgspec.msgpack.encode(eeg(number, 225_000))
         else:
@@ -69,12 +80,12 @@ def measure(kind: str, folder: Path) -> str:
         finally:
             service.kill()
     return (
-        f"{kind}: {MESSAGES} messages of {len(messages[0][1]) / 2**20:.1f} MiB, longest wait {max(waits_s):.2f} s, "
+        f"{kind}: {len(messages)} messages of {len(messages[0][1]) / 2**20:.1f} MiB, longest wait {max(waits_s):.2f} s, "
         f"peak memory {peak_bytes / 1e6:.0f} MB, {len(problems)} problems"
     )
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("json", "nan", "msgpack", "mapped"):
+    for name in sys.argv[1:] or ("json", "nan", "msgpack", "mapped", "dense", "jumps"):
         with tempfile.TemporaryDirectory() as temporary:
             print(measure(name, Path(temporary)), flush=True)
