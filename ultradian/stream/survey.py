@@ -127,6 +127,8 @@ async def _listen(broker: Broker, wait_s: float, mappings: Sequence[JsonMapping]
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(wait_s):
                     async for message in client.messages:
+                        if not message.payload:  # a monitor's probe, or a retained message being cleared
+                            continue
                         if mapped := read_mapped(mappings, message.topic.value, message.payload):
                             heard |= {(name, packet.signal): _summary(packet) for name, packet in mapped.packets}
                             continue
