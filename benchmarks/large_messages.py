@@ -1,4 +1,7 @@
-"""How long one subject waits while another sends 16 MiB messages or long jumps: `python -m benchmarks.large_messages`."""
+"""How long one subject waits while another sends 16 MiB messages or long jumps.
+
+python -m benchmarks.large_messages [KIND ...]
+"""
 
 import json
 import sys
@@ -45,7 +48,10 @@ def large_messages(kind: str) -> Iterator[tuple[str, bytes]]:
             yield "sensor-logger", msgspec.json.encode(phone(number))
         elif kind == "dense":  # the most values that a message can hold: one byte each, 35 h of them
             body = {"t": START + number * DENSE_VALUES / 128, "rate": 128, "unit": "uV"}
-            yield "ultradian/large/eeg", msgspec.msgpack.encode(body | {"samples": [*range(100)] * (DENSE_VALUES // 100)})
+            yield (
+                "ultradian/large/eeg",
+                msgspec.msgpack.encode(body | {"samples": [*range(100)] * (DENSE_VALUES // 100)}),
+            )
         elif kind == "msgpack":
             yield "ultradian/large/eeg", msgspec.msgpack.encode(eeg(number, 225_000))
         else:
@@ -80,8 +86,8 @@ def measure(kind: str, folder: Path) -> str:
         finally:
             service.kill()
     return (
-        f"{kind}: {len(messages)} messages of {len(messages[0][1]) / 2**20:.1f} MiB, longest wait {max(waits_s):.2f} s, "
-        f"peak memory {peak_bytes / 1e6:.0f} MB, {len(problems)} problems"
+        f"{kind}: {len(messages)} messages of {len(messages[0][1]) / 2**20:.1f} MiB, "
+        f"longest wait {max(waits_s):.2f} s, peak memory {peak_bytes / 1e6:.0f} MB, {len(problems)} problems"
     )
 
 
