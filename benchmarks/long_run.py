@@ -14,11 +14,11 @@ import numpy as np
 import psutil
 
 from ultradian.offline.recorded import read_sessions
-from ultradian.offline.twins.session import twin_updates
+from ultradian.offline.reference.session import twin_updates
 from ultradian.online.settings import Settings
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
-from ultradian.server.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite_journal import SqliteJournal
 from ultradian.simulators.subject import SimulatedSubject
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import Layout, Samples

@@ -16,7 +16,7 @@ import psutil
 
 from benchmarks.load import completed_by, listen
 from tests.support.processes import ServiceProcess, unique
-from ultradian.stream.liblsl import load_lsl
+from ultradian.stream.lsl.liblsl import load_lsl
 
 
 def measure(rate_hz: int, channels: int, chunk: int, seconds: int, folder: Path) -> str:

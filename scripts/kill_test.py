@@ -7,17 +7,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.support import ordeal
+from tests.support import crash_test
 from tests.support.processes import Mosquitto, installed
 
 kills, results = int(sys.argv[1]) if len(sys.argv) > 1 else 100, []
-stream = ordeal.messages(max(1600, 40 * kills))
+stream = crash_test.messages(max(1600, 40 * kills))
 for count in (0, kills):
     with (
         tempfile.TemporaryDirectory() as name,
         Mosquitto(installed("mosquitto"), Path(name), "max_queued_messages 0\n") as broker,
     ):
-        results.append(ordeal.play(Path(name) / "service", broker, stream, count))
+        results.append(crash_test.play(Path(name) / "service", broker, stream, count))
 (calm, _), (rough, seen) = results
 same = rough == calm and all(update == calm["m"][update["seq"] - 1] for update in seen)
 print(

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, Phase, settings
 from tests.support.processes import Mosquitto, ServiceProcess
 from tests.support.web_server import WebServer
 from ultradian.extras import find_program
-from ultradian.stream.liblsl import load_lsl
+from ultradian.stream.lsl.liblsl import load_lsl
 
 os.environ["TZ"] = "UTC"
 for name in [name for name in os.environ if name.startswith("ULTRADIAN_") and "TOKEN" in name]:

@@ -24,7 +24,7 @@ from ultradian.stream.packets import (
     check_subject,
 )
 from ultradian.stream.stage_names import parse_stage
-from ultradian.stream.zones import DEFAULT_START, find_zone, parse_start
+from ultradian.stream.timing.zones import DEFAULT_START, find_zone, parse_start
 from ultradian.updates import Update
 
 

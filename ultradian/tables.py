@@ -9,11 +9,11 @@ from ultradian.errors import InputError
 from ultradian.extras import require
 from ultradian.online.pipeline import run_recording
 from ultradian.online.settings import Settings
+from ultradian.stream.files.eeg.mne_raw import from_raw
 from ultradian.stream.files.formats import read_file
-from ultradian.stream.files.mne_raw import from_raw
 from ultradian.stream.files.recording import place
 from ultradian.stream.stage_names import parse_codes
-from ultradian.stream.zones import parse_start
+from ultradian.stream.timing.zones import parse_start
 
 
 def run(

@@ -15,7 +15,7 @@ from tests.conftest import program
 from tests.support.processes import Mosquitto, ServiceProcess, run_files, ultradian, wait_until
 from tests.support.updates import START, assert_same, eeg_messages, noise, of_kind
 from ultradian.stream.channels import role_by_label
-from ultradian.stream.files.edf_labels import file_labels, read_note
+from ultradian.stream.files.eeg.edf_labels import file_labels, read_note
 
 X = noise(600)
 LABELS = [

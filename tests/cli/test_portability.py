@@ -16,7 +16,7 @@ from tests.support.updates import START
 from ultradian.cli import open_files
 from ultradian.cli.console import expand_paths
 from ultradian.stream.event_loop import GroupedSelector
-from ultradian.stream.liblsl import load_lsl
+from ultradian.stream.lsl.liblsl import load_lsl
 from ultradian.stream.survey import escape_non_ascii
 
 NAME = "Мышь é 鼠 🐭"

@@ -66,7 +66,7 @@ def keys_of(schema, definitions, path=()):
 
 def trials():
     import ultradian.server.config
-    import ultradian.stream.messages  # noqa: F401
+    import ultradian.stream.mqtt.messages  # noqa: F401
 
     def schema_with(key):
         models = loaded(lambda value: isinstance(value, type(pydantic.BaseModel)) and key in value.model_fields)

@@ -99,8 +99,8 @@ def test_a_renamed_setting(old_store, undisturbed, broker, tmp_path):
         ("online/settings.py", "    lights: str", "    light_hours: str"),
         ("online/settings.py", "self.lights", "self.light_hours"),
         ("online/settings.py", '"lights"', '"light_hours"'),
-        ("server/stored_settings.py", "settings.lights", "settings.light_hours"),
-        ("server/stored_settings.py", '"lights"', '"light_hours"'),
+        ("server/journal/stored_settings.py", "settings.lights", "settings.light_hours"),
+        ("server/journal/stored_settings.py", '"lights"', '"light_hours"'),
     )
     with running(old_store.copy(tmp_path / "service", "stopped", broker, later.env)) as service:
         after = go_on(service, broker, old_store.served)
@@ -108,7 +108,9 @@ def test_a_renamed_setting(old_store, undisturbed, broker, tmp_path):
     assert_same_values(after, undisturbed)
     assert any(field(after.updates["cage1"], "propensity", "p"))
     stored = "StoredRecording(Path(sys.argv[1]), 'cage1', sys.argv[2]).settings.model_dump_json()"
-    imports = "import sys; from pathlib import Path; from ultradian.server.stored_session import StoredRecording"
+    imports = (
+        "import sys; from pathlib import Path; from ultradian.server.journal.stored_session import StoredRecording"
+    )
     first_session = old_store.served.sessions["cage1"][0]["id"]
     settings = json.loads(later.python("-c", f"{imports}; print({stored})", service.data, first_session))
     assert settings["light_hours"] == "07:00-19:00"

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.stream.test_messages import ANYTHING
+from tests.stream.mqtt.test_messages import ANYTHING
 from ultradian import InputError
 from ultradian.server.config import Config, ConfigFile, SubjectConfig
 

@@ -17,7 +17,7 @@ import pylsl
 from tests.support.processes import ultradian, unique, wait_until
 from tests.support.updates import analyse, assert_same, eeg_packets, field, noise, of_kind
 from ultradian.server.config import Config
-from ultradian.stream.liblsl import LOOPBACK_CONFIG
+from ultradian.stream.lsl.liblsl import LOOPBACK_CONFIG
 
 LSL = '[lsl]\nscope = "machine"\n[defaults]\nstages = "given"\n'
 X = noise(40, channels=3).astype(np.float32).astype(float)

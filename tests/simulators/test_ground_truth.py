@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from tests.support.updates import START, analyse, field, of_kind
-from ultradian.online.models import published
+from ultradian.online.rem.models import published
 from ultradian.simulators.eeg import EegTruth
 from ultradian.simulators.subject import SimulatedSubject
 from ultradian.stream.chunks import rechunk

@@ -8,11 +8,11 @@ import pylsl
 import pytest
 
 from tests.support.updates import START
-from ultradian.stream.axes import AxisJoiner, Cutter
-from ultradian.stream.lsl import Route
-from ultradian.stream.lsl_info import StreamId
-from ultradian.stream.lsl_inlet import InletReader, Target
-from ultradian.stream.mappings import BUILT_IN, JsonMapping, read_mapped
+from ultradian.stream.lsl.axes import AxisJoiner, Cutter
+from ultradian.stream.lsl.discovery import Route
+from ultradian.stream.lsl.info import StreamId
+from ultradian.stream.lsl.inlet import InletReader, Target
+from ultradian.stream.mqtt.mappings import BUILT_IN, JsonMapping, read_mapped
 from ultradian.stream.packets import Counts, Layout, Scored
 from ultradian.stream.units import unit_factor
 

@@ -14,13 +14,13 @@ from ultradian.errors import InputError, quoted, suggest
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import read_sessions
 from ultradian.online.settings import Settings
-from ultradian.stream.files.dates import date_part, parse_moment, settle_order
-from ultradian.stream.files.numbers import MISSING
 from ultradian.stream.files.signal import DateOrder
-from ultradian.stream.files.table import Table, find_table, not_recognised
-from ultradian.stream.files.text import warn_of_doubtful_letters
+from ultradian.stream.files.text.dates import date_part, parse_moment, settle_order
+from ultradian.stream.files.text.lines import warn_of_doubtful_letters
+from ultradian.stream.files.text.numbers import MISSING
+from ultradian.stream.files.text.table import Table, find_table, not_recognised
 from ultradian.stream.packets import Species
-from ultradian.stream.zones import local_time
+from ultradian.stream.timing.zones import local_time
 
 PATH_FLAGS = ("eeg", "hypnogram", "activity", "model", "stager", "forecast", "config")
 _FLAGS = {field.name.replace("_", ""): field.name for field in fields(Inputs)}

@@ -14,8 +14,8 @@ import msgspec
 
 from ultradian.cli.cohort import PATH_FLAGS, Member
 from ultradian.errors import InputError
+from ultradian.offline.cohort.parallel import Failure, Workers
 from ultradian.offline.output import writing
-from ultradian.offline.parallel import Failure, Workers
 from ultradian.stream import codec
 
 log = logging.getLogger(__name__)

@@ -94,7 +94,7 @@ class Inputs:
     def open(self, subject: str | None = None) -> tuple["Playable", "Settings"]:
         """The files, and the settings under which their packets are analysed."""
         from ultradian.stream.files.recording import open_recording
-        from ultradian.stream.zones import parse_start
+        from ultradian.stream.timing.zones import parse_start
 
         if not self.has_files:
             raise InputError("there is nothing to read. Give --eeg, --hypnogram or --activity.")

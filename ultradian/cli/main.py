@@ -7,13 +7,12 @@ from typing import Annotated
 
 import typer
 
-from ultradian.cli import (
+from ultradian.cli import console, open_files
+from ultradian.cli.commands import (
     analyze,
-    console,
     demo,
     export,
     inspect_file,
-    open_files,
     refit,
     replay,
     run,

@@ -24,10 +24,10 @@ from ultradian.server.service import Service
 from ultradian.simulators.lsl_player import LslPlayer
 from ultradian.simulators.mqtt_player import MqttPlayer
 from ultradian.simulators.player import Pace
-from ultradian.stream.broker import Broker
 from ultradian.stream.chunks import Playable
 from ultradian.stream.delivery import Sender
 from ultradian.stream.event_loop import run_async
+from ultradian.stream.mqtt.broker import Broker
 
 _CHUNK_S = 7.0  # fits no window or epoch, so packets end everywhere in them
 _PATIENCE_S = 20.0

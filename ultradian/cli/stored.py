@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ultradian.errors import listed
 from ultradian.offline.recorded import Account, Recorded, read_stored
-from ultradian.server.stored_session import StoredRecording
+from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.stream.events import SIGNAL_WORDS
 
 log = logging.getLogger(__name__)

@@ -17,8 +17,8 @@ from ultradian.stream.channels import pick_columns, select
 from ultradian.stream.codec import Array
 from ultradian.stream.events import Block, Closed, CountEpoch, Dropped, Event, Hole, Opened, StageEpoch
 from ultradian.stream.packets import Data, End, Layout, Samples, check_packet
-from ultradian.stream.timeline import Timeline
-from ultradian.stream.track import Track
+from ultradian.stream.timing.timeline import Timeline
+from ultradian.stream.timing.track import Track
 
 LAYOUT_CHANGES = "a signal changes its rate or channels within the session"
 

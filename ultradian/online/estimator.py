@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import msgspec
 
-from ultradian.stream.zones import local_time
+from ultradian.stream.timing.zones import local_time
 
 StateT = TypeVar("StateT", bound=msgspec.Struct)
 

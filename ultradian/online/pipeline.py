@@ -10,18 +10,18 @@ from typing import Any, TypeAlias
 import msgspec
 
 from ultradian.errors import quoted
-from ultradian.online.alerts import OLD_DATA_S, Alerter, AlertState, Raise, SetRules
 from ultradian.online.commands import AddNote, Command, SkipSeq, TurnOff
 from ultradian.online.estimator import Estimator, SessionClock
-from ultradian.online.fractal import Spectrum
+from ultradian.online.fractal.estimator import Spectrum
 from ultradian.online.registry import build_estimators, with_dependants
+from ultradian.online.rules.alerts import OLD_DATA_S, Alerter, AlertState, Raise, SetRules
 from ultradian.online.settings import Settings
 from ultradian.stream import codec
 from ultradian.stream.channels import Selector
 from ultradian.stream.events import Block, Closed, Dropped, Hole, Notice, Opened
 from ultradian.stream.packets import End, Packet, Samples, check_packet
-from ultradian.stream.timeline import TimelineState
-from ultradian.stream.zones import find_zone, iso_time, local_time
+from ultradian.stream.timing.timeline import TimelineState
+from ultradian.stream.timing.zones import find_zone, iso_time, local_time
 from ultradian.updates import Alert, Gap, Note, Quality, Update
 
 log = logging.getLogger(__name__)

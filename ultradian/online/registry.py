@@ -3,22 +3,22 @@
 from collections.abc import Iterable
 from typing import Any
 
-from ultradian.online.activity import AccelCounts, GivenCounts
-from ultradian.online.burst_stats import BurstStatistics
-from ultradian.online.bursts import BurstFinder
+from ultradian.online.bursts.finder import BurstFinder
+from ultradian.online.bursts.ratio import RatioEstimator
+from ultradian.online.bursts.statistics import BurstStatistics
+from ultradian.online.eeg.windows import WindowCutter
 from ultradian.online.estimator import Estimator, SessionClock
-from ultradian.online.forecast import forecast_model
-from ultradian.online.fractal import FractalEstimator
-from ultradian.online.hypnogram import Hypnogram
-from ultradian.online.lids import LidsEstimator
-from ultradian.online.lids_fit import BoutFitter
-from ultradian.online.propensity import PropensityEstimator
-from ultradian.online.ratio import RatioEstimator
+from ultradian.online.fractal.estimator import FractalEstimator
+from ultradian.online.lids.activity import AccelCounts, GivenCounts
+from ultradian.online.lids.bins import LidsEstimator
+from ultradian.online.lids.fit import BoutFitter
+from ultradian.online.lids.sleep_bouts import BoutFinder
+from ultradian.online.rem.forecast import forecast_model
+from ultradian.online.rem.propensity import PropensityEstimator
 from ultradian.online.settings import Settings
-from ultradian.online.sleep_bouts import BoutFinder
 from ultradian.online.staging.epochs import EpochCutter
+from ultradian.online.staging.hypnogram import Hypnogram
 from ultradian.online.staging.loading import build_stager
-from ultradian.online.windows import WindowCutter
 from ultradian.stream.packets import EPOCH_S
 
 # An estimator cannot go on without the one that it needs. Those with several sources, such as `lids`, need none.

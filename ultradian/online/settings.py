@@ -9,29 +9,29 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from ultradian.online import model_files
-from ultradian.online.activity import CountSettings
-from ultradian.online.burst_stats import BurstStatsSettings
-from ultradian.online.forecast import forecast_model
-from ultradian.online.fractal_filters import FractalSettings
-from ultradian.online.lids import LidsSettings
-from ultradian.online.lids_fit import FitSettings
-from ultradian.online.lights import parse_lights, phase_at
+from ultradian.online.bursts.ratio import RatioSettings
+from ultradian.online.bursts.statistics import BurstStatsSettings
+from ultradian.online.eeg.quality import QualitySettings
+from ultradian.online.eeg.windows import WindowSettings
+from ultradian.online.fractal.filters import FractalSettings
+from ultradian.online.lids.activity import CountSettings
+from ultradian.online.lids.bins import LidsSettings
+from ultradian.online.lids.fit import FitSettings
+from ultradian.online.lids.sleep_bouts import BoutSettings
 from ultradian.online.model_files import ModelFile
-from ultradian.online.models import Phase, PropensityModel, load_model, published
-from ultradian.online.propensity import PropensitySettings
-from ultradian.online.quality import QualitySettings
-from ultradian.online.ratio import RatioSettings
+from ultradian.online.rem.forecast import forecast_model
+from ultradian.online.rem.lights import parse_lights, phase_at
+from ultradian.online.rem.models import Phase, PropensityModel, load_model, published
+from ultradian.online.rem.propensity import PropensitySettings
 from ultradian.online.renamed_settings import with_current_names
-from ultradian.online.sleep_bouts import BoutSettings
 from ultradian.online.staging.loading import stager_model
-from ultradian.online.windows import WindowSettings
 from ultradian.stream.channels import AccelChannels, EegChannels
 from ultradian.stream.files.signal import ReadOptions
 from ultradian.stream.packets import EPOCH_S, Layout, Species
 from ultradian.stream.settings import Duration, Frozen, Positive
-from ultradian.stream.timeline import Timeline
-from ultradian.stream.track import TimingSettings
-from ultradian.stream.zones import find_zone, machine_zone
+from ultradian.stream.timing.timeline import Timeline
+from ultradian.stream.timing.track import TimingSettings
+from ultradian.stream.timing.zones import find_zone, machine_zone
 
 
 class Settings(Frozen):

@@ -5,8 +5,8 @@ from functools import cache
 
 import numpy as np
 
-from ultradian.online.burst_laws import fit_weibull
-from ultradian.online.burst_stats import sequence_dfa
+from ultradian.online.bursts.laws import fit_weibull
+from ultradian.online.bursts.statistics import sequence_dfa
 from ultradian.online.pipeline import run_recording
 from ultradian.online.settings import Settings
 from ultradian.stream.packets import Layout, Samples

@@ -12,16 +12,16 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from ultradian.errors import InputError, quoted
-from ultradian.online.alerts import SetRules
 from ultradian.online.renamed_settings import with_current_names
-from ultradian.online.rules import Rule, Severity
+from ultradian.online.rules.alerts import SetRules
+from ultradian.online.rules.conditions import Rule, Severity
 from ultradian.online.settings import Settings
 from ultradian.server.mqtt.config import MqttConfig
-from ultradian.stream.axes import AxisJoiner
 from ultradian.stream.channels import AccelChannels, EegChannels
-from ultradian.stream.files.text import read_lines, warn_of_doubtful_letters
-from ultradian.stream.lsl import Route
-from ultradian.stream.lsl_inlet import Target
+from ultradian.stream.files.text.lines import read_lines, warn_of_doubtful_letters
+from ultradian.stream.lsl.axes import AxisJoiner
+from ultradian.stream.lsl.discovery import Route
+from ultradian.stream.lsl.inlet import Target
 from ultradian.stream.packets import Species, check_subject
 from ultradian.stream.settings import Count, Duration, Frozen, Positive
 

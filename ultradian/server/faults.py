@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ultradian.online.rules import Severity
+from ultradian.online.rules.conditions import Severity
 
 
 class Fault(NamedTuple):

@@ -9,7 +9,7 @@ from pathlib import Path
 import msgspec
 
 from ultradian.online.estimator import Estimator
-from ultradian.server.subject import Subject
+from ultradian.server.engine.subject import Subject
 from ultradian.updates import Alert
 
 log = logging.getLogger(__name__)

@@ -12,7 +12,7 @@ import msgspec
 
 from ultradian.errors import quoted
 from ultradian.server.faults import Fault
-from ultradian.server.journal import DamagedStoreError
+from ultradian.server.journal.records import DamagedStoreError
 
 log = logging.getLogger(__name__)
 

@@ -19,15 +19,13 @@ from fastapi import FastAPI
 from ultradian.errors import InputError
 from ultradian.extras import require
 from ultradian.online.warm_up import warm_up
-from ultradian.server.access import Tokens, is_loopback
-from ultradian.server.app import build_app
 from ultradian.server.config import Config, ServerConfig
-from ultradian.server.desk import Desk
+from ultradian.server.dispatcher import Desk
 from ultradian.server.engine import Engine
 from ultradian.server.faults import Fault
-from ultradian.server.frames import FramesProtocol
-from ultradian.server.hub import Hub
-from ultradian.server.journal import Batch, StoredUpdate
+from ultradian.server.journal.records import Batch, StoredUpdate
+from ultradian.server.journal.sqlite_journal import REPLICA_KEY, SqliteJournal
+from ultradian.server.journal.store import Acknowledgement
 from ultradian.server.last_words import LastWords, take_last_words
 from ultradian.server.mqtt.client import MqttClient
 from ultradian.server.notify.courier import Courier, webhook_endpoint
@@ -38,11 +36,13 @@ from ultradian.server.notify.pager import Pager
 from ultradian.server.notify.silences import Silences
 from ultradian.server.notify.systemd import tell_systemd
 from ultradian.server.notify.webhooks import WebhookSender
-from ultradian.server.sqlite_journal import REPLICA_KEY, SqliteJournal
-from ultradian.server.store import Acknowledgement
 from ultradian.server.supervisor import FAILED_STATUS, Supervisor
+from ultradian.server.web.access import Tokens, is_loopback
+from ultradian.server.web.app import build_app
+from ultradian.server.web.frames import FramesProtocol
+from ultradian.server.web.hub import Hub
 from ultradian.stream.delivery import Receiver
-from ultradian.stream.lsl import LslSource
+from ultradian.stream.lsl.discovery import LslSource
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import optimize
 
-from ultradian.online.mixtures import ATOM_MIN, HumanMixture, Mixture
-from ultradian.online.models import PropensityModel
+from ultradian.online.rem.mixtures import ATOM_MIN, HumanMixture, Mixture
+from ultradian.online.rem.models import PropensityModel
 from ultradian.stream.packets import EPOCH_S
 
 _NIGHT_EPOCHS = 8 * 120

@@ -13,8 +13,8 @@ import numpy as np
 from ultradian.errors import InputError, quoted
 from ultradian.simulators.player import Pace
 from ultradian.stream.delivery import Sender
-from ultradian.stream.liblsl import Scope, load_lsl
-from ultradian.stream.lsl_info import END_MARKER, RECEIPT_TYPE, ReplayNote
+from ultradian.stream.lsl.info import END_MARKER, RECEIPT_TYPE, ReplayNote
+from ultradian.stream.lsl.liblsl import Scope, load_lsl
 from ultradian.stream.packets import Counts, Data, Layout, Samples
 
 log = logging.getLogger(__name__)

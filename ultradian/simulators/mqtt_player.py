@@ -10,11 +10,11 @@ import aiomqtt
 
 from ultradian.errors import InputError
 from ultradian.simulators.player import Pace
-from ultradian.stream.broker import Broker
 from ultradian.stream.delivery import Sender
-from ultradian.stream.messages import RECEIPT_ROOT, format_payload, topic_for
+from ultradian.stream.mqtt.broker import Broker
+from ultradian.stream.mqtt.messages import RECEIPT_ROOT, format_payload, topic_for
+from ultradian.stream.mqtt.paho_link import on_refused_publish
 from ultradian.stream.packets import Data, End, Packet
-from ultradian.stream.paho_link import on_refused_publish
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from itertools import islice, repeat
 
 import numpy as np
 
-from ultradian.online.models import Phase, published
+from ultradian.online.rem.models import Phase, published
 from ultradian.simulators import hypnogram
 from ultradian.simulators.eeg import EegSimulator, EegTruth
 from ultradian.simulators.wrist import WristSimulator

@@ -10,14 +10,14 @@ from typing import Literal
 import aiomqtt
 
 from ultradian.errors import InputError, listed, quoted
-from ultradian.stream.broker import Broker
 from ultradian.stream.channels import role_by_label
 from ultradian.stream.event_loop import run_async
-from ultradian.stream.liblsl import Scope, load_lsl
-from ultradian.stream.lsl import identify
-from ultradian.stream.lsl_info import Description, StreamId
-from ultradian.stream.mappings import BUILT_IN, JsonMapping, read_mapped
-from ultradian.stream.messages import TOPIC_ROOT, parse_payload, parse_topic
+from ultradian.stream.lsl.discovery import identify
+from ultradian.stream.lsl.info import Description, StreamId
+from ultradian.stream.lsl.liblsl import Scope, load_lsl
+from ultradian.stream.mqtt.broker import Broker
+from ultradian.stream.mqtt.mappings import BUILT_IN, JsonMapping, read_mapped
+from ultradian.stream.mqtt.messages import TOPIC_ROOT, parse_payload, parse_topic
 from ultradian.stream.packets import Layout, Packet, Samples
 
 

@@ -12,7 +12,7 @@ from ultradian.offline.analyses import burst_tools as tools
 from ultradian.offline.analyses.section import Section, spearman
 from ultradian.offline.analyses.summary import WINDOWS_S, Summary
 from ultradian.offline.figures import figure
-from ultradian.offline.twins.bursts import find_bursts, fluctuations, lengths_of, pairs_of, statistics
+from ultradian.offline.reference.bursts import find_bursts, fluctuations, lengths_of, pairs_of, statistics
 from ultradian.stream.codec import Array
 
 RHYTHMS = ("theta", "delta")

@@ -13,7 +13,7 @@ from scipy import stats
 from ultradian.offline.analyses.section import Section, mean_and_error, spearman, with_fdr
 from ultradian.offline.analyses.summary import Summary
 from ultradian.offline.figures import as_text, figure
-from ultradian.offline.twins.fractal import BANDS
+from ultradian.offline.reference.fractal import BANDS
 from ultradian.stream.stage_names import STAGES
 
 MEASURES = {"hfd": "HFD", **{f"dfa_{band}": f"DFA {band}" for band in BANDS}}

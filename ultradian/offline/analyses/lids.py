@@ -12,7 +12,7 @@ from ultradian.offline.analyses import lids_tools as tools
 from ultradian.offline.analyses.section import Section, line, mean_and_error, spearman
 from ultradian.offline.analyses.summary import Summary
 from ultradian.offline.figures import figure
-from ultradian.offline.twins.wrist import cosine_fit, smoothed
+from ultradian.offline.reference.wrist import cosine_fit, smoothed
 from ultradian.stream.codec import Array
 
 DEPTH = {"W": 0, "REM": 1, "N1": 2, "N2": 3, "NREM": 3, "N3": 4}

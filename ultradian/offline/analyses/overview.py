@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from ultradian.offline.analyses.summary import Summary
 from ultradian.offline.figures import figure
-from ultradian.offline.twins import rem
-from ultradian.offline.twins.fractal import BANDS
+from ultradian.offline.reference import rem
+from ultradian.offline.reference.fractal import BANDS
 
 
 def draw_overview(x: Summary) -> Figure:

@@ -16,9 +16,9 @@ from ultradian.offline.figures import figure
 from ultradian.offline.refit.cycles import Rule, usable
 from ultradian.offline.refit.model import FEWEST_CYCLES, bin_label, fit_model
 from ultradian.offline.refit.plots import plot_model
-from ultradian.online.mixtures import Mixture
+from ultradian.online.rem.mixtures import Mixture
 from ultradian.stream.packets import Species
-from ultradian.stream.zones import find_zone, local_time
+from ultradian.stream.timing.zones import find_zone, local_time
 
 _WAKE_LIMITS_MIN = (2, 5, 7, 10)
 _TIMES = ["rem_pre_s", "nrem_s", "wake_s", "irem_s"]

@@ -6,15 +6,14 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ultradian.offline import paper_forms
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import Recorded, Signal
-from ultradian.offline.twins import stages, windows, wrist
-from ultradian.offline.twins.session import conditions_of
-from ultradian.online.lights import parse_lights, phase_at
+from ultradian.offline.reference import paper_forms, stages, windows, wrist
+from ultradian.offline.reference.session import conditions_of
+from ultradian.online.rem.lights import parse_lights, phase_at
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
-from ultradian.stream.zones import find_zone, local_time
+from ultradian.stream.timing.zones import find_zone, local_time
 
 WINDOWS_S = (2.0, 4.0, 6.0, 8.0, 10.0)
 

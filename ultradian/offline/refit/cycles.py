@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ultradian.offline.hypnograms import CYCLE_COLUMNS
-from ultradian.stream.files.table import find_table, not_recognised
+from ultradian.stream.files.text.table import find_table, not_recognised
 
 Rule = Literal["contiguous", "total"]
 _FEWEST_FOR_QUARTILES = 8

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ultradian.offline.parallel import Workers
+from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.refit import human, rodent
-from ultradian.online.models import Phase, mixture_class, published
+from ultradian.online.rem.models import Phase, mixture_class, published
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import Species
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ultradian.offline.figures import COLOURS, SHADES, figure
 from ultradian.offline.refit.model import bin_label, family
-from ultradian.online.models import mixture_class
+from ultradian.online.rem.models import mixture_class
 
 
 def plot_model(species: str, model: dict[str, Any], cycles: pd.DataFrame) -> Figure:

@@ -11,9 +11,9 @@ from scipy import linalg, sparse, special
 from ultradian.errors import InputError
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.training.folds import folds
-from ultradian.online.forecast import GATES, MEMORIES, TIMES, Curve, History
 from ultradian.online.model_files import FORMAT
-from ultradian.online.models import published
+from ultradian.online.rem.forecast import GATES, MEMORIES, TIMES, Curve, History
+from ultradian.online.rem.models import published
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import EPOCH_S, Species
 

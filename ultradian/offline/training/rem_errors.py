@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from ultradian.online.dsp.sample_buffer import runs
 from ultradian.online.pipeline import run_recording
 from ultradian.online.settings import Settings
-from ultradian.online.tape import runs
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import EPOCH_S, Scored, Species
 from ultradian.stream.stage_names import UNSCORED

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from ultradian.errors import InputError, listed
 from ultradian.offline.agreement import by_stage, calibration_error, kappa
-from ultradian.offline.parallel import Workers
+from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.training import human, rodent
 from ultradian.offline.training.folds import folds
 from ultradian.offline.training.nights import Night

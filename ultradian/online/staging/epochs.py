@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
+from ultradian.online.dsp.sample_buffer import Tape, runs
+from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator
-from ultradian.online.tape import Tape, runs
-from ultradian.online.windows import Windows
 from ultradian.stream.codec import Array
 from ultradian.stream.events import EegBlock, first_sample_at
 from ultradian.stream.packets import Layout

@@ -6,9 +6,9 @@ import msgspec
 import numpy as np
 import pywt
 
-from ultradian.online import design
-from ultradian.online.compiled import kernel
-from ultradian.online.spectrum import mean_powers
+from ultradian.online.dsp import design
+from ultradian.online.dsp.compiled import kernel
+from ultradian.online.dsp.spectrum import mean_powers
 from ultradian.stream.codec import Array
 
 POWERS = 11  # an epoch's first columns are log powers: wavelet levels A5, D5 to D1, then five bands

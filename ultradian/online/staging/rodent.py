@@ -6,8 +6,8 @@ from functools import lru_cache
 import msgspec
 import numpy as np
 
+from ultradian.online.dsp.spectrum import welch
 from ultradian.online.estimator import Estimator
-from ultradian.online.spectrum import welch
 from ultradian.online.staging.decision import Guess
 from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.rodent_filter import BANDS_HZ, STAGES, Calibration, RodentModel

@@ -12,7 +12,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from ultradian.online.compiled import kernel
+from ultradian.online.dsp.compiled import kernel
 from ultradian.online.staging.decision import Decision
 from ultradian.stream.codec import Array
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ultradian.online.compiled import kernel
+from ultradian.online.dsp.compiled import kernel
 from ultradian.stream.codec import Array
 
 _DEEPEST = 64

@@ -8,11 +8,11 @@ from typing import Any
 
 import msgspec
 
-from ultradian.server.cluster.link import TROUBLES, Link
+from ultradian.server.cluster.jetstream.link import TROUBLES, Link
+from ultradian.server.cluster.jetstream.tail import tail
 from ultradian.server.cluster.relay import Relayed, inbox_subject
 from ultradian.server.cluster.shard_engine import InboxDelivery, Tenure
-from ultradian.server.cluster.tail import tail
-from ultradian.server.journal import decode_record
+from ultradian.server.journal.records import decode_record
 
 _RELAYED = msgspec.msgpack.Decoder(list[Relayed])
 

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import msgspec
 from nats.js.errors import KeyNotFoundError
 
-from ultradian.server.cluster.link import TROUBLES, Link
-from ultradian.server.cluster.shards import assignment
+from ultradian.server.cluster.jetstream.link import TROUBLES, Link
+from ultradian.server.cluster.jetstream.shards import assignment
 from ultradian.server.faults import Fault
 
 log = logging.getLogger(__name__)

@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import msgspec
 
-from ultradian.server.cluster.chains import Chain, together
-from ultradian.server.cluster.link import Link
-from ultradian.server.cluster.shards import SHARDS, shard_of
+from ultradian.server.cluster.jetstream.chains import Chain, together
+from ultradian.server.cluster.jetstream.link import Link
+from ultradian.server.cluster.jetstream.shards import SHARDS, shard_of
 from ultradian.server.engine.intake import ROOM_PACKETS, Intake
-from ultradian.server.journal import encode_record
+from ultradian.server.journal.records import encode_record
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery, Sender
 

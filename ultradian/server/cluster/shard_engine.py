@@ -5,16 +5,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ultradian.online import model_files
-from ultradian.server.cluster.commits import inbox_key
+from ultradian.server.cluster.jetstream.commits import inbox_key
+from ultradian.server.cluster.jetstream.nats_journal import LeaseLostError, NatsJournal
+from ultradian.server.cluster.jetstream.shards import shard_of
 from ultradian.server.cluster.members import Health
-from ultradian.server.cluster.nats_journal import LeaseLostError, NatsJournal
-from ultradian.server.cluster.shards import shard_of
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
 from ultradian.server.engine.watchdog import Vitals
 from ultradian.server.faults import Fault
-from ultradian.server.journal import Batch
-from ultradian.server.store import Acknowledgement, Store
+from ultradian.server.journal.records import Batch
+from ultradian.server.journal.store import Acknowledgement, Store
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import SERVICE
 

@@ -12,20 +12,20 @@ from functools import partial
 from typing import Any
 
 from ultradian.errors import InputError
-from ultradian.server.cluster import commits
-from ultradian.server.cluster.chains import Chain, FencedError
 from ultradian.server.cluster.inbox import read_inbox
-from ultradian.server.cluster.leases import Lease, hold
-from ultradian.server.cluster.link import TROUBLES, Link
+from ultradian.server.cluster.jetstream import commits
+from ultradian.server.cluster.jetstream.chains import Chain, FencedError
+from ultradian.server.cluster.jetstream.leases import Lease, hold
+from ultradian.server.cluster.jetstream.link import TROUBLES, Link
+from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
+from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS, digest
 from ultradian.server.cluster.members import Health, Members
-from ultradian.server.cluster.nats_journal import NatsJournal
 from ultradian.server.cluster.outage import Outage
 from ultradian.server.cluster.relay import Relay
 from ultradian.server.cluster.shard_engine import ShardEngine, Tenure
-from ultradian.server.cluster.shards import LEAD_SHARD, SHARDS, digest
-from ultradian.server.cluster.shared_desk import SharedDesk
+from ultradian.server.cluster.shared_dispatcher import SharedDesk
 from ultradian.server.faults import Fault
-from ultradian.server.journal import Batch
+from ultradian.server.journal.records import Batch
 from ultradian.server.notify.silences import Silences
 from ultradian.server.service import Service, cancel
 from ultradian.stream.delivery import Receiver

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import msgspec
 
-from ultradian.server.journal import Batch, DeferredInput, decode_record, encode_record
-from ultradian.server.store import Store
+from ultradian.server.journal.records import Batch, DeferredInput, decode_record, encode_record
+from ultradian.server.journal.store import Store
 from ultradian.stream.delivery import Delivery, Sender
 
 LARGE_BYTES = 4 << 20

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from ultradian.server.subject import Subject
+from ultradian.server.engine.subject import Subject
 
 _MOST_UNSAVED_PACKETS = 5000
 _MOST_UNSAVED_UPDATES = 4000

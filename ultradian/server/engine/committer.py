@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 
 from ultradian.server.engine.served import Served, ServedUpdates
-from ultradian.server.journal import Batch, JournalError, StoredUpdate
-from ultradian.server.store import Acknowledgement, Store
-from ultradian.server.subject import Subject
+from ultradian.server.engine.subject import Subject
+from ultradian.server.journal.records import Batch, JournalError, StoredUpdate
+from ultradian.server.journal.store import Acknowledgement, Store
 
 Publish = Callable[[Sequence[StoredUpdate], Sequence[Acknowledgement]], object]
 

@@ -3,8 +3,8 @@
 import time
 from collections.abc import Mapping
 
-from ultradian.server.journal import Journal
-from ultradian.server.subject import Subject
+from ultradian.server.engine.subject import Subject
+from ultradian.server.journal.records import Journal
 
 _EVERY_S = 10.0
 _MOST_ROWS = 2000  # of one subject at a time

@@ -12,10 +12,10 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from ultradian.online.alerts import KeepWatching, id_number
 from ultradian.online.pipeline import Session
-from ultradian.server.journal import Batch, Journal, StoredSession, StoredUpdate, decode_record
-from ultradian.server.subject import Subject
+from ultradian.online.rules.alerts import KeepWatching, id_number
+from ultradian.server.engine.subject import Subject
+from ultradian.server.journal.records import Batch, Journal, StoredSession, StoredUpdate, decode_record
 from ultradian.updates import CLASSES, KINDS, Alert
 
 log = logging.getLogger(__name__)

@@ -1,7 +1,7 @@
 """Knows a message that the broker sends again, though it was stored."""
 
-from ultradian.server.journal import Batch
-from ultradian.server.store import Store
+from ultradian.server.journal.records import Batch
+from ultradian.server.journal.store import Store
 from ultradian.stream.delivery import Delivery
 
 _REMEMBERED_MARKS = 70_000  # more than can be in flight

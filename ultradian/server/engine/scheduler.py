@@ -14,11 +14,11 @@ from ultradian.server.engine.backlog import LARGE_BYTES, Backlog
 from ultradian.server.engine.committer import Committer
 from ultradian.server.engine.intake import Intake
 from ultradian.server.engine.redeliveries import Redeliveries
+from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subjects import Subjects
-from ultradian.server.journal import encode_record
+from ultradian.server.journal.records import encode_record
+from ultradian.server.journal.store import Store
 from ultradian.server.problems import Problems
-from ultradian.server.store import Store
-from ultradian.server.subject import Subject
 from ultradian.stream.delivery import Delivery
 
 _SLICE_S = 0.02

@@ -9,9 +9,9 @@ from ultradian.online.commands import TurnOff
 from ultradian.server.config import Config
 from ultradian.server.engine.recovery import give_up, recover
 from ultradian.server.engine.served import ServedUpdates
-from ultradian.server.journal import Batch, DamagedStoreError, Journal
+from ultradian.server.engine.subject import Subject
+from ultradian.server.journal.records import Batch, DamagedStoreError, Journal
 from ultradian.server.problems import Problems
-from ultradian.server.subject import Subject
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import End
 

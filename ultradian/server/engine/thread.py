@@ -15,8 +15,8 @@ from typing import Any, NamedTuple, TypeVar
 
 from ultradian.errors import quoted
 from ultradian.online import model_files
-from ultradian.online.alerts import Resolve
 from ultradian.online.pipeline import STATE_VERSION
+from ultradian.online.rules.alerts import Resolve
 from ultradian.server.config import Config
 from ultradian.server.engine.checkpoints import CheckpointSchedule
 from ultradian.server.engine.committer import Committer, Publish
@@ -27,9 +27,9 @@ from ultradian.server.engine.served import ServedUpdates
 from ultradian.server.engine.subjects import Subjects
 from ultradian.server.engine.watchdog import Vitals, Watchdog
 from ultradian.server.faults import Fault
-from ultradian.server.journal import Batch, Journal
+from ultradian.server.journal.records import Batch, Journal
+from ultradian.server.journal.store import Store
 from ultradian.server.problems import Problems
-from ultradian.server.store import Store
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import SERVICE
 

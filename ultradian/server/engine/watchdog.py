@@ -4,10 +4,10 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ultradian.online.alerts import NO_DATA, Raise, Resolve, no_data_key
+from ultradian.online.rules.alerts import NO_DATA, Raise, Resolve, no_data_key
 from ultradian.server.config import Config
+from ultradian.server.engine.subject import Subject
 from ultradian.server.faults import Fault
-from ultradian.server.subject import Subject
 
 _GRACE_S = {"broker-lost": 3.0, "worker-lost": 10.0, "overload": 30.0}  # how long a fault must last to be an alert
 _OVERLOAD_LAG_S = 5.0

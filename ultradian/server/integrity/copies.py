@@ -8,11 +8,11 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from ultradian.errors import InputError
-from ultradian.server.checksums import sealed
 from ultradian.server.integrity.rows import is_sound
 from ultradian.server.integrity.verify import Verdict, verify
 from ultradian.server.integrity.wal import log_damage
-from ultradian.server.sqlite_files import (
+from ultradian.server.journal.checksums import sealed
+from ultradian.server.journal.sqlite_files import (
     FILE_NAME,
     READ_ERRORS,
     damaged,
@@ -21,7 +21,7 @@ from ultradian.server.sqlite_files import (
     open_to_write,
     wal_of,
 )
-from ultradian.server.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, SERVED_KEY, format_of, new_identity
+from ultradian.server.journal.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, SERVED_KEY, format_of, new_identity
 
 Values = dict[str, str]
 

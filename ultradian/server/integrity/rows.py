@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import msgspec
 
 from ultradian.errors import quoted
-from ultradian.server.checksums import CHECKSUMS, Row
-from ultradian.server.journal import Setup, decode_record
+from ultradian.server.journal.checksums import CHECKSUMS, Row
+from ultradian.server.journal.records import Setup, decode_record
 from ultradian.stream.packets import Counts, Samples, Scored
 
 PAGE_BYTES = 4096  # SQLite's default, which every journal has

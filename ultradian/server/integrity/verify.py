@@ -9,8 +9,8 @@ from pathlib import Path
 from ultradian.errors import InputError
 from ultradian.server.integrity.rows import TABLES, describe, has_checksum, is_sound
 from ultradian.server.integrity.wal import log_damage
-from ultradian.server.sqlite_files import READ_ERRORS, cause_of, is_damage, open_to_read, wal_of
-from ultradian.server.sqlite_format import APPLICATION_ID, empty_journal, format_of
+from ultradian.server.journal.sqlite_files import READ_ERRORS, cause_of, is_damage, open_to_read, wal_of
+from ultradian.server.journal.sqlite_format import APPLICATION_ID, empty_journal, format_of
 
 _MOST_FINDINGS = 20
 _MOST_STRUCTURE_FINDINGS = 5

@@ -6,16 +6,16 @@ from collections.abc import Callable, Iterator, Sequence
 from ultradian.errors import listed
 from ultradian.server.config import Config
 from ultradian.server.faults import Fault
-from ultradian.server.journal import Journal, StoredUpdate
+from ultradian.server.journal.records import Journal, StoredUpdate
 from ultradian.server.mqtt.output import PROBE_TOPIC, UPDATE_ROOT, AlertOutput, MqttOutput
-from ultradian.stream.broker import Broker
 from ultradian.stream.delivery import Receiver
-from ultradian.stream.mappings import BUILT_IN
-from ultradian.stream.messages import TOPIC_ROOT
-from ultradian.stream.mqtt import MqttSource
-from ultradian.stream.mqtt_filters import EVERY_SUBJECT, Filters, subject_filter
-from ultradian.stream.mqtt_intake import Intake
-from ultradian.stream.paho_link import PahoLink
+from ultradian.stream.mqtt.broker import Broker
+from ultradian.stream.mqtt.filters import EVERY_SUBJECT, Filters, subject_filter
+from ultradian.stream.mqtt.intake import Intake
+from ultradian.stream.mqtt.mappings import BUILT_IN
+from ultradian.stream.mqtt.messages import TOPIC_ROOT
+from ultradian.stream.mqtt.paho_link import PahoLink
+from ultradian.stream.mqtt.source import MqttSource
 
 
 class MqttClient:

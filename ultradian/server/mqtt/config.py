@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ultradian.stream.broker import Broker
-from ultradian.stream.mappings import BUILT_IN, JsonMapping
+from ultradian.stream.mqtt.broker import Broker
+from ultradian.stream.mqtt.mappings import BUILT_IN, JsonMapping
 from ultradian.stream.settings import Frozen
 
 

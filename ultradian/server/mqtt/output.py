@@ -9,10 +9,10 @@ from urllib.parse import quote
 
 import msgspec
 
-from ultradian.server.journal import Journal, StoredUpdate
-from ultradian.stream.mqtt import MqttSource
-from ultradian.stream.mqtt_probe import Permission
-from ultradian.stream.paho_link import PahoLink, round_trip
+from ultradian.server.journal.records import Journal, StoredUpdate
+from ultradian.stream.mqtt.paho_link import PahoLink, round_trip
+from ultradian.stream.mqtt.probe import Permission
+from ultradian.stream.mqtt.source import MqttSource
 
 UPDATE_ROOT = "ultradian-updates"
 PROBE_TOPIC = f"{UPDATE_ROOT}/probe"  # of two levels, so that no filter for a subject or a kind covers it

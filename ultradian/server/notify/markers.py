@@ -3,9 +3,9 @@
 import json
 from collections.abc import Sequence
 
-from ultradian.server.journal import StoredUpdate
-from ultradian.stream.liblsl import Scope, load_lsl
-from ultradian.stream.lsl_info import ALERT_STREAM
+from ultradian.server.journal.records import StoredUpdate
+from ultradian.stream.lsl.info import ALERT_STREAM
+from ultradian.stream.lsl.liblsl import Scope, load_lsl
 
 
 class MarkerOutput:

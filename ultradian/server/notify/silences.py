@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import msgspec
 
-from ultradian.server.journal import Batch, Journal
+from ultradian.server.journal.records import Batch, Journal
 
 _KEY = "silences"
 

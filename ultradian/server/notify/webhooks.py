@@ -6,9 +6,9 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from ultradian.server.config import Webhook
-from ultradian.server.journal import StoredUpdate
+from ultradian.server.journal.records import StoredUpdate
+from ultradian.server.journal.store import Store
 from ultradian.server.notify.courier import Courier
-from ultradian.server.store import Store
 
 _MOST_UNSTORED = 10_000
 _LAST_WORD_S = 1.0

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from ultradian.errors import quoted
 from ultradian.stream.files.formats import FLAGS, read_file
-from ultradian.stream.files.hypnogram import UnknownStagesError
+from ultradian.stream.files.scoring.hypnogram import UnknownStagesError
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.packets import Counts, Scored
 from ultradian.stream.stage_names import code_key
-from ultradian.stream.zones import local_time
+from ultradian.stream.timing.zones import local_time
 
 
 @dataclass

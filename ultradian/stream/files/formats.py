@@ -9,17 +9,18 @@ from dataclasses import replace
 from pathlib import Path
 
 from ultradian.errors import InputError
-from ultradian.stream.files import actigraphy, scoring_tools
-from ultradian.stream.files.activity import is_activity_header, read_activity
-from ultradian.stream.files.edf import read_edf
-from ultradian.stream.files.edf_file import EdfFile, is_edf
-from ultradian.stream.files.hypnogram import STAGE_NAMES, from_annotations
-from ultradian.stream.files.mne_raw import read_brainvision, read_fif
+from ultradian.stream.files.eeg.edf import read_edf
+from ultradian.stream.files.eeg.edf_file import EdfFile, is_edf
+from ultradian.stream.files.eeg.mne_raw import read_brainvision, read_fif
+from ultradian.stream.files.eeg.signal_table import read_signal_table
+from ultradian.stream.files.eeg.xdf import read_xdf
+from ultradian.stream.files.scoring import scoring_tools
+from ultradian.stream.files.scoring.hypnogram import STAGE_NAMES, from_annotations
 from ultradian.stream.files.signal import FileSignal, ReadOptions
-from ultradian.stream.files.signal_table import read_signal_table
-from ultradian.stream.files.table import find_table, head_lines, not_recognised
-from ultradian.stream.files.text import find_encoding, first_bytes
-from ultradian.stream.files.xdf import read_xdf
+from ultradian.stream.files.text.lines import find_encoding, first_bytes
+from ultradian.stream.files.text.table import find_table, head_lines, not_recognised
+from ultradian.stream.files.wrist import actigraphy
+from ultradian.stream.files.wrist.activity import is_activity_header, read_activity
 from ultradian.stream.packets import Data
 
 Reader = Callable[[Path, ReadOptions], FileSignal]

@@ -12,7 +12,7 @@ from ultradian.stream.chunks import interleave, rechunk
 from ultradian.stream.files.formats import read_file
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.packets import Data, Layout, check_packet
-from ultradian.stream.zones import DEFAULT_START, local_time, unix_time
+from ultradian.stream.timing.zones import DEFAULT_START, local_time, unix_time
 
 
 @dataclass(frozen=True)

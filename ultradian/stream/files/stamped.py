@@ -9,8 +9,8 @@ import numpy as np
 
 from ultradian.errors import InputError
 from ultradian.stream.codec import Array
-from ultradian.stream.files.table import Row, Table
-from ultradian.stream.files.times import RowTime, TimeColumn
+from ultradian.stream.files.text.table import Row, Table
+from ultradian.stream.files.text.times import RowTime, TimeColumn
 from ultradian.stream.packets import Layout, SampledSignal, Samples
 
 _BATCH_CELLS = 80_000

@@ -1,0 +1,139 @@
+import json
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from tests.server.test_three_nights import night_flags
+from tests.support.processes import ultradian
+from tests.support.updates import START
+from ultradian.offline.analyses import burst_tools, lids_tools
+from ultradian.offline.analyses.section import sign_flip
+from ultradian.offline.analyses.summary import summarise
+from ultradian.offline.hypnograms import Epochs
+from ultradian.offline.recorded import read_sessions
+from ultradian.offline.reference.bursts import find_bursts
+from ultradian.offline.report import writer
+from ultradian.online.settings import Settings
+from ultradian.simulators.subject import SimulatedSubject
+
+RNG = np.random.default_rng
+
+
+def results_of(folder):
+    return json.loads((folder / "results.json").read_text())
+
+
+def test_one_night_gives_the_same_bytes_twice(data, tmp_path):
+    for name in "ab":
+        ultradian("analyze", *night_flags(data, "mouse"), "--out", tmp_path / name)
+    assert (tmp_path / "a/results.json").read_bytes() == (tmp_path / "b/results.json").read_bytes()
+    page = (tmp_path / "a/report.html").read_text()
+    assert set(re.findall(r'(?:src|href)="(\w+):', page)) == {"data"}
+    assert results_of(tmp_path / "a")["groups"]["all"]["bursts"]["pooled"]["theta_share"] == pytest.approx(
+        0.59, abs=0.03
+    )
+    assert pd.read_csv(tmp_path / "a/fractal_windows.csv").t.tolist() == [600, 1200]
+
+
+def test_a_cohort_with_groups_odd_names_and_a_bad_recording(data, tmp_path):
+    rows = [f"p{i},{'$old^' if i % 2 else '<b>young'},{data}/hypnograms/sleepedf/SC40{i}1.csv,\n" for i in range(10)]
+    rows += [
+        f"=cmd(),$old^,{data}/night/wrist.hypnogram.csv,{data}/wrist/ichi14/p002.csv\n",
+        "gone,$old^,absent.csv,\n",
+    ]
+    (tmp_path / "c.csv").write_text("subject,group,hypnogram,activity\n" + "".join(rows))
+    assert "absent.csv" in ultradian("analyze", "--cohort", tmp_path / "c.csv", "--out", tmp_path).stderr
+    results = results_of(tmp_path)
+    assert [failure["subject"] for failure in results["failures"]] == ["gone"]
+    assert "<b>young" not in (tmp_path / "report.html").read_text()
+    assert "'=cmd()" in (tmp_path / "sleep_summary.csv").read_text()
+    shares = [[row["rem_share"] for row in group["rem"]["sleep_summary"]] for group in results["groups"].values()]
+    (test,) = [row for row in results["comparison"]["group_tests"] if row["measure"] == "rem.rem_share"]
+    assert test["p"] == pytest.approx(stats.mannwhitneyu(*shares).pvalue)
+    assert results["groups"]["$old^"]["lids"]["lids_against_depth"][0]["rho"] > 0.3
+
+
+def test_a_stored_session(broker, serve, tmp_path):
+    service = serve(broker.config)
+    ultradian("replay", "--to", broker.url, "--subject", "m", "--species", "mouse", "--duration", 700, "--speed", 0)
+    ultradian("analyze", "--data", service.data, "--out", tmp_path / "out")
+    live = [u["duration_s"] for u in service.updates("m", kind="burst")]
+    assert pd.read_csv(tmp_path / "out/bursts.csv").duration_s.tolist() == live
+
+
+def test_the_burst_analyses_recover_a_simulated_rat():
+    chosen = Settings(species="rat", lights="00:00-01:00", timezone="UTC", stages="given")
+    (recorded,) = read_sessions(SimulatedSubject("rat", START, 4 * 3600, rate_hz=64).signal("eeg"), chosen)
+    found = writer.analyse([summarise("r", "", "", recorded, chosen)])["all"][1].results
+    assert (found["pooled"]["alpha"], found["log_binned"]["alpha"]) == pytest.approx((2.44, 2.44), abs=0.3)
+    assert (found["pooled"]["weibull_shape"], found["log_binned"]["weibull_shape"]) == pytest.approx(
+        (0.64, 0.64), abs=0.12
+    )
+    assert found["coupling"]["rho"] < -5 * found["coupling"]["surrogate_sd"]
+    assert found["rank_pairing"]["rho"] == pytest.approx(found["coupling"]["rho"], abs=0.12)
+    assert found["shuffled"]["weibull_shape"] == pytest.approx(1, abs=0.1)
+    assert [row["good_windows"] for row in found["bursts_light_and_dark"]] == [900, 2700]
+
+
+def test_quiet_times_do_not_cross_a_bad_window():
+    ratios = np.array([{"t": 2, "d": 0.5, "x": np.nan}[c] for c in "dttddtdddttdxdttdd"])
+    assert burst_tools.quiet_times(find_bursts(ratios, 1), 0).tolist() == [2, 3]
+    assert burst_tools.quiet_times(find_bursts(ratios, 1), 1).tolist() == [6]
+
+
+def test_the_generalised_gamma_fit():
+    sample = stats.gengamma.rvs(0.6 / 0.81, 0.81, scale=2.03, size=20_000, random_state=0)
+    assert burst_tools.generalised_gamma(sample) == pytest.approx({"b": 2.03, "v": 0.6, "p": 0.81}, rel=0.12)
+
+
+@pytest.mark.parametrize("period_min", [70, 110])
+def test_the_wavelet_finds_a_known_period(period_min):
+    index, found = lids_tools.wavelet_period(50 + 30 * np.cos(2 * np.pi * np.arange(48) * 10 / period_min), 10)
+    assert (index > 0.5, found) == (True, pytest.approx(period_min, rel=0.06))
+
+
+def test_the_rayleigh_and_sign_flip_tests_hold_their_level():
+    rng = RNG(0)
+    assert np.mean([lids_tools.rayleigh(rng.uniform(0, 360, 30))["p"] < 0.05 for _ in range(2000)]) == pytest.approx(
+        0.05, abs=0.015
+    )
+    assert lids_tools.rayleigh(rng.normal(200, 40, 30)) == pytest.approx(
+        {"n": 30, "mean_deg": 200, "rho": 0.8, "p": 0}, rel=0.15, abs=1e-6
+    )
+    d = rng.normal(0.6, 1, 12)
+    assert sign_flip(d)["p"] == pytest.approx(
+        stats.permutation_test([d], np.mean, permutation_type="samples").pvalue, abs=0.02
+    )
+
+
+def test_the_mixed_model_finds_a_known_decline():
+    rng = RNG(0)
+    rows = [
+        (s, 10 * s + b, c, level + night - 6 * c + rng.normal(0, 3))
+        for s, level in enumerate(rng.normal(70, 10, 8))
+        for b, night in enumerate(rng.normal(0, 5, 4))
+        for c in range(1, 5)
+    ]
+    fit = lids_tools.decline(pd.DataFrame(rows, columns=["subject", "bout", "cycle", "level"]), "level")
+    assert (fit["per_cycle"], fit["model"]) == (pytest.approx(-6, abs=0.6), "mixed: bouts within subjects")
+
+
+def test_feinberg_and_floyds_cycles():
+    runs = [
+        ("W", 4),
+        ("N1", 2),
+        ("N2", 40),
+        ("REM", 2),
+        ("N2", 10),
+        ("REM", 2),
+        ("N2", 40),
+        ("REM", 4),
+        ("N2", 40),
+        ("REM", 12),
+        ("N2", 40),
+    ]
+    epochs = Epochs.even([stage for stage, count in runs for _ in range(count)], 30)
+    assert lids_tools.nrem_rem_cycles(epochs) == [(6 * 30, 60 * 30), (60 * 30, 156 * 30)]

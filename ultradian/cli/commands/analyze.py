@@ -1,0 +1,65 @@
+import logging
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option
+
+from ultradian.cli.inputs import Inputs, takes_inputs
+from ultradian.cli.options import Cohort, OutFolder, Processes, Scheduler, StoredData, StoredSession
+from ultradian.errors import InputError
+from ultradian.extras import require
+
+if TYPE_CHECKING:
+    from ultradian.cli.cohort import Member
+    from ultradian.offline.analyses.summary import Summary
+
+log = logging.getLogger(__name__)
+
+
+def summarise_member(member: "Member") -> "list[Summary]":
+    """One summary for each session in the files."""
+    from ultradian.offline.analyses.summary import summarise
+    from ultradian.offline.recorded import read_sessions
+
+    recording, settings = member.inputs.open(member.subject)
+    sessions = read_sessions(recording.packets(600), settings)
+    return [summarise(member.subject, member.group, member.condition, one, settings) for one in sessions]
+
+
+@takes_inputs
+def analyze(
+    inputs: Inputs,
+    out: OutFolder,
+    cohort: Cohort = None,
+    subject: Annotated[str | None, Option(metavar="NAME", help="Names the recording, or picks a stored one.")] = None,
+    data: StoredData = None,
+    session: StoredSession = None,
+    processes: Processes = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run the papers' offline analyses: report.html, results.json and CSV tables."""
+    require("analyze", "pandas", "matplotlib", "statsmodels", "lightgbm")
+    from ultradian.cli.cohort import Member, read_cohort
+    from ultradian.cli.cohort_jobs import Progress, for_each
+    from ultradian.offline.analyses.summary import Summary, summarise
+    from ultradian.offline.cohort.parallel import Workers
+    from ultradian.offline.report import writer
+
+    failures: list[dict[str, Any]] = []
+    progress = Progress(out / ".progress", list[Summary])
+    if data or session:
+        from ultradian.cli.stored import read_whole
+        from ultradian.server.journal.stored_session import StoredRecording
+
+        stored = StoredRecording(data or Path("ultradian-data"), subject, session)
+        sessions = [one.require_one_layout() for one in read_whole(stored)]
+        summaries = [summarise(stored.session.subject, "", "", one, stored.settings) for one in sessions]
+    else:
+        members = read_cohort(cohort, inputs) if cohort else [Member(subject or "subject", "", inputs)]
+        results, failures = for_each(summarise_member, members, Workers(processes, scheduler), progress)
+        summaries = [summary for result in results for summary in result]
+    if not summaries:
+        raise InputError("there are no data to analyse.")
+    writer.write_report(out, writer.analyse(summaries), failures)
+    progress.clear()
+    log.info("Wrote %s.", out / "report.html")

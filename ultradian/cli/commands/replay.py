@@ -1,0 +1,72 @@
+import math
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from ultradian.cli.inputs import Inputs, takes_inputs
+from ultradian.cli.options import StoredData, StoredSession
+from ultradian.errors import InputError
+
+if TYPE_CHECKING:
+    from ultradian.stream.chunks import Playable
+
+
+@takes_inputs
+def replay(
+    inputs: Inputs,
+    to: Annotated[str, Option(metavar="lsl|mqtt://HOST:PORT", help="Where to send.")],
+    subject: Annotated[str, Option(metavar="NAME", help="The subject to send as.")],
+    speed: Annotated[float, Option(metavar="X", help="Times real time. 0 or inf: as fast as it is taken.")] = 1.0,
+    chunk: Annotated[float | None, Option(metavar="SECONDS", help="Packet length. Default: by speed.")] = None,
+    data: StoredData = None,
+    session: StoredSession = None,
+    from_subject: Annotated[str | None, Option(metavar="NAME", help="Whose stored session.")] = None,
+    duration: Annotated[float, Option(metavar="SECONDS", help="Length of a simulated subject.")] = 8 * 3600.0,
+    seed: Annotated[int, Option(min=0, help="Which simulated subject.")] = 0,
+    fault: Annotated[list[str] | None, Option(metavar="NAME[@SECONDS]", help="Misbehave as devices do.")] = None,
+    lan: Annotated[bool, Option("--lan", help="Let other machines find the LSL streams.")] = False,
+    wait: Annotated[float, Option(metavar="SECONDS", help="How long to wait for an LSL consumer.")] = 60.0,
+) -> None:
+    """Send files, a stored session or a simulated subject, as a device would."""
+    from ultradian.simulators.faults import Faulty, parse_faults
+    from ultradian.simulators.player import Pace
+    from ultradian.stream.delivery import Sender
+    from ultradian.stream.event_loop import run_async
+    from ultradian.stream.mqtt.broker import Broker
+    from ultradian.stream.packets import check_subject
+
+    check_subject(subject)
+    if not (speed >= 0 and duration > 0 and 0 < (1 if chunk is None else chunk) <= 600):
+        raise InputError("--speed must be 0 or more, --duration above 0, and --chunk above 0 and at most 600.")
+    if to != "lsl" and "://" not in to:
+        raise InputError(f"--to: {to!r} is not a destination. Use lsl or mqtt://HOST:PORT.")
+    broker = None if to == "lsl" else Broker.from_url(to)
+    recording: Playable
+    if data or session:
+        from ultradian.server.journal.stored_session import StoredRecording
+
+        recording = stored = StoredRecording(data or Path("ultradian-data"), from_subject, session)
+        settings, simulated = stored.settings, stored.simulated
+    elif inputs.has_files:
+        (recording, settings), simulated = inputs.open(subject), False
+    else:
+        from ultradian.simulators.subject import SimulatedSubject
+        from ultradian.stream.timing.zones import find_zone, parse_start
+
+        settings, simulated = inputs.settings(subject), True
+        start = parse_start(inputs.start, find_zone(settings.timezone)) if inputs.start else round(time.time())
+        recording = SimulatedSubject(settings.species, start, duration, seed, settings.phase or "light")
+    pace, sender = Pace(speed or math.inf), Sender(settings.species, simulated)
+    if faults := parse_faults(fault or ()):
+        recording, chunk, pace.faults = Faulty(recording, faults), chunk or 1.0, faults
+    packets = recording.packets(chunk or pace.chunk_s)
+    if broker:
+        from ultradian.simulators.mqtt_player import MqttPlayer
+
+        run_async(MqttPlayer(broker, subject, sender).play(packets, pace))
+    else:
+        from ultradian.simulators.lsl_player import LslPlayer
+
+        LslPlayer(subject, sender, "lan" if lan else "machine", wait).play(recording.signals, packets, pace)

@@ -1,0 +1,123 @@
+"""The commands that look after a store."""
+
+import logging
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Exit, Option
+
+from ultradian.cli.options import DataFolder, OutFolder
+from ultradian.errors import InputError
+from ultradian.extras import require
+
+if TYPE_CHECKING:
+    from ultradian.server.integrity.verify import Verdict
+
+log = logging.getLogger(__name__)
+
+
+def _counts(verdict: "Verdict") -> str:
+    text = f"{verdict.verified_rows} rows match their checksums."
+    if verdict.unverified_rows:
+        text += f" {verdict.unverified_rows} rows are from format 1, which had none, and could not be verified."
+    return text
+
+
+def backup(out: OutFolder, data: DataFolder = Path("ultradian-data")) -> None:
+    """Make a verified copy of the store. It is safe while the service runs, and the copy is a data folder."""
+    from ultradian.server.journal.sqlite_journal import SqliteJournal
+
+    with closing(SqliteJournal(data, writable=False)) as journal:
+        verdict = journal.back_up(out)
+    log.info("Copied %s to %s. %s", data, out, _counts(verdict))
+
+
+def restore(
+    copy: Annotated[Path, Option("--from", metavar="COPY", help="The folder that `backup` wrote.")],
+    data: DataFolder = Path("ultradian-data"),
+) -> None:
+    """Put a backup in the original's place, so that what the broker has queued for the original arrives."""
+    from ultradian.server.integrity.copies import as_original, copy_store
+    from ultradian.server.journal.sqlite_files import FILE_NAME
+
+    if not (copy / FILE_NAME).is_file():
+        raise InputError(f"{copy}: there is no journal in it. Give the folder that `backup` wrote with --from.")
+    verdict = copy_store(copy / FILE_NAME, data, as_original)
+    log.info("Restored %s to %s. %s Do not serve the original beside it.", copy, data, _counts(verdict))
+
+
+def identity(
+    data: DataFolder = Path("ultradian-data"),
+    new: Annotated[bool, Option("--new", help="Give it a new one first, as a copy made by hand needs.")] = False,
+) -> None:
+    """Show the store's identity, by which the MQTT broker knows the service."""
+    from ultradian.server.integrity.copies import renew_identity
+    from ultradian.server.journal.sqlite_files import journal_in
+    from ultradian.server.journal.sqlite_journal import SqliteJournal
+
+    if new:
+        renew_identity(journal_in(data))
+    with closing(SqliteJournal(data, writable=False)) as journal:
+        print(journal.identity)
+
+
+def check(
+    data: DataFolder = Path("ultradian-data"),
+    salvage: Annotated[
+        Path | None, Option(metavar="NEW", help="Save all that is sound to this folder, to take the store's place.")
+    ] = None,
+) -> None:
+    """Verify a store without changing it. Exits with 1 if it is damaged."""
+    from ultradian.server.integrity.copies import check_is_free
+    from ultradian.server.integrity.verify import verify
+    from ultradian.server.journal.sqlite_files import journal_in
+
+    path = journal_in(data)
+    if salvage:
+        check_is_free(salvage)
+    verdict = verify(path)
+    print(f"{data} is damaged:" if verdict.findings else f"{data} is sound. {_counts(verdict)}")
+    for finding in verdict.findings:
+        print(f"  {finding}")
+    if salvage:
+        _salvage(path, salvage, bool(verdict.findings))
+    elif verdict.findings:
+        print("Stop the service, and save the rest by adding --salvage NEW.")
+    if verdict.findings:
+        raise Exit(1)
+
+
+def _salvage(path: Path, folder: Path, is_damaged: bool) -> None:
+    from ultradian.server.integrity.copies import copy_store
+    from ultradian.server.integrity.salvage import salvage
+    from ultradian.server.journal.sqlite_files import held_still
+
+    report = []
+    with held_still(path.parent):
+        if is_damaged:
+            report = salvage(path, folder)
+        else:
+            copy_store(path, folder, lambda _: {})
+    print(f"Salvaged to {folder}. Serve it in place of {path.parent}, and never beside it.")
+    for line in report or ["Nothing was found to be lost."]:
+        print(f"  {line}")
+
+
+def migrate(
+    config: Annotated[Path, Argument(metavar="CONFIG.toml")], data: DataFolder = Path("ultradian-data")
+) -> None:
+    """Copy a stopped service's store to the NATS JetStream that the configuration names."""
+    require("migrate", "nats")
+    import asyncio
+
+    from ultradian.server.cluster.jetstream import migration
+    from ultradian.server.config import Config
+
+    nats = Config.load(config).nats
+    if not nats.servers:
+        raise InputError(f"{config}: it names no NATS server. Add servers under [nats].")
+    asyncio.run(migration.migrate(data, nats))
+
+
+COMMANDS = (backup, restore, identity, check, migrate)

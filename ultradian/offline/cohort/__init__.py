@@ -1,0 +1,1 @@
+"""Many recordings at once, on local processes or on Dask."""

@@ -1,0 +1,1 @@
+"""Writing a recorded session as EDF+, BDF+ or tables."""

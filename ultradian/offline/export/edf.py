@@ -1,0 +1,196 @@
+"""A stored session as EDF+ or BDF+."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import edfio
+import numpy as np
+
+from ultradian.errors import InputError, quoted
+from ultradian.offline.hypnograms import spans
+from ultradian.offline.output import writing
+from ultradian.offline.recorded import LAYOUT_CHANGES, Recorded, Signal
+from ultradian.online.settings import Settings
+from ultradian.stream.codec import Array
+from ultradian.stream.files.eeg.edf import GAP, MISSING
+from ultradian.stream.files.eeg.edf_file import Annotation
+from ultradian.stream.files.eeg.edf_labels import FileLabel, file_labels, needs_notes
+from ultradian.stream.timing.zones import find_zone, local_time
+
+log = logging.getLogger(__name__)
+
+_SHORTEST_GAP_S = 0.2  # a shorter one would be read back as a loose stamp
+_STEPS_PER_CHANGE = 20  # a typical change from one sample to the next should span this many digital steps
+
+
+class Form(NamedTuple):
+    name: str
+    file: Any
+    signal: Any
+    bits: int
+    finer: str  # the option that keeps more
+
+
+FORMS = {
+    "edf": Form("EDF", edfio.Edf, edfio.EdfSignal, 16, "BDF (--format bdf)"),
+    "bdf": Form("BDF", edfio.Bdf, edfio.BdfSignal, 24, "tables (--format parquet)"),
+}
+
+
+class _Frame(NamedTuple):
+    """The file's time 0 as a session time, and its length."""
+
+    zero_s: float
+    length_s: int
+
+
+def _record_s(rate_hz: float) -> int:
+    """The shortest whole number of seconds that holds a whole number of samples."""
+    return Fraction(rate_hz).limit_denominator(100).denominator
+
+
+def _warn_if_coarse(x: Array, label: str, unit: str | None, form: Form) -> None:
+    """The steps span the whole range, so a moment on the rail makes them coarse for the whole night."""
+    changes = np.abs(np.diff(x))
+    changes = changes[changes > 0]
+    if not len(changes):
+        return
+    step = (np.nanmax(x) - np.nanmin(x)) / (2**form.bits - 1)
+    if step * _STEPS_PER_CHANGE > np.median(changes):
+        log.warning(
+            "The channel %s spans %.6g to %.6g, so %s's %d-bit step is %s. That is too coarse for this signal, "
+            "and results from the file may differ from the session's. Export it as %s.",
+            *(quoted(label), np.nanmin(x), np.nanmax(x), form.name, form.bits),
+            *(f"{step:.2g} {unit or ''}".strip(), form.finer),
+        )
+
+
+def _file_signals(signal: Signal, labels: Sequence[FileLabel], frame: _Frame, form: Form) -> Iterator[Any]:
+    rate_hz = float(Fraction(signal.rate_hz).limit_denominator(100))
+    lead = round((signal.origin_s - frame.zero_s) * rate_hz)
+    total = round(frame.length_s * rate_hz)
+    for label, unit, values in zip(labels, signal.layout.units, signal.values, strict=True):
+        x = np.pad(values[max(0, -lead) :], (max(0, lead), total), constant_values=np.nan)[:total]
+        _warn_if_coarse(x, label.original, unit, form)
+        level = np.nanmedian(x) if np.isfinite(x).any() else 0.0
+        # EDF gives a range eight characters, so the tiny values of an unknown unit are scaled up.
+        power = 0 if unit else -3 * math.floor(math.log10(np.nanmax(np.abs(x), initial=1e-30)) / 3)
+        filled = np.where(np.isnan(x), level, x) * 10.0**power
+        yield form.signal(filled, rate_hz, label=label.in_file, physical_dimension=unit or "")
+
+
+def _absent(signal: Signal) -> Array:
+    """Where no channel has a value."""
+    return np.isnan(signal.values).sum(0) == len(signal.values)
+
+
+def _missing_eeg(eeg: Signal, labels: Sequence[FileLabel], frame: _Frame) -> Iterator[Annotation]:
+    absent = _absent(eeg)
+    for start, stop in spans(absent) / eeg.rate_hz:
+        yield Annotation(start, stop - start, GAP if stop - start > _SHORTEST_GAP_S else MISSING)
+    yield from _missing_channels(eeg, labels, absent, frame)
+    if (end_s := eeg.values.shape[1] / eeg.rate_hz) < frame.length_s:
+        yield Annotation(end_s, frame.length_s - end_s, GAP)
+
+
+def _missing_accel(accel: Signal, labels: Sequence[FileLabel], frame: _Frame) -> Iterator[Annotation]:
+    absent = _absent(accel)
+    begin_s = accel.origin_s - frame.zero_s
+    stretches = [(0.0, begin_s), *(begin_s + spans(absent) / accel.rate_hz), (accel.end_s - frame.zero_s, math.inf)]
+    for start, stop in np.clip(stretches, 0, frame.length_s):
+        if stop - start > 0.5 / accel.rate_hz:
+            yield Annotation(start, stop - start, f"{GAP} accel")
+    yield from _missing_channels(accel, labels, absent, frame)
+
+
+def _missing_channels(
+    signal: Signal, labels: Sequence[FileLabel], absent: Array, frame: _Frame
+) -> Iterator[Annotation]:
+    for label, values in zip(labels, signal.values, strict=True):
+        for start, stop in signal.origin_s - frame.zero_s + spans(np.isnan(values) & ~absent) / signal.rate_hz:
+            if start >= 0:
+                yield Annotation(start, stop - start, f"{MISSING} {label.in_file}")
+
+
+def _stages(recorded: Recorded, updates: list[dict[str, Any]], settings: Settings) -> list[tuple[float, float, str]]:
+    """Start, length and stage: the model's until the scorer's begin, which include those that came late."""
+    given = []
+    if recorded.stages and settings.stages != "model":
+        epochs = recorded.stages
+        given = list(zip(epochs.ends_s - epochs.durations_s, epochs.durations_s, epochs.stages.tolist(), strict=True))
+    given_from_s = given[0][0] if given else math.inf
+    modelled = (u for u in updates if u["kind"] == "stage" and u["source"] != "given" and u["t"] <= given_from_s)
+    return [*((u["t"] - u["duration_s"], u["duration_s"], u["stage"]) for u in modelled), *given]
+
+
+def _events(
+    recorded: Recorded, updates: list[dict[str, Any]], settings: Settings, zero_s: float
+) -> Iterator[Annotation]:
+    for start_s, duration_s, stage in _stages(recorded, updates, settings):
+        yield Annotation(start_s - zero_s, duration_s, f"Sleep stage {'?' if stage == 'unscored' else stage}")
+    for note in (update for update in updates if update["kind"] == "note"):
+        text = "".join(c if c.isprintable() else " " for c in note["text"])
+        yield Annotation(note["start"] - zero_s, None, f"Note: {text}")
+
+
+def _labels(recorded: Recorded) -> list[FileLabel]:
+    channels: list[tuple[str, str]] = []
+    if recorded.eeg:
+        channels += zip(recorded.eeg.layout.channels, recorded.eeg.layout.roles, strict=True)
+    if recorded.accel:
+        channels += ((label, "accel") for label in recorded.accel.layout.channels)
+    return file_labels(channels)
+
+
+def _tell_of_differences(recorded: Recorded, labels: Sequence[FileLabel], frame: _Frame, form: Form) -> None:
+    for label in labels:
+        if label.is_changed:
+            log.warning("The channel %r is named %r in the file. An annotation says so.", label.original, label.in_file)
+    if recorded.counts is not None:
+        log.warning("Activity counts are not written to %s. Export them with --format csv.", form.name)
+    if recorded.accel and (early_s := frame.zero_s - recorded.accel.origin_s) >= 1 / recorded.accel.rate_hz:
+        log.warning("The file starts with the EEG, so it lacks %.10g s of acceleration. --format csv has all.", early_s)
+
+
+def write_edf(
+    path: Path, recorded: Recorded, updates: list[dict[str, Any]], settings: Settings, form: Form = FORMS["edf"]
+) -> None:
+    """The file is continuous. Missing samples hold the channel's median, under an annotation that begins with BAD."""
+    signals = [signal for signal in (recorded.eeg, recorded.accel) if signal]
+    if not signals:
+        raise InputError("the session has no raw signal, or it has been pruned. Export it with --format csv.")
+    if recorded.later_layouts:
+        raise InputError(f"{LAYOUT_CHANGES}, which {form.name} cannot hold. Export it with --format csv or parquet.")
+    zero_s = signals[0].origin_s
+    record_s = math.lcm(*(_record_s(signal.rate_hz) for signal in signals))
+    records = math.ceil((max(signal.end_s for signal in signals) - zero_s) / record_s - 1e-9)
+    frame = _Frame(zero_s, records * record_s)
+    start = local_time(recorded.start + zero_s, find_zone(settings.timezone))
+    labels = _labels(recorded)
+    notes = [Annotation(0.0, None, label.note()) for label in labels] if needs_notes(labels) else []
+    notes += _events(recorded, updates, settings, zero_s)
+    file_signals: list[Any] = []
+    try:
+        for signal in signals:
+            own = labels[len(file_signals) :][: len(signal.values)]
+            file_signals += _file_signals(signal, own, frame, form)
+            notes += (_missing_eeg if signal is recorded.eeg else _missing_accel)(signal, own, frame)
+        file = form.file(
+            file_signals,
+            recording=edfio.Recording(startdate=start.date()),
+            starttime=start.time(),
+            data_record_duration=record_s,
+            annotations=[
+                edfio.EdfAnnotation(round(float(onset_s), 6), duration_s and round(float(duration_s), 6), text)
+                for onset_s, duration_s, text in notes
+            ],
+        )
+    except ValueError as error:
+        raise InputError(f"the session does not fit {form.name} ({error}). Export it with --format parquet.") from None
+    with writing(path) as draft:
+        file.write(draft)
+    _tell_of_differences(recorded, labels, frame, form)

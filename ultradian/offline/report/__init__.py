@@ -1,0 +1,1 @@
+"""Writing the results of `analyses` as report.html, results.json and tables."""

@@ -1,0 +1,1 @@
+"""Lombardi et al. 2020: the theta/delta ratio, its bursts and their laws. It may use `eeg` and `dsp`."""

@@ -1,0 +1,1 @@
+"""Filters, spectra and buffers that several measures share. It knows nothing of sleep."""

@@ -1,0 +1,354 @@
+"""One subject in the service: its pipeline, and what goes to the journal for it."""
+
+import logging
+import math
+import time
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from ultradian.errors import InputError, quoted
+from ultradian.online.commands import SkipSeq
+from ultradian.online.fractal.estimator import Spectrum
+from ultradian.online.pipeline import STATE_VERSION, Output, Session, SubjectPipeline
+from ultradian.online.rules.alerts import KeepWatching, Raise, Resolve, SetRules
+from ultradian.online.settings import Settings
+from ultradian.online.staging.hypnogram import Hypnogram
+from ultradian.server.config import Config
+from ultradian.server.journal.records import (
+    Batch,
+    Checkpoint,
+    Record,
+    Setup,
+    StoredInput,
+    StoredSession,
+    StoredUpdate,
+    decode_record,
+    encode_record,
+)
+from ultradian.server.journal.stored_settings import changed_settings, read_settings, settings_json
+from ultradian.server.problems import INTERNAL_FAULT, Problems
+from ultradian.stream import codec
+from ultradian.stream.delivery import Delivery, Sender
+from ultradian.stream.events import Dropped
+from ultradian.stream.packets import SERVICE, Counts, End, Packet, Samples, Scored
+from ultradian.updates import Alert, Quality, Stage, Update
+
+log = logging.getLogger(__name__)
+
+_DATA = (Samples, Counts, Scored)
+_PACKETS = (*_DATA, End)
+
+
+class SignalStatus(msgspec.Struct):
+    received: float  # by the service's clock
+    duration_s: float  # of an epoch, which is not late until that much more has passed
+    rate_hz: float | None = None
+    channels: tuple[str, ...] = ()
+
+
+class Notes(msgspec.Struct):
+    """What the service remembers of a session beside the pipeline."""
+
+    setup: Setup
+    first_seq: int = 1
+    signals: dict[str, SignalStatus] = {}
+    conditions: dict[str, str] = {}  # of signals and channels that are not ok
+    stage: str | None = None
+    in_stage_s: float = 0.0
+
+
+class _Saved(msgspec.Struct):
+    notes: Notes
+    pipeline: bytes
+
+
+class Subject:
+    """Takes one record at a time. A packet's work is only begun then, and `advance` does it, in slices if need be."""
+
+    def __init__(self, name: str, config: Config, problems: Problems, barred: Mapping[str, str] | None = None) -> None:
+        """`barred` names estimators that must not run, each with the cause."""
+        self.name = name
+        self._config = config
+        self._problems = problems
+        self._barred = dict(barred or {})
+        self.pipeline = self._new_pipeline(config.settings(name))
+        self.notes = Notes(Setup("", Sender()))
+        self.latest: dict[str, msgspec.Raw] = {}
+        self.alerts: dict[str, Alert] = {}  # the last update of each that is not resolved
+        self.number = 0  # of the last input
+        self.saved_number = 0  # of the last input that a checkpoint includes
+        self.unrepeatable_number = 0  # of the last input that no broker would send again after a crash
+        self.served_seq = 0  # the last update that was served before a crash, though it was not stored
+        self.is_brokered = False
+        self.is_urgent = False  # the quick part of a packet's work is not yet done
+        self.packet_bytes = 0  # of the packet that is being worked on
+        self._work: Iterator[Output] | None = None
+        self._is_replaying = False
+        self.show()
+
+    @property
+    def seq(self) -> int:
+        return self.pipeline.ledger.seq
+
+    @property
+    def is_busy(self) -> bool:
+        """Until the last packet's work is done, nothing else may be recorded and no checkpoint taken."""
+        return self._work is not None
+
+    def accept(self, delivery: Delivery, now: float, batch: Batch, is_repeat: bool = False) -> None:
+        """Add a packet to `batch`, and begin its work. One that the pipeline refuses is stored all the same.
+
+        `is_repeat` says that the service had this very delivery before its last start.
+        """
+        packet = delivery.packet
+        assert packet
+        self.is_brokered = delivery.mark is not None
+        if delivery.retained and (isinstance(packet, End) or packet.signal in self.notes.signals):
+            self.pipeline.count_dropped("duplicate")  # a broker repeats it at each new subscription
+            return
+        if not is_repeat:
+            self.skip_served(now, batch)
+        if not self.pipeline.in_session and not isinstance(packet, End):
+            setup = Setup(settings_json(self._config.settings(self.name, delivery.sender.species)), delivery.sender)
+            if setup != self.notes.setup:
+                self._add_input(setup, now, batch)
+                self.apply(setup, now, batch)
+        self._add_input(packet, now, batch, delivery.mark)
+        if not delivery.is_kept_by_broker:
+            self.unrepeatable_number = self.number
+        self._begin(packet, now)
+
+    def follow_config(self, now: float, batch: Batch) -> None:
+        """One session has one set of settings, so a change ends the open one. Alert rules may change within it."""
+        wanted = self._config.settings(self.name, self.notes.setup.sender.species)
+        if self.pipeline.in_session and (changed := changed_settings(self.pipeline.settings, wanted)):
+            message = f"{', '.join(changed)} changed, so its session has ended and new data begin another."
+            self._problems.tell(f"subject {quoted(self.name)}", message)
+            self.record(KeepWatching(), now, batch)
+            self.record(End(), now, batch)
+        rules = self._config.rules(self.name)
+        if self.name != SERVICE and rules != self.pipeline.alerter.rules:
+            self.record(rules, now, batch)
+
+    def record(self, record: Record, now: float, batch: Batch) -> list[Update]:
+        """Add a record of the service's own to `batch`, with all its updates."""
+        if not isinstance(record, SetRules) or self.number:  # a new subject is given its rules after any start
+            self.skip_served(now, batch)
+            self.unrepeatable_number = self.number + 1
+        self._add_input(record, now, batch)
+        return self.apply(record, now, batch)
+
+    def next_input(self, record: Record, now: float, mark: int | None = None) -> StoredInput:
+        """The record as the journal would hold it, if it came next."""
+        assert not self.is_busy
+        signal = record.signal if isinstance(record, _DATA) else ""
+        return StoredInput(self.name, self.number + 1, now, signal, mark, encode_record(record))
+
+    def apply_stored(self, stored: StoredInput, batch: Batch) -> list[Update]:
+        """Go on with an input that is in the journal already."""
+        self.number = stored.number
+        return self.apply(decode_record(stored.record), stored.received, batch)
+
+    def replay(self, stored: StoredInput) -> Batch:
+        """What a stored input gives. Its refusals and faults were reported when it came."""
+        batch = Batch()
+        self._is_replaying = True
+        try:
+            self.apply_stored(stored, batch)
+        except InputError:
+            pass
+        finally:
+            self._is_replaying = False
+        return batch
+
+    def apply(self, record: Record, received: float, batch: Batch) -> list[Update]:
+        """All the work for a record, at once."""
+        if isinstance(record, Setup):
+            self.notes.setup = record
+            self.pipeline.configure(read_settings(record.settings))
+            return []
+        if isinstance(record, _PACKETS):
+            self._begin(record, received)
+            return self.advance(batch)
+        updates = self.pipeline.command(record, received)
+        self.keep(updates, batch)
+        return updates
+
+    def advance(self, batch: Batch, deadline: float = math.inf, urgent_only: bool = False) -> list[Update]:
+        """Go on with the last packet's work until it is done, or until `deadline` on the monotonic clock."""
+        updates = []
+        for output in self._work or ():
+            if isinstance(output, Update):
+                self._keep_update(output, batch)
+                updates.append(output)
+            elif output is not None:
+                self._keep_other(output, batch)
+            if (urgent_only and not self.is_urgent) or time.monotonic() >= deadline:
+                return updates
+        self._work = None
+        self.packet_bytes = 0
+        return updates
+
+    def skip_served(self, now: float, batch: Batch) -> None:
+        """Pass over the numbers of updates that were served and then lost, and say so."""
+        served_seq = self.served_seq
+        self.served_seq = 0
+        if served_seq > self.seq:
+            message = (
+                f"The service stopped while it could not write its journal. Updates {self.seq + 1} to {served_seq} "
+                "are lost, and those numbers are not used again."
+            )
+            self.record(SkipSeq(served_seq), now, batch)
+            lost = Raise(f"lost\n{served_seq}", "updates-lost", "critical", message, until_seen=True)
+            self.record(lost, now, batch)
+            if self.name == SERVICE:  # it has lost only alerts, and those that still hold fire again
+                self.record(Resolve(lost.key), now, batch)
+
+    def keep(self, updates: list[Update], batch: Batch) -> None:
+        for update in updates:
+            self._keep_update(update, batch)
+
+    def checkpoint(self) -> Checkpoint:
+        assert not self.is_busy
+        state = codec.encode(_Saved(self.notes, self.pipeline.save()))
+        checkpoint = Checkpoint(self.name, self.number, STATE_VERSION, state, self.pipeline.heritage())
+        self.saved_number = self.number
+        return checkpoint
+
+    def restore(self, checkpoint: Checkpoint) -> bool:
+        """False, with nothing changed, if this version cannot use the checkpoint."""
+        if checkpoint.version != STATE_VERSION:
+            return False
+        try:
+            saved: _Saved = codec.decode(checkpoint.state, _Saved)
+            text = saved.notes.setup.settings
+            pipeline = self._new_pipeline(read_settings(text) if text else self.pipeline.settings)
+            pipeline.restore(saved.pipeline)
+        except (msgspec.MsgspecError, ValueError, LookupError):
+            return False
+        self.pipeline = pipeline
+        self.notes = saved.notes
+        self.number = checkpoint.number
+        self.saved_number = checkpoint.number
+        return True
+
+    def stored_session(self, session: Session) -> StoredSession:
+        return StoredSession(
+            subject=self.name,
+            id=session.id,
+            start=session.start,
+            first_input=session.first_packet,
+            first_seq=self.notes.first_seq,
+            ended=session.ended,
+            setup=encode_record(self.notes.setup),
+            heritage=session.heritage,
+        )
+
+    def show(self) -> None:
+        """Let `status` tell of the updates so far. They are shown only once they can no longer change."""
+        self.shown_alerts = self.alerts.copy()
+        self._shown = {"session": self.session_status(), "seq": self.seq, "latest": self.latest.copy()}
+
+    def session_status(self) -> dict[str, Any] | None:
+        session = self.pipeline.ledger.session
+        return {"id": session.id, "start": session.start, "ended": session.ended} if session else None
+
+    def status(self) -> dict[str, Any]:
+        """Safe to call from another thread."""
+        notes = self.notes
+        settings = self.pipeline.settings
+        hypnogram = self.pipeline.estimators.get("hypnogram")
+        return {
+            "subject": self.name,
+            "species": settings.species,
+            "simulated": notes.setup.sender.simulated,
+            "timezone": settings.timezone,
+            "signals": notes.signals.copy(),
+            "no_data_after_s": self._config.subject(self.name).no_data_after,
+            "conditions": notes.conditions.copy(),
+            "in_stage_s": notes.in_stage_s if notes.stage else None,
+            "agreement": hypnogram.agreement() if isinstance(hypnogram, Hypnogram) else None,
+            "dropped": self.pipeline.ledger.dropped.copy(),
+            **self._shown,
+        }
+
+    def _new_pipeline(self, settings: Settings) -> SubjectPipeline:
+        pipeline = SubjectPipeline(self.name, settings, contain_faults=True)
+        pipeline.barred = self._barred
+        return pipeline
+
+    def _add_input(self, record: Record, now: float, batch: Batch, mark: int | None = None) -> None:
+        batch.inputs.append(self.next_input(record, now, mark))
+        self.number += 1
+
+    def _begin(self, packet: Packet, received: float) -> None:
+        quick_part = self.pipeline.begin(packet, self.number, received)
+        self._work = self._analyse(packet, received, quick_part)
+        self.is_urgent = True
+        self.packet_bytes = packet.values.nbytes if isinstance(packet, Samples) else 0
+
+    def _analyse(self, packet: Packet, received: float, quick_part: Iterator[Output]) -> Iterator[Output]:
+        session = self.pipeline.ledger.session if self.pipeline.in_session else None
+        try:
+            yield from quick_part
+        except Exception as error:  # estimators' faults do not come this far
+            if isinstance(packet, End):
+                self.pipeline.abandon_session()
+            yield from self._tell_of_fault(error, received)
+            if session and session.ended:
+                yield session
+        self._note_signal(packet, received)
+        self.is_urgent = False
+        if not self.pipeline.is_settled:
+            yield None
+            yield from self.pipeline.settle()
+
+    def _tell_of_fault(self, error: Exception, received: float) -> list[Update]:
+        if not self._is_replaying:
+            self._problems.add_fault(f"subject {quoted(self.name)}", "a packet", error, is_alerted=True)
+        message = (
+            f"Input {self.number} met a fault in Ultradian ({quoted(error, 160)}). "
+            "It is stored, but was not analysed in full, and results near it may be missing."
+        )
+        return self.pipeline.command(Raise("fault", INTERNAL_FAULT, "critical", message, until_seen=True), received)
+
+    def _note_signal(self, packet: Packet, received: float) -> None:
+        if isinstance(packet, Samples):
+            track = self.pipeline.timeline.state.tracks.get(packet.signal)
+            layout = track.layout if track and track.layout else packet.layout
+            self.notes.signals[packet.signal] = SignalStatus(received, 0.0, layout.rate_hz, layout.channels)
+        elif isinstance(packet, Counts | Scored):
+            self.notes.signals[packet.signal] = SignalStatus(received, packet.duration_s)
+
+    def _keep_other(self, output: Spectrum | Session | Dropped, batch: Batch) -> None:
+        if isinstance(output, Spectrum):
+            levels = np.rint(20 * np.log10(output.density + 1e-300))  # in half decibels, of which 16 bits hold any
+            batch.spectra.append((self.name, self.seq + 1, output.t, levels.astype("<i2").tobytes()))
+        elif isinstance(output, Session):
+            if not output.ended:
+                self.notes = Notes(self.notes.setup, self.seq + 1)
+                self.latest = {}
+            batch.sessions.append(self.stored_session(output))
+        elif output.message and not self._is_replaying:
+            self._problems.add(f"subject {quoted(self.name)}, {output.signal}", output.message)
+
+    def _keep_update(self, update: Update, batch: Batch) -> None:
+        notes = self.notes
+        stored = StoredUpdate(self.name, update.seq, update.kind, update.t, update.to_json())
+        batch.updates.append(stored)
+        self.latest[stored.kind] = msgspec.Raw(stored.json)
+        if isinstance(update, Alert):
+            self.alerts[update.id] = update
+            if update.state == "resolved":
+                del self.alerts[update.id]
+        elif isinstance(update, Stage):
+            notes.in_stage_s = update.duration_s + (notes.in_stage_s if update.stage == notes.stage else 0.0)
+            notes.stage = update.stage
+        elif isinstance(update, Quality):
+            name = update.channel or update.signal
+            notes.conditions[name] = update.condition
+            if update.condition in ("ok", "estimated_rate"):
+                del notes.conditions[name]

@@ -1,0 +1,175 @@
+"""The journal in one SQLite file."""
+
+import logging
+import shutil
+import sqlite3
+import zlib
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain
+from pathlib import Path
+
+from ultradian.errors import InputError
+from ultradian.server.integrity.copies import as_copy, copy_store
+from ultradian.server.integrity.verify import Verdict
+from ultradian.server.integrity.wal import log_damage
+from ultradian.server.journal.checksums import Row, sealed
+from ultradian.server.journal.records import (
+    Batch,
+    JournalError,
+)
+from ultradian.server.journal.sqlite_files import (
+    FILE_NAME,
+    cause_of,
+    damaged,
+    is_damage,
+    journal_in,
+    open_to_write,
+    take_lock,
+    wal_of,
+)
+from ultradian.server.journal.sqlite_format import (
+    FORMAT,
+    IDENTITY_KEY,
+    ORIGINAL_KEY,
+    REPLICA_KEY,
+    SERVED_KEY,
+    format_of,
+    upgrade,
+)
+from ultradian.server.journal.sqlite_reader import SqliteReader
+
+__all__ = ["FILE_NAME", "FORMAT", "REPLICA_KEY", "SqliteJournal"]
+
+log = logging.getLogger(__name__)
+
+_INSERT_ROWS = 128
+_TIDY_ROWS = 400
+_PRUNE = "DELETE FROM inputs WHERE subject = ? AND number > ? AND number <= ? AND signal IN ('eeg', 'accel')"
+
+
+def _is_storage_error(error: BaseException) -> bool:
+    """The other kinds of database error, such as a broken constraint, would come again with the same rows."""
+    return type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError)
+
+
+def _insert(db: sqlite3.Connection, verb: str, table: str, rows: Sequence[Row]) -> None:
+    """Many rows a statement, since each statement lets go of the interpreter and may have to wait for it again."""
+    rows = sealed(table, rows)
+    while rows:
+        count = min(1 << len(rows).bit_length() - 1, _INSERT_ROWS)  # few sizes, so that all stay prepared
+        places = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
+        db.execute(f"{verb} INTO {table} VALUES {places}", list(chain.from_iterable(rows[:count])))
+        rows = rows[count:]
+
+
+class SqliteJournal(SqliteReader):
+    """Only one process may have a folder open for writing. Any number may read it meanwhile."""
+
+    def __init__(self, folder: Path, writable: bool = True) -> None:
+        super().__init__(folder / FILE_NAME)
+        self._lock: sqlite3.Connection | None = None
+        self._writer: sqlite3.Connection | None = None
+        self._tidied = 0
+        try:
+            self._open(folder, writable)
+        except (OSError, sqlite3.Error, UnicodeDecodeError) as error:
+            self.close()
+            if is_damage(error):
+                raise damaged(self.path, f"it cannot be opened ({cause_of(error)})") from None
+            raise InputError(f"{self.path}: cannot open the journal: {error}. Choose a folder with --data.") from None
+        except InputError:
+            self.close()
+            raise
+
+    def _open(self, folder: Path, writable: bool) -> None:
+        if writable:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock = take_lock(folder)
+        else:
+            journal_in(folder)
+        if finding := log_damage(wal_of(self.path)):  # before SQLite can write over what is left
+            raise damaged(self.path, finding)
+        if writable:
+            self._open_writer()
+        with self._reading("its header") as db:
+            self.format = format_of(db, self.path)
+        identity = self.value(IDENTITY_KEY)
+        if identity is None:
+            raise damaged(self.path, "its identity is missing")
+        self.identity = identity
+        if writable:
+            self._note_if_copy()
+
+    def _open_writer(self) -> None:
+        db = self._writer = open_to_write(self.path)
+        is_new = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+        version = 0 if is_new else format_of(db, self.path)
+        db.executescript(
+            "PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 67108864;"
+            "PRAGMA wal_autocheckpoint = 12000; PRAGMA cache_size = -16000;"  # each subject has its own index pages
+        )
+        if version < FORMAT:
+            upgrade(db, version)
+
+    def _note_if_copy(self) -> None:
+        if not self.value(ORIGINAL_KEY):
+            return
+        log.warning(
+            "%s is a copy with its own identity, so what a broker has queued for the original does not arrive here. "
+            "To put it in the original's place, use `ultradian restore --from COPY --data DIR`.",
+            self.path.parent,
+        )
+        if not self.value(SERVED_KEY):
+            with suppress(JournalError):  # the next commit will tell of it
+                self.commit(Batch(values=[(SERVED_KEY, "yes")]))
+
+    def commit(self, batch: Batch) -> None:
+        db = self._writer
+        assert db
+        try:
+            db.execute("BEGIN IMMEDIATE")
+            _insert(db, "INSERT", "inputs", batch.inputs)
+            _insert(db, "INSERT", "updates", batch.updates)
+            _insert(db, "INSERT", "deferred", batch.deferred)
+            _insert(db, "REPLACE", "sessions", batch.sessions)
+            _insert(db, "REPLACE", "checkpoints", [(*c[:3], zlib.crc32(c.state), c.state) for c in batch.checkpoints])
+            _insert(db, "INSERT OR IGNORE", "models", batch.models)
+            _insert(db, "REPLACE", "heritage", [(c.subject, c.heritage) for c in batch.checkpoints])
+            _insert(db, "REPLACE", "spectra", batch.spectra)
+            _insert(db, "REPLACE", "meta", batch.values)
+            for stretch in batch.pruned:
+                db.execute(_PRUNE, stretch)
+            if batch.resumed:
+                db.executemany("DELETE FROM deferred WHERE subject = ? AND place = ?", batch.resumed)
+            db.execute("COMMIT")
+        except BaseException as error:
+            with suppress(sqlite3.Error):
+                db.rollback()
+            if _is_storage_error(error):
+                raise JournalError(f"cannot write the journal: {error}") from None
+            raise
+
+    def tidy(self) -> None:
+        if self._writer and self._writer.total_changes - self._tidied >= _TIDY_ROWS:
+            self._tidied = self._writer.total_changes
+            with suppress(sqlite3.Error):  # the next commit will tell of it
+                self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+    def free_bytes(self) -> int:
+        try:
+            return shutil.disk_usage(self.path.parent).free
+        except OSError:
+            return 0
+
+    def back_up(self, folder: Path) -> Verdict:
+        """A verified copy as of one commit, with an identity of its own. It is safe to make while the service runs."""
+        return copy_store(self.path, folder, as_copy)
+
+    def close(self) -> None:
+        super().close()
+        for db in (self._writer, self._lock):
+            if db:
+                db.close()
+        self._writer = None
+        self._lock = None

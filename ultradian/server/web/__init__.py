@@ -1,0 +1,1 @@
+"""The routes and the websocket. They read the store and snapshots, and change things through the dispatcher."""

@@ -1,0 +1,1 @@
+"""Readers of EEG files. They may use `text`."""

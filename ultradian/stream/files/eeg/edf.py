@@ -1,0 +1,83 @@
+"""The signals of EDF, EDF+ and BDF files."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ultradian.stream.channels import unique_labels
+from ultradian.stream.codec import Array
+from ultradian.stream.files.choice import choose_channels
+from ultradian.stream.files.eeg.edf_file import Annotation, EdfFile, header_text
+from ultradian.stream.files.eeg.edf_labels import LABEL_NOTE, read_note
+from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
+from ultradian.stream.packets import Samples
+
+log = logging.getLogger(__name__)
+
+GAP, MISSING = "BAD_gap", "BAD_missing"  # annotations over samples that `export` had to fill in
+
+
+def read_edf(edf: EdfFile, options: ReadOptions) -> FileSignal:
+    in_file = unique_labels([header_text(signal.label) for signal in edf.signals])
+    labels, roles = _original_labels(edf, in_file)
+    channels = tuple(
+        Channel(label, float(signal.sampling_frequency), header_text(signal.physical_dimension) or None)
+        for label, signal in zip(labels, edf.signals, strict=True)
+    )
+    columns, layout = choose_channels(edf.path, channels, _by_either_label(options, in_file, labels), roles)
+    for signal in (edf.signals[i] for i in columns):
+        if not (signal.digital_max > signal.digital_min and 0 < abs(signal.physical_max - signal.physical_min) < 1e30):
+            raise edf.damaged(f"(the channel {signal.label!r} has no range)")
+        if signal.samples_per_data_record < 1:
+            raise edf.damaged(f"(the channel {signal.label!r} has no samples)")
+    if not edf.is_whole:
+        log.warning("%s: its length differs from its header's. Reading the %d whole records.", edf.path, edf.records)
+    per_record = edf.signals[columns[0]].samples_per_data_record
+    filled = [note for note in edf.annotations(b"BAD_") if note.text == GAP or note.text.startswith(MISSING)]
+
+    def packets() -> Iterator[Samples]:
+        for onset_s, records in edf.runs():
+            values = np.column_stack([at_length(edf.values(records, i), len(records) * per_record) for i in columns])
+            yield from _without_filling(Samples("eeg", onset_s, layout, values), filled, [in_file[i] for i in columns])
+
+    return FileSignal(edf.variant, "eeg", edf.start(options.zone), packets, layout, available=channels)
+
+
+def _original_labels(edf: EdfFile, in_file: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
+    """Labels and roles as `export` noted them. Without such notes, the header's labels and no roles."""
+    notes = (read_note(note.text) for note in edf.annotations(LABEL_NOTE.encode(), only_at_start=True))
+    noted = {note.in_file: note for note in notes if note}
+    if not all(label in noted for label in in_file):
+        return in_file, ()
+    roles = ["other" if noted[label].role == "accel" else noted[label].role for label in in_file]
+    labels = [label if role == "other" else noted[label].original for label, role in zip(in_file, roles, strict=True)]
+    return unique_labels(labels), roles
+
+
+def _by_either_label(options: ReadOptions, in_file: Sequence[str], labels: Sequence[str]) -> ReadOptions:
+    """A channel may be asked for by its label in the header too."""
+    original = {short: label for short, label in zip(in_file, labels, strict=True) if short not in labels}
+    eeg_channels = tuple(original.get(label, label) for label in options.eeg_channels)
+    emg_channel = options.emg_channel and original.get(options.emg_channel, options.emg_channel)
+    return replace(options, eeg_channels=eeg_channels, emg_channel=emg_channel)
+
+
+def _without_filling(packet: Samples, filled: list[Annotation], in_file: Sequence[str]) -> Iterator[Samples]:
+    rate_hz, there = packet.layout.rate_hz, np.ones(len(packet.values), bool)
+    for note in filled:
+        rows = slice(
+            *(max(0, round((t - packet.t) * rate_hz)) for t in (note.onset_s, note.onset_s + (note.duration_s or 0)))
+        )
+        if note.text == GAP:
+            there[rows] = False
+        else:
+            packet.values[rows, [note.text in (MISSING, f"{MISSING} {label}") for label in in_file]] = np.nan
+    for start, stop in np.flatnonzero(np.diff(there, prepend=False, append=False)).reshape(-1, 2).tolist():
+        yield Samples(packet.signal, packet.t + start / rate_hz, packet.layout, packet.values[start:stop])
+
+
+def at_length(emg: Array, length: int) -> Array:
+    """An EMG at the EEG's rate. Only its power is used, which picking samples keeps and filtering would not."""
+    return emg if len(emg) == length else emg[np.arange(length) * len(emg) // length]

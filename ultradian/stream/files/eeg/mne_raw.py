@@ -1,0 +1,96 @@
+"""BrainVision and FIF files, and any other recording that MNE holds as a Raw."""
+
+import re
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+from ultradian.errors import InputError
+from ultradian.stream.channels import role_by_label, unique_labels
+from ultradian.stream.files.choice import choose_channels
+from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
+from ultradian.stream.files.text.lines import first_bytes, open_bytes, read_lines
+from ultradian.stream.packets import MAX_CHANNELS, Samples
+from ultradian.stream.timing.zones import unix_time
+
+_PIECE_VALUES = 1 << 18
+_LARGEST_TAG = 1 << 28
+_NEW_SEGMENT = re.compile(r"Mk\d+=New Segment,[^,]*,(\d+),\d*,\d*,([12]\d{19})")
+
+
+def read_fif(path: Path, options: ReadOptions) -> FileSignal:
+    if not path.suffix:
+        raise InputError(f"{path}: this is a FIF file, which MNE reads only under a name that ends in .fif.")
+    _check_tags(path)
+    return from_raw(_open(path, "FIF"), path, "FIF", options)
+
+
+def _check_tags(path: Path) -> None:
+    """MNE follows each tag to the next, for ever if they form a ring, and reads whatever size one claims."""
+    at = 0
+    with open_bytes(path) as file:
+        while at >= 0 and file.seek(at) == at and len(head := file.read(16)) == 16:
+            length, following = (int.from_bytes(head[i : i + 4], signed=True) for i in (8, 12))
+            if not 0 <= length <= _LARGEST_TAG or 0 < following <= at:
+                raise ValueError(f"the tag at byte {at} has an impossible size or successor")
+            at = following or at + 16 + length
+
+
+def read_brainvision(path: Path, options: ReadOptions) -> FileSignal:
+    """`path` is any of its three files. Where the recording was paused, the markers say for how long."""
+    path = path.with_suffix(".vhdr") if path.suffix in (".eeg", ".dat", ".vmrk") else path
+    header = dict(re.findall(rb"(?mi)^\s*(NumberOfChannels|MarkerFile)\s*[=:]\s*(.*?)\s*$", first_bytes(path, 1 << 20)))
+    for key, value in header.items():
+        if key.lower() == b"numberofchannels" and int(value) > 16 * MAX_CHANNELS:
+            raise ValueError(f"it claims {int(value)} channels")
+    raw, markers = _open(path, "BrainVision"), path.parent / header.get(b"MarkerFile", b"").decode(errors="replace")
+    found = map(_NEW_SEGMENT.match, read_lines(markers) if markers.is_file() else ())
+    dated = [(int(match[1]) - 1, datetime.strptime(match[2], "%Y%m%d%H%M%S%f")) for match in found if match]
+    pauses = [(first, (moment - dated[0][1]).total_seconds()) for first, moment in dated[1:]]
+    return from_raw(raw, path, "BrainVision", options, pauses)
+
+
+def _open(path: Path, name: str) -> Any:
+    import mne
+
+    try:
+        return (mne.io.read_raw_fif if name == "FIF" else mne.io.read_raw_brainvision)(path, verbose="error")
+    except Exception as error:  # MNE names no exceptions of its own
+        raise InputError(
+            f"{path}: cannot be read as {name}: {str(error)[:200]}. Check that its other files are beside it."
+        ) from None
+
+
+def from_raw(
+    raw: Any, path: Path, name: str, options: ReadOptions, pauses: Sequence[tuple[int, float]] = ()
+) -> FileSignal:
+    """`pauses` has the sample at which the recording went on after each, and its time."""
+    labels, rate_hz, types = unique_labels(raw.ch_names), float(raw.info["sfreq"]), raw.get_channel_types()
+    roles = [
+        role_by_label(label) if kind in ("eeg", "ecog", "seeg") else "emg" if kind == "emg" else "other"
+        for label, kind in zip(labels, types, strict=True)
+    ]
+    units = ("V" if kind in ("eeg", "ecog", "seeg", "dbs", "emg", "eog", "ecg") else None for kind in types)
+    channels = tuple(Channel(label, rate_hz, unit) for label, unit in zip(labels, units, strict=True))
+    columns, layout = choose_channels(path, channels, options, roles)
+    step = max(1, _PIECE_VALUES // len(labels))
+    runs = [(0, 0.0), *sorted(pause for pause in pauses if 0 < pause[0] < raw.n_times), (int(raw.n_times), 0.0)]
+
+    def packets() -> Iterator[Samples]:
+        due_s = 0.0
+        for (begin, stated_s), (end, _) in pairwise(runs):
+            due_s = max(due_s, stated_s)
+            for first in range(begin, end, step):
+                try:
+                    values = raw.get_data(columns, first, min(first + step, end), verbose="error")
+                except Exception as error:
+                    raise InputError(f"{path}: damaged at {first / rate_hz:g} s: {str(error)[:200]}.") from None
+                yield Samples("eeg", due_s + (first - begin) / rate_hz, layout, values.T)
+            due_s += (end - begin) / rate_hz
+
+    # MNE calls every start UTC. That is so for FIF, while the other formats hold the local clock's reading.
+    moment, zone = raw.info["meas_date"], UTC if name == "FIF" else options.zone
+    start = None if moment is None else unix_time(moment.replace(tzinfo=None), zone) + float(raw.first_time)
+    return FileSignal(name, "eeg", start, packets, layout, available=channels)

@@ -1,0 +1,180 @@
+"""The XDF container, a chunk at a time. pyxdf would hold the whole file in memory."""
+
+import logging
+import re
+import struct
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from ultradian.errors import InputError
+from ultradian.stream.codec import Array
+from ultradian.stream.files.text.lines import open_bytes
+from ultradian.stream.packets import MAX_CHANNELS
+
+log = logging.getLogger(__name__)
+
+_FILE_HEADER, _STREAM_HEADER, _SAMPLES, _CLOCK_OFFSET = 1, 2, 3, 4
+_LARGEST_CHUNK = 64 << 20
+_TYPES = {"int8": "i1", "int16": "<i2", "int32": "<i4", "int64": "<i8", "float32": "<f4", "double64": "<f8"}
+_RESET_S = 1.0  # an offset that moves further than this between two measurements belongs to another clock
+_FIT_POINTS = 300
+
+
+@dataclass
+class Stream:
+    number: int
+    name: str
+    kind: str
+    source_id: str
+    rate_hz: float
+    dtype: np.dtype[Any] | None  # None for text
+    labels: list[str]
+    units: list[str]
+    samples: int = 0
+    first_stamp: float = 0.0
+    offsets: "array[float]" = field(default_factory=lambda: array("d"))  # the sender's time and its offset, in turn
+
+
+class Clock:
+    """Takes a stream's stamps, in order, to the recorder's clock: one robust line for each run between resets."""
+
+    def __init__(self, stream: Stream) -> None:
+        points = np.array(stream.offsets).reshape(-1, 2)
+        points = points[(np.abs(points) < 1e12).all(axis=1)]
+        steps = np.diff(points, axis=0)
+        runs = np.split(points, np.flatnonzero((steps[:, 0] < 0) | (np.abs(steps[:, 1]) > _RESET_S)) + 1)
+        # One measurement on its own is a bad one, not a clock.
+        self._runs = [_line(run) for run in [run for run in runs if len(run) > 1] or runs[:1] if len(run)]
+
+    def correct(self, stamps: Array) -> Array:
+        if not self._runs:
+            return stamps
+        first, last, offset, slope = self._runs[0]
+        corrected = stamps + offset + slope * (stamps - first)
+        if len(self._runs) > 1:
+            later = np.flatnonzero(_outside(stamps, *self._runs[1][:2]) < _outside(stamps, first, last))
+            if len(later):
+                del self._runs[0]
+                corrected[later[0] :] = self.correct(stamps[later[0] :])
+        return corrected
+
+
+def _outside(stamps: Array, first: float, last: float) -> Array:
+    return np.maximum(0, np.maximum(first - stamps, stamps - last))
+
+
+def _line(run: Array) -> tuple[float, float, float, float]:
+    """The span of the measurements, and the Theil-Sen line through them."""
+    times, offsets = run[:: 1 + len(run) // _FIT_POINTS].T
+    apart, rise = np.subtract.outer(times, times), np.subtract.outer(offsets, offsets)
+    slope = float(np.median(rise[apart > 0] / apart[apart > 0])) if (apart > 0).any() else 0.0
+    return times[0], run[-1, 0], float(np.median(offsets - slope * (times - times[0]))), slope
+
+
+def _number(content: bytes, at: int) -> tuple[int, int]:
+    """A number that is preceded by its own width, and where it ends."""
+    width = content[at]
+    if width not in (1, 4, 8):
+        raise ValueError("a length in it is unreadable")
+    return int.from_bytes(content[at + 1 : at + 1 + width], "little"), at + 1 + width
+
+
+def _element(content: bytes) -> ElementTree.Element:
+    text = content.decode(errors="replace")
+    if re.search("<!(ENTITY|DOCTYPE)", text):
+        raise ValueError("a header declares XML entities")
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise ValueError(f"a header is not XML: {error}") from None
+
+
+def _stream(number: int, info: ElementTree.Element) -> Stream:
+    name, kind, source_id, form = (info.findtext(key, "") for key in ("name", "type", "source_id", "channel_format"))
+    count, rate_hz = int(info.findtext("channel_count", "")), float(info.findtext("nominal_srate") or 0)
+    if not 0 < count <= 16 * MAX_CHANNELS or not 0 <= rate_hz < 1e7:
+        raise ValueError(f"a stream claims {count} channels at {rate_hz:g} Hz")
+    described = (info.findall("desc/channels/channel") + [ElementTree.Element("channel")] * count)[:count]
+    labels, units = ([channel.findtext(key, "") for channel in described] for key in ("label", "unit"))
+    return Stream(
+        number, name, kind, source_id, rate_hz, None if form == "string" else np.dtype(_TYPES[form]), labels, units
+    )
+
+
+def _decode(stream: Stream, content: bytes, previous: float) -> tuple[Array, Any]:
+    """A chunk's stamps, and its values as an array or as rows of text. An unstamped sample follows the one before."""
+    count, at = _number(content, 0)
+    if count > len(content):
+        raise ValueError(f"a chunk of {len(content)} bytes claims {count} samples")
+    width, step_s = len(stream.labels), 1 / stream.rate_hz if stream.rate_hz else 0.0
+    size = width * stream.dtype.itemsize if stream.dtype else 0
+    if stream.dtype and len(content) - at == count * (9 + size):
+        stamped = np.frombuffer(content, [("", "u1"), ("t", "<f8"), ("values", stream.dtype, (width,))], count, at)
+        return stamped["t"].copy(), stamped["values"]
+    stamps, rows = np.empty(count), list[Any]()
+    for row in range(count):
+        previous = struct.unpack_from("<d", content, at + 1)[0] if content[at] else previous + step_s
+        stamps[row], at = previous, at + (9 if content[at] else 1)
+        if stream.dtype:
+            rows.append(content[at : (at := at + size)])
+            continue
+        rows.append([])
+        for _ in range(width):
+            length, at = _number(content, at)
+            rows[-1].append(content[at : (at := at + length)].decode(errors="replace"))
+    return stamps, np.frombuffer(b"".join(rows), stream.dtype).reshape(count, width) if stream.dtype else rows
+
+
+class XdfFile:
+    def __init__(self, path: Path) -> None:
+        self.path, self.written, self.is_whole = path, "", True
+        streams: dict[int, Stream] = {}
+        for tag, number, content in self._chunks():
+            if tag == _FILE_HEADER:
+                self.written = _element(content).findtext("datetime", "")
+            elif tag == _STREAM_HEADER:
+                streams[number] = _stream(number, _element(content))
+            elif tag == _CLOCK_OFFSET and number in streams:
+                streams[number].offsets.extend(struct.unpack("<dd", content))
+            elif tag == _SAMPLES and number in streams and (count := _number(content, 0)[0]):
+                if not streams[number].samples:
+                    streams[number].first_stamp = float(_decode(streams[number], content, 0.0)[0][0])
+                streams[number].samples += count
+        self.streams = list(streams.values())
+        firsts = (Clock(s).correct(np.array([s.first_stamp]))[0] for s in self.streams if s.samples)
+        self._zero = float(min(firsts, default=0.0))
+        if not self.is_whole:
+            log.warning("%s: it is cut short. Reading the whole chunks.", path)
+
+    def _chunks(self) -> Iterator[tuple[int, int, bytes]]:
+        """Each chunk's tag, stream number and content."""
+        with open_bytes(self.path) as file:
+            file.read(4)
+            while width := file.read(1):
+                length, _ = _number(width + file.read(min(width[0], 8)), 0)
+                if length > _LARGEST_CHUNK:
+                    raise InputError(f"{self.path}: an XDF chunk claims {length} bytes. The file is damaged.")
+                content = file.read(length)
+                if len(content) < max(length, 2):
+                    self.is_whole = False
+                    return
+                tag = int.from_bytes(content[:2], "little")
+                yield tag, int.from_bytes(content[2:6], "little"), content[2 if tag == _FILE_HEADER else 6 :]
+
+    def samples(self, stream: Stream) -> Iterator[tuple[Array, Any]]:
+        """Stamps in seconds from the first sample of any stream, and their values."""
+        clock, previous = Clock(stream), 0.0
+        for tag, number, content in self._chunks():
+            if (tag, number) == (_SAMPLES, stream.number):
+                stamps, values = _decode(stream, content, previous)
+                if not (np.abs(stamps) < 1e12).all():
+                    raise ValueError("a time stamp is not a time")
+                if len(stamps):
+                    previous = float(stamps[-1])
+                    yield clock.correct(stamps) - self._zero, values

@@ -1,0 +1,1 @@
+"""Readers of activity counts and raw acceleration. They may use `text`."""

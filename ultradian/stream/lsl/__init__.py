@@ -1,0 +1,1 @@
+"""Finding and reading LSL streams. It gives deliveries, and knows nothing of what becomes of them."""

@@ -1,0 +1,184 @@
+"""Finding LSL streams, deciding whose they are, and keeping a reader on each for as long as it lives."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from ultradian.errors import InputError, listed, quoted
+from ultradian.stream.delivery import Receiver
+from ultradian.stream.lsl.info import RECEIPT_TYPE, StreamId
+from ultradian.stream.lsl.inlet import InletReader, Target, WallClock
+from ultradian.stream.lsl.liblsl import Scope, load_lsl
+from ultradian.stream.packets import check_subject
+
+_POLL_S = 0.1
+_FORGET_S = 4.0
+_SETTLE_S = 0.6  # a stream is left this long, so that a namesake that is already there shows up too
+_RETRY_S = 1.0
+_UNREACHABLE_S = 15.0  # longer than a dead stream lingers in the resolver
+
+
+@dataclass(frozen=True)
+class Route:
+    """A configured stream: by name, and by source id or host where names repeat."""
+
+    name: str
+    target: Target
+    source_id: str | None = None
+    host: str | None = None
+
+    def matches(self, stream: StreamId) -> bool:
+        if (
+            stream.name != self.name
+            or self.source_id not in (None, stream.source_id)
+            or self.host not in (None, stream.host)
+        ):
+            return False
+        return stream.signal == self.target.signal or stream.is_untyped
+
+    def choose(self, streams: Iterable[StreamId]) -> list[StreamId]:
+        """A device may give all its sensors one name, so a stream of the right type beats one of an unknown type."""
+        fitting = [stream for stream in streams if self.matches(stream)]
+        return [stream for stream in fitting if stream.signal] or fitting
+
+
+class LslSource(threading.Thread):
+    """Streams that no route claims go to the subject of their name, through `default_target`, if it is given."""
+
+    def __init__(
+        self,
+        scope: Scope,
+        routes: Sequence[Route],
+        default_target: Callable[[str, str], Target | None] | None,
+        receiver: Receiver,
+    ) -> None:
+        super().__init__(daemon=True, name="lsl-discovery")
+        self._lsl = load_lsl(scope)
+        self._routes, self._default_target, self._receiver = routes, default_target, receiver
+        self._clock = WallClock(self._lsl)
+        self._stopping = threading.Event()
+        self._readers: dict[str, InletReader] = {}
+        self._not_before: dict[str, float] = {}
+        self._lost: set[str] = set()
+        self._reported: set[str] = set()
+        self._failing_since: dict[str, float] = {}
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self.join()
+
+    def run(self) -> None:
+        resolver = self._lsl.ContinuousResolver(forget_after=_FORGET_S)
+        while not self._stopping.wait(_POLL_S):
+            try:
+                self._clock.follow()
+                self._tend(identify(resolver.results()))
+            except Exception as error:
+                self._receiver.set_aside("LSL discovery", b"", error)
+                self._stopping.wait(_RETRY_S)
+        for reader in self._readers.values():
+            reader.stopping.set()
+        for reader in self._readers.values():
+            reader.join(1.0)
+
+    def _note_end(self, reader: InletReader, now: float) -> None:
+        """Say so if a stream goes on being found, but cannot be connected to."""
+        stream = reader.stream
+        if reader.has_opened:
+            self._failing_since.pop(stream.uid, None)
+        elif now - self._failing_since.setdefault(stream.uid, now) > _UNREACHABLE_S:
+            self._failing_since[stream.uid] = now
+            cause = f"it is announced, but does not answer. Does a firewall on {quoted(stream.host)} block LSL's ports?"
+            self._receiver.refuse(f"LSL stream {quoted(stream.name)}", cause)
+
+    def _tend(self, found: dict[StreamId, Any]) -> None:
+        now, uids = time.monotonic(), {stream.uid for stream in found}
+        for uid, reader in list(self._readers.items()):
+            if not reader.is_alive():
+                del self._readers[uid]
+                self._not_before[uid] = now + _RETRY_S
+                self._lost.add(uid)
+                self._note_end(reader, now)
+            elif uid not in uids and now - reader.last_data > _FORGET_S:
+                reader.stopping.set()
+        self._not_before = {uid: self._not_before.get(uid, now + _SETTLE_S) for uid in uids}
+        self._lost &= uids
+        self._reported &= uids
+        self._failing_since = {uid: since for uid, since in self._failing_since.items() if uid in uids}
+        # A lost stream lingers in the resolver, and must not pass for a rival of its own restart.
+        rivals = [stream for stream in found if stream.uid not in self._lost]
+        for stream, info in found.items():
+            if stream.uid in self._readers or now < self._not_before[stream.uid]:
+                continue
+            try:
+                if targets := self._targets(stream, rivals):
+                    reader = InletReader(self._lsl, info, targets, self._receiver, self._clock)
+                    reader.start()
+                    self._readers[stream.uid] = reader
+            except InputError as error:
+                if stream.uid not in self._reported:
+                    self._receiver.refuse(f"LSL stream {quoted(stream.name)}", str(error))
+                self._reported.add(stream.uid)
+            except Exception as error:  # the streams after it must still have their turn
+                self._receiver.set_aside(f"LSL stream {quoted(stream.name)}", repr(stream).encode(), error)
+                self._not_before[stream.uid] = now + _UNREACHABLE_S
+
+    def _is_fed(self, target: Target) -> bool:
+        return any(
+            (other.subject, other.signal, other.axis) == (target.subject, target.signal, target.axis)
+            for uid, reader in self._readers.items()
+            for other in reader.targets
+            if uid not in self._lost
+        )
+
+    def _targets(self, stream: StreamId, rivals: list[StreamId]) -> list[Target]:
+        if routes := [route for route in self._routes if stream in route.choose([stream, *rivals])]:
+            for route in routes:
+                alike = [other for other in route.choose([stream, *rivals]) if other != stream]
+                if alike and stream.uid in self._lost:
+                    return []
+                if alike or self._is_fed(route.target):
+                    found = listed(f"{s.source_id} on {s.host}" for s in (stream, *alike))
+                    raise InputError(f"several streams have this name: {found}. Set source_id or host to choose one.")
+            return [route.target for route in routes]
+        if stream.signal is None or self._default_target is None:
+            return []
+        subject = stream.subject
+        if alike := [s for s in rivals if (s.subject, s.signal) == (subject, stream.signal) and s != stream]:
+            if stream.uid in self._lost or any(self._is_restart(stream, other) for other in alike):
+                return []
+            subject = f"{subject}@{_distinction(stream, alike)}"
+        target = self._default_target(check_subject(subject), stream.signal)
+        if target and alike and stream.uid not in self._reported:
+            self._reported.add(stream.uid)
+            message = f"several streams have this name, so this one is the subject {quoted(subject)}."
+            self._receiver.refuse(f"LSL stream {quoted(stream.name)}", message)
+        return [target] if target and not self._is_fed(target) else []
+
+    def _is_restart(self, stream: StreamId, other: StreamId) -> bool:
+        """The same device again, while its silent old stream has not yet been given up."""
+        reader = self._readers.get(other.uid)
+        same = (stream.source_id, stream.host) == (other.source_id, other.host)
+        return same and reader is not None and time.monotonic() - reader.last_data > _SETTLE_S
+
+
+def identify(infos: list[Any]) -> dict[StreamId, Any]:
+    found = {}
+    for info in infos:
+        try:
+            stream = StreamId.of(info)
+        except UnicodeError:
+            continue
+        if stream.type != RECEIPT_TYPE:
+            found[stream] = info
+    return found
+
+
+def _distinction(stream: StreamId, others: list[StreamId]) -> str:
+    for field in ("source_id", "host"):
+        value = str(getattr(stream, field))
+        if value and all(value != getattr(other, field) for other in others):
+            return value[:48]
+    return stream.uid[:8]

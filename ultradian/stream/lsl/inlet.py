@@ -1,0 +1,243 @@
+"""One LSL stream, read on a thread of its own and delivered as packets."""
+
+import json
+import logging
+import threading
+import time
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ultradian.errors import InputError, quoted
+from ultradian.stream.channels import AccelChannels, EegChannels, eeg_roles, pick_columns
+from ultradian.stream.codec import Array
+from ultradian.stream.delivery import Delivery, Receiver, Sender
+from ultradian.stream.lsl.axes import AxisJoiner, Cutter, unfinished
+from ultradian.stream.lsl.connection import Connection
+from ultradian.stream.lsl.info import END_MARKER, RECEIPT_TYPE, Description, StreamId
+from ultradian.stream.packets import (
+    MAX_CHANNELS,
+    MAX_RATE_HZ,
+    Counts,
+    End,
+    Layout,
+    Packet,
+    SampledSignal,
+    Samples,
+    Scored,
+)
+from ultradian.stream.stage_names import parse_stage
+
+log = logging.getLogger(__name__)
+
+_CONNECT_S = 5.0
+_GATHER_S = 0.004
+_RETRY_AFTER_FAULT_S = 5.0
+_BUFFER_VALUES = 4_000_000
+_PULL_VALUES = 1 << 16
+_UNIX_STAMPS_FROM = 3e8  # LSL's own clock counts from the machine's start
+
+
+@dataclass(frozen=True)
+class Target:
+    """Where a stream goes. With `columns`, the subject is given only those channels of it."""
+
+    subject: str
+    signal: str
+    epoch_s: float = 30.0
+    columns: EegChannels | AccelChannels | None = None
+    axis: tuple[int, AxisJoiner] | None = None  # for a stream that holds one axis of the acceleration
+
+
+class WallClock:
+    """Turns LSL's clock into Unix time. All streams share one, so that they stay aligned."""
+
+    def __init__(self, lsl: Any) -> None:
+        self._lsl = lsl
+        self._offset_s = self._measure()
+
+    def _measure(self) -> float:
+        readings = [(self._lsl.local_clock(), time.time(), self._lsl.local_clock()) for _ in range(3)]
+        before, now, after = min(readings, key=lambda reading: reading[2] - reading[0])
+        return now - (before + after) / 2
+
+    def follow(self) -> None:
+        if abs((offset_s := self._measure()) - self._offset_s) > 0.5:
+            self._offset_s = offset_s
+
+    def unix(self, stamps: Array) -> Array:
+        return np.where(stamps > _UNIX_STAMPS_FROM, stamps, stamps + self._offset_s)
+
+
+class InletReader(threading.Thread):
+    def __init__(self, lsl: Any, info: Any, targets: Sequence[Target], receiver: Receiver, clock: WallClock) -> None:
+        super().__init__(daemon=True, name="lsl-inlet")
+        self._lsl, self._info, self._receiver, self._clock = lsl, info, receiver, clock
+        self.stream = StreamId.of(info)
+        self.targets = targets
+        self.stopping = threading.Event()
+        self.last_data = time.monotonic()
+        self.has_opened = False
+        self._is_sampled = any(target.signal in ("eeg", "accel") for target in targets)
+        self._held: tuple[Array, Array] | None = None
+        self._cutter = Cutter()
+        self._has_delivered = False
+        self._origin = f"LSL stream {quoted(self.stream.name)}"
+
+    def run(self) -> None:
+        """Discovery starts another reader when this one ends."""
+        try:
+            self._read()
+        except (self._lsl.util.LostError, self._lsl.util.TimeoutError, TimeoutError) as error:
+            log.log(logging.INFO if self.has_opened else logging.DEBUG, "%s is gone: %s", self._origin, error)
+        except InputError as error:
+            self._receiver.refuse(self._origin, str(error))
+            self.stopping.wait()  # it would fail alike on every new try, so wait until it goes away
+        except Exception as error:
+            self._receiver.set_aside(self._origin, repr(self.stream).encode(), error)
+            self.stopping.wait(_RETRY_AFTER_FAULT_S)
+
+    def _new_inlet(self) -> Any:
+        stream = self.stream
+        if stream.channels > MAX_CHANNELS or stream.rate_hz > MAX_RATE_HZ:
+            raise InputError(f"it is over the limit of {MAX_CHANNELS} channels or {MAX_RATE_HZ:g} Hz.")
+        if stream.channels < 1:
+            raise InputError("it has no channels.")
+        if self._is_sampled and stream.is_text:
+            raise InputError("EEG and acceleration need a numeric stream.")
+        buffer_s = int(np.clip(_BUFFER_VALUES / ((stream.rate_hz or 100) * stream.channels), 30, 1800))
+        # Discovery reconnects, because liblsl's own recovery burns CPU while the sender is away.
+        return self._lsl.StreamInlet(self._info, buffer_s, recover=False)
+
+    def _read(self) -> None:
+        connection = Connection(self._new_inlet, self._lsl.util.LostError, self._origin)
+        description = Description.of(self.stream, connection.inlet.info(_CONNECT_S).as_xml())
+        if description.is_malformed:
+            self._receiver.refuse(self._origin, "its description is not valid XML, so labels and units are unknown.")
+        if not description.replay:
+            connection.inlet.time_correction(_CONNECT_S)
+        feeds = list(self._feeds(description))
+        receipts = self._receipt_outlet() if description.replay else None
+        connection.inlet.open_stream(_CONNECT_S)
+        self.has_opened = True
+        log.info("Reading %s for %s.", self._origin, ", ".join(quoted(feed[0].subject) for feed in feeds))
+        received = 0
+        most = max(64, _PULL_VALUES // self.stream.channels) if self._is_sampled else 256
+        while not self.stopping.is_set():
+            if not self._receiver.has_room():
+                self.last_data = time.monotonic()
+                time.sleep(_GATHER_S)
+                continue
+            values, stamps = connection.pull(most)
+            pulled = len(stamps)
+            if pulled:
+                self.last_data = time.monotonic()
+                received += pulled
+                if not description.replay:  # the correction is between LSL clocks, and would spoil Unix stamps
+                    stamps = stamps + (stamps <= _UNIX_STAMPS_FROM) * connection.inlet.time_correction(_CONNECT_S)
+            try:
+                self._take(values, stamps, feeds, description)
+            except InputError as error:
+                self._receiver.refuse(self._origin, str(error))
+            except Exception as error:
+                self._receiver.set_aside(self._origin, _as_json(values, stamps), error)
+            if pulled and receipts:
+                send_receipt = partial(receipts.push_sample, [received])
+                self._receiver.deliver(Delivery(self.targets[0].subject, None, on_analysed=send_receipt))
+            if 0 < pulled < most:
+                time.sleep(_GATHER_S)  # a sender of single samples should not cost a commit for each
+
+    def _take(
+        self, values: Array, stamps: Array, feeds: list[tuple[Target, Layout, Any]], description: Description
+    ) -> None:
+        """With no rate, the rest of a bunch that a pull cut short could not be given a time, so its start is held."""
+        pulled = len(stamps)
+        if held := self._held:
+            self._held = None
+            values, stamps = (np.concatenate((held[0], values)), np.r_[held[1], stamps]) if pulled else held
+        may_be_cut = pulled and self._is_sampled and not self.stream.rate_hz and not description.replay
+        if may_be_cut and (last := unfinished(stamps)):
+            self._held = (values[-last:].copy(), stamps[-last:])
+            values = values[:-last]
+            stamps = stamps[:-last]
+        if len(stamps):
+            self._deliver(values, stamps, feeds, description)
+
+    def _receipt_outlet(self) -> Any:
+        """LSL has no flow control, so our player is told how many samples have been analysed."""
+        info = self._lsl.StreamInfo("ultradian-receipts", RECEIPT_TYPE, 1, 0, "double64", self.stream.uid)
+        return self._lsl.StreamOutlet(info, max_buffered=10)
+
+    def _feeds(self, description: Description) -> Iterator[tuple[Target, Layout, Any]]:
+        """Each subject's part of the stream. A wrong channel name stops that subject alone."""
+        whole = description.layout
+        for target in self.targets:
+            if target.columns is None or not target.columns.channels or getattr(target.columns, "bipolar", None):
+                yield target, whole, slice(None)
+                continue
+            try:
+                columns, has_emg = pick_columns(whole, target.columns)
+            except InputError as error:
+                self._receiver.refuse(f"{self._origin}, subject {quoted(target.subject)}", str(error))
+                continue
+            labels, units = tuple(whole.channels[i] for i in columns), tuple(whole.units[i] for i in columns)
+            named = (*target.columns.channels, getattr(target.columns, "emg", None) or labels[0])
+            if set(named) <= set(labels):
+                roles = eeg_roles(len(labels), has_emg) if target.signal == "eeg" else ()
+                yield target, Layout(whole.rate_hz, labels, units, roles), columns
+            else:  # channels chosen by number keep their place only in the whole stream
+                yield target, whole, slice(None)
+
+    def _deliver(
+        self, values: Array, stamps: Array, feeds: list[tuple[Target, Layout, Any]], description: Description
+    ) -> None:
+        replay = description.replay
+        sender = replay.sender if replay else Sender()
+        times = np.round(stamps - replay.origin, 7) + replay.start if replay else self._clock.unix(stamps)
+        if not replay and not self._has_delivered and stamps[0] > _UNIX_STAMPS_FROM:
+            self._receiver.refuse(self._origin, "its stamps are not on LSL's clock, so they are taken as Unix time.")
+        self._has_delivered = True
+        pieces = self._cutter.cut(times, self.stream.rate_hz)
+        for target, layout, columns in feeds:
+            if target.axis:
+                self._deliver_axis(target.subject, *target.axis, layout, times, values[:, 0])
+                continue
+            if target.signal in ("eeg", "accel"):
+                signal: SampledSignal = "eeg" if target.signal == "eeg" else "accel"
+                own = values[:, columns].astype(np.float64)
+                packets: Iterable[Packet] = [Samples(signal, t, layout, own[start:stop]) for t, start, stop in pieces]
+            else:
+                packets = self._epoch_packets(target, layout, values, times)
+            for packet in packets:
+                self._receiver.deliver(Delivery(target.subject, packet, sender))
+
+    def _deliver_axis(
+        self, subject: str, axis: int, joiner: AxisJoiner, own: Layout, times: Array, values: Array
+    ) -> None:
+        with joiner.lock:
+            for packet in joiner.add(axis, own, times, values):
+                self._receiver.deliver(Delivery(subject, packet))
+
+    def _epoch_packets(self, target: Target, layout: Layout, rows: Array, times: Array) -> Iterator[Packet]:
+        column = layout.channels.index("duration") if "duration" in layout.channels else None
+        usual_s = 1 / layout.rate_hz if layout.rate_hz else target.epoch_s if target.signal == "stage" else 60.0
+        for row, t in zip(rows.tolist(), times.tolist(), strict=True):
+            text = row[0].decode(errors="replace") if isinstance(row[0], bytes) else str(row[0])
+            try:
+                duration_s = usual_s if column is None else float(row[column])
+                if text == END_MARKER:
+                    yield End()
+                elif target.signal == "counts":
+                    yield Counts(t, duration_s, float(text) if np.isfinite(float(text)) else None)
+                else:
+                    yield Scored(t, duration_s, parse_stage(text))
+            except ValueError as error:
+                self._receiver.refuse(self._origin, str(error))
+
+
+def _as_json(values: Array, stamps: Array) -> bytes:
+    """A pull's samples, to be set aside."""
+    return json.dumps({"stamps": stamps.tolist(), "values": np.asarray(values).tolist()}, default=repr).encode()

@@ -1,0 +1,224 @@
+"""Other senders' JSON on MQTT: Sensor Logger's, and any whose fields the configuration names."""
+
+import json
+import math
+import re
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from functools import cache
+from itertools import islice, pairwise
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ultradian.errors import InputError, quoted
+from ultradian.stream.channels import Labels, Rate
+from ultradian.stream.codec import Array
+from ultradian.stream.mqtt.messages import check_size
+from ultradian.stream.packets import Counts, Data, Layout, Samples, Scored, check_packet, check_subject
+from ultradian.stream.settings import Duration, Frozen
+from ultradian.stream.stage_names import parse_stage
+from ultradian.stream.units import unit_from_gravity
+
+_PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_HOLE_S = 0.25
+_PHONE_HZ = 50.0
+_MOST_PACKETS = 30_000  # a packet's mark has 15 bits for its place in the message
+_SUBJECT_SUFFIXES = {"accelerometer": "", "wrist motion": "-watch"}  # by Sensor Logger's name for the sensor
+_XYZ_PATHS = tuple(f"values.{axis}" for axis in "xyz")
+_WRIST_PATHS = tuple(f"values.acceleration{axis}" for axis in "XYZ")
+
+
+class Mapped(NamedTuple):
+    """What a message held. `notices` tell of assumptions made in reading it."""
+
+    packets: list[tuple[str, Data]]
+    refusals: list[str]
+    notices: list[str]
+
+
+@cache
+def _topic_pattern(topic: str) -> re.Pattern[str]:
+    return re.compile("/".join("([^/]*)" if part == "+" else re.escape(part) for part in topic.split("/")))
+
+
+class JsonMapping(Frozen):
+    """Fields are dotted paths. `records` leads to a list of readings; without it the message is one reading."""
+
+    topic: Annotated[str, Field(pattern=r"^(\+|[^/+#]*)(/(\+|[^/+#]*))*$", min_length=1)]
+    format: Literal["fields", "sensor-logger"] = "fields"
+    subject: str | None = None
+    sensor: Literal["accelerometer", "wrist motion"] | None = None
+    signal: Literal["eeg", "accel", "counts", "stage"] = "accel"
+    records: str | None = None
+    time: str = "t"
+    time_unit: Literal["s", "ms", "us", "ns"] = "s"
+    values: Labels = ()
+    unit: str | None = None
+    rate_hz: Rate | None = None
+    duration_s: Duration | None = None
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.format == "fields":
+            if not self.values or not (self.subject or "+" in self.topic):
+                raise ValueError("a mapping needs values, and a subject or a + in its topic that stands for one")
+            if self.signal in ("counts", "stage") and not self.duration_s:
+                raise ValueError(f"a mapping of {self.signal} needs duration_s")
+        return self
+
+    def matches(self, topic: str) -> re.Match[str] | None:
+        return _topic_pattern(self.topic).fullmatch(topic)
+
+    def subject_of(self, match: re.Match[str]) -> str:
+        """Empty if only the payload can tell."""
+        return self.subject or next(iter(match.groups()), "")
+
+    def read(self, match: re.Match[str], payload: bytes) -> Mapped:
+        """Each subject's packets. Raises `InputError` for a message that does not fit."""
+        check_size(len(payload))
+        subject = self.subject_of(match)
+        notices: list[str] = []
+        try:
+            message = json.loads(payload)
+            if self.format == "sensor-logger":
+                packets = self._sensor_logger(message, subject, notices)
+            else:
+                packets = self._fields(message, subject)
+            found = list(islice(packets, _MOST_PACKETS + 1))
+        except InputError:
+            raise
+        except (ValueError, TypeError, LookupError, AttributeError, OverflowError, OSError, RecursionError) as error:
+            raise InputError(f"the payload does not fit its mapping: {quoted(error, 160)}.") from None
+        for name, packet in found:
+            check_subject(name)
+            check_packet(packet)
+        return Mapped(found, [], notices)
+
+    def _sensor_logger(self, message: Any, subject: str, notices: list[str]) -> Iterator[tuple[str, Data]]:
+        for sensor, suffix in _SUBJECT_SUFFIXES.items():
+            readings = [reading for reading in _at(message, "payload") if reading.get("name") == sensor]
+            if readings and self.sensor in (None, sensor):
+                paths = _WRIST_PATHS if "accelerationX" in _at(readings[0], "values") else _XYZ_PATHS
+                rows = [[_at(reading, path) for path in paths] for reading in readings]
+                times = [_seconds(_at(reading, "time"), "ns") for reading in readings]
+                name = str(subject or message.get("deviceId") or "sensor-logger") + ("" if self.sensor else suffix)
+                unit = "m/s2" if sensor == "accelerometer" else _watch_unit(readings, rows) or self.unit
+                if unit is None:
+                    notices.append(
+                        f"the watch of {quoted(name)} sends no gravity to tell its unit by, so it is taken as g. "
+                        'With "Standardise Units & Frames" on, set unit = "m/s2" in its mapping.'
+                    )
+                layout = Layout(self.rate_hz or _PHONE_HZ, ("x", "y", "z"), (unit or "g",) * 3)
+                for stamps, values in _stretches(times, rows):
+                    t, even = _on_grid(stamps, values, layout.rate_hz)
+                    if len(even):
+                        yield name, Samples("accel", t, layout, even)
+
+    def _fields(self, message: Any, subject: str) -> Iterator[tuple[str, Data]]:
+        found = _at(message, self.records) if self.records else message
+        readings = found if isinstance(found, list) else [found]
+        times = [_seconds(_at(reading, self.time), self.time_unit) for reading in readings]
+        rows = [[_at(reading, path) for path in self.values] for reading in readings]
+        if self.signal == "eeg" or self.signal == "accel":
+            layout = Layout(self.rate_hz or 0.0, self.values, (self.unit,) * len(self.values))
+            if rows and isinstance(rows[0][0], list):  # each reading has one stamp, and a list for each channel
+                blocks = [(t, np.array(row, float).T) for t, row in zip(times, rows, strict=True)]
+            else:
+                blocks = [(float(stamps[0]), values) for stamps, values in _stretches(times, rows)]
+            if any(values.ndim != 2 for _, values in blocks):
+                raise InputError("each path in values must lead to a number, or to a list of one channel's samples.")
+            yield from ((subject, Samples(self.signal, t, layout, values)) for t, values in blocks)
+            return
+        for t, (value, *_) in zip(times, rows, strict=True):
+            if self.signal == "stage":
+                yield subject, Scored(t, self.duration_s or 0.0, parse_stage("?" if value is None else str(value)))
+            else:
+                count = math.nan if value is None else float(value)
+                yield subject, Counts(t, self.duration_s or 0.0, count if math.isfinite(count) else None)
+
+
+BUILT_IN = (JsonMapping(topic="sensor-logger", format="sensor-logger"),)
+
+
+def read_mapped(mappings: Sequence[JsonMapping], topic: str, payload: bytes) -> Mapped | None:
+    """None if no mapping has this topic. A message may hold several signals: each takes its first mapping."""
+    result = Mapped([], [], [])
+    taken = set()
+    for mapping in mappings:
+        if (key := (mapping.signal, mapping.sensor)) not in taken and (match := mapping.matches(topic)):
+            taken.add(key)
+            try:
+                part = mapping.read(match, payload)
+            except InputError as error:
+                result.refusals.append(str(error))
+            else:
+                result.packets.extend(part.packets)
+                result.notices.extend(part.notices)
+    if len(result.packets) > _MOST_PACKETS:
+        return Mapped([], [f"the message holds over {_MOST_PACKETS} separate readings. Send fewer at a time."], [])
+    return result if taken else None
+
+
+def _watch_unit(readings: list[Any], rows: list[Any]) -> str | None:
+    """The watch sends g, or m/s² if the app standardises units, and its gravity vector is in the same unit."""
+    gravity = [[reading["values"].get(f"gravity{axis}") for axis in "XYZ"] for reading in readings]
+    with np.errstate(over="ignore"):
+        if unit := unit_from_gravity(np.array(gravity, float).T):
+            return unit
+        # Acceleration itself tells only m/s²: a wrist can keep up 1 m/s², but never 9.8 g.
+        return "m/s2" if unit_from_gravity(np.array(rows, float).T) == "m/s2" else None
+
+
+def _seconds(stamp: Any, unit: str) -> float:
+    if isinstance(stamp, str) and not re.fullmatch(r"[0-9]+(\.[0-9]*)?", stamp):
+        return datetime.fromisoformat(stamp).timestamp()
+    if isinstance(stamp, bool) or not isinstance(stamp, int | float | str) or not math.isfinite(float(stamp)):
+        raise InputError(f"{quoted(stamp)} is not a time. Send Unix time or an ISO date.")
+    return float(stamp) / _PER_SECOND[unit]
+
+
+def _at(node: Any, path: str) -> Any:
+    for key in path.split("."):
+        try:
+            node = node[int(key)] if isinstance(node, list) else node[key]
+        except (LookupError, TypeError, ValueError):
+            raise InputError(f"the payload has no field {quoted(path)}.") from None
+    return node
+
+
+def _stretches(times: list[float], rows: list[Any]) -> Iterator[tuple[Array, Array]]:
+    """The stamps and rows in order of time, cut at their holes."""
+    if times:
+        order = np.argsort(times, kind="stable")
+        stamps, values = np.array(times)[order], np.array(rows, float)[order]
+        for start, stop in pairwise([0, *(np.flatnonzero(np.diff(stamps) > _HOLE_S) + 1), len(stamps)]):
+            yield stamps[start:stop], values[start:stop]
+
+
+def _on_grid(stamps: Array, values: Array, rate_hz: float) -> tuple[float, Array]:
+    """A phone's rate changes with its load, so its readings are averaged into cells of even length.
+
+    The cells are fixed in Unix time, so that those of consecutive messages join. Returns the first one's time too.
+    """
+    if values.ndim != 2:
+        raise InputError("a reading's x, y and z must be numbers.")
+    origin = math.floor(stamps[0] * rate_hz)
+    places = (stamps - origin / rate_hz) * rate_hz
+    half = (places[-1] - places[0]) / (len(places) - 1) / 2 if places[-1] > places[0] else 0.5
+    edges = np.r_[places[0] - half, (places[1:] + places[:-1]) / 2, places[-1] + half]
+    # The margin keeps rounding from giving a cell to both messages or neither, when their border is its centre.
+    cells = np.arange(math.ceil(edges[0] - 1e-3), math.ceil(edges[-1] - 1e-3))
+    if not len(cells):
+        return 0.0, values[:0]
+    borders = np.clip(np.r_[cells - 0.5, cells[-1] + 0.5], edges[0], edges[-1])
+
+    def mean(column: Array) -> Array:
+        area = np.r_[0.0, np.cumsum(column * np.diff(edges))]
+        return np.asarray(np.diff(np.interp(borders, edges, area)) / np.diff(borders))
+
+    bad = ~(np.abs(values) < 1e9).all(1)
+    even = np.column_stack([mean(np.where(bad, 0.0, column)) for column in values.T])
+    even[mean(np.asarray(bad)) > 0] = np.nan
+    return (origin + int(cells[0])) / rate_hz, even

@@ -1,0 +1,370 @@
+"""One signal's place on the timeline: puts its packets in order, on a grid, and finds the holes."""
+
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from ultradian.stream.codec import Array
+from ultradian.stream.events import (
+    AccelBlock,
+    CountEpoch,
+    EegBlock,
+    Event,
+    Hole,
+    Notice,
+    StageEpoch,
+    dropped,
+    first_sample_at,
+)
+from ultradian.stream.packets import Counts, Data, Layout, Samples, Scored
+from ultradian.stream.settings import Duration, Frozen
+from ultradian.stream.timing.epoch_history import MISSING, UNKNOWN, EpochHistory, value_code
+from ultradian.stream.timing.rates import RateCheck
+from ultradian.stream.timing.sample_history import SampleHistory, shared_rows
+
+_EPOCH_TICK_HZ = 1e6  # epochs have no sample rate, so their grid counts microseconds
+_REMEMBERED_PACKETS = 1024
+_HASHED_ENDS = 512  # bytes: with the stamp, a packet's two ends tell it from any other
+LONGEST_EPOCH_S = 30.0
+_SHORTEST_FILLER_S = 1.0  # bounds the work that one gap can cause
+_CLOCK_FOLLOW_S = 10.0  # time constant with which the expected stamp follows a drifting clock
+CLOCK_ERROR = 5e-4  # how far a device's rate may be off within one long packet
+_SKEW_STEP_S = 0.5
+_LEAST_STEP = 3  # tolerances: less may be jitter
+_TRUSTED_PACKET_S = 60.0
+_LONGEST_WAIT_S = 60.0
+_REMEMBERED_HOLES = 1024
+_REMEMBERED_STEPS = 16
+_REMEMBERED_CLOCKS = 4
+_BLOCK_VALUES = 1 << 18  # a longer packet is handed on in pieces, so that its reader can take turns with others
+_BLOCK_S = 3600.0
+
+
+class TimingSettings(Frozen):
+    tolerance_s: Duration = 0.1
+    reorder_s: Duration = 2.0
+    confirm_jump_s: Duration = 600.0
+
+
+def confirms_jump(packets: Sequence[Data], settings: TimingSettings) -> bool:
+    """Whether these packets are more than one wild stamp."""
+    total_s = sum(packet.duration_s for packet in packets)
+    long = isinstance(packets[0], Samples) and total_s > _TRUSTED_PACKET_S
+    return long or (len(packets) > 1 and total_s >= settings.reorder_s - 1e-6)
+
+
+def fingerprint(packet: Data) -> int:
+    digest = hashlib.blake2b(repr(packet.t).encode(), digest_size=8)
+    if not isinstance(packet, Samples):
+        content = repr(packet).encode()
+    elif packet.values.size <= 2 * _HASHED_ENDS:
+        content = packet.values.tobytes()
+    else:
+        rows = 1 + _HASHED_ENDS // packet.values[0].nbytes
+        content = packet.values[:rows].tobytes() + packet.values[-rows:].tobytes()
+    digest.update(content if len(content) <= 2 * _HASHED_ENDS else content[:_HASHED_ENDS] + content[-_HASHED_ENDS:])
+    return int.from_bytes(digest.digest(), "little", signed=True)
+
+
+def _not_covered(held: Data, used: Data, tolerance_s: float) -> Data | None:
+    """What is left of a waiting packet, once one with the same data in another cut has been used."""
+    covered_s = used.t + used.duration_s - held.t
+    if covered_s <= tolerance_s or held.t < used.t - tolerance_s:
+        return held
+    if isinstance(held, Samples) and isinstance(used, Samples):
+        rate_hz = held.layout.rate_hz
+        reach = math.ceil(tolerance_s * rate_hz)
+        inside = shared_rows(held.values, used.values, round((held.t + held.duration_s - used.t) * rate_hz), reach)
+        if inside and inside.is_distinct:
+            return None
+        shared = shared_rows(used.values, held.values, round(covered_s * rate_hz), reach)
+        if shared and shared.is_distinct and shared.stop < len(held.values):
+            return replace(held, t=used.t + used.duration_s, values=held.values[shared.stop :])
+    elif isinstance(held, Scored) and isinstance(used, Scored) and held.stage == used.stage:
+        rest_s = round(held.duration_s - covered_s, 6)
+        return replace(held, t=used.t + used.duration_s, duration_s=rest_s) if rest_s > tolerance_s else None
+    return held
+
+
+class Track(msgspec.Struct):
+    signal: str
+    origin_s: float  # session time of tick 0
+    first_stamp: float  # the Unix time that the session gives tick 0
+    base: float  # the stamp that the sender's present clock would give tick 0
+    layout: Layout | None
+    stage_epoch_s: float
+    ticks: int = 0
+    packets: int = 0
+    last_duration_s: float = 0.0
+    held: list[Data] = []
+    waited_s: float = 0.0
+    seen: Array = msgspec.field(default_factory=lambda: np.zeros(_REMEMBERED_PACKETS, np.int64))
+    arrivals: int = 0
+    newest_stamp: float = math.inf  # none that is remembered is later
+    holes: list[tuple[float, float]] = []  # as stamps
+    rate_check: RateCheck = msgspec.field(default_factory=RateCheck)
+    ahead_of_wall_s: float = 0.0
+    paced_s: float = 0.0  # how long the stamps have kept in step with the service's clock
+    stepped_to: float | None = None
+    skews: list[tuple[float, float]] = []  # (session time, seconds that the stamps lead the grid after it)
+    steps: list[tuple[float, float]] = []  # (session time, seconds by which the sender's clock stepped)
+    histories: list[SampleHistory] = []  # one for each setting of the clock, the present one last
+    epochs: EpochHistory = msgspec.field(default_factory=EpochHistory)
+
+    def __post_init__(self) -> None:
+        # A track may have been saved without a history. Then its past is known to exist, but not what it was.
+        if self.layout and not self.histories:
+            self.histories = [SampleHistory(self.base, self.base + self.ticks / self.tick_hz)]
+        if not self.layout and self.ticks and not len(self.epochs.changes):
+            self.epochs.add(self.origin_s, UNKNOWN)
+            for start, end in self.holes:
+                self.epochs.add(self.origin_s + start - self.base, MISSING)
+                self.epochs.add(self.origin_s + end - self.base, UNKNOWN)
+
+    @property
+    def tick_hz(self) -> float:
+        return self.layout.rate_hz if self.layout else _EPOCH_TICK_HZ
+
+    @property
+    def position_s(self) -> float:
+        return round(self.origin_s + self.ticks / self.tick_hz, 6)
+
+    def lead_s(self, packet: Data) -> float:
+        """How far after its expected stamp the packet begins."""
+        return packet.t - self.base - self.ticks / self.tick_hz
+
+    def skew_at(self, t: float) -> float:
+        for since, skew in reversed(self.skews):
+            if t > since:
+                return skew
+        return self.skews[0][1] if self.skews else 0.0
+
+    def has_seen(self, packet: Data) -> bool:
+        """Whether this very packet is among the latest that were pushed."""
+        return packet.t <= self.newest_stamp and fingerprint(packet) in self.seen
+
+    def _remember(self, packet: Data) -> None:
+        self.newest_stamp = max(self.newest_stamp, packet.t) if self.arrivals else packet.t
+        self.seen[self.arrivals % len(self.seen)] = fingerprint(packet)
+        self.arrivals += 1
+
+    def _drop(self, packets: Sequence[Data], reason: str) -> Iterator[Event]:
+        for packet in packets:
+            self.seen[self.seen == fingerprint(packet)] = 0  # it may come again when it fits
+            yield dropped(packet, reason)
+
+    def note_arrival(self, packet: Data, received: float) -> None:
+        """Stamps alone cannot tell a clock that jumps ahead from lost data. This only names a gap's cause."""
+        change_s = packet.t + packet.duration_s - received - self.ahead_of_wall_s
+        if abs(change_s) < 1:
+            self.paced_s += packet.duration_s
+            return
+        if change_s > 30 and self.paced_s >= 3:
+            self.stepped_to = packet.t
+        self.ahead_of_wall_s, self.paced_s = self.ahead_of_wall_s + change_s, 0.0
+
+    def _tell_of_rate(self, packet: Samples, was_wrong: float | None) -> Iterator[Event]:
+        check = self.rate_check
+        if check.wrong_by and not was_wrong:
+            said_hz = packet.layout.rate_hz
+            message = (
+                f"The sender says {said_hz:g} Hz, but about {said_hz * check.wrong_by:.0f} samples come each second. "
+                f"Nothing is analysed until that is put right, there or with {self.signal}.rate_hz."
+            )
+            yield Notice(self.position_s, "wrong_rate", message)
+        elif was_wrong and not check.wrong_by:
+            yield Notice(self.position_s, "ok", "The rate is right again.")
+        if check.wrong_by:
+            yield from self._drop([*self.held, packet], "wrong_rate")
+            self.held = []
+
+    def push(self, packet: Data, settings: TimingSettings, may_step: bool = True) -> Iterator[Event]:
+        """Take a packet that is new. Packets with past stamps are a clock step, if `may_step` and there are enough."""
+        self._remember(packet)
+        if isinstance(packet, Samples):
+            was_wrong = self.rate_check.wrong_by
+            self.rate_check.add(packet)
+            if was_wrong or self.rate_check.wrong_by:
+                yield from self._tell_of_rate(packet, was_wrong)
+            if self.rate_check.wrong_by:
+                return
+        on_time = self.is_on_time(packet, settings)
+        if on_time and not self.held and not self.rate_check.in_doubt:
+            yield from self._follow(packet)
+            return
+        self.held.append(packet)
+        if not self.rate_check.in_doubt or len(self.held) > _REMEMBERED_PACKETS:
+            yield from self.drain(settings, may_step=may_step)
+
+    def drain(self, settings: TimingSettings, final: bool = False, may_step: bool = True) -> Iterator[Event]:
+        """Use the held packets that can be placed. With `final`, wait for nothing more."""
+        while self.held:
+            if self._has_stepped_a_little(settings):
+                if not (final or confirms_jump(self.held, settings)):
+                    break
+                yield from self.adopt_clock(self.held[0], self.position_s)
+            index = next((i for i, p in enumerate(self.held) if self.is_on_time(p, settings)), None)
+            if index is not None:
+                yield from self._use_held(index, settings)
+            elif self._has_one_bad_stamp(settings):
+                yield from self._place(self.held.pop(0))
+            elif (resumed := self._resumption(settings, final, may_step)) is not None:
+                yield from self._resume(resumed, settings)
+            else:
+                break
+        if final or self.waited_s > _LONGEST_WAIT_S:
+            yield from self._drop(self.held, "stray")
+            self.held = []
+        if not self.held:
+            self.waited_s = 0.0
+
+    def adopt_clock(self, packet: Data, at_s: float) -> Iterator[Event]:
+        """The sender's clock has stepped: go on with `packet` at the session time `at_s`."""
+        self.holes = []
+        self.seen[:] = 0
+        # One missing sample keeps every window and filter from joining the two sides.
+        least_s = 1 / self.tick_hz if self.layout and self.ticks else 0.0
+        length_s = max(at_s - self.position_s, least_s)
+        step = (self.position_s + length_s, self.lead_s(packet) - length_s)
+        self.steps = [*self.steps[1 - _REMEMBERED_STEPS :], step]
+        if self.layout:
+            self.histories = [*self.histories[1 - _REMEMBERED_CLOCKS :], SampleHistory(packet.t, packet.t)]
+        yield from self._skip(length_s, packet, "clock")
+
+    def tolerance_s(self, packet: Data, settings: TimingSettings) -> float:
+        if self.layout:
+            return settings.tolerance_s + CLOCK_ERROR * self.last_duration_s
+        # Scorers and marker streams stamp an epoch loosely.
+        return max(settings.tolerance_s, min(packet.duration_s, self.last_duration_s, LONGEST_EPOCH_S) / 4)
+
+    def is_on_time(self, packet: Data, settings: TimingSettings) -> bool:
+        return abs(self.lead_s(packet)) <= self.tolerance_s(packet, settings)
+
+    def _has_stepped_a_little(self, settings: TimingSettings) -> bool:
+        """The held samples begin in the past and follow each other beyond the present, but none begins just there."""
+        if not self.layout or len(self.held) < 2 or self.lead_s(self.held[0]) > -_LEAST_STEP * settings.tolerance_s:
+            return False
+        follow = all(abs(b.t - a.t - a.duration_s) <= settings.tolerance_s for a, b in pairwise(self.held))
+        return follow and all(abs(self.lead_s(p)) > 0.5 / self.tick_hz for p in self.held)
+
+    def _has_one_bad_stamp(self, settings: TimingSettings) -> bool:
+        """The first held packet is a little off, and the next is just where it would be after it."""
+        if len(self.held) < 2:
+            return False
+        odd, after = self.held[:2]
+        fits = abs(self.lead_s(after) - odd.duration_s) <= settings.tolerance_s
+        return fits and abs(self.lead_s(odd)) < odd.duration_s / 2
+
+    def _use_held(self, index: int, settings: TimingSettings) -> Iterator[Event]:
+        packet, earlier, later = self.held[index], self.held[:index], self.held[index + 1 :]
+        waiting = [p for p in earlier if 0 < self.lead_s(p) <= settings.confirm_jump_s]
+        yield from self._drop([p for p in earlier if not 0 < self.lead_s(p) <= settings.confirm_jump_s], "stray")
+        self.held = waiting + later
+        self.waited_s += packet.duration_s if waiting else 0.0
+        yield from self._follow(packet)
+        overtaken = self.held
+        self.held = []
+        for other in overtaken:
+            if rest := _not_covered(other, packet, self.tolerance_s(other, settings)):
+                self.held.append(rest)
+            else:
+                yield dropped(other, "duplicate")
+
+    def _follow(self, packet: Data) -> Iterator[Event]:
+        self.packets += 1
+        gain = min(0.5, max(1 / self.packets, packet.duration_s / _CLOCK_FOLLOW_S))
+        self._set_base(self.base + gain * self.lead_s(packet))
+        return self._place(packet)
+
+    def _resumption(self, settings: TimingSettings, final: bool, may_step: bool) -> Data | None:
+        """The packet to go on with, once enough has come to stop waiting for the expected one."""
+        ahead = [p for p in self.held if self.lead_s(p) > 0]
+        if ahead:
+            earliest = min(p.t for p in ahead)
+            first = next(p for p in ahead if p.t <= earliest + min(settings.tolerance_s, p.duration_s * 3))
+            waited = sum(p.duration_s for p in ahead) >= settings.reorder_s - 1e-6
+            modest = self.lead_s(first) <= settings.confirm_jump_s
+            if final or (waited and modest) or confirms_jump(ahead, settings):
+                return first
+        behind = [p for p in self.held if self.lead_s(p) < 0]
+        return behind[0] if may_step and behind and confirms_jump(behind, settings) else None
+
+    def _resume(self, packet: Data, settings: TimingSettings) -> Iterator[Event]:
+        lead_s = self.lead_s(packet)
+        if lead_s < 0:
+            yield from self.adopt_clock(packet, self.position_s)
+            return
+        if self.layout:
+            self.holes.append((packet.t - lead_s, packet.t))
+            if len(self.holes) > _REMEMBERED_HOLES:
+                self.holes.remove(min(self.holes[: _REMEMBERED_HOLES // 2], key=lambda hole: hole[1] - hole[0]))
+        else:
+            whole_s = round(lead_s / self.last_duration_s) * self.last_duration_s
+            lead_s = whole_s if abs(lead_s - whole_s) <= self.tolerance_s(packet, settings) else lead_s
+        yield from self._skip(lead_s, packet, "clock" if packet.t == self.stepped_to else "missing")
+
+    def _skip(self, length_s: float, packet: Data, cause: str) -> Iterator[Event]:
+        """Leave a hole, after which `packet` is the one expected."""
+        start_s, start_ticks = self.position_s, self.ticks
+        if self.layout:
+            self.histories[-1].interrupt()
+        if isinstance(packet, Samples) and packet.layout != self.layout:
+            grid_s = self.ticks / self.tick_hz + length_s
+            self.layout, cause = packet.layout, "restart"
+            self.ticks = first_sample_at(grid_s, self.tick_hz)
+        else:
+            self.ticks += round(length_s * self.tick_hz)
+        self._set_base(packet.t - self.ticks / self.tick_hz)
+        yield Hole(start_s, self.position_s, cause)
+        if not self.layout and self.last_duration_s:
+            length_s, self.ticks = (self.ticks - start_ticks) / self.tick_hz, start_ticks
+            yield from self._epochs(length_s, max(self.last_duration_s, _SHORTEST_FILLER_S), None)
+
+    def _set_base(self, base: float) -> None:
+        self.base = base
+        skew = base - self.first_stamp
+        # In steps, so that jitter leaves the times of updates as a clean stream has them.
+        if abs(skew - self.skew_at(math.inf)) > _SKEW_STEP_S:
+            self.skews = [*(self.skews[-63:] or [(self.origin_s, 0.0)]), (self.position_s, round(skew, 3))]
+
+    def _place(self, packet: Data) -> Iterator[Event]:
+        if isinstance(packet, Samples):
+            if packet.layout != self.layout:
+                yield from self._skip(0.0, packet, "restart")
+            yield from self._blocks(packet)
+            return
+        split = not isinstance(packet, Counts) and packet.duration_s > LONGEST_EPOCH_S
+        self.last_duration_s = min(self.stage_epoch_s, packet.duration_s) if split else packet.duration_s
+        yield from self._epochs(packet.duration_s, self.last_duration_s, packet)
+
+    def _blocks(self, packet: Samples) -> Iterator[Event]:
+        block = EegBlock if self.signal == "eeg" else AccelBlock
+        rate_hz = packet.layout.rate_hz
+        history = self.histories[-1]
+        self.last_duration_s = packet.duration_s
+        history.longest_packet_s = max(history.longest_packet_s, self.last_duration_s)
+        rows, channels = packet.values.shape
+        size = min(_BLOCK_VALUES // channels, int(_BLOCK_S * rate_hz))
+        for row in range(0, rows, size):
+            values = packet.values if rows <= size else packet.values[row : row + size]
+            history.add(packet.t + row / rate_hz, values, rate_hz)
+            self.ticks += len(values)
+            yield block(self.origin_s, packet.layout, self.ticks - len(values), values.T)
+
+    def _epochs(self, length_s: float, epoch_s: float, packet: Counts | Scored | None) -> Iterator[Event]:
+        if length_s > 0:
+            self.epochs.add(self.position_s, value_code(packet) if packet else MISSING)
+        left, size = round(length_s * self.tick_hz), round(epoch_s * self.tick_hz)
+        while left > 0:
+            step = min(left, size)
+            left -= step
+            self.ticks += step
+            if self.signal == "counts":
+                yield CountEpoch(self.position_s, step / self.tick_hz, getattr(packet, "count", None))
+            else:
+                yield StageEpoch(self.position_s, step / self.tick_hz, getattr(packet, "stage", None))
