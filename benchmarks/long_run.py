@@ -1,7 +1,7 @@
 """One subject for many days through the engine and journal: python benchmarks/long_run.py FOLDER [DAYS]
 
 Prints memory, cost and disk for each day, the time from a kill to a live service after a week, and whether the last
-window equals its batch twin. FOLDER/week is left for benchmarks/page_load.py.
+window equals its batch reference. FOLDER/week is left for benchmarks/page_load.py.
 """
 
 import json
@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 from ultradian.offline.recorded import read_sessions
-from ultradian.offline.reference.session import twin_updates
+from ultradian.offline.reference.session import reference_updates
 from ultradian.online.settings import Settings
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
@@ -66,10 +66,10 @@ def main(folder: Path, days: int) -> None:
         Settings(stages="given"),
         Samples("eeg", START + 86400 * days - 3600, LAYOUT, day[-3600 * RATE_HZ :]),
     )
-    rows = twin_updates(next(read_sessions([tail], settings)), settings)
-    (twin,) = [row for row in rows if row["kind"] == "fractal" and row["t"] + 86400 * days - 3600 == live["t"]]
-    dfa = max(abs(twin["dfa"][band] - value) for band, value in live["dfa"].items())
-    print(f"last window against its twin: DFA {dfa:.1e}, HFD {abs(twin['hfd'] - live['hfd']):.1e}")
+    rows = reference_updates(next(read_sessions([tail], settings)), settings)
+    (reference,) = [row for row in rows if row["kind"] == "fractal" and row["t"] + 86400 * days - 3600 == live["t"]]
+    dfa = max(abs(reference["dfa"][band] - value) for band, value in live["dfa"].items())
+    print(f"last window against its twin: DFA {dfa:.1e}, HFD {abs(reference['hfd'] - live['hfd']):.1e}")
 
 
 if __name__ == "__main__":

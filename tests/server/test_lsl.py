@@ -105,10 +105,10 @@ def test_one_amplifier_for_several_animals(serve):
 
 def test_streams_that_share_a_name_are_told_apart(serve):
     name, chosen = unique("twin"), unique("chosen")
-    twins = {source: outlet(name, source=source) for source in ("left", "right")}
+    references = {source: outlet(name, source=source) for source in ("left", "right")}
     unsettled = [outlet(chosen, source=source) for source in ("left", "right")]
     service = serve(LSL + f'[subjects.bed]\neeg = {{ lsl = "{chosen}" }}\n')
-    for column, (source, stream) in enumerate(twins.items()):
+    for column, (source, stream) in enumerate(references.items()):
         send(stream, X[:, [column]], pylsl.local_clock())
         got = ratios(service, f"{name}@{source}", 10)
         assert_same(got, expected_ratios(X[:, [column]]), ignore=[*LIVE_CLOCK, "unit"])

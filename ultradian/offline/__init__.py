@@ -1,1 +1,1 @@
-"""Work on finished recordings: batch twins, analyses, refits, training and validation."""
+"""Work on finished recordings: batch references, analyses, refits, training and validation."""

@@ -48,12 +48,12 @@ class Estimator(ABC, Generic[StateT]):
         """What is still open when the session ends."""
         return ()
 
-    def keepsake(self) -> StateT | None:
+    def carry_over(self) -> StateT | None:
         """What should outlast the session. It is a stored format: later versions must still read it."""
         return None
 
     def inherit(self, earlier: StateT) -> None:
-        """Take up the previous session's `keepsake`."""
+        """Take up the previous session's `carry_over`."""
 
 
 def known(value: float) -> float | None:

@@ -34,11 +34,11 @@ _REMEMBERED_SESSIONS = 1000
 _RULES = "alert rules"  # can fail and be turned off, like an estimator
 
 
-class Heritage(msgspec.Struct):
+class CarryOver(msgspec.Struct):
     """What one session leaves to the next: calibrations, the activity trend, and alerts. A stored format."""
 
     format: int = 1
-    keepsakes: dict[str, bytes] = {}
+    carried_states: dict[str, bytes] = msgspec.field(default_factory=dict, name="keepsakes")
     alerts: AlertState = msgspec.field(default_factory=AlertState)
 
 
@@ -46,7 +46,7 @@ class Session(msgspec.Struct):
     id: str
     start: float
     first_packet: int
-    heritage: bytes
+    carry_over: bytes = msgspec.field(name="heritage")
     ended: bool = False
 
 
@@ -58,7 +58,7 @@ class Ledger(msgspec.Struct):
     now_s: float = 0.0  # where the last session ended
     recent_ids: list[str] = []
     dropped: dict[str, int] = {}
-    keepsakes: dict[str, bytes] = {}
+    carried_states: dict[str, bytes] = msgspec.field(default_factory=dict, name="keepsakes")
     turned_off: list[str] = []  # the estimators that have failed in this session
 
 
@@ -188,13 +188,13 @@ class SubjectPipeline:
         self._waiting.clear()
         self.configure(self.settings)
 
-    def heritage(self) -> bytes:
-        return codec.encode(Heritage(keepsakes=self._keepsakes(), alerts=self.alerter.state))
+    def carry_over(self) -> bytes:
+        return codec.encode(CarryOver(carried_states=self._carried_states(), alerts=self.alerter.state))
 
     def inherit(self, data: bytes) -> None:
-        heritage: Heritage = codec.decode(data, Heritage)
-        self.ledger.keepsakes = heritage.keepsakes
-        self.alerter.state = heritage.alerts
+        carry_over: CarryOver = codec.decode(data, CarryOver)
+        self.ledger.carried_states = carry_over.carried_states
+        self.alerter.state = carry_over.alerts
 
     def save(self) -> bytes:
         assert not self._waiting
@@ -239,9 +239,9 @@ class SubjectPipeline:
                     yield from self._dispatch(event, signal)
                     yield None
 
-    def _keepsakes(self) -> dict[str, bytes]:
-        own = ((name, estimator.keepsake()) for name, estimator in self.estimators.items() if self.in_session)
-        return self.ledger.keepsakes | {name: codec.encode(state) for name, state in own if state is not None}
+    def _carried_states(self) -> dict[str, bytes]:
+        own = ((name, estimator.carry_over()) for name, estimator in self.estimators.items() if self.in_session)
+        return self.ledger.carried_states | {name: codec.encode(state) for name, state in own if state is not None}
 
     def _use(self, estimators: dict[str, Estimator[Any]]) -> None:
         self.estimators = estimators
@@ -257,25 +257,25 @@ class SubjectPipeline:
             self._stamp(alert, "")
             alert.time = alert.time or start.isoformat()
             yield alert
-        heritage = self.heritage()
+        carry_over = self.carry_over()
         self._use(self._builder(self.settings, SessionClock(opened.start, self._zone)))
         name = start.strftime("%Y%m%dT%H%M%S")
         repeats = ledger.recent_ids.count(name)  # the same recording, replayed again
         ledger.recent_ids = [*ledger.recent_ids[1 - _REMEMBERED_SESSIONS :], name]
-        ledger.session = Session(f"{name}-{repeats + 1}" if repeats else name, opened.start, opened.number, heritage)
+        ledger.session = Session(f"{name}-{repeats + 1}" if repeats else name, opened.start, opened.number, carry_over)
         ledger.turned_off = []
         yield ledger.session
         for name, cause in self.barred.items():
             yield from self._turn_off(name, cause)
-        for name in ledger.keepsakes:
+        for name in ledger.carried_states:
             if name in self.estimators:
                 yield from self._run(name, self._hand_down, (name,), "")
 
     def _hand_down(self, name: str) -> Iterable[object]:
         """Give an estimator what it kept from the previous session."""
         estimator = self.estimators[name]
-        if estimator.keepsake() is not None:
-            estimator.inherit(codec.decode(self.ledger.keepsakes[name], type(estimator.state)))
+        if estimator.carry_over() is not None:
+            estimator.inherit(codec.decode(self.ledger.carried_states[name], type(estimator.state)))
         return ()
 
     def _close(self) -> Iterator[Output]:
@@ -287,7 +287,7 @@ class SubjectPipeline:
             yield from self._run(name, estimator.finish, (), signal)
             yield from self.settle()
         ledger.now_s = self.timeline.latest_s()
-        ledger.keepsakes = self._keepsakes()
+        ledger.carried_states = self._carried_states()
         for alert in self.alerter.end_session(ledger.now_s):
             yield from self._dispatch(alert)
         ledger.session.ended = True

@@ -23,7 +23,7 @@ from ultradian.updates import Update
 Overview: TypeAlias = dict[str, Any]
 
 
-class Desk:
+class Dispatcher:
     """Questions and answers are plain data. What a person does is stored before it takes effect, or else refused."""
 
     def __init__(self, engine: Engine, silences: Silences) -> None:

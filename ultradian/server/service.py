@@ -20,7 +20,7 @@ from ultradian.errors import InputError
 from ultradian.extras import require
 from ultradian.online.warm_up import warm_up
 from ultradian.server.config import Config, ServerConfig
-from ultradian.server.dispatcher import Desk
+from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.engine import Engine
 from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Batch, StoredUpdate
@@ -144,7 +144,7 @@ class Service:
             if heartbeat:
                 self._start_heartbeat(heartbeat, stack)
             stack.callback(supervisor.expect_stop)
-            app = build_app(self._desk, self._hub, pager, tokens, self.troubles, self.gauges)
+            app = build_app(self._dispatcher, self._hub, pager, tokens, self.troubles, self.gauges)
             self._web = _WebServer(_web_options(app, tls))
             if own_signals:
                 gc.freeze()  # a full collection of everything imported would stall all subjects for a tenth of a second
@@ -222,7 +222,7 @@ class Service:
             lambda: self._mqtt.trouble if self._mqtt else None,
             self._faults,
         )
-        self._desk = Desk(self.engine, Silences(journal))
+        self._dispatcher = Dispatcher(self.engine, Silences(journal))
         self._webhooks = self._new_webhooks()  # before recovery, whose alerts they must send too
         self._heed_last_words()
         self.engine.recover()
@@ -292,7 +292,7 @@ class Service:
 
     def _new_couriers(self) -> list[Courier]:
         hooks = enumerate(self._config.file.webhooks, 1)
-        return [Courier(number, hook, self._desk.silences, self.engine.problems) for number, hook in hooks]
+        return [Courier(number, hook, self._dispatcher.silences, self.engine.problems) for number, hook in hooks]
 
     def _new_webhooks(self) -> list[WebhookSender]:
         pairs = zip(self._config.file.webhooks, self._new_couriers(), strict=True)

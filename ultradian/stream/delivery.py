@@ -28,7 +28,7 @@ class Delivery:
     packet: Packet | None
     sender: Sender = Sender()  # noqa: RUF009 (frozen)
     retained: bool = False
-    mark: int | None = None  # the same again when a broker sends this very message again
+    dedup_key: int | None = None  # the same again when a broker sends this very message again
     redelivered: bool = False
     on_stored: Callable[[], None] | None = None
     on_analysed: Callable[[], None] | None = None
@@ -39,8 +39,8 @@ class Delivery:
 
     @property
     def is_kept_by_broker(self) -> bool:
-        """Whether it comes again if it is never acknowledged. Then its mark holds an MQTT packet identifier."""
-        return self.mark is not None and (self.mark >> 32) & 0xFFFF != 0
+        """Whether it comes again unless it is acknowledged. Then its key holds an MQTT packet identifier."""
+        return self.dedup_key is not None and (self.dedup_key >> 32) & 0xFFFF != 0
 
 
 class Receiver(Protocol):

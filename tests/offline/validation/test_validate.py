@@ -19,7 +19,7 @@ from tests.support.updates import START, analyse, eeg_packets, field, noise, of_
 from ultradian.cli.main import app
 from ultradian.offline.recorded import read_sessions
 from ultradian.offline.reference import paper_forms
-from ultradian.offline.reference.session import keeps_time, twin_updates
+from ultradian.offline.reference.session import keeps_time, reference_updates
 from ultradian.offline.validation.parity import parity
 from ultradian.online.fractal import dfa, higuchi
 from ultradian.online.rem import mixtures
@@ -33,7 +33,7 @@ from ultradian.updates import CLASSES
 def assert_parity(packets, **chosen):
     chosen = {"timezone": "UTC"} | chosen
     (recorded,) = read_sessions(packets, Settings(**chosen))
-    result = parity(analyse(packets, **chosen), twin_updates(recorded, Settings(**chosen)))
+    result = parity(analyse(packets, **chosen), reference_updates(recorded, Settings(**chosen)))
     assert result["passed"], {
         kind: {**entry, "fields": None} for kind, entry in result["kinds"].items() if entry["mismatches"]
     }
@@ -98,11 +98,11 @@ def test_twins_agree_on_the_model_and_the_time_as_lights_and_clocks_change():
 
 @cache
 def both_sides():
-    """The live and the twin updates of a session that has every kind of measure."""
+    """The live and the reference updates of a session that has every kind of measure."""
     packets = [packet for packet in test_contract.packets(30) if packet.signal != "counts"]
     chosen = test_contract.QUICK | {"timezone": "UTC"}
     (recorded,) = read_sessions(packets, Settings(**chosen))
-    return analyse(packets, **chosen), twin_updates(recorded, Settings(**chosen))
+    return analyse(packets, **chosen), reference_updates(recorded, Settings(**chosen))
 
 
 def wrong_values(name, value):
@@ -124,22 +124,22 @@ def wrong_values(name, value):
 
 @pytest.mark.parametrize("kind", [kind for kind in CLASSES if kind not in ("alert", "note")])
 def test_a_wrong_value_in_any_field_is_a_mismatch(kind):
-    live, twins = (of_kind(side, kind) for side in both_sides())
-    assert parity(live, twins)["passed"]
+    live, references = (of_kind(side, kind) for side in both_sides())
+    assert parity(live, references)["passed"]
     for name in set(CLASSES[kind].__struct_fields__) - {"seq", "subject"}:
         place = max(range(len(live)), key=lambda i: (live[i][name] is not None, i))
         assert live[place][name] is not None or not name.endswith("_ci")
         changed = [live[place] | {name: wrong} for wrong in wrong_values(name, live[place][name])]
         without = {key: value for key, value in live[place].items() if key != name}
         for update in changed if name == "t" else [*changed, without]:
-            assert not parity([*live[:place], update, *live[place + 1 :]], twins)["passed"], (name, update)
+            assert not parity([*live[:place], update, *live[place + 1 :]], references)["passed"], (name, update)
 
 
 def test_a_field_or_kind_that_has_no_twin_is_a_mismatch():
-    live, twins = (of_kind(side, "lids") for side in both_sides())
-    first = parity([update | {"sigma": None} for update in live], twins)["kinds"]["lids"]["first_mismatch"]
+    live, references = (of_kind(side, "lids") for side in both_sides())
+    first = parity([update | {"sigma": None} for update in live], references)["kinds"]["lids"]["first_mismatch"]
     assert (first["field"], first["twin"]) == ("sigma", "(no such field)")
-    assert not parity([*live, {"kind": "sigma", "t": 4.0, "message": "New"}], twins)["passed"]
+    assert not parity([*live, {"kind": "sigma", "t": 4.0, "message": "New"}], references)["passed"]
 
 
 def test_a_clock_that_drifts_or_steps_back_is_told_from_a_steady_one():

@@ -184,7 +184,7 @@ BREAKABLE = [
     (Alerter, "end_session"),
     (Timeline, "push"),
     (Timeline, "check_rate"),
-    (SubjectPipeline, "heritage"),
+    (SubjectPipeline, "carry_over"),
     (Subject, "next_input"),
     (Redeliveries, "was_stored"),
 ]

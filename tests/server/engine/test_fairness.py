@@ -46,7 +46,7 @@ def test_a_subject_does_not_wait_for_anothers_flood(tmp_path, flood):
         assert published_before < len(bench.published) / 2
         assert acknowledged[-1] == len(bench.published), "the receipt comes once all is analysed"
         assert_same(bench.stored("hog"), analyse(packets[:-1], species="mouse"), 0)
-        assert bench.journal.deferred_places("hog") == []
+        assert bench.journal.deferred_offsets("hog") == []
 
 
 def test_bytes_in_memory_are_bounded(tmp_path):
@@ -69,11 +69,11 @@ def test_ending_a_session_waits_for_its_backlog_and_other_actions_do_not(tmp_pat
     with Bench(tmp_path, {"stages": "given"}) as bench:
         engine = bench.engine
         bench.deliver("hog", jumps(4, 21_000))
-        while not bench.journal.deferred_places("hog")[1:]:
+        while not bench.journal.deferred_offsets("hog")[1:]:
             engine.work()
 
         def state(_batch):
-            return engine.subjects["hog"].is_busy, len(bench.journal.deferred_places("hog"))
+            return engine.subjects["hog"].is_busy, len(bench.journal.deferred_offsets("hog"))
 
         soon = engine.submit(state, "hog")
         last = engine.submit(state, "hog", after_backlog=True)

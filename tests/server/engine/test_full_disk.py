@@ -81,7 +81,7 @@ def test_what_the_broker_sends_again_keeps_its_seq_and_other_data_do_not_get_it(
 
     def deliver(bench, first, stop, **options):
         for number in range(first, stop):
-            bench.deliver("a", [packets[number]], mark=(number + 1) << 32, **options)
+            bench.deliver("a", [packets[number]], dedup_key=(number + 1) << 32, **options)
         bench.work_off()
 
     with Bench(tmp_path) as bench:

@@ -9,7 +9,7 @@ from websockets.frames import Frame, Opcode
 from tests.support.bench import Bench
 from tests.support.updates import eeg_packets, noise
 from ultradian.server.engine import scheduler
-from ultradian.server.engine.watchdog import Vitals, Watchdog
+from ultradian.server.engine.watchdog import ServiceHealth, Watchdog
 from ultradian.server.journal.records import Batch
 from ultradian.server.web.frames import text_frame
 from ultradian.stream.mqtt.paho_link import split_publish
@@ -47,7 +47,7 @@ def test_overload_fires_after_half_a_minute_behind_and_resolves(tmp_path):
         watchdog = Watchdog(bench.engine.config)
         service = bench.engine.subjects[SERVICE]
         for now, lag_s in ((0, 6), (20, 1), (25, 6), (54, 9), (56, 12), (90, 30), (99, 0)):
-            for command in watchdog.service_alerts(service, Vitals(lag_s, 10**12), now):
+            for command in watchdog.service_alerts(service, ServiceHealth(lag_s, 10**12), now):
                 seen += [(now, u.state) for u in service.record(command, now, Batch()) if u.name == "overload"]
     assert seen == [(56, "firing"), (99, "resolved")]
 

@@ -219,8 +219,8 @@ def test_a_damaged_header_loses_nothing(store, offset):
 def test_deleted_rows_stay_deleted(store):
     with closing(SqliteJournal(store)) as journal:
         journal._writer.execute("PRAGMA secure_delete = OFF")  # as most builds have it
-        journal.commit(Batch(deferred=[DeferredInput("a", place, 0.0, bytes(900)) for place in range(1, 60)]))
-        journal.commit(Batch(resumed=[("a", place) for place in range(1, 58)], pruned=[("a", 0, 300)]))
+        journal.commit(Batch(deferred=[DeferredInput("a", offset, 0.0, bytes(900)) for offset in range(1, 60)]))
+        journal.commit(Batch(resumed=[("a", offset) for offset in range(1, 58)], pruned=[("a", 0, 300)]))
     original = rows_of(store)
     zero_pages(store, *roots(store, "inputs"))
     assert salvaged(store, original) == ([], [])
@@ -277,8 +277,8 @@ def test_a_store_cut_short_is_refused_and_then_goes_on_with_no_seq_twice(store, 
 
 
 @pytest.mark.parametrize("is_also_in_file", [False, True])
-@pytest.mark.parametrize("place", [0.0, 0.3, 0.6, 0.8])
-def test_a_damaged_log_is_found_before_sqlite_drops_its_later_commits(sound, tmp_path, place, is_also_in_file):
+@pytest.mark.parametrize("offset", [0.0, 0.3, 0.6, 0.8])
+def test_a_damaged_log_is_found_before_sqlite_drops_its_later_commits(sound, tmp_path, offset, is_also_in_file):
     with closing(SqliteJournal(sound, writable=False)) as source, closing(SqliteJournal(tmp_path / "live")) as live:
         batches = list(source.contents())
         for batch in sorted(batches, key=lambda batch: not batch.sessions):
@@ -290,7 +290,7 @@ def test_a_damaged_log_is_found_before_sqlite_drops_its_later_commits(sound, tmp
         store = shutil.copytree(tmp_path / "live", tmp_path / "store", ignore=shutil.ignore_patterns("*-shm"))
     original = rows_of(tmp_path / "live")
     assert not read_log(store / WAL).bad_frames
-    overwrite(store / WAL, PAGE * int(place * (store / WAL).stat().st_size / PAGE), bytes(PAGE))
+    overwrite(store / WAL, PAGE * int(offset * (store / WAL).stat().st_size / PAGE), bytes(PAGE))
     with pytest.raises(DamagedStoreError, match="hides the commits"):
         SqliteJournal(store)
     assert verify(store / FILE_NAME).findings

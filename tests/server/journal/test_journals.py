@@ -22,7 +22,7 @@ from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import SHARDS, assignment, shard_of
 from ultradian.server.cluster.relay import Relay
-from ultradian.server.cluster.shard_engine import Tenure
+from ultradian.server.cluster.shard_engine import ShardLease
 from ultradian.server.config import NatsConfig
 from ultradian.server.journal.records import (
     Batch,
@@ -123,7 +123,7 @@ def test_the_contract(reopen):
         assert (journal.identity, journal.subjects(), journal.models()) == (identity, ["b", ODD], {"sha": b"model"})
         assert (list(journal.inputs(ODD)), list(journal.inputs(ODD, 3))) == (inputs, inputs[3:])
         assert list(journal.recent_inputs(ODD, "eeg", 2)) == [inputs[4], inputs[3]]
-        assert (journal.marks(ODD, 2), journal.ages(ODD, 3, 1)) == ({4 << 48, 5 << 48}, [(4, NOW)])
+        assert (journal.dedup_keys(ODD, 2), journal.ages(ODD, 3, 1)) == ({4 << 48, 5 << 48}, [(4, NOW)])
         assert (journal.updates(ODD), journal.updates(ODD, 1, ["ratio", "stage"], 2)) == (updates, updates[2:4])
         assert journal.first_after(ODD, "ratio", [0, 3, 4]) == [updates[0], updates[4]]
         assert [journal.latest(ODD), journal.latest(ODD, "ratio", 5), journal.latest("c")] == [
@@ -133,7 +133,11 @@ def test_the_contract(reopen):
         ]
         assert [update for _, update in journal.alerts()] == [updates[5], other, updates[1]]
         assert [update for _, update in journal.alerts(journal.alerts()[1][0])] == [updates[5]]
-        assert (journal.sessions(ODD), journal.checkpoint(ODD)[:4], journal.heritage(ODD)) == ([ended], last[:4], b"b")
+        assert (journal.sessions(ODD), journal.checkpoint(ODD)[:4], journal.carry_over(ODD)) == (
+            [ended],
+            last[:4],
+            b"b",
+        )
         assert (journal.spectra(ODD, [3], 5), journal.value("k"), journal.value("none")) == (
             [(5, 60.0, b"cd")],
             "2",
@@ -146,13 +150,13 @@ def test_the_contract(reopen):
 
 def test_deferred_input_is_kept_until_it_is_resumed(reopen):
     journal = reopen()
-    large = [DeferredInput(ODD, place, NOW + place, bytes([place]) * 100_000) for place in (1, 2, 5, 6)]
-    small = [DeferredInput("b", place, NOW, b"x") for place in range(1, 503)]
+    large = [DeferredInput(ODD, offset, NOW + offset, bytes([offset]) * 100_000) for offset in (1, 2, 5, 6)]
+    small = [DeferredInput("b", offset, NOW, b"x") for offset in range(1, 503)]
     journal.commit(Batch(deferred=large[:3] + small, resumed=[(ODD, 1)]))
     journal.commit(Batch(deferred=large[3:], resumed=[("b", 2), ("nobody", 5)]))
     for _ in ("as written", "opened again"):
         assert journal.subjects() == ["b", ODD]
-        assert journal.deferred_places(ODD) == [(2, NOW + 2), (5, NOW + 5), (6, NOW + 6)]
+        assert journal.deferred_offsets(ODD) == [(2, NOW + 2), (5, NOW + 5), (6, NOW + 6)]
         assert journal.deferred(ODD, 0, 1) == large[1:2]
         assert journal.deferred(ODD, 0, 200_000) == large[1:3]
         assert journal.deferred(ODD, 2, 10**9) == large[2:]
@@ -264,13 +268,13 @@ def test_a_swept_inbox_keeps_what_the_next_owner_and_the_source_need(jetstream):
     link, shard = jetstream.link, shard_of("a")
     packets = [Samples("eeg", float(t), Layout(128.0, ("C3",), ("uV",)), np.ones((20_000, 1))) for t in range(4)]
 
-    async def read(place, count, stored=0):
+    async def read(offset, count, stored=0):
         """The times and places of so many packets, and a sweep after them."""
-        found, messages = [], read_inbox(link, Tenure(shard, place), lambda: stored, sweep_s=0)
+        found, messages = [], read_inbox(link, ShardLease(shard, offset), lambda: stored, sweep_s=0)
         with suppress(TimeoutError):
             async with aclosing(messages), asyncio.timeout(20) as patience:
                 async for deliveries in messages:
-                    found += [(delivery.packet.t, delivery.place) for delivery, _ in deliveries]
+                    found += [(delivery.packet.t, delivery.offset) for delivery, _ in deliveries]
                     if len(found) == count:
                         patience.reschedule(asyncio.get_running_loop().time() + 0.5)
         return found

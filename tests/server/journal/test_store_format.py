@@ -37,7 +37,7 @@ def test_the_upgrade_keeps_everything_and_rewrites_no_rows(old):
     assert sum(before[at : at + 4096] != after[at : at + 4096] for at in range(0, len(after), 4096)) <= 4
     with closing(SqliteJournal(old)) as journal:
         journal.commit(Batch(deferred=[DeferredInput("a", 1, 0.0, b"x")]))
-        assert (journal.format, journal.deferred_places("a")) == (FORMAT, [(1, 0.0)])
+        assert (journal.format, journal.deferred_offsets("a")) == (FORMAT, [(1, 0.0)])
 
 
 def test_an_upgrade_that_fails_at_its_last_step_changes_nothing(old):

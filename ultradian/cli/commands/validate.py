@@ -27,7 +27,7 @@ def validate(
     from ultradian.cli.round_trip import round_trip
     from ultradian.offline.output import plain, write_json
     from ultradian.offline.recorded import read_sessions
-    from ultradian.offline.reference.session import keeps_time, twin_updates
+    from ultradian.offline.reference.session import keeps_time, reference_updates
     from ultradian.offline.validation.fidelity import describe, fidelity
     from ultradian.offline.validation.parity import parity
 
@@ -45,7 +45,7 @@ def validate(
     live = round_trip(recording, settings, via, broker)
     log.info("Received %d updates. Computing the batch twins and the papers' forms.", len(live))
     excused = {} if keeps_time(recording.packets(_STAMPED_EVERY_S), settings) else {"time": _UNSTEADY_CLOCK}
-    compared = parity(live, twin_updates(sessions[0], settings), excused)
+    compared = parity(live, reference_updates(sessions[0], settings), excused)
     cost = fidelity(live, sessions[0], settings)
     report = plain({"format": 1, "passed": compared["passed"], "via": via, "parity": compared, "fidelity": cost})
     write_json(out / "validation.json", report | {"settings": settings.model_dump(mode="json")})

@@ -1,4 +1,4 @@
-"""Batch twins: what each live estimator should give, written plainly on whole arrays.
+"""Batch references: what each live estimator should give, written plainly on whole arrays.
 
 They share settings with the live code and none of its arithmetic. Each returns updates as dictionaries.
 """

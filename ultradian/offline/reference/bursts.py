@@ -1,4 +1,4 @@
-"""Twins of the burst finder and of the burst statistics."""
+"""References of the burst finder and of the burst statistics."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""Twin of the fractal estimator: whole envelopes, textbook DFA and Higuchi lengths, and SciPy's spectrogram."""
+"""Reference of the fractal estimator: whole envelopes, textbook DFA and Higuchi lengths, and SciPy's spectrogram."""
 
 import warnings
 from fractions import Fraction

@@ -1,4 +1,4 @@
-"""Twins of the 95% intervals of the burst laws, from the observed information at the twins' own estimates."""
+"""References of the 95% intervals of the burst laws, from the observed information at the references' own estimates."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""Twins of propensity, REM cycles and the forecast."""
+"""References of propensity, REM cycles and the forecast."""
 
 from collections.abc import Callable
 from functools import lru_cache

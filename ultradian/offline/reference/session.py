@@ -1,4 +1,4 @@
-"""All twins on one session."""
+"""All references on one session."""
 
 from collections.abc import Iterable
 from datetime import UTC, datetime, timedelta
@@ -20,7 +20,7 @@ def conditions_of(eeg: Signal, s: Settings) -> Array:
     return np.array([windows.judge(eeg, channel, s) for channel in range(len(eeg.eeg))])
 
 
-def twin_updates(recorded: Recorded, s: Settings) -> Rows:
+def reference_updates(recorded: Recorded, s: Settings) -> Rows:
     rows = list(recorded.gaps)
     source = "given"
     staged = None

@@ -1,4 +1,4 @@
-"""Twins of the window judge and of the ratio."""
+"""References of the window judge and of the ratio."""
 
 import numpy as np
 import pandas as pd

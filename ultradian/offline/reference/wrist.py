@@ -1,4 +1,4 @@
-"""Twins of counts, LIDS, off-wrist, live sleep bouts and the cosine fit."""
+"""References of counts, LIDS, off-wrist, live sleep bouts and the cosine fit."""
 
 from typing import Any
 

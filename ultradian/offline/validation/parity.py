@@ -1,4 +1,4 @@
-"""Live updates against their twins, field by field. What is not compared is named, with the reason."""
+"""Live updates against their references, field by field. What is not compared is named, with the reason."""
 
 import math
 from collections import Counter, defaultdict
@@ -10,7 +10,7 @@ from typing import Any
 from ultradian.offline.output import plain
 from ultradian.offline.reference import Rows
 
-# Any other live field, or kind of update, that has no twin is a mismatch.
+# Any other live field, or kind of update, that has no reference is a mismatch.
 UNCOMPARED_FIELDS = {
     "seq": "How kinds interleave depends on arrival.",
     "subject": "It is a name, made up for the replay.",
@@ -68,21 +68,21 @@ def _left_out(live: Rows) -> Rows:
     ]
 
 
-def parity(live: Rows, twins: Rows, excused: Mapping[str, str] | None = None) -> dict[str, Any]:
+def parity(live: Rows, references: Rows, excused: Mapping[str, str] | None = None) -> dict[str, Any]:
     """Every field that either side has, kind by kind. Labels and nulls must be equal.
 
     `excused` names further fields that cannot be compared for this recording, with the reason.
     """
     uncompared = {**UNCOMPARED_FIELDS, **(excused or {})}
     ours = _series(live)
-    theirs = _series(plain(twins))
+    theirs = _series(plain(references))
     kinds: dict[str, Any] = {}
     for key in sorted({*ours, *theirs}):
         entry = kinds.setdefault(key[0], {"live": 0, "twin": 0, "mismatches": 0, "first_mismatch": None, "fields": {}})
         entry["live"] += len(ours[key])
         entry["twin"] += len(theirs[key])
-        for mine, twin in zip_longest(ours[key], theirs[key]):
-            for mismatch in _mismatches(mine, twin, uncompared, entry["fields"]):
+        for mine, reference in zip_longest(ours[key], theirs[key]):
+            for mismatch in _mismatches(mine, reference, uncompared, entry["fields"]):
                 entry["mismatches"] += 1
                 entry["first_mismatch"] = entry["first_mismatch"] or mismatch
     return {
@@ -93,15 +93,15 @@ def parity(live: Rows, twins: Rows, excused: Mapping[str, str] | None = None) ->
 
 
 def _mismatches(
-    mine: dict[str, Any] | None, twin: dict[str, Any] | None, uncompared: Mapping[str, str], fields: dict[str, Any]
+    mine: dict[str, Any] | None, reference: dict[str, Any] | None, uncompared: Mapping[str, str], fields: dict[str, Any]
 ) -> Iterator[dict[str, Any]]:
-    if mine is None or twin is None:
-        t = (mine or twin or {})["t"]
-        yield {"t": t, "field": "kind", "live": mine and mine["kind"], "twin": twin and twin["kind"]}
+    if mine is None or reference is None:
+        t = (mine or reference or {})["t"]
+        yield {"t": t, "field": "kind", "live": mine and mine["kind"], "twin": reference and reference["kind"]}
         return
-    for name in twin | mine:
+    for name in reference | mine:
         live_value = mine.get(name, _ABSENT)
-        twin_value = twin.get(name, _ABSENT)
+        twin_value = reference.get(name, _ABSENT)
         if name not in uncompared and not _agrees(name, live_value, twin_value, fields):
             yield {"t": mine["t"], "field": name, "live": live_value, "twin": twin_value}
 

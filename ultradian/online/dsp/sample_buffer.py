@@ -6,7 +6,7 @@ import numpy as np
 from ultradian.stream.codec import Array
 
 
-class Tape(msgspec.Struct):
+class SampleBuffer(msgspec.Struct):
     channels: int = 0
     pieces: list[tuple[int, Array]] = []  # (number of the first sample, one row a channel)
 

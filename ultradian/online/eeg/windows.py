@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from ultradian.online.dsp.bandpass import Bandpass
-from ultradian.online.dsp.sample_buffer import Tape
+from ultradian.online.dsp.sample_buffer import SampleBuffer
 from ultradian.online.eeg.quality import OK, LeadHistory, LeadJudge, QualitySettings, summarise
 from ultradian.online.estimator import Estimator
 from ultradian.stream.codec import Array
@@ -56,7 +56,7 @@ class WindowState(msgspec.Struct):
     origin_s: float = 0.0
     layout: Layout | None = None
     next: int = 0
-    tape: Tape = msgspec.field(default_factory=Tape)
+    buffer: SampleBuffer = msgspec.field(default_factory=SampleBuffer, name="tape")
     bandpass: Bandpass | None = None
     leads: list[LeadHistory] = []
 
@@ -78,16 +78,16 @@ class WindowCutter(Estimator[WindowState]):
             if state.layout:
                 yield from self._cut(int(block.first / block.layout.rate_hz / length_s))
             yield from self._restart(block)
-        state.tape.write(block.first, block.values)
+        state.buffer.write(block.first, block.values)
         if (stop := int((block.stop + 1e-4) / block.layout.rate_hz / length_s)) > state.next:
             yield from self._cut(stop)
 
     def finish(self) -> Iterator[Windows]:
         """Hand on the samples after the last whole window, which are as good as that window was."""
         state = self.state
-        if state.layout and state.tape.pieces:
+        if state.layout and state.buffer.pieces:
             start = self._edge(state.next)
-            raw = state.tape.read(start, state.tape.stop)
+            raw = state.buffer.read(start, state.buffer.stop)
             good = np.array([lead.condition == OK for lead in state.leads])
             clean = (good & np.isfinite(raw[: len(good)]).all(1))[:, None]
             length_s = self._settings.length_s
@@ -96,7 +96,7 @@ class WindowCutter(Estimator[WindowState]):
     def _restart(self, block: EegBlock) -> Iterator[Quality]:
         state, settings, layout = self.state, self._settings, block.layout
         state.origin_s, state.layout = block.origin_s, layout
-        state.tape = Tape(len(layout.channels))
+        state.buffer = SampleBuffer(len(layout.channels))
         state.bandpass = Bandpass(settings.filter_order, settings.band_hz, layout.rate_hz)
         state.leads = [LeadHistory() for _ in range(len(layout.channels) - layout.has_emg)]
         if None in layout.units[: len(state.leads)]:
@@ -112,20 +112,20 @@ class WindowCutter(Estimator[WindowState]):
         state = self.state
         if state.next >= stop:
             return
-        batch = min(1 + _BATCH_VALUES // max(1, self._edge(1) * state.tape.channels), _BATCH_WINDOWS)
+        batch = min(1 + _BATCH_VALUES // max(1, self._edge(1) * state.buffer.channels), _BATCH_WINDOWS)
         while state.next < stop:
             first = state.next
             state.next = min(stop, first + batch)
             yield from self._examine([self._edge(window) for window in range(first, state.next + 1)], first)
-        state.tape.forget(self._edge(stop))
+        state.buffer.forget(self._edge(stop))
 
     def _examine(self, edges: list[int], first: int) -> Iterator[Windows | Quality]:
         state, length_s = self.state, self._settings.length_s
         assert state.layout
         assert state.bandpass
         raw = lead = None
-        if state.tape.has(edges[0], edges[-1]):
-            raw = state.tape.read(edges[0], edges[-1])
+        if state.buffer.has(edges[0], edges[-1]):
+            raw = state.buffer.read(edges[0], edges[-1])
             conditions, lead = self._judge(raw[: len(state.leads)], np.array([edge - edges[0] for edge in edges]))
         else:
             state.bandpass.reset()

@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from ultradian.online.dsp.compiled import kernel
-from ultradian.online.dsp.sample_buffer import Tape
+from ultradian.online.dsp.sample_buffer import SampleBuffer
 from ultradian.online.dsp.spectrum import densities
 from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator, known
@@ -37,8 +37,8 @@ class FractalState(msgspec.Struct):
     origin_s: float = 0.0
     layout: Layout | None = None
     start_s: int = 0  # of the next block, on the signal's grid
-    tape: Tape = msgspec.field(default_factory=Tape)
-    verdicts: Tape = msgspec.field(default_factory=Tape)  # 1 for each clean window
+    buffer: SampleBuffer = msgspec.field(default_factory=SampleBuffer, name="tape")
+    verdicts: SampleBuffer = msgspec.field(default_factory=SampleBuffer)  # 1 for each clean window
     dfa: RunningDfa = msgspec.field(default_factory=RunningDfa)
     steps: Trailing = msgspec.field(default_factory=Trailing)
     powers: Trailing = msgspec.field(default_factory=Trailing)
@@ -87,12 +87,14 @@ class FractalEstimator(Estimator[FractalState]):
     def update(self, windows: Windows) -> Iterator[Fractal | Spectrum]:
         if windows.layout != self.state.layout:
             channels, start_s = len(windows.clean), self.state.start_s
-            self.state = FractalState(windows.origin_s, windows.layout, start_s, Tape(channels), Tape(channels))
+            self.state = FractalState(
+                windows.origin_s, windows.layout, start_s, SampleBuffer(channels), SampleBuffer(channels)
+            )
         state = self.state
         state.verdicts.write(windows.first, windows.clean)
         if windows.raw is not None:
-            state.tape.write(windows.first_sample, windows.raw[: len(windows.clean)])
-        known_s = state.tape.stop / windows.layout.rate_hz if windows.partial else windows.stop * self._window_s
+            state.buffer.write(windows.first_sample, windows.raw[: len(windows.clean)])
+        known_s = state.buffer.stop / windows.layout.rate_hz if windows.partial else windows.stop * self._window_s
         while self.state.start_s + self._settings.step_s + self._margin_s <= known_s + 1e-6:
             yield from self._next_block()
 
@@ -100,7 +102,7 @@ class FractalEstimator(Estimator[FractalState]):
         """A block that ends exactly with the data is reported too, though nothing follows for its filters."""
         state = self.state
         end_s = state.start_s + self._settings.step_s
-        if state.layout and state.tape.stop == first_sample_at(end_s, state.layout.rate_hz):
+        if state.layout and state.buffer.stop == first_sample_at(end_s, state.layout.rate_hz):
             yield from self._next_block()
 
     def _next_block(self) -> Iterator[Fractal | Spectrum]:
@@ -150,9 +152,9 @@ class FractalEstimator(Estimator[FractalState]):
         """Deep in a gap there is nothing to compute, and hours of it must pass quickly."""
         state, nothing = self.state, dict.fromkeys(BANDS)
         assert state.layout
-        self.state = FractalState(state.origin_s, state.layout, state.start_s, state.tape, state.verdicts)
+        self.state = FractalState(state.origin_s, state.layout, state.start_s, state.buffer, state.verdicts)
         self._pass(end_s)
-        for channel, unit in zip(state.layout.channels[: state.tape.channels], state.layout.units, strict=False):
+        for channel, unit in zip(state.layout.channels[: state.buffer.channels], state.layout.units, strict=False):
             yield Fractal(
                 t=state.origin_s + end_s,
                 channel=channel,
@@ -169,7 +171,7 @@ class FractalEstimator(Estimator[FractalState]):
         state = self.state
         assert state.layout
         state.start_s = end_s
-        state.tape.forget(first_sample_at(end_s - self._margin_s, state.layout.rate_hz))
+        state.buffer.forget(first_sample_at(end_s - self._margin_s, state.layout.rate_hz))
         state.verdicts.forget(math.floor((end_s - self._margin_s) / self._window_s))
 
     def _clean_seconds(self, start_s: int, stop_s: int) -> Array:
@@ -192,7 +194,7 @@ class FractalEstimator(Estimator[FractalState]):
             return np.zeros((len(clean), length)), np.zeros((len(clean), 1)), clean
         raw_hz = state.layout.rate_hz
         edges = np.ceil(np.arange(start_s, stop_s + 1) * raw_hz - 1e-4).astype(int)
-        raw = state.tape.read(edges[0], edges[-1])
+        raw = state.buffer.read(edges[0], edges[-1])
         # These short FIR filters pass a little of an amplifier's offset, so it is taken off first.
         _remove_baseline(raw, edges, clean, margin_s, baseline := np.empty((len(raw), 1)))
         if not clean.all():

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from ultradian.online.dsp.bandpass import Bandpass
-from ultradian.online.dsp.sample_buffer import Tape
+from ultradian.online.dsp.sample_buffer import SampleBuffer
 from ultradian.online.estimator import Estimator, NoState, known
 from ultradian.stream.codec import Array
 from ultradian.stream.events import AccelBlock, CountEpoch, first_sample_at
@@ -41,7 +41,7 @@ class GivenCounts(Estimator[NoState]):
 class AccelState(msgspec.Struct):
     layout: Layout | None = None
     next: int = 0
-    tape: Tape = msgspec.field(default_factory=Tape)
+    buffer: SampleBuffer = msgspec.field(default_factory=SampleBuffer, name="tape")
     bandpass: Bandpass | None = None
     to_g: float | None = None
 
@@ -61,20 +61,20 @@ class AccelCounts(Estimator[AccelState]):
         if layout != self.state.layout:
             bandpass = Bandpass(settings.filter_order, settings.band_hz, layout.rate_hz)
             to_g = None if None in layout.units else 1.0
-            self.state = AccelState(layout, self.state.next, Tape(3), bandpass, to_g)
+            self.state = AccelState(layout, self.state.next, SampleBuffer(3), bandpass, to_g)
             if to_g is None:
                 t = block.origin_s + self.state.next * settings.epoch_s
                 message = "The unit is unknown. There are no counts until gravity shows it or accel.unit is set."
                 yield Quality(t=t, signal="accel", condition="unknown_unit", start=t, message=message)
         state = self.state
         assert state.bandpass
-        state.tape.write(block.first, block.values)
+        state.buffer.write(block.first, block.values)
         start = stop = first_sample_at(state.next * settings.epoch_s, layout.rate_hz)
         while (stop := first_sample_at((state.next + 1) * settings.epoch_s, layout.rate_hz)) <= block.stop:
             state.next += 1
             t, counts = block.origin_s + state.next * settings.epoch_s, None
-            if state.tape.has(start, stop):
-                axes = state.tape.read(start, stop)
+            if state.buffer.has(start, stop):
+                axes = state.buffer.read(start, stop)
                 if state.to_g is None and (unit := unit_from_gravity(axes)):
                     state.to_g, message = unit_factor("accel", unit), f"By gravity, the unit is {unit}."
                     yield Quality(t=t, signal="accel", condition="ok", start=t - settings.epoch_s, message=message)
@@ -83,8 +83,8 @@ class AccelCounts(Estimator[AccelState]):
                 state.bandpass.reset()
             yield Activity(t=t, counts=counts, duration_s=settings.epoch_s, source="accel")
             start = stop
-        if state.tape.pieces[0][0] < start:
-            state.tape.forget(start)
+        if state.buffer.pieces[0][0] < start:
+            state.buffer.forget(start)
 
     def _count(self, filtered: Array) -> float | None:
         settings, to_g = self._settings, self.state.to_g

@@ -57,7 +57,7 @@ class BoutFinder(Estimator[BoutState]):
         self._start = clock.start
         self.state = BoutState()
 
-    def keepsake(self) -> BoutState:
+    def carry_over(self) -> BoutState:
         return BoutState(self.state.history, self.state.trend)
 
     def inherit(self, earlier: BoutState) -> None:

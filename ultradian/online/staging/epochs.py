@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from ultradian.online.dsp.sample_buffer import Tape, runs
+from ultradian.online.dsp.sample_buffer import SampleBuffer, runs
 from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator
 from ultradian.stream.codec import Array
@@ -29,7 +29,7 @@ class EegEpoch:
 class EpochState(msgspec.Struct):
     layout: Layout | None = None
     next: int = 0
-    tape: Tape = msgspec.field(default_factory=Tape)
+    buffer: SampleBuffer = msgspec.field(default_factory=SampleBuffer, name="tape")
     bad: dict[int, str] = {}  # the lead's windows that are not ok, by number
 
 
@@ -51,16 +51,16 @@ class EpochCutter(Estimator[EpochState]):
                     state.bad[number] = condition
             return
         if layout != state.layout:
-            state.layout, state.tape = layout, Tape(1 + layout.has_emg)
-        is_all = len(event.values) == state.tape.channels
-        state.tape.write(event.first, event.values if is_all else event.values[[0, -1][: state.tape.channels]])
+            state.layout, state.buffer = layout, SampleBuffer(1 + layout.has_emg)
+        is_all = len(event.values) == state.buffer.channels
+        state.buffer.write(event.first, event.values if is_all else event.values[[0, -1][: state.buffer.channels]])
         first = state.next
         while (stop := first_sample_at((state.next + 1) * self._epoch_s, layout.rate_hz)) <= event.stop:
             rows = self._usable(first_sample_at(state.next * self._epoch_s, layout.rate_hz), stop, layout.rate_hz)
             state.next += 1
             yield EegEpoch(event.origin_s + state.next * self._epoch_s, self._epoch_s, layout, *rows)
         if state.next > first:
-            state.tape.forget(first_sample_at(state.next * self._epoch_s, layout.rate_hz))
+            state.buffer.forget(first_sample_at(state.next * self._epoch_s, layout.rate_hz))
             state.bad = {n: c for n, c in state.bad.items() if n * self._window_s >= state.next * self._epoch_s - 1e-6}
 
     def _usable(self, start: int, stop: int, rate_hz: float) -> tuple[Array | None, Array | None]:
@@ -68,9 +68,9 @@ class EpochCutter(Estimator[EpochState]):
         inside = range(math.ceil(state.next * per_epoch - 1e-9), math.floor((state.next + 1) * per_epoch + 1e-9))
         faults = [state.bad[number] for number in inside if number in state.bad]
         spoilt = faults and (set(faults) != {"artefact"} or 2 * len(faults) >= len(inside))
-        if spoilt or not state.tape.has(start, stop):
+        if spoilt or not state.buffer.has(start, stop):
             return None, None
-        rows = [row if self._is_alive(row, rate_hz) else None for row in state.tape.read(start, stop)]
+        rows = [row if self._is_alive(row, rate_hz) else None for row in state.buffer.read(start, stop)]
         return rows[0], rows[1] if len(rows) > 1 else None
 
     def _is_alive(self, x: Array, rate_hz: float) -> bool:

@@ -48,7 +48,7 @@ class RodentStager(Estimator[RodentState]):
         self._model = model
         self.state = RodentState()
 
-    def keepsake(self) -> RodentState:
+    def carry_over(self) -> RodentState:
         return RodentState(self.state.leads, self.state.calibration)
 
     def inherit(self, earlier: RodentState) -> None:

@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 _EVERY_S = 0.5
 
 
-class Health(msgspec.Struct):
+class WorkerHealth(msgspec.Struct):
     name: str
     lag_s: float = 0.0
     free_bytes: int = 0
@@ -27,10 +27,10 @@ class Health(msgspec.Struct):
 
 
 class Members:
-    def __init__(self, link: Link, own_id: str, own_health: Callable[[], Health | None]) -> None:
+    def __init__(self, link: Link, own_id: str, own_health: Callable[[], WorkerHealth | None]) -> None:
         """While `own_health` gives None, this worker is not among them."""
         self._link, self._own_id, self._own_health = link, own_id, own_health
-        self.alive: dict[str, Health] = {}
+        self.alive: dict[str, WorkerHealth] = {}
         self.owners: dict[int, str] = {}
         self.looked_at = time.monotonic()  # when JetStream last answered
 
@@ -49,7 +49,7 @@ class Members:
         for subject in await link.subjects_in(f"KV_{link.name}-leases", f"$KV.{link.name}-leases.worker.*"):
             with contextlib.suppress(KeyNotFoundError):
                 entry = await link.leases.get(f"worker.{(worker := subject.rpartition('.')[2])}")
-                alive[worker] = msgspec.json.decode(entry.value or b"", type=Health)
+                alive[worker] = msgspec.json.decode(entry.value or b"", type=WorkerHealth)
         if alive.keys() != self.alive.keys():
             log.info("Workers: %s.", ", ".join(sorted(health.name for health in alive.values())) or "none")
             self.owners = assignment(alive)

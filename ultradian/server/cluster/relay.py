@@ -23,7 +23,7 @@ class Relayed(msgspec.Struct, array_like=True):
     record: bytes
     sender: Sender
     retained: bool
-    mark: int | None
+    dedup_key: int | None
     redelivered: bool
     received: float
 
@@ -78,7 +78,7 @@ class Relay:
             for received, d in taken:
                 if d.packet:
                     record = encode_record(d.packet)
-                    relayed = Relayed(d.subject, record, d.sender, d.retained, d.mark, d.redelivered, received)
+                    relayed = Relayed(d.subject, record, d.sender, d.retained, d.dedup_key, d.redelivered, received)
                     shares[shard_of(d.subject)].append(relayed)
             await together(*(self._chains[s].append(msgspec.msgpack.encode(share)) for s, share in shares.items()))
             for _, delivery in taken:

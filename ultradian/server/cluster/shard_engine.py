@@ -8,10 +8,10 @@ from ultradian.online import model_files
 from ultradian.server.cluster.jetstream.commits import inbox_key
 from ultradian.server.cluster.jetstream.nats_journal import LeaseLostError, NatsJournal
 from ultradian.server.cluster.jetstream.shards import shard_of
-from ultradian.server.cluster.members import Health
+from ultradian.server.cluster.members import WorkerHealth
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
-from ultradian.server.engine.watchdog import Vitals
+from ultradian.server.engine.watchdog import ServiceHealth
 from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Batch
 from ultradian.server.journal.store import Acknowledgement, Store
@@ -20,18 +20,18 @@ from ultradian.stream.packets import SERVICE
 
 
 @dataclass(slots=True)
-class Tenure:
-    """One spell of holding a shard. `place` is the last inbox message begun, and how many of its packets are done."""
+class ShardLease:
+    """One spell of holding a shard. `offset` is the last inbox message begun, and how many of its packets are done."""
 
     shard: int
-    place: tuple[int, int]
+    offset: tuple[int, int]
     is_open: bool = True
 
 
 @dataclass(slots=True, kw_only=True)
 class InboxDelivery(Delivery):
-    tenure: Tenure
-    place: tuple[int, int]
+    shard_lease: ShardLease
+    offset: tuple[int, int]
 
 
 class _FencedStore(Store):
@@ -56,24 +56,24 @@ class ShardEngine(Engine):
         journal: NatsJournal,
         broker_trouble: Callable[[], str | None],
         faults: Callable[[], list[Fault]],
-        workers: Callable[[], list[Health]],
+        workers: Callable[[], list[WorkerHealth]],
     ) -> None:
         super().__init__(config, journal, lambda *_: None, broker_trouble, faults)  # clients hear from the replica
         self._workers = workers
-        self._advanced: dict[int, Tenure] = {}
+        self._advanced: dict[int, ShardLease] = {}
 
     def _open_store(self) -> tuple[Store, None]:
         return _FencedStore(self.journal), None
 
-    def take_over(self, shard: int, batch: Batch) -> Tenure:
+    def take_over(self, shard: int, batch: Batch) -> ShardLease:
         stored = self.journal.models()
         batch.models += [item for item in model_files.contents.items() if item[0] not in stored]
         model_files.contents.update(stored)
         names = dict.fromkeys((SERVICE, *self.config.file.subjects, *self.journal.subjects()))
         self.adopt([name for name in names if shard_of(name) == shard], batch)
-        return Tenure(shard, self.stored_place(shard))
+        return ShardLease(shard, self.stored_offset(shard))
 
-    def stored_place(self, shard: int) -> tuple[int, int]:
+    def stored_offset(self, shard: int) -> tuple[int, int]:
         message, packets = map(int, (self.journal.value(inbox_key(shard)) or "0 0").split())
         return message, packets
 
@@ -90,19 +90,21 @@ class ShardEngine(Engine):
 
     def _screen(self, delivery: Delivery) -> bool:
         assert isinstance(delivery, InboxDelivery)
-        tenure = delivery.tenure
-        if not tenure.is_open:
+        shard_lease = delivery.shard_lease
+        if not shard_lease.is_open:
             return False
-        tenure.place = delivery.place
-        self._advanced[tenure.shard] = tenure
+        shard_lease.offset = delivery.offset
+        self._advanced[shard_lease.shard] = shard_lease
         return True
 
     def _complete(self, batch: Batch) -> None:
-        batch.values += [(inbox_key(shard), "{} {}".format(*tenure.place)) for shard, tenure in self._advanced.items()]
+        batch.values += [
+            (inbox_key(shard), "{} {}".format(*shard_lease.offset)) for shard, shard_lease in self._advanced.items()
+        ]
         self._advanced = {}
 
-    def _vitals(self) -> Vitals:
-        own = super()._vitals()
+    def _health(self) -> ServiceHealth:
+        own = super()._health()
         workers = self._workers()
         return own._replace(
             lag_s=max([own.lag_s, *(worker.lag_s for worker in workers)]),

@@ -17,8 +17,8 @@ from ultradian.server.cluster.jetstream.link import RETRY_S, TROUBLES, Link
 from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import shard_of
 from ultradian.server.cluster.members import Members
-from ultradian.server.cluster.shard_engine import Tenure
-from ultradian.server.dispatcher import Desk, Overview
+from ultradian.server.cluster.shard_engine import ShardLease
+from ultradian.server.dispatcher import Dispatcher, Overview
 from ultradian.server.engine import Engine
 from ultradian.server.notify.silences import Silences
 from ultradian.stream.packets import SERVICE
@@ -26,7 +26,7 @@ from ultradian.stream.packets import SERVICE
 _OVERVIEW_S, _ANSWER_S = 1.0, 10.0
 
 
-class SharedDesk(Desk):
+class SharedDispatcher(Dispatcher):
     def __init__(self, engine: Engine, silences: Silences, link: Link, journal: NatsJournal, members: Members) -> None:
         super().__init__(engine, silences)
         self._link, self._journal, self._members = link, journal, members
@@ -66,16 +66,16 @@ class SharedDesk(Desk):
     async def answer_for_worker(self, worker: str, stack: contextlib.AsyncExitStack) -> None:
         await self._answer(f"worker.{worker}", super().overview, stack)
 
-    async def answer_for_shard(self, tenure: Tenure, stack: contextlib.AsyncExitStack) -> None:
+    async def answer_for_shard(self, shard_lease: ShardLease, stack: contextlib.AsyncExitStack) -> None:
         async def answer(question: tuple[str, str, dict[str, Any]]) -> Any:
             subject, action, arguments = question
-            if tenure.is_open and self._journal.holds(tenure.shard):
-                result = await Desk.ask(self, subject, action, **arguments)
-                if self._journal.holds(tenure.shard):  # so what it did has been stored
+            if shard_lease.is_open and self._journal.holds(shard_lease.shard):
+                result = await Dispatcher.ask(self, subject, action, **arguments)
+                if self._journal.holds(shard_lease.shard):  # so what it did has been stored
                     return result
             raise _moving(subject)
 
-        await self._answer(f"shard.{tenure.shard}", answer, stack)
+        await self._answer(f"shard.{shard_lease.shard}", answer, stack)
 
     async def _answer(
         self, whom: str, answer: Callable[[Any], Awaitable[Any]], stack: contextlib.AsyncExitStack

@@ -19,11 +19,11 @@ from ultradian.server.cluster.jetstream.leases import Lease, hold
 from ultradian.server.cluster.jetstream.link import TROUBLES, Link
 from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS, digest
-from ultradian.server.cluster.members import Health, Members
+from ultradian.server.cluster.members import Members, WorkerHealth
 from ultradian.server.cluster.outage import Outage
 from ultradian.server.cluster.relay import Relay
-from ultradian.server.cluster.shard_engine import ShardEngine, Tenure
-from ultradian.server.cluster.shared_dispatcher import SharedDesk
+from ultradian.server.cluster.shard_engine import ShardEngine, ShardLease
+from ultradian.server.cluster.shared_dispatcher import SharedDispatcher
 from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Batch
 from ultradian.server.notify.silences import Silences
@@ -40,7 +40,7 @@ _SILENT_JETSTREAM_S = 3.0
 
 class Worker(Service):
     engine: ShardEngine
-    _desk: SharedDesk
+    _dispatcher: SharedDispatcher
 
     async def _open(self, stack: contextlib.AsyncExitStack) -> None:
         config, self._id = self._config, secrets.token_hex(6)
@@ -57,7 +57,7 @@ class Worker(Service):
         self._heed_last_words()
         self._loop = asyncio.get_running_loop()
         self._outage = Outage()
-        self._desk = SharedDesk(self.engine, self._silences, link, journal, self._members)
+        self._dispatcher = SharedDispatcher(self.engine, self._silences, link, journal, self._members)
         self._follower = self._start("follower of the journal", journal.follow(), stack)
         log.info("Bringing the replica in %s up to date.", config.data)
         caught_up = asyncio.create_task(journal.caught_up.wait())
@@ -67,7 +67,7 @@ class Worker(Service):
 
     async def _start_parts(self, stack: contextlib.AsyncExitStack) -> None:
         file, site = self._config.file, self._config.file.nats.site
-        await self._desk.answer_for_worker(self._id, stack)
+        await self._dispatcher.answer_for_worker(self._id, stack)
         with contextlib.suppress(*TROUBLES):
             await self._members.look()
         self._start("watch on the other workers", self._members.run(), stack)
@@ -114,7 +114,7 @@ class Worker(Service):
     def _writers(self) -> list[Chain | Relay]:
         return [*self._journal.chains.copy().values(), *self._relays.copy()]
 
-    def _living_workers(self) -> list[Health]:
+    def _living_workers(self) -> list[WorkerHealth]:
         return list(self._members.alive.values())
 
     def _remember(self, key: str, value: str) -> None:
@@ -122,7 +122,9 @@ class Worker(Service):
         if self._journal.holds(LEAD_SHARD):
             super()._remember(key, value)
         else:
-            asyncio.run_coroutine_threadsafe(self._desk.ask(SERVICE, "remember", key=key, value=value), self._loop)
+            asyncio.run_coroutine_threadsafe(
+                self._dispatcher.ask(SERVICE, "remember", key=key, value=value), self._loop
+            )
 
     def gauges(self) -> dict[str, tuple[str, float]]:
         return {
@@ -146,12 +148,12 @@ class Worker(Service):
         """Writes are tried again for as long as this holds, so it must end when there is no more hope."""
         return lease.holds() and not self._follower.done() and time.monotonic() < self._last_moment
 
-    def _health(self) -> Health | None:
+    def _health(self) -> WorkerHealth | None:
         if not self._is_fit():
             return None
         brokers = {self._config.file.nats.site: self._mqtt.trouble} if self._mqtt else {}
         name = f"{socket.gethostname()}/{self._id}"
-        return Health(name, self.engine.lag_s, self._journal.free_bytes(), brokers, self._faults())
+        return WorkerHealth(name, self.engine.lag_s, self._journal.free_bytes(), brokers, self._faults())
 
     def _hear(self, batch: Batch) -> None:
         """Clients are told only what JetStream has stored, whoever made it."""
@@ -186,11 +188,11 @@ class Worker(Service):
         engine, journal = self.engine, self._journal
         await journal.claim(shard, partial(self._may_write, lease))
         try:
-            tenure: Tenure = await self._job(partial(engine.take_over, shard))
+            shard_lease: ShardLease = await self._job(partial(engine.take_over, shard))
             async with contextlib.AsyncExitStack() as stack:
-                stack.callback(setattr, tenure, "is_open", False)
-                await self._desk.answer_for_shard(tenure, stack)
-                reader = self._start(f"reader of shard {shard}", self._read_inbox(tenure), stack)
+                stack.callback(setattr, shard_lease, "is_open", False)
+                await self._dispatcher.answer_for_shard(shard_lease, stack)
+                reader = self._start(f"reader of shard {shard}", self._read_inbox(shard_lease), stack)
                 if shard == LEAD_SHARD:
                     self._start_webhooks(self._new_webhooks(), stack)
                     self._start("pruning", self._prune(), stack)
@@ -205,8 +207,8 @@ class Worker(Service):
             await self._job(lambda _: engine.forget(shard))
             journal.chains.pop(shard, None)
 
-    async def _read_inbox(self, tenure: Tenure) -> None:
-        messages = read_inbox(self._link, tenure, lambda: self.engine.stored_place(tenure.shard)[0])
+    async def _read_inbox(self, shard_lease: ShardLease) -> None:
+        messages = read_inbox(self._link, shard_lease, lambda: self.engine.stored_offset(shard_lease.shard)[0])
         async with contextlib.aclosing(messages):
             async for deliveries in messages:
                 for delivery, received in deliveries:

@@ -67,8 +67,8 @@ def give_up(subject: Subject, journal: Journal, batch: Batch, cause: str) -> str
     name = subject.name
     pipeline = subject.pipeline
     pipeline.abandon_session()
-    if heritage := journal.heritage(name):
-        pipeline.inherit(heritage)
+    if carry_over := journal.carry_over(name):
+        pipeline.inherit(carry_over)
     while ages := journal.ages(name, subject.number, _PAGE):
         subject.number = ages[-1][0]
     last = journal.latest(name)
@@ -77,7 +77,7 @@ def give_up(subject: Subject, journal: Journal, batch: Batch, cause: str) -> str
     was_open = bool(sessions) and not sessions[-1].ended
     if sessions:
         stored = sessions[-1]
-        pipeline.ledger.session = Session(stored.id, stored.start, stored.first_input, stored.heritage, ended=True)
+        pipeline.ledger.session = Session(stored.id, stored.start, stored.first_input, stored.carry_over, ended=True)
         pipeline.ledger.recent_ids = _session_names(sessions)
         pipeline.ledger.now_s = last.t if last else 0.0
         subject.notes.first_seq = stored.first_seq
@@ -100,7 +100,7 @@ def _rewind(subject: Subject, sessions: list[StoredSession]) -> None:
     """To just before the last session's first packet."""
     last = sessions[-1]
     subject.apply(decode_record(last.setup), 0.0, Batch())
-    subject.pipeline.inherit(last.heritage)
+    subject.pipeline.inherit(last.carry_over)
     subject.pipeline.continue_after(last.first_seq - 1)
     subject.pipeline.ledger.recent_ids = _session_names(sessions[:-1])
     subject.number = last.first_input - 1

@@ -51,7 +51,7 @@ class Scheduler:
         self._unsettled: dict[str, float] = {}  # subjects with slow work left, and since when, the oldest first
         self._backlogs: dict[str, Backlog] = {}
         self._behind: OrderedDict[str, Backlog] = OrderedDict()  # in the order of their turns
-        self._errands: dict[str, list[tuple[int, Callable[[], None]]]] = {}  # each after a place in the backlog
+        self._errands: dict[str, list[tuple[int, Callable[[], None]]]] = {}  # each after an offset in the backlog
         self._spent_s: dict[str, float] = defaultdict(float)
 
     @property
@@ -71,7 +71,7 @@ class Scheduler:
 
     def adopt(self, name: str) -> None:
         """Go on with what an earlier run left in the subject's backlog."""
-        if inherited := self._store.journal.deferred_places(name):
+        if inherited := self._store.journal.deferred_offsets(name):
             self._backlogs[name] = Backlog(name, self._store, inherited)
             self._fall_behind(name)
 
@@ -91,7 +91,7 @@ class Scheduler:
             subject.advance(self._batch, time.monotonic() + _SLICE_S)
         if subject and (subject.is_busy or (after_backlog and name in self._behind)):
             backlog = self._fall_behind(name)
-            self._errands.setdefault(name, []).append((backlog.last_place if after_backlog else 0, errand))
+            self._errands.setdefault(name, []).append((backlog.last_offset if after_backlog else 0, errand))
         else:
             errand()
 
@@ -159,11 +159,11 @@ class Scheduler:
         return resumed is not None
 
     def _run_errands(self, name: str, backlog: Backlog) -> None:
-        for place, errand in self._errands.pop(name, []):
-            if backlog.has_passed(place):
+        for offset, errand in self._errands.pop(name, []):
+            if backlog.has_passed(offset):
                 errand()
             else:
-                self._errands.setdefault(name, []).append((place, errand))
+                self._errands.setdefault(name, []).append((offset, errand))
 
     def _has_memory(self) -> bool:
         return sum(self._subjects[name].packet_bytes for name in self._behind) < _MOST_WORKING_BYTES

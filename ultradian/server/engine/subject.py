@@ -105,7 +105,7 @@ class Subject:
         """
         packet = delivery.packet
         assert packet
-        self.is_brokered = delivery.mark is not None
+        self.is_brokered = delivery.dedup_key is not None
         if delivery.retained and (isinstance(packet, End) or packet.signal in self.notes.signals):
             self.pipeline.count_dropped("duplicate")  # a broker repeats it at each new subscription
             return
@@ -116,7 +116,7 @@ class Subject:
             if setup != self.notes.setup:
                 self._add_input(setup, now, batch)
                 self.apply(setup, now, batch)
-        self._add_input(packet, now, batch, delivery.mark)
+        self._add_input(packet, now, batch, delivery.dedup_key)
         if not delivery.is_kept_by_broker:
             self.unrepeatable_number = self.number
         self._begin(packet, now)
@@ -141,11 +141,11 @@ class Subject:
         self._add_input(record, now, batch)
         return self.apply(record, now, batch)
 
-    def next_input(self, record: Record, now: float, mark: int | None = None) -> StoredInput:
+    def next_input(self, record: Record, now: float, dedup_key: int | None = None) -> StoredInput:
         """The record as the journal would hold it, if it came next."""
         assert not self.is_busy
         signal = record.signal if isinstance(record, _DATA) else ""
-        return StoredInput(self.name, self.number + 1, now, signal, mark, encode_record(record))
+        return StoredInput(self.name, self.number + 1, now, signal, dedup_key, encode_record(record))
 
     def apply_stored(self, stored: StoredInput, batch: Batch) -> list[Update]:
         """Go on with an input that is in the journal already."""
@@ -214,7 +214,7 @@ class Subject:
     def checkpoint(self) -> Checkpoint:
         assert not self.is_busy
         state = codec.encode(_Saved(self.notes, self.pipeline.save()))
-        checkpoint = Checkpoint(self.name, self.number, STATE_VERSION, state, self.pipeline.heritage())
+        checkpoint = Checkpoint(self.name, self.number, STATE_VERSION, state, self.pipeline.carry_over())
         self.saved_number = self.number
         return checkpoint
 
@@ -244,7 +244,7 @@ class Subject:
             first_seq=self.notes.first_seq,
             ended=session.ended,
             setup=encode_record(self.notes.setup),
-            heritage=session.heritage,
+            carry_over=session.carry_over,
         )
 
     def show(self) -> None:
@@ -280,8 +280,8 @@ class Subject:
         pipeline.barred = self._barred
         return pipeline
 
-    def _add_input(self, record: Record, now: float, batch: Batch, mark: int | None = None) -> None:
-        batch.inputs.append(self.next_input(record, now, mark))
+    def _add_input(self, record: Record, now: float, batch: Batch, dedup_key: int | None = None) -> None:
+        batch.inputs.append(self.next_input(record, now, dedup_key))
         self.number += 1
 
     def _begin(self, packet: Packet, received: float) -> None:

@@ -25,7 +25,7 @@ from ultradian.server.engine.pruning import Pruner
 from ultradian.server.engine.scheduler import Scheduler
 from ultradian.server.engine.served import ServedUpdates
 from ultradian.server.engine.subjects import Subjects
-from ultradian.server.engine.watchdog import Vitals, Watchdog
+from ultradian.server.engine.watchdog import ServiceHealth, Watchdog
 from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Batch, Journal
 from ultradian.server.journal.store import Store
@@ -222,7 +222,7 @@ class Engine(threading.Thread):
         return True
 
     def _complete(self, batch: Batch) -> None:
-        """What must be stored with each commit. A worker adds its places in the inbox."""
+        """What must be stored with each commit. A worker adds its offsets in the inbox."""
 
     def _run_job(self, job: _Job) -> None:
         if job.future.set_running_or_notify_cancel():
@@ -244,8 +244,8 @@ class Engine(threading.Thread):
         except Exception as error:
             self.problems.add_fault(origin, task, error)
 
-    def _vitals(self) -> Vitals:
-        return Vitals(
+    def _health(self) -> ServiceHealth:
+        return ServiceHealth(
             lag_s=self.lag_s,
             free_bytes=self.journal.free_bytes(),
             store_trouble=self.store.trouble,
@@ -268,7 +268,7 @@ class Engine(threading.Thread):
         if self._broker_trouble():
             self._watchdog.note_broker_down(now)
         if service := self.subjects.get(SERVICE):
-            for command in self._watchdog.service_alerts(service, self._vitals(), now):
+            for command in self._watchdog.service_alerts(service, self._health(), now):
                 service.record(command, now, self.committer.batch)
 
     def _watch_senders(self, now: float) -> None:

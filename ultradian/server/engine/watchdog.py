@@ -14,7 +14,7 @@ _OVERLOAD_LAG_S = 5.0
 _DISK_HYSTERESIS = 1.1
 
 
-class Vitals(NamedTuple):
+class ServiceHealth(NamedTuple):
     """What the service's alerts go by. Among several workers, the worst."""
 
     lag_s: float
@@ -45,9 +45,9 @@ class Watchdog:
     def note_broker_down(self, now: float) -> None:
         self._broker_up_since = now
 
-    def service_alerts(self, service: Subject, vitals: Vitals, now: float) -> list[Raise | Resolve]:
+    def service_alerts(self, service: Subject, health: ServiceHealth, now: float) -> list[Raise | Resolve]:
         firing = service.pipeline.alerter.lasting_keys()
-        faults = {fault.name: fault for fault in self._faults(vitals, "disk-low" in firing)}
+        faults = {fault.name: fault for fault in self._faults(health, "disk-low" in firing)}
         self._faulty_since = {name: self._faulty_since.get(name, now) for name in faults}
         commands: list[Raise | Resolve] = [Resolve(name) for name in firing if name not in faults]
         for name, fault in faults.items():
@@ -55,22 +55,22 @@ class Watchdog:
                 commands.append(Raise(name, name, fault.severity, fault.message))
         return commands
 
-    def _faults(self, vitals: Vitals, disk_was_low: bool) -> Iterator[Fault]:
+    def _faults(self, health: ServiceHealth, disk_was_low: bool) -> Iterator[Fault]:
         workers = self._config.nats.workers
-        free_mb = vitals.free_bytes / 1e6
-        if vitals.broker_trouble:
-            yield Fault("broker-lost", "critical", f"There is {vitals.broker_trouble}.")
-        if vitals.missing_workers:
-            yield Fault("worker-lost", "warning", f"{workers - vitals.missing_workers} of {workers} workers run.")
+        free_mb = health.free_bytes / 1e6
+        if health.broker_trouble:
+            yield Fault("broker-lost", "critical", f"There is {health.broker_trouble}.")
+        if health.missing_workers:
+            yield Fault("worker-lost", "warning", f"{workers - health.missing_workers} of {workers} workers run.")
         if free_mb < self._config.file.limits.min_free_mb * (_DISK_HYSTERESIS if disk_was_low else 1):
             yield Fault("disk-low", "warning", f"Only {free_mb:.0f} MB are free for the journal.")
-        if vitals.store_trouble:
+        if health.store_trouble:
             yield Fault(
-                "store-failing", "critical", f"The service {vitals.store_trouble}. New data are only in memory."
+                "store-failing", "critical", f"The service {health.store_trouble}. New data are only in memory."
             )
-        if vitals.lag_s > _OVERLOAD_LAG_S:
-            yield Fault("overload", "warning", f"The service is {vitals.lag_s:.0f} s behind its input.")
-        yield from vitals.faults
+        if health.lag_s > _OVERLOAD_LAG_S:
+            yield Fault("overload", "warning", f"The service is {health.lag_s:.0f} s behind its input.")
+        yield from health.faults
 
     def no_data_alert(self, subject: Subject, heard_up_to: float) -> Raise | Resolve | None:
         """The next change to the subject's `no-data`. One outage is one alert, however many signals it takes away."""

@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from ultradian.errors import quoted
-from ultradian.online.pipeline import Heritage
+from ultradian.online.pipeline import CarryOver
 from ultradian.online.settings import Settings
 from ultradian.server.integrity.rescue import Rescued
 from ultradian.server.integrity.rows import read_update_head
@@ -90,9 +90,9 @@ def _rebuild(db: sqlite3.Connection, subject: str, name: str, first_input: int, 
     commands = _records(db, subject, "AND number > ? AND signal = ''", first_input)
     has_ended = not is_last or any(isinstance(record, End) for _, record in commands)
     latest = db.execute("SELECT content FROM heritage WHERE subject = ?", [subject]).fetchone()
-    heritage = latest[0] if is_last and latest else codec.encode(Heritage())
+    carry_over = latest[0] if is_last and latest else codec.encode(CarryOver())
     setup, origin = _find_setup(db, subject, first_input)
-    session = StoredSession(subject, name, start or 0.0, first_input, trace.first_seq, has_ended, setup, heritage)
+    session = StoredSession(subject, name, start or 0.0, first_input, trace.first_seq, has_ended, setup, carry_over)
     db.executemany("REPLACE INTO sessions VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", sealed("sessions", [session]))
     return f"{quoted(subject)}: rebuilt the record of session {name}, with {origin}."
 

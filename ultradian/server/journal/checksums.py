@@ -28,8 +28,8 @@ def _of_timed_content(subject: str, number: int, t: float, content: bytes) -> in
     return crc32(content, crc32(subject.encode() + _NUMBER_AND_TIME(number, t + 0.0)))
 
 
-def _of_input(subject: str, number: int, received: float, signal: str, mark: int | None, record: bytes) -> int:
-    numbers = _INPUT_NUMBERS(number, received + 0.0, mark is None, mark or 0)
+def _of_input(subject: str, number: int, received: float, signal: str, dedup_key: int | None, record: bytes) -> int:
+    numbers = _INPUT_NUMBERS(number, received + 0.0, dedup_key is None, dedup_key or 0)
     return crc32(record, crc32(f"{subject}\0{signal}".encode() + numbers))
 
 
@@ -38,10 +38,17 @@ def _of_update(subject: str, seq: int, kind: str, t: float, json: str) -> int:
 
 
 def _of_session(
-    subject: str, name: str, start: float, first_input: int, first_seq: int, ended: bool, setup: bytes, heritage: bytes
+    subject: str,
+    name: str,
+    start: float,
+    first_input: int,
+    first_seq: int,
+    ended: bool,
+    setup: bytes,
+    carry_over: bytes,
 ) -> int:
     numbers = _SESSION_NUMBERS(start + 0.0, first_input, first_seq, ended, len(setup))
-    return crc32(f"{subject}\0{name}".encode() + numbers + setup + heritage)
+    return crc32(f"{subject}\0{name}".encode() + numbers + setup + carry_over)
 
 
 def _of_checkpoint(subject: str, number: int, version: int, crc: int, _state: bytes) -> int:

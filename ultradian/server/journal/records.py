@@ -51,7 +51,7 @@ class StoredInput(NamedTuple):
     number: int  # counts a subject's records from 1
     received: float
     signal: str
-    mark: int | None
+    dedup_key: int | None
     record: bytes
 
 
@@ -59,7 +59,7 @@ class DeferredInput(NamedTuple):
     """A delivery that is stored, but has yet to be analysed."""
 
     subject: str
-    place: int  # rises for each subject, and is never used again
+    offset: int  # rises for each subject, and is never used again
     received: float
     content: bytes
 
@@ -80,7 +80,7 @@ class StoredSession(NamedTuple):
     first_seq: int
     ended: bool
     setup: bytes
-    heritage: bytes  # calibrations, trend and alerts as they stood before its first input
+    carry_over: bytes  # calibrations, trend and alerts as they stood before its first input
 
 
 class Checkpoint(NamedTuple):
@@ -88,7 +88,7 @@ class Checkpoint(NamedTuple):
     number: int  # of the last input that the state includes
     version: int
     state: bytes
-    heritage: bytes  # unlike the state, every later version reads this
+    carry_over: bytes  # unlike the state, every later version reads this
 
 
 @dataclass
@@ -104,7 +104,7 @@ class Batch:
     values: list[tuple[str, str]] = field(default_factory=list)  # small settings of the service, by key
     pruned: list[tuple[str, int, int]] = field(default_factory=list)  # (subject, after, up to) input numbers
     deferred: list[DeferredInput] = field(default_factory=list)
-    resumed: list[tuple[str, int]] = field(default_factory=list)  # (subject, place), removed after `deferred` is added
+    resumed: list[tuple[str, int]] = field(default_factory=list)  # (subject, offset), removed after `deferred` is added
 
     def extend(self, later: "Batch") -> None:
         for name, items in vars(later).items():
@@ -147,10 +147,10 @@ class Journal(Protocol):
     def inputs(self, subject: str, after: int = 0) -> Iterator[StoredInput]: ...
 
     def deferred(self, subject: str, after: int, most_bytes: int) -> list[DeferredInput]:
-        """The next by place: at most 500 and as many as fit in `most_bytes`, but at least one if there is any."""
+        """The next by offset: at most 500 and as many as fit in `most_bytes`, but at least one if there is any."""
 
-    def deferred_places(self, subject: str) -> list[tuple[int, float]]:
-        """Place and arrival of all that is deferred, in order."""
+    def deferred_offsets(self, subject: str) -> list[tuple[int, float]]:
+        """Offset and arrival of all that is deferred, in order."""
 
     def updates(self, subject: str, after: int = 0, kinds: Sequence[str] = (), limit: int = 1000) -> list[StoredUpdate]:
         """In order of `seq`."""
@@ -160,9 +160,9 @@ class Journal(Protocol):
 
     def latest(self, subject: str, kind: str | None = None, before: int | None = None) -> StoredUpdate | None: ...
 
-    def heritage(self, subject: str) -> bytes | None: ...
+    def carry_over(self, subject: str) -> bytes | None: ...
 
-    def marks(self, subject: str, count: int) -> set[int]:
+    def dedup_keys(self, subject: str, count: int) -> set[int]:
         """Of the latest inputs."""
 
     def ages(self, subject: str, after: int, count: int) -> list[tuple[int, float]]:
@@ -177,7 +177,7 @@ class Journal(Protocol):
     def alerts(
         self, after: int | None = None, before: int | None = None, limit: int = 100
     ) -> list[tuple[int, StoredUpdate]]:
-        """All subjects' alert updates with their places: forwards from `after`, or else backwards."""
+        """All subjects' alert updates with their offsets: forwards from `after`, or else backwards."""
 
     def value(self, key: str) -> str | None: ...
 

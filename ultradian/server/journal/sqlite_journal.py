@@ -58,8 +58,8 @@ def _insert(db: sqlite3.Connection, verb: str, table: str, rows: Sequence[Row]) 
     rows = sealed(table, rows)
     while rows:
         count = min(1 << len(rows).bit_length() - 1, _INSERT_ROWS)  # few sizes, so that all stay prepared
-        places = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
-        db.execute(f"{verb} INTO {table} VALUES {places}", list(chain.from_iterable(rows[:count])))
+        offsets = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
+        db.execute(f"{verb} INTO {table} VALUES {offsets}", list(chain.from_iterable(rows[:count])))
         rows = rows[count:]
 
 
@@ -135,7 +135,7 @@ class SqliteJournal(SqliteReader):
             _insert(db, "REPLACE", "sessions", batch.sessions)
             _insert(db, "REPLACE", "checkpoints", [(*c[:3], zlib.crc32(c.state), c.state) for c in batch.checkpoints])
             _insert(db, "INSERT OR IGNORE", "models", batch.models)
-            _insert(db, "REPLACE", "heritage", [(c.subject, c.heritage) for c in batch.checkpoints])
+            _insert(db, "REPLACE", "heritage", [(c.subject, c.carry_over) for c in batch.checkpoints])
             _insert(db, "REPLACE", "spectra", batch.spectra)
             _insert(db, "REPLACE", "meta", batch.values)
             for stretch in batch.pruned:

@@ -141,16 +141,16 @@ class SqliteReader:
         sql = "SELECT place, length(content) FROM deferred WHERE subject = ? AND place > ? ORDER BY place LIMIT ?"
         last = after
         total_bytes = 0
-        for place, size in self._query("deferred", subject, sql, after, _MOST_DEFERRED_ROWS):
+        for offset, size in self._query("deferred", subject, sql, after, _MOST_DEFERRED_ROWS):
             total_bytes += size or 0
             if total_bytes > most_bytes and last != after:
                 break
-            last = place
+            last = offset
         rows = self._rows("deferred", subject, "AND place > ? AND place <= ? ORDER BY place", after, last)
         self._check_rising("deferred", subject, after, rows)
         return list(map(DeferredInput._make, rows))
 
-    def deferred_places(self, subject: str) -> list[tuple[int, float]]:
+    def deferred_offsets(self, subject: str) -> list[tuple[int, float]]:
         if self.format == 1:
             return []
         return self._query("deferred", subject, "SELECT place, received FROM deferred WHERE subject = ? ORDER BY place")
@@ -185,12 +185,12 @@ class SqliteReader:
         rows = self._rows("updates", subject, clauses, before or _NO_BOUND, *([kind] if kind else []))
         return StoredUpdate._make(rows[0]) if rows else None
 
-    def heritage(self, subject: str) -> bytes | None:
+    def carry_over(self, subject: str) -> bytes | None:
         return next((content for _, content in self._rows("heritage", subject)), None)
 
-    def marks(self, subject: str, count: int) -> set[int]:
+    def dedup_keys(self, subject: str, count: int) -> set[int]:
         sql = "SELECT mark FROM inputs WHERE subject = ? ORDER BY number DESC LIMIT ?"
-        return {mark for (mark,) in self._query("inputs", subject, sql, count)}
+        return {dedup_key for (dedup_key,) in self._query("inputs", subject, sql, count)}
 
     def ages(self, subject: str, after: int, count: int) -> list[tuple[int, float]]:
         sql = "SELECT subject, number, received FROM inputs WHERE subject = ? AND number > ? ORDER BY number LIMIT ?"
@@ -239,10 +239,10 @@ class SqliteReader:
                     yield Batch(**{table: list(map(make, self._verified(table, rows)))})
         for subject in self.subjects():
             checkpoint = self.checkpoint(subject) or Checkpoint(subject, 0, 0, b"", b"")
-            kept = [checkpoint._replace(heritage=heritage)] if (heritage := self.heritage(subject)) else []
+            kept = [checkpoint._replace(carry_over=carry_over)] if (carry_over := self.carry_over(subject)) else []
             yield Batch(sessions=self.sessions(subject), checkpoints=kept)
-            for place, _ in self.deferred_places(subject):
-                yield Batch(deferred=self.deferred(subject, place - 1, 0))
+            for offset, _ in self.deferred_offsets(subject):
+                yield Batch(deferred=self.deferred(subject, offset - 1, 0))
 
     def close(self) -> None:
         while self._idle:

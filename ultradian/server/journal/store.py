@@ -120,12 +120,14 @@ class Store:
         own = self._unstored.inputs.get(subject)
         return own[0].number if own else None
 
-    def marks(self, subject: str, count: int) -> set[int | None]:
-        return {item.mark for item in self._unstored.inputs.get(subject, [])} | self.journal.marks(subject, count)
+    def dedup_keys(self, subject: str, count: int) -> set[int | None]:
+        return {item.dedup_key for item in self._unstored.inputs.get(subject, [])} | self.journal.dedup_keys(
+            subject, count
+        )
 
     def deferred(self, subject: str, after: int, most_bytes: int) -> list[DeferredInput]:
         unstored = self._unstored.deferred.get(subject, [])
-        start = bisect.bisect_right(unstored, after, key=attrgetter("place"))
+        start = bisect.bisect_right(unstored, after, key=attrgetter("offset"))
         return self.journal.deferred(subject, after, most_bytes) or unstored[start : start + 1]
 
     def sessions(self, subject: str) -> list[StoredSession]:

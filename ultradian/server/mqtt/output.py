@@ -34,7 +34,7 @@ def _topic(update: StoredUpdate) -> str:
 class _Cursor(msgspec.Struct):
     """How far the journal's alerts have been sent. A subject whose alert was refused stays behind, alone."""
 
-    place: int
+    offset: int
     behind: dict[str, int] = {}
 
 
@@ -46,9 +46,9 @@ class AlertOutput:
         self._journal = journal
         self._remember = partial(remember, key)
         self._saved = journal.value(key)
-        newest = max((place for place, _ in journal.alerts(limit=1)), default=0)
+        newest = max((offset for offset, _ in journal.alerts(limit=1)), default=0)
         self._cursor = msgspec.json.decode(self._saved, type=_Cursor) if self._saved else _Cursor(newest)
-        self._cursor.place = min(self._cursor.place, newest)  # a salvaged journal may be shorter
+        self._cursor.offset = min(self._cursor.offset, newest)  # a salvaged journal may be shorter
         self._save()
         # Both are sets in order of arrival. An alert comes by `offer` and by the journal, and either may be first.
         self._offered: dict[StoredUpdate, None] = {}
@@ -86,22 +86,22 @@ class AlertOutput:
 
     async def _send_stored(self, link: PahoLink) -> None:
         cursor = self._cursor
-        while found := await self._read(cursor.place):
-            for place, alert in found:
+        while found := await self._read(cursor.offset):
+            for offset, alert in found:
                 if alert.subject not in cursor.behind and not await self._send(link, alert):
-                    cursor.behind[alert.subject] = cursor.place
+                    cursor.behind[alert.subject] = cursor.offset
                 self._offered.pop(alert, None)
-                cursor.place = place
+                cursor.offset = offset
                 self._save()
 
     async def _catch_up(self, link: PahoLink, subject: str) -> None:
         behind = self._cursor.behind
         while found := await self._read(behind[subject]):
-            for place, alert in found:
+            for offset, alert in found:
                 if alert.subject == subject and not await self._send(link, alert):
                     self._save()
                     return
-                behind[subject] = place
+                behind[subject] = offset
         del behind[subject]
         self._save()
 

@@ -1,4 +1,4 @@
-"""The journal's alerts to a webhook. Each keeps its place among them, so a restart or an outage loses none."""
+"""The journal's alerts to a webhook. Each keeps its offset among them, so a restart or an outage loses none."""
 
 import hashlib
 import threading
@@ -25,7 +25,7 @@ class WebhookSender(threading.Thread):
         self._key = f"webhook {hashlib.sha256(hook.address.encode()).hexdigest()[:16]}"
         saved = store.journal.value(self._key)
         newest = store.journal.alerts(limit=1)
-        self._place = int(saved) if saved else newest[0][0] if newest else 0
+        self._offset = int(saved) if saved else newest[0][0] if newest else 0
         self._unstored: deque[StoredUpdate] = deque(maxlen=_MOST_UNSTORED)
         self._sent_early: set[tuple[str, int]] = set()
         self._wake = threading.Event()
@@ -44,15 +44,15 @@ class WebhookSender(threading.Thread):
         self.join(_LAST_WORD_S)
 
     def run(self) -> None:
-        self._remember(self._key, str(self._place))
+        self._remember(self._key, str(self._offset))
         while not self._is_stopping:
             self._wake.clear()
             if not (self._send_stored() or self._send_unstored() or self._is_stopping):
                 self._wake.wait()
 
     def _send_stored(self) -> bool:
-        found = self._store.journal.alerts(self._place, None, 1)
-        for place, alert in found:
+        found = self._store.journal.alerts(self._offset, None, 1)
+        for offset, alert in found:
             identity = (alert.subject, alert.seq)
             if identity in self._sent_early:
                 self._sent_early.remove(identity)
@@ -60,8 +60,8 @@ class WebhookSender(threading.Thread):
                 break
             if alert in self._unstored:
                 self._unstored.remove(alert)
-            self._place = place
-            self._remember(self._key, str(place))
+            self._offset = offset
+            self._remember(self._key, str(offset))
         return bool(found)
 
     def _send_unstored(self) -> bool:

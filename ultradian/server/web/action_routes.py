@@ -6,7 +6,7 @@ import msgspec
 from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel, Field
 
-from ultradian.server.dispatcher import Desk, no_such_alert
+from ultradian.server.dispatcher import Dispatcher, no_such_alert
 from ultradian.server.notify.pager import Pager
 from ultradian.server.web.routes import json_response
 from ultradian.stream.packets import SERVICE
@@ -32,13 +32,13 @@ class NewSilence(BaseModel):
     name: Text | None = None
 
 
-def action_routes(desk: Desk, pager: Pager) -> APIRouter:
-    router, engine, silences = APIRouter(prefix="/api"), desk.engine, desk.silences
+def action_routes(dispatcher: Dispatcher, pager: Pager) -> APIRouter:
+    router, engine, silences = APIRouter(prefix="/api"), dispatcher.engine, dispatcher.silences
 
     @router.get("/alerts")
     async def alerts() -> Response:
         """The last update of each alert that is not resolved, and whether it is silenced."""
-        found = [alert for own in (await desk.overview("alerts")).values() for alert in own]
+        found = [alert for own in (await dispatcher.overview("alerts")).values() for alert in own]
         found += [alert.to_dict() for alert in pager.firing.values()]
         return json_response(
             [alert | {"silenced": silences.covers(alert["subject"], alert["name"])} for alert in found]
@@ -59,9 +59,9 @@ def action_routes(desk: Desk, pager: Pager) -> APIRouter:
         """Says that someone has seen the alert. It stays listed until it resolves."""
         if any(alert.id == id for alert in pager.firing.values()):
             raise HTTPException(503, "this alert cannot be acknowledged, because nothing can be stored while it fires.")
-        for subject, own in (await desk.overview("alerts")).items():
+        for subject, own in (await dispatcher.overview("alerts")).items():
             if any(alert["id"] == id for alert in own):
-                return json_response(await desk.ask(subject, "acknowledge", id=id))
+                return json_response(await dispatcher.ask(subject, "acknowledge", id=id))
         raise no_such_alert(id)
 
     @router.get("/silences")
@@ -73,28 +73,30 @@ def action_routes(desk: Desk, pager: Pager) -> APIRouter:
     async def silence(new: NewSilence) -> Response:
         """Keeps matching alerts from sounding or calling webhooks for a time."""
         return json_response(
-            await desk.ask(SERVICE, "silence", duration_s=new.duration_s, of=new.subject, name=new.name)
+            await dispatcher.ask(SERVICE, "silence", duration_s=new.duration_s, of=new.subject, name=new.name)
         )
 
     @router.delete("/silences/{id}")
     async def end_silence(id: str) -> Response:
         """Ends a silence early."""
-        await desk.ask(SERVICE, "end_silence", id=id)
+        await dispatcher.ask(SERVICE, "end_silence", id=id)
         return json_response({})
 
     @router.post("/subjects/{subject:path}/end")
     async def end_session(subject: str) -> Response:
         """Ends the open session. The next data begin another."""
-        return json_response(await desk.ask(desk.check(subject), "end"))
+        return json_response(await dispatcher.ask(dispatcher.check(subject), "end"))
 
     @router.post("/subjects/{subject:path}/notes")
     async def add_note(subject: str, new: NewNote) -> Response:
         """Adds a note to the open session, about the time `start` or else the present."""
-        return json_response(await desk.ask(desk.check(subject), "note", text=new.text, start=new.start))
+        return json_response(await dispatcher.ask(dispatcher.check(subject), "note", text=new.text, start=new.start))
 
     @router.post("/subjects/{subject:path}/stages")
     async def score(subject: str, new: NewStage) -> Response:
         """Scores the epoch that ends at `end`, or else the last whole one."""
-        return json_response(await desk.ask(desk.check(subject), "score", stage=parse_stage(new.stage), end_s=new.end))
+        return json_response(
+            await dispatcher.ask(dispatcher.check(subject), "score", stage=parse_stage(new.stage), end_s=new.end)
+        )
 
     return router

@@ -11,7 +11,7 @@ from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from ultradian.errors import InputError, quoted
-from ultradian.server.dispatcher import Desk
+from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.records import DamagedStoreError
 from ultradian.server.notify.pager import Pager
 from ultradian.server.web.access import Gate, Tokens
@@ -25,9 +25,9 @@ from ultradian.server.web.websocket import serve_updates
 
 
 def build_app(
-    desk: Desk, hub: Hub, pager: Pager, tokens: Tokens, troubles: Callable[[], list[str]], gauges: Gauges
+    dispatcher: Dispatcher, hub: Hub, pager: Pager, tokens: Tokens, troubles: Callable[[], list[str]], gauges: Gauges
 ) -> FastAPI:
-    engine = desk.engine
+    engine = dispatcher.engine
     # FastAPI's own documentation pages load their scripts from a CDN, so they stay off.
     app = FastAPI(title="Ultradian", version=version("ultradian"), docs_url=None, redoc_url=None)
     registry = metrics_registry(engine, hub, gauges)
@@ -63,9 +63,9 @@ def build_app(
         await serve_updates(socket, hub, engine)
 
     app.include_router(page_routes(tokens))
-    app.include_router(data_routes(desk))
-    app.include_router(action_routes(desk, pager))
-    app.include_router(download_routes(desk))
+    app.include_router(data_routes(dispatcher))
+    app.include_router(action_routes(dispatcher, pager))
+    app.include_router(download_routes(dispatcher))
     app.mount("/static", StaticFiles(directory=DASHBOARD))
     app.add_middleware(Gate, tokens=tokens, server=engine.config.file.server, refuse=engine.refuse)
     return app

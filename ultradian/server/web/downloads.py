@@ -16,7 +16,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from fastapi.responses import FileResponse
 from starlette.types import Receive, Scope, Send
 
-from ultradian.server.dispatcher import Desk
+from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.web.routes import find_session
 
 log = logging.getLogger(__name__)
@@ -121,12 +121,12 @@ def warnings_header(warnings: list[str]) -> str:
             shown.pop()
 
 
-def download_routes(desk: Desk) -> APIRouter:
+def download_routes(dispatcher: Dispatcher) -> APIRouter:
     router = APIRouter(prefix="/api")
     turn = asyncio.Lock()
 
     async def respond(request: Request, form: Format, subject: str, session: str) -> Response:
-        flags = [f"--data={desk.engine.config.data}", f"--subject={subject}", f"--session={session}"]
+        flags = [f"--data={dispatcher.engine.config.data}", f"--subject={subject}", f"--session={session}"]
         download = Download(request)
         try:
             path = await download.make(form, flags)
@@ -142,7 +142,7 @@ def download_routes(desk: Desk) -> APIRouter:
 
         What should be known about the file is in the header `Ultradian-Warnings`, as a JSON list of texts.
         """
-        stored = (await asyncio.to_thread(find_session, desk, subject, session)).session
+        stored = (await asyncio.to_thread(find_session, dispatcher, subject, session)).session
         try:
             async with turn:
                 return await respond(request, format, stored.subject, stored.id)

@@ -9,7 +9,7 @@ import msgspec
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 
 from ultradian.errors import quoted
-from ultradian.server.dispatcher import Desk
+from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.web import details
 from ultradian.server.web.chart import SessionView, chart
 from ultradian.server.web.websocket import check_kinds
@@ -23,22 +23,22 @@ def json_response(content: object) -> Response:
     return Response(msgspec.json.encode(content), media_type="application/json")
 
 
-def find_session(desk: Desk, subject: str, session: str | None) -> SessionView:
+def find_session(dispatcher: Dispatcher, subject: str, session: str | None) -> SessionView:
     """The subject's latest session, unless one is named."""
-    sessions = desk.engine.store.sessions(desk.check(subject))
+    sessions = dispatcher.engine.store.sessions(dispatcher.check(subject))
     found = [index for index, stored in enumerate(sessions) if session in (None, stored.id)]
     if not found:
         raise HTTPException(404, f"{quoted(subject)} has no session {quoted(session) if session else 'yet'}.")
-    return SessionView(desk.engine.store, sessions, found[-1])
+    return SessionView(dispatcher.engine.store, sessions, found[-1])
 
 
-def data_routes(desk: Desk) -> APIRouter:
-    router, engine = APIRouter(prefix="/api"), desk.engine
+def data_routes(dispatcher: Dispatcher) -> APIRouter:
+    router, engine = APIRouter(prefix="/api"), dispatcher.engine
 
     @router.get("/subjects")
     async def subjects() -> Response:
         """Every subject, with its signals and its latest update of each kind."""
-        return json_response([status for _, status in sorted((await desk.overview("subjects")).items())])
+        return json_response([status for _, status in sorted((await dispatcher.overview("subjects")).items())])
 
     @router.get("/status")
     async def status(request: Request) -> Response:
@@ -48,7 +48,9 @@ def data_routes(desk: Desk) -> APIRouter:
                 "now": time.time(),
                 "role": request.scope["role"],
                 "locked": request.scope["locked"],
-                "problems": sorted((await desk.overview("problems")).values(), key=lambda problem: -problem["time"]),
+                "problems": sorted(
+                    (await dispatcher.overview("problems")).values(), key=lambda problem: -problem["time"]
+                ),
             }
         )
 
@@ -61,14 +63,14 @@ def data_routes(desk: Desk) -> APIRouter:
     ) -> Response:
         """Stored updates in order of seq. While `next` is not null, pass it as `after` for more."""
         limit = min(limit, MAX_UPDATES_PER_PAGE)
-        found = engine.store.updates(desk.check(subject), after, check_kinds(kind or []), limit + 1)
+        found = engine.store.updates(dispatcher.check(subject), after, check_kinds(kind or []), limit + 1)
         page = [msgspec.Raw(update.json) for update in found[:limit]]
         return json_response({"updates": page, "next": found[limit - 1].seq if len(found) > limit else None})
 
     @router.get("/subjects/{subject:path}/sessions")
     def sessions(subject: str) -> Response:
         """The subject's sessions, oldest first. `start` is a Unix time."""
-        stored = engine.store.sessions(desk.check(subject))
+        stored = engine.store.sessions(dispatcher.check(subject))
         return json_response(
             [{"id": s.id, "start": s.start, "ended": s.ended, "first_seq": s.first_seq} for s in stored]
         )
@@ -84,17 +86,19 @@ def data_routes(desk: Desk) -> APIRouter:
         channel: str | None = None,
     ) -> Response:
         """Updates from `start` to `end`, or of the last `span_s`, thinned to about `points` of each kind."""
-        return json_response(chart(find_session(desk, subject, session), start, end, span_s, points, channel))
+        return json_response(chart(find_session(dispatcher, subject, session), start, end, span_s, points, channel))
 
     @router.get("/subjects/{subject:path}/raw")
     async def raw(subject: str, channel: str | None = None, whole_epoch: bool = False) -> Response:
         """The open session's last 10 s of EEG and EMG, or its last whole epoch, thinned for drawing."""
-        return json_response(await desk.ask(desk.check(subject), "raw", channel=channel, whole_epoch=whole_epoch))
+        return json_response(
+            await dispatcher.ask(dispatcher.check(subject), "raw", channel=channel, whole_epoch=whole_epoch)
+        )
 
     @router.get("/subjects/{subject:path}/spectrogram")
     def spectrogram(subject: str, session: str | None = None, start: Seconds = None, end: Seconds = None) -> Response:
         """The lead's spectrum for each 30 s, thinned to 1000 columns."""
-        view = find_session(desk, subject, session)
+        view = find_session(dispatcher, subject, session)
         return json_response(
             details.spectrogram(
                 view, engine.store, -1e10 if start is None else start, 1e10 if end is None else end, 1000
@@ -104,7 +108,7 @@ def data_routes(desk: Desk) -> APIRouter:
     @router.get("/subjects/{subject:path}/distributions")
     def distributions(subject: str, session: str | None = None) -> Response:
         """The propensity curve that now applies, and the durations of recent bursts."""
-        return json_response(details.distributions(find_session(desk, subject, session), engine.store))
+        return json_response(details.distributions(find_session(dispatcher, subject, session), engine.store))
 
     @router.get("/schema")
     async def schema() -> Response:

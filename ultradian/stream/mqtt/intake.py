@@ -179,9 +179,9 @@ class Intake:
         if not parsed.packets:
             arrival.acknowledge()
             return
-        mark = message.mid << 32 | zlib.crc32(payload)
+        dedup_key = message.mid << 32 | zlib.crc32(payload)
         deliveries = [
-            Delivery(subject, packet, parsed.sender, message.retain, mark + (place << 48), message.dup)
+            Delivery(subject, packet, parsed.sender, message.retain, dedup_key + (place << 48), message.dup)
             for place, (subject, packet) in enumerate(parsed.packets)
         ]
         deliveries[-1].on_stored = partial(self._on_stored, arrival.size_class, len(payload), arrival.acknowledge)

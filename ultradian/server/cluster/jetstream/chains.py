@@ -50,12 +50,12 @@ class Chain:
         return self.last
 
     async def put(self, subject: str, content: bytes, replacing: bool = False) -> list[int]:
-        """Store `content` beside the chain, and give its places. It counts only once a message names them."""
-        size, places = self._link.client.max_payload - _ROOM_FOR_HEADERS, []
+        """Store `content` beside the chain, and give its offsets. It counts only once a message names them."""
+        size, offsets = self._link.client.max_payload - _ROOM_FOR_HEADERS, []
         for start in range(0, len(content), size):
             headers = {Header.ROLLUP.value: "sub"} if replacing and not start else {}
-            places.append(await self._publish(subject, content[start : start + size], headers))
-        return places
+            offsets.append(await self._publish(subject, content[start : start + size], headers))
+        return offsets
 
     async def _publish(self, subject: str, content: bytes, headers: dict[str, str]) -> int:
         """Tries for as long as the lease holds. JetStream knows a repeat by its id."""
@@ -63,7 +63,7 @@ class Chain:
         while self.is_usable:
             try:
                 try:
-                    place = (await self._link.js.publish(subject, content, headers=headers)).seq
+                    offset = (await self._link.js.publish(subject, content, headers=headers)).seq
                 except APIError as error:
                     if error.err_code != _WRONG_LAST_SEQUENCE:
                         raise
@@ -72,9 +72,9 @@ class Chain:
                         raise  # a new leader has yet to catch up
                     if not last.seq or (last.headers or {}).get(Header.MSG_ID.value) != own_id:
                         break
-                    place = last.seq
+                    offset = last.seq
                 self.trouble = None
-                return place
+                return offset
             except TROUBLES as error:
                 self.trouble = f"JetStream does not take new data: {str(error) or 'no answer'}"
                 await asyncio.sleep(RETRY_S)
@@ -93,14 +93,14 @@ async def together(*writes: Awaitable[T]) -> list[T]:
 
 
 async def fetch(
-    link: Link, stream: str, places: Sequence[int], at_hand: dict[int, bytes] | None = None
+    link: Link, stream: str, offsets: Sequence[int], at_hand: dict[int, bytes] | None = None
 ) -> bytes | None:
     """What `put` stored, or None if it has been pruned or replaced."""
-    pieces = [at_hand.pop(place, None) if at_hand else None for place in places]
+    pieces = [at_hand.pop(offset, None) if at_hand else None for offset in offsets]
     while None in pieces:
         try:
             number = pieces.index(None)
-            pieces[number] = (await link.js.get_msg(stream, places[number])).data or b""
+            pieces[number] = (await link.js.get_msg(stream, offsets[number])).data or b""
         except NotFoundError:
             return None
         except TROUBLES:

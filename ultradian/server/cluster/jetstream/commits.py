@@ -85,8 +85,8 @@ async def read(link: Link, content: bytes, at_hand: dict[int, bytes]) -> Batch:
         batch.inputs += msgspec.msgpack.decode(raw, type=list[StoredInput])
     if deferred := await fetch(link, link.journal, commit.deferred, at_hand):
         batch.deferred += msgspec.msgpack.decode(deferred, type=list[DeferredInput])
-    for number, places in enumerate(commit.states):
-        state = await fetch(link, link.journal, places, at_hand)
+    for number, offsets in enumerate(commit.states):
+        state = await fetch(link, link.journal, offsets, at_hand)
         batch.checkpoints[number] = batch.checkpoints[number]._replace(state=state or b"")
     return batch
 

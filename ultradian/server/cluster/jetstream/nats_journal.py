@@ -19,7 +19,7 @@ from ultradian.server.journal.sqlite_journal import SqliteJournal
 
 log = logging.getLogger(__name__)
 
-_PLACE_KEY = "replica place"
+_OFFSET_KEY = "replica place"
 _LOOSE_PARTS = 500
 
 
@@ -40,7 +40,7 @@ class NatsJournal(SqliteJournal):
             )
         super().commit(Batch(values=[(REPLICA_KEY, link.identity), (IDENTITY_KEY, link.identity), (ORIGINAL_KEY, "")]))
         self.identity, self._link, self._on_batch = link.identity, link, on_batch
-        self.place = int(self.value(_PLACE_KEY) or 0)
+        self.offset = int(self.value(_OFFSET_KEY) or 0)
         self.chains: dict[int, Chain] = {}
         self.replica_trouble: str | None = None
         self.caught_up = asyncio.Event()
@@ -52,25 +52,25 @@ class NatsJournal(SqliteJournal):
 
     async def follow(self) -> None:
         link, at_hand = self._link, dict[int, bytes]()
-        async with contextlib.aclosing(tail(link, link.journal, f"{link.name}.journal.>", self.place)) as news:
+        async with contextlib.aclosing(tail(link, link.journal, f"{link.name}.journal.>", self.offset)) as news:
             async for entries, is_last in news:
-                batch, place = Batch(), self.place
+                batch, offset = Batch(), self.offset
                 for entry in entries:
                     if not commits.is_commit(entry.subject):
-                        at_hand[entry.place] = entry.content
+                        at_hand[entry.offset] = entry.content
                         continue
-                    place = entry.place
+                    offset = entry.offset
                     if entry.content:
                         batch.extend(await commits.read(link, entry.content, at_hand))
                 for loose in list(at_hand)[:-_LOOSE_PARTS]:
                     del at_hand[loose]
-                if place > self.place:
-                    await self._apply(batch, place)
+                if offset > self.offset:
+                    await self._apply(batch, offset)
                 if is_last:
                     self.caught_up.set()
 
-    async def _apply(self, batch: Batch, place: int) -> None:
-        batch.values.append((_PLACE_KEY, str(place)))
+    async def _apply(self, batch: Batch, offset: int) -> None:
+        batch.values.append((_OFFSET_KEY, str(offset)))
         while True:
             try:
                 await asyncio.to_thread(super().commit, batch)
@@ -80,13 +80,13 @@ class NatsJournal(SqliteJournal):
                     log.error("%s. This worker leaves its subjects to the others until it can.", error)
                 self.replica_trouble = str(error)
                 await asyncio.sleep(1)
-        self.place, self.replica_trouble = place, None
+        self.offset, self.replica_trouble = offset, None
         self._on_batch(batch)
         self._advanced.set()
         self._advanced = asyncio.Event()
 
-    async def _reach(self, place: int, chain: Chain) -> None:
-        while self.place < place:
+    async def _reach(self, offset: int, chain: Chain) -> None:
+        while self.offset < offset:
             if not chain.is_usable or self.replica_trouble:
                 raise FencedError
             with contextlib.suppress(TimeoutError):

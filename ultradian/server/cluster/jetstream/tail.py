@@ -1,4 +1,4 @@
-"""Reading a stream from some place on, in order and with no hole, whichever servers come and go."""
+"""Reading a stream from some offset on, in order and with no hole, whichever servers come and go."""
 
 import asyncio
 import contextlib
@@ -20,7 +20,7 @@ _PULL = json.dumps({"batch": _BATCH, "expires": int(_WAIT_S * 1e9)}).encode()
 
 
 class Entry(NamedTuple):
-    place: int
+    offset: int
     subject: str
     content: bytes
 
@@ -28,7 +28,7 @@ class Entry(NamedTuple):
 async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[tuple[list[Entry], bool], None]:
     """Entries as they come, and whether they are the last for now.
 
-    The reader keeps its own place, so a consumer that falters is simply replaced.
+    The reader keeps its own offset, so a consumer that falters is simply replaced.
     """
     while True:
         try:
@@ -36,13 +36,13 @@ async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenera
                 async for messages, is_last in batches:
                     entries = []
                     for message in messages:
-                        if (place := message.metadata.sequence.stream) > after:
-                            places = [int(n) for n in (message.headers or {}).get(PARTS, "").split()]
-                            content = await fetch(link, stream, places) if places else message.data
+                        if (offset := message.metadata.sequence.stream) > after:
+                            offsets = [int(n) for n in (message.headers or {}).get(PARTS, "").split()]
+                            content = await fetch(link, stream, offsets) if offsets else message.data
                             if content is None:
                                 raise TimeoutError  # such parts outlast their message, so this server is behind
-                            entries.append(Entry(place, message.subject, content))
-                    after = entries[-1].place if entries else after
+                            entries.append(Entry(offset, message.subject, content))
+                    after = entries[-1].offset if entries else after
                     yield entries, is_last
         except TROUBLES as error:
             log.debug("Reading %s afresh after %r.", pattern, error)
