@@ -21,7 +21,9 @@ from tests.support.cluster import Nats
 from tests.support.processes import Mosquitto, ServiceProcess, installed, wait_until
 from ultradian.simulators.subject import SimulatedSubject
 
-MEASURED_S, BEFORE_KILL_S, AFTER_KILL_S = 60, 175, 25
+MEASURED_S = 60
+BEFORE_KILL_S = 175
+AFTER_KILL_S = 25
 
 
 def cpu_s(pids: list[int]) -> float:
@@ -37,7 +39,8 @@ def main(subjects: int, folder: Path, stack: ExitStack) -> None:
     nats = stack.enter_context(Nats(installed("nats-server"), folder, 3))
     workers = [ServiceProcess(folder / name, broker.config + nats.config()) for name in "ab"]
     (eeg,) = SimulatedSubject("human", START, BEFORE_KILL_S + AFTER_KILL_S).signal("eeg")
-    sender, sent = broker.client(in_flight=0), np.zeros((BEFORE_KILL_S + AFTER_KILL_S, subjects))
+    sender = broker.client(in_flight=0)
+    sent = np.zeros((BEFORE_KILL_S + AFTER_KILL_S, subjects))
 
     def send() -> None:
         began = time.monotonic()
@@ -56,7 +59,8 @@ def main(subjects: int, folder: Path, stack: ExitStack) -> None:
             rack.start()
         time.sleep(8)
         groups = [w.process.pid for w in workers[:number]], [p.pid for p in nats.running.values()]
-        before, stored = [cpu_s(pids) for pids in groups], size(folder / "n0")
+        before = [cpu_s(pids) for pids in groups]
+        stored = size(folder / "n0")
         time.sleep(MEASURED_S)
         ours, theirs = (
             (cpu_s(pids) - was) / MEASURED_S / subjects * 1000 for pids, was in zip(groups, before, strict=True)

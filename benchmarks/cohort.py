@@ -16,7 +16,8 @@ from tests.support.processes import COMMAND
 
 def main(night: Path, nights: int, folder: Path) -> None:
     (folder / "cohort.csv").write_text("subject,eeg\n" + "".join(f"p{n},{night}\n" for n in range(nights)))
-    cores, first = os.cpu_count() or 1, None
+    cores = os.cpu_count() or 1
+    first = None
     with Dask(folder, cores) as dask:
         ways = {
             "one process": ["--processes", "1"],
@@ -24,11 +25,13 @@ def main(night: Path, nights: int, folder: Path) -> None:
             f"Dask, {cores} workers": ["--scheduler", dask.address],
         }
         for name, flags in ways.items():
-            began, out = time.monotonic(), folder / name
+            began = time.monotonic()
+            out = folder / name
             command = [*COMMAND, "analyze", "--cohort", folder / "cohort.csv", "--out", out, *flags]
             with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as run:
                 (nights_s,) = [time.monotonic() - began for line in run.stderr if f"{nights} of {nights}" in line]
-            whole_s, results = time.monotonic() - began, (out / "results.json").read_bytes()
+            whole_s = time.monotonic() - began
+            results = (out / "results.json").read_bytes()
             first = first or (nights_s, whole_s, results)
             print(
                 f"{name}: the nights {nights_s:.0f} s (×{first[0] / nights_s:.2f}), "

@@ -49,7 +49,8 @@ def simulated(rate_hz: float, channels: int, seconds: int) -> tuple[Samples, lis
 
 def live(eeg: Samples, stages: list[Data], chunk_s: float) -> None:
     """What `run` does with a given hypnogram, from cutting packets to JSON."""
-    settings, encoder = Settings(stages="given", timezone="UTC"), msgspec.json.Encoder()
+    settings = Settings(stages="given", timezone="UTC")
+    encoder = msgspec.json.Encoder()
     for updates in run_recording("s", settings, interleave([rechunk([eeg], chunk_s), iter(stages)])):
         encoder.encode_lines(updates)
 
@@ -86,7 +87,8 @@ def main() -> None:
     for channels, seconds in ((1, 7200), (64, 900)):
         for rate_hz in (128.0, 256.0, 1000.0):
             eeg, stages = simulated(rate_hz, channels, seconds)
-            x, per_hour = np.ascontiguousarray(eeg.values.T), 3600 / seconds
+            x = np.ascontiguousarray(eeg.values.T)
+            per_hour = 3600 / seconds
             recompute(x[:1, : int(600 * rate_hz)], rate_hz)  # antropy compiles on its first call
             again = 120 * cpu_s(partial(recompute, x[:, : int(600 * rate_hz)], rate_hz), 5 if channels == 1 else 1)
             floor = per_hour * cpu_s(partial(filters_only, x, rate_hz), 3 if channels == 1 else 1)

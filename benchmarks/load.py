@@ -26,7 +26,9 @@ from websockets.sync.client import connect
 from tests.support.processes import Mosquitto, ServiceProcess, installed, wait_until
 from ultradian.simulators.subject import SimulatedSubject
 
-START, RATE_HZ, KINDS_OF_SUBJECT = 1767654000, 128, 20
+START = 1767654000
+RATE_HZ = 128
+KINDS_OF_SUBJECT = 20
 UPGRADE = (
     b"GET /ws HTTP/1.1\r\nHost: 127.0.0.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
     b"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Version: 13\r\n\r\n"
@@ -40,7 +42,8 @@ def metric(service: ServiceProcess, name: str) -> float:
 
 def drain(port: int, clients: int) -> None:
     """Further clients take every update and decode none, since they would be on other machines."""
-    selector, room = selectors.DefaultSelector(), bytearray(1 << 20)
+    selector = selectors.DefaultSelector()
+    room = bytearray(1 << 20)
     for _ in range(clients):
         client = socket.create_connection(("127.0.0.1", port))
         client.sendall(UPGRADE)
@@ -73,7 +76,8 @@ def completed_by(update: dict) -> int:
 
 
 def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
-    history_s, end_s = options.history, options.history + options.seconds
+    history_s = options.history
+    end_s = options.history + options.seconds
     simulated = (SimulatedSubject(options.species, START, end_s, seed) for seed in range(KINDS_OF_SUBJECT))
     signals = [np.concatenate([packet.values for packet in one.signal("eeg")]) for one in simulated]
     head = {"rate": RATE_HZ, "unit": "uV", "channels": ["EEG", "EMG"][: signals[0].shape[1]]}
@@ -84,9 +88,12 @@ def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
 
     with Mosquitto(installed("mosquitto"), folder, "max_queued_messages 1000000\n") as broker:
         config = f'{broker.config}[defaults]\nspecies = "{options.species}"\n[limits]\nsubjects = 10000\n'
-        service, sender, helpers = ServiceProcess(folder / "service", config).start(), broker.client(in_flight=0), []
+        service = ServiceProcess(folder / "service", config).start()
+        sender = broker.client(in_flight=0)
+        helpers = []
         try:
-            process, sent = psutil.Process(service.process.pid), np.zeros((end_s, subjects))
+            process = psutil.Process(service.process.pid)
+            sent = np.zeros((end_s, subjects))
             idle_mb = process.memory_info().rss / 1e6
 
             def send(second: int, bodies: list[bytes]) -> None:
@@ -101,7 +108,8 @@ def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
             for second in range(0, history_s, 30):
                 send(second, payloads(second, 30))
                 caught_up(second // 30 + 1)
-            live, (ours, theirs) = [payloads(second, 1) for second in range(history_s, end_s)], multiprocessing.Pipe()
+            live = [payloads(second, 1) for second in range(history_s, end_s)]
+            (ours, theirs) = multiprocessing.Pipe()
             if options.clients > 1:
                 helpers.append(multiprocessing.Process(target=drain, args=(service.port, options.clients - 1)))
                 helpers[-1].start()
@@ -109,7 +117,8 @@ def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
             helpers.append(multiprocessing.Process(target=listen, args=(service.port, theirs)))
             helpers[-1].start()
             ours.recv()
-            began, cpu_before = time.monotonic(), sum(process.cpu_times()[:2])
+            began = time.monotonic()
+            cpu_before = sum(process.cpu_times()[:2])
             for number, bodies in enumerate(live):
                 time.sleep(max(0.0, began + number - time.monotonic()))
                 send(history_s + number, bodies)
@@ -119,12 +128,14 @@ def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
             alerted = any(
                 update["name"] == "overload" for update in service.get("/api/subjects/(service)/updates")["updates"]
             )
-            heard, each_mb = ours.recv(), (process.memory_info().rss / 1e6 - idle_mb) / subjects
+            heard = ours.recv()
+            each_mb = (process.memory_info().rss / 1e6 - idle_mb) / subjects
         finally:
             for helper in helpers:
                 helper.kill()
             service.stop()
-    delays, by_second = defaultdict(list), defaultdict(list)
+    delays = defaultdict(list)
+    by_second = defaultdict(list)
     for arrived, text in heard:
         update = json.loads(text)
         if update["kind"] != "alert":

@@ -23,7 +23,9 @@ from ultradian.simulators.subject import SimulatedSubject
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import Layout, Samples
 
-START, RATE_HZ, PACKET_S = 1767654000.0, 128, 120
+START = 1767654000.0
+RATE_HZ = 128
+PACKET_S = 120
 LAYOUT = Layout(RATE_HZ, ("EEG",), ("uV",))
 
 
@@ -51,7 +53,8 @@ def main(folder: Path, days: int) -> None:
         while engine.backlog:
             time.sleep(0.05)
         engine.submit(lambda _: None).result()
-        cost_ns, memory_mb = 1e9 * (time.process_time() - began) / len(day), psutil.Process().memory_info().rss / 1e6
+        cost_ns = 1e9 * (time.process_time() - began) / len(day)
+        memory_mb = psutil.Process().memory_info().rss / 1e6
         disk_mb = journal.path.stat().st_size / 1e6 / (number + 1)
         print(
             f"day {number + 1}: {cost_ns:.0f} ns a sample, memory {memory_mb:.0f} MB, {disk_mb:.0f} MB of disk a day",
@@ -62,10 +65,8 @@ def main(folder: Path, days: int) -> None:
             print(f"restart with a week stored: {restart_s(folder / 'week'):.1f} s", flush=True)
     live = json.loads(journal.latest("bed", "fractal").json)
     engine.stop()
-    settings, tail = (
-        Settings(stages="given"),
-        Samples("eeg", START + 86400 * days - 3600, LAYOUT, day[-3600 * RATE_HZ :]),
-    )
+    settings = Settings(stages="given")
+    tail = Samples("eeg", START + 86400 * days - 3600, LAYOUT, day[-3600 * RATE_HZ :])
     rows = reference_updates(next(read_sessions([tail], settings)), settings)
     (reference,) = [row for row in rows if row["kind"] == "fractal" and row["t"] + 86400 * days - 3600 == live["t"]]
     dfa = max(abs(reference["dfa"][band] - value) for band, value in live["dfa"].items())

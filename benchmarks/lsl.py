@@ -20,7 +20,8 @@ from ultradian.stream.lsl.liblsl import load_lsl
 
 
 def measure(rate_hz: int, channels: int, chunk: int, seconds: int, folder: Path) -> str:
-    lsl, name = load_lsl("machine"), unique("bed")
+    lsl = load_lsl("machine")
+    name = unique("bed")
     values = np.random.default_rng(0).normal(0, 20, (10 * rate_hz, channels)).astype("f4")
     service = ServiceProcess(
         folder, f'[lsl]\ndiscover = false\n[subjects.bed]\neeg = {{ lsl = "{name}", unit = "uV" }}\n'
@@ -32,8 +33,11 @@ def measure(rate_hz: int, channels: int, chunk: int, seconds: int, folder: Path)
         ours.recv()
         outlet = lsl.StreamOutlet(lsl.StreamInfo(name, "EEG", channels, rate_hz, "float32", name))
         assert outlet.wait_for_consumers(30)
-        process, sent = psutil.Process(service.process.pid), {}
-        began, stamp, cpu_before = time.monotonic(), lsl.local_clock(), sum(process.cpu_times()[:2])
+        process = psutil.Process(service.process.pid)
+        sent = {}
+        began = time.monotonic()
+        stamp = lsl.local_clock()
+        cpu_before = sum(process.cpu_times()[:2])
         for stop in range(chunk, seconds * rate_hz + 1, chunk):
             time.sleep(max(0.0, began + stop / rate_hz - time.monotonic()))
             sent[stop // rate_hz - 1] = sent.get(stop // rate_hz - 1) or time.monotonic()

@@ -31,7 +31,8 @@ def score(x: np.ndarray, rate_hz: float, stages: tuple[str, ...], **options: obj
 
 def report(name: str, truth: np.ndarray, found: np.ndarray, confidence: np.ndarray, stages: tuple[str, ...]) -> None:
     """An epoch left unscored counts as wrong."""
-    rem, error = by_stage(truth, found, stages)["REM"], calibration_error(confidence, truth == found)
+    rem = by_stage(truth, found, stages)["REM"]
+    error = calibration_error(confidence, truth == found)
     print(
         f"{name}: kappa {kappa(truth, found):.3f}, REM recall {rem['recall']:.2f}, precision {rem['precision']:.2f}, "
         f"calibration error {error:.3f}, unscored {np.mean(found < 0):.1%}"
@@ -42,7 +43,8 @@ def cost_ms(x: np.ndarray, rate_hz: int, epoch_s: int, species: str, **options: 
     """What staging adds to the pipeline for each epoch."""
     spent = []
     for stages in ("model", "given"):
-        pipeline, began = Pipeline(species=species, stages=stages), time.process_time()
+        pipeline = Pipeline(species=species, stages=stages)
+        began = time.process_time()
         for first in range(0, len(x), rate_hz * epoch_s):
             pipeline.feed_eeg(x[first : first + rate_hz * epoch_s], rate_hz, **options)
         spent.append(time.process_time() - began)
@@ -87,8 +89,10 @@ def people(data: Path) -> None:
 
 
 def mice(data: Path) -> None:
-    content, day = shipped("rodent-stager"), read_band_powers(data / "staging/mouse_band_powers.csv.gz")
-    decision, half = Decision(**content["decision"]), len(day.stages) // 2
+    content = shipped("rodent-stager")
+    day = read_band_powers(data / "staging/mouse_band_powers.csv.gz")
+    decision = Decision(**content["decision"])
+    half = len(day.stages) // 2
     for leads, mask in (("EEG and EMG", np.zeros(6)), ("EEG alone", np.r_[np.zeros(5), np.nan])):
         night = Night("", day.measures + mask, day.stages)
         scoring = Scoring.of(night, rodent.probabilities(content, [night])[0], decision)

@@ -32,7 +32,8 @@ def main() -> None:
     values = np.random.default_rng(0).standard_normal((256, 1)).astype(np.float32)
     record = encode_record(Samples("eeg", time.time(), Layout(256.0, ("C3",), ("uV",)), values))
     with tempfile.TemporaryDirectory() as name, closing(SqliteJournal(Path(name) / "store")) as journal:
-        commits_s, checksums_s = [], []
+        commits_s = []
+        checksums_s = []
         for number in range(1, COMMITS + 1):
             batch = batch_of(number, record)
             began = time.process_time()

@@ -10,7 +10,8 @@ from pathlib import Path
 from tests.support import crash_test
 from tests.support.processes import Mosquitto, installed
 
-kills, results = int(sys.argv[1]) if len(sys.argv) > 1 else 100, []
+kills = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+results = []
 stream = crash_test.messages(max(1600, 40 * kills))
 for count in (0, kills):
     with (

@@ -37,7 +37,8 @@ def table_of(species: Species, nights: Iterable[tuple[str, Epochs]]) -> pd.DataF
 
 
 def show(name: str, species: Species, table: pd.DataFrame, soon: np.ndarray, later: np.ndarray) -> None:
-    y, theirs = table.next_rem.to_numpy(), published_chances(species, table)
+    y = table.next_rem.to_numpy()
+    theirs = published_chances(species, table)
     covered = ((table.cycled == 1) & (table.long_wake == 0)).to_numpy()
     figures = (skill(soon, y), skill(theirs, y), skill(soon[covered], y[covered]), skill(theirs[covered], y[covered]))
     print(
@@ -50,7 +51,8 @@ def with_model_stages(trainer: Trainer, people: pd.DataFrame) -> None:
     """The stager's held-out stages go in, and the scorer's REM is what is forecast."""
     if not (path := ROOT / "build/held_out_stages.npz").exists():
         return
-    names, tables = np.array([*STAGES, "unscored"]), []
+    names = np.array([*STAGES, "unscored"])
+    tables = []
     for name, rows in np.load(path).items():
         truth, found = (Epochs.even(names[row], 30) for row in rows)
         tables.append(
@@ -61,7 +63,8 @@ def with_model_stages(trainer: Trainer, people: pd.DataFrame) -> None:
     table = pd.concat(tables, ignore_index=True)
     chances = np.empty((2, len(table)))
     for group in folds(table.subject.unique().tolist(), 5):
-        unseen, seen = table.subject.isin(group).to_numpy(), people[~people.subject.isin(group)]
+        unseen = table.subject.isin(group).to_numpy()
+        seen = people[~people.subject.isin(group)]
         chances[:, unseen] = [predict(trainer.fit(seen, target), table[unseen]) for target in trainer.targets]
     show("The stager's stages in, the scorer's REM forecast", "human", table, *chances)
     own = table.assign(next_rem=table.own_next_rem, ten_minutes=table.own_ten_minutes)
@@ -71,7 +74,8 @@ def with_model_stages(trainer: Trainer, people: pd.DataFrame) -> None:
 def main(data: Path) -> None:
     cohorts = {"Sleep-EDF": table_of("human", corpora.sleep_edf(data)), "BOAS": table_of("human", corpora.boas(data))}
     tables = {"human": pd.concat(cohorts.values(), ignore_index=True), "mouse": table_of("mouse", corpora.mssv(data))}
-    figure, trainer = Figure((9, 4), layout="constrained"), Trainer("human")
+    figure = Figure((9, 4), layout="constrained")
+    trainer = Trainer("human")
     for (species, table), axes in zip(tables.items(), figure.subplots(1, 2), strict=True):
         soon, later = (Trainer(species).held_out(table, target, 5) for target in trainer.targets)
         show(f"Held-out {'people' if species == 'human' else 'mice'}", species, table, soon, later)

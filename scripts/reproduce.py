@@ -152,12 +152,11 @@ def cycle_rows(data: Path) -> Rows:
     rows = []
     for name, n, slope in (("human", 2433, 1.085), ("mouse_light", 4005, 3.339), ("rat_light", 2089, 1.262)):
         species = name.split("_")[0]
-        kept, theirs = usable(read_cycles(data / f"cycles/{name}.csv"), species, "total"), published(species)
+        kept = usable(read_cycles(data / f"cycles/{name}.csv"), species, "total")
+        theirs = published(species)
         kept = rem.describe_cycles(kept, [theirs.mixture(pre_s) for pre_s in kept.rem_pre_s])
-        interval, bout = (
-            line(kept.rem_pre_s, kept.irem_s),
-            line(kept.p_at_onset[kept.rising], kept.rem_post_s[kept.rising]),
-        )
+        interval = line(kept.rem_pre_s, kept.irem_s)
+        bout = line(kept.p_at_onset[kept.rising], kept.rem_post_s[kept.rising])
         rows += [
             (
                 f"{species.title()}: cycles",
@@ -218,7 +217,8 @@ def decile_rows(data: Path) -> Rows:
         for name, e in (*corpora.sleep_edf(data), *corpora.boas(data))
     ]
     r = rem.analyse(nights).results
-    tests, deciles = by(r["rem_decile_tests"], "test"), pd.DataFrame(r["rem_by_decile"]).set_index("decile")
+    tests = by(r["rem_decile_tests"], "test")
+    deciles = pd.DataFrame(r["rem_by_decile"]).set_index("decile")
     late, early, lengths = (
         tests[name]
         for name in (

@@ -65,7 +65,8 @@ class Pipeline:
 
     def feed_counts(self, counts: ArrayLike, epoch_s: float, *, t: float | None = None) -> list[Update]:
         """Activity counts of one epoch or of several in a row. NaN is missing."""
-        first, epoch_s = self._stamp("counts", t), float(epoch_s)
+        first = self._stamp("counts", t)
+        epoch_s = float(epoch_s)
         values = _numbers(counts).ravel().tolist()
         return self._feed(
             [Counts(first + i * epoch_s, epoch_s, None if np.isnan(n) else n) for i, n in enumerate(values)]
@@ -75,7 +76,8 @@ class Pipeline:
         self, stages: str | Sequence[str], epoch_s: float | None = None, *, t: float | None = None
     ) -> list[Update]:
         """A scorer's stages for one epoch or several in a row. Epochs default to 30 s, or 4 s for rodents."""
-        first, step_s = self._stamp("stage", t), float(epoch_s or self._pipeline.settings.stage_epoch_s)
+        first = self._stamp("stage", t)
+        step_s = float(epoch_s or self._pipeline.settings.stage_epoch_s)
         names = [parse_stage(str(name)) for name in ([stages] if isinstance(stages, str) else stages)]
         return self._feed([Scored(first + i * step_s, step_s, name) for i, name in enumerate(names)])
 

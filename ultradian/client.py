@@ -36,7 +36,9 @@ def follow(
     `url` is the dashboard's address. `token` defaults to ULTRADIAN_READ_TOKEN or ULTRADIAN_TOKEN.
     """
     token = token or os.environ.get("ULTRADIAN_READ_TOKEN") or os.environ.get("ULTRADIAN_TOKEN")
-    headers, base, wait_s = {"Authorization": f"Bearer {token}"} if token else {}, url.rstrip("/"), 0.0
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    base = url.rstrip("/")
+    wait_s = 0.0
     if not base.startswith(("http://", "https://")):
         raise InputError(f"{url!r} is not the monitor's address. Write it as http://127.0.0.1:8765")
     while True:
@@ -50,7 +52,8 @@ def follow(
             query = urllib.parse.urlencode({"subject": subject, "kind": kinds, "after": after}, doseq=True)
             with connect(f"ws{base[4:]}/ws?{query}", additional_headers=headers, ssl=tls) as socket:
                 for text in socket:
-                    fields, wait_s = json.loads(text), 0.0
+                    fields = json.loads(text)
+                    wait_s = 0.0
                     after = fields["seq"]
                     if fields["kind"] in CLASSES:  # a newer monitor may have more
                         yield msgspec.convert(fields, CLASSES[fields["kind"]])

@@ -40,7 +40,8 @@ def run(
         "eeg": {"channels": channels or (), "bipolar": bipolar, "unit": unit, "rate_hz": rate_hz},
         "stages": "auto" if hypnogram is None else "given",
     }
-    chosen, files = Settings.parse(own | settings, "ultradian.run"), []
+    chosen = Settings.parse(own | settings, "ultradian.run")
+    files = []
     options = chosen.read_options(stage_codes=parse_codes(stage_codes) if stage_codes else {})
     with tempfile.TemporaryDirectory() as folder:
         for name, given in (("eeg", eeg), ("activity", activity), ("hypnogram", hypnogram)):

@@ -52,7 +52,8 @@ def test_bad_input_gets_one_message_and_status_2(tmp_path, arguments, cause):
 
 
 def test_a_simulated_subject_is_labelled_and_its_stored_session_replays(broker, serve):
-    service, name = serve(broker.config), unique("sim")
+    service = serve(broker.config)
+    name = unique("sim")
     ultradian("replay", "--to", broker.url, "--subject", name, "--species", "rat", "--duration", 700, "--speed", 0)
     assert (service.subject(name)["simulated"], service.subject(name)["species"]) == (True, "rat")
     ultradian("replay", "--to", broker.url, "--subject", "again", "--data", service.data, "--speed", 0)

@@ -61,7 +61,8 @@ def test_wildcards_are_expanded_but_names_are_not(tmp_path, monkeypatch):
 
 
 def test_the_windows_loop_serves_more_sockets_than_one_select_takes(monkeypatch):
-    most, real_select = 8, select.select
+    most = 8
+    real_select = select.select
 
     def select_as_on_windows(readers, writers, failed, timeout):
         if max(len(readers), len(writers)) > most:

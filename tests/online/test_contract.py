@@ -83,10 +83,12 @@ def test_each_kind_comes_in_order_of_time_and_seq_has_no_holes():
 @given(st.floats(2, 20), st.integers(1, 9))
 def test_state_survives_save_and_restore(chunk_s, every):
     chosen = Settings.parse({"timezone": "UTC"} | QUICK, "test")
-    pipeline, updates = SubjectPipeline("s", chosen), []
+    pipeline = SubjectPipeline("s", chosen)
+    updates = []
     for number, packet in enumerate([*packets(chunk_s), End()]):
         if number % (3 * every) == 0:
-            saved, pipeline = pipeline.save(), SubjectPipeline("s", chosen)
+            saved = pipeline.save()
+            pipeline = SubjectPipeline("s", chosen)
             pipeline.restore(saved)
         updates += [update.to_dict() for update in pipeline.feed(packet)]
     assert updates == analyse(packets(chunk_s), **QUICK)
@@ -115,7 +117,8 @@ def test_a_gap_leaks_nothing():
 
 def test_memory_is_bounded():
     chosen = Settings.parse(QUICK | {"burst_stats": {"recent_bursts": 50}, "sleep_bouts": {"trend_s": 1800}}, "test")
-    pipeline, sizes = SubjectPipeline("s", chosen), []
+    pipeline = SubjectPipeline("s", chosen)
+    sizes = []
     eeg, wrist, *_ = signals()
     pipeline.feed(Scored(START - 4, 4, "W"))
     for lap in range(8):

@@ -20,7 +20,8 @@ PAGE = (Path(__file__).parents[2] / "docs" / "devices.md").read_text(encoding="u
 SUFFIX = unique("")
 POLAR = "Polar H10 0A1B2C3D_ACC"
 AXES = ["ACC_X", "ACC_Y", "ACC_Z"]
-MOTION_S, EEG_S = 125, 41
+MOTION_S = 125
+EEG_S = 41
 COUNTS = 0.5 * 60 * 450  # half a g for a minute
 MICE = [f"{kind}{n}" for n in range(1, 9) for kind in ("EEG", "EMG")]
 
@@ -70,7 +71,9 @@ def recipes():
 
 class Lab:
     def __init__(self, broker, service, outlets):
-        self.broker, self.service, self.outlets = broker, service, outlets
+        self.broker = broker
+        self.service = service
+        self.outlets = outlets
 
     def push(self, key, values, stamps, origin=None):
         """In several parts that end inside a bunch, as a live stream's pulls may."""
@@ -137,7 +140,9 @@ def lab(tmp_path_factory):
 
 
 def test_muse_among_its_other_sensors_and_in_unix_time(lab):
-    x, t, now = eeg(256, 5), grid(MOTION_S, 52), time.time()
+    x = eeg(256, 5)
+    t = grid(MOTION_S, 52)
+    now = time.time()
     lab.push("muse", x, grid(EEG_S, 256), now)
     lab.push("muse-acc", motion(t), arrivals(t, 3), now)
     lab.assert_lead("muse", x[:, 1], 256)
@@ -170,7 +175,8 @@ def test_polar_with_no_rate_and_one_stamp_a_frame(lab):
 
 
 def test_emotibit_axes_that_connect_and_arrive_apart(lab):
-    t, origin = grid(MOTION_S, 25), pylsl.local_clock()
+    t = grid(MOTION_S, 25)
+    origin = pylsl.local_clock()
     for axis, name in enumerate(AXES):
         late = 0.05 * axis * (np.arange(len(t)) // 3 % 20 == 19)
         stamps = np.maximum.accumulate(arrivals(t, 3) + late) + 1e-4 * axis
@@ -186,9 +192,11 @@ def sensor_logger(topic):
         rows = zip(stamps, values.tolist(), strict=True)
         return [{"name": name, "time": ns, "values": dict(zip(keys, row, strict=True))} for ns, row in rows]
 
-    phone, watch = np.r_[grid(30, 100), 30 + grid(MOTION_S - 30, 62.3)], grid(MOTION_S, 20)
+    phone = np.r_[grid(30, 100), 30 + grid(MOTION_S - 30, 62.3)]
+    watch = grid(MOTION_S, 20)
     for second in range(MOTION_S):
-        a, b = phone[phone // 1 == second], watch[watch // 1 == second]
+        a = phone[phone // 1 == second]
+        b = watch[watch // 1 == second]
         payload = [
             *readings("accelerometer", a, 9.80665 * motion(a, 0), "xyz"),
             *readings("gyroscope", b, 7 * motion(b), "xyz"),
@@ -241,7 +249,8 @@ def test_bipolar_is_the_difference_whatever_the_units(lab):
 
 
 def test_eight_mice_on_one_stream_three_of_them_with_bad_leads(lab):
-    x, t = eeg(256, 16), grid(EEG_S, 256)
+    x = eeg(256, 16)
+    t = grid(EEG_S, 256)
     x[:, 10] = 0
     x[:, 12] = np.clip(100 * x[:, 12], -500, 500)
     x[:, 14] += 2000 * np.sin(2 * np.pi * 50 * t)

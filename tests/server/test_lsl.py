@@ -55,7 +55,8 @@ def expected_ratios(values):
 
 
 def test_mne_lsls_own_player(data, serve):
-    service, name = serve(LSL), unique("player")
+    service = serve(LSL)
+    name = unique("player")
     player = subprocess.Popen([sys.executable, "-c", PLAYER, LOOPBACK_CONFIG, data / "night/mouse.edf", name])
     try:
         got = ratios(service, name, 3)[:3]
@@ -70,8 +71,11 @@ def test_mne_lsls_own_player(data, serve):
 
 
 def test_a_sender_that_goes_away_and_comes_back(serve):
-    service, name, start = serve(LSL), unique("bed"), pylsl.local_clock()
-    eeg, markers = outlet(name, labels=["C3"]), outlet(name, "Markers", rate_hz=0, form="string")
+    service = serve(LSL)
+    name = unique("bed")
+    start = pylsl.local_clock()
+    eeg = outlet(name, labels=["C3"])
+    markers = outlet(name, "Markers", rate_hz=0, form="string")
     send(eeg, X[: 20 * 128, :1], start)
     first = ratios(service, name, 5)
     assert_same(first, expected_ratios(X[: 20 * 128, :1]), ignore=LIVE_CLOCK)
@@ -104,7 +108,8 @@ def test_one_amplifier_for_several_animals(serve):
 
 
 def test_streams_that_share_a_name_are_told_apart(serve):
-    name, chosen = unique("twin"), unique("chosen")
+    name = unique("twin")
+    chosen = unique("chosen")
     references = {source: outlet(name, source=source) for source in ("left", "right")}
     unsettled = [outlet(chosen, source=source) for source in ("left", "right")]
     service = serve(LSL + f'[subjects.bed]\neeg = {{ lsl = "{chosen}" }}\n')
@@ -148,8 +153,11 @@ def drop_without_fin(stream):
 
 
 def test_a_connection_that_dies_in_silence_is_reopened_and_a_slow_stream_loses_nothing(serve):
-    service, name, start = serve(LSL), unique("bed"), pylsl.local_clock()
-    eeg, markers = outlet(name, labels=["C3"]), outlet(name, "Markers", rate_hz=0, form="string")
+    service = serve(LSL)
+    name = unique("bed")
+    start = pylsl.local_clock()
+    eeg = outlet(name, labels=["C3"])
+    markers = outlet(name, "Markers", rate_hz=0, form="string")
     send(eeg, X[: 8 * 128, :1], start)
     ratios(service, name, 2)
     assert markers.wait_for_consumers(30)

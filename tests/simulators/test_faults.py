@@ -92,7 +92,8 @@ def test_a_missing_rate_is_estimated_and_said():
 
 def test_a_live_clock_stepping_ahead_is_told_from_lost_data():
     for waited_s, cause in ((0, "clock"), (3600, "missing")):
-        pipeline, updates = SubjectPipeline("s", Settings(stages="given")), []
+        pipeline = SubjectPipeline("s", Settings(stages="given"))
+        updates = []
         for i, packet in enumerate(eeg_packets(noise(20)) + eeg_packets(noise(20), start=START + 3620)):
             updates += [u.to_dict() for u in pipeline.feed(packet, received=5000.0 + i + waited_s * (i >= 20))]
         assert field(updates, "gap", "cause") == [cause]
@@ -100,7 +101,8 @@ def test_a_live_clock_stepping_ahead_is_told_from_lost_data():
 
 
 def test_faults_over_lsl(serve):
-    service, name = serve("[lsl]\n"), unique("faulty")
+    service = serve("[lsl]\n")
+    name = unique("faulty")
     faults = [word for fault in ("loss", "restart@101") for word in ("--fault", fault)]
     ultradian(
         "replay", "--to", "lsl", "--subject", name, "--species", "mouse", "--duration", 200, "--speed", 0, *faults

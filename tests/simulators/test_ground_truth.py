@@ -50,7 +50,8 @@ def test_wrist_period(period_min):
 def test_cycles_follow_the_published_mixtures(species, phase, epoch_s):
     subject = SimulatedSubject(species, START, 50_000 * epoch_s, 1, phase)
     cycles = of_kind(analyse(subject.signal("stage"), species=species, phase=phase), "rem_cycle")
-    rng, levels = np.random.default_rng(0), []
+    rng = np.random.default_rng(0)
+    levels = []
     for cycle in cycles:
         if cycle["wake_s"] < 3 * 3600 and (species != "human" or cycle["nrem_s"] > 30):
             mixture = published(species, phase).mixture(cycle["rem_pre_s"])

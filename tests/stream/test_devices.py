@@ -31,7 +31,8 @@ def test_a_route_prefers_its_type_and_never_takes_another_sensor():
 
 def read(pulls, rate_hz, correction_s=0.0, aside=None):
     """The time and length of each packet that a reader makes of these pulls. Loopback has no clock offset to offer."""
-    pulls, packets = [np.array(stamps, float) for stamps in pulls], []
+    pulls = [np.array(stamps, float) for stamps in pulls]
+    packets = []
 
     def pull_chunk(*_, **__):
         if not pulls:
@@ -48,10 +49,8 @@ def read(pulls, rate_hz, correction_s=0.0, aside=None):
     info = answers(**names, nominal_srate=rate_hz, channel_count=3, channel_format=1)
     receiver = answers(has_room=True, refuse=None)
     receiver.deliver = lambda delivery: packets.append((delivery.packet.t, len(delivery.packet.values)))
-    lsl, clock = (
-        SimpleNamespace(StreamInlet=lambda *_, **__: inlet, util=pylsl.util),
-        SimpleNamespace(unix=lambda stamps: stamps),
-    )
+    lsl = SimpleNamespace(StreamInlet=lambda *_, **__: inlet, util=pylsl.util)
+    clock = SimpleNamespace(unix=lambda stamps: stamps)
     receiver.set_aside = lambda _origin, content, _error: aside.append(json.loads(content)["stamps"])
     if aside is not None:
         clock.unix = lambda stamps: stamps + 0 / int(stamps[0])  # a fault of ours, on a stamp of 0
@@ -79,7 +78,8 @@ def test_a_pull_that_meets_an_exception_is_set_aside_and_the_reader_goes_on():
 
 def joined(change):
     """100 bunches of three, where each sample's value is its number. `change` gives the stamp of a bunch of y."""
-    joiner, packets = AxisJoiner(), []
+    joiner = AxisJoiner()
+    packets = []
     for bunch in range(100):
         for axis in range(3):
             stamp = change(bunch, 0.12 * bunch) if axis == 1 else 0.12 * bunch

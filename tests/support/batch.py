@@ -29,7 +29,8 @@ def fractal(x, rate_hz, ends_s):
 
 
 def dfa(envelope, smallest_s):
-    profile, scales_s = np.cumsum(envelope - envelope.mean()), SCALES_S[smallest_s <= SCALES_S]
+    profile = np.cumsum(envelope - envelope.mean())
+    scales_s = SCALES_S[smallest_s <= SCALES_S]
     fluctuation = [np.sqrt(np.mean(signal.detrend(profile.reshape(-1, 125 * s)) ** 2)) for s in scales_s]
     return np.polyfit(np.log(scales_s), np.log(fluctuation), 1)[0]
 

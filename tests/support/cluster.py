@@ -14,7 +14,8 @@ def _answers(port):
 
 class Processes:
     def __init__(self, folder):
-        self.folder, self.running = folder, {}
+        self.folder = folder
+        self.running = {}
 
     def start(self, name, *command):
         with (self.folder / f"{name}.log").open("a") as log:
@@ -35,11 +36,9 @@ class Processes:
 class Nats(Processes):
     def __init__(self, program, folder, nodes, max_payload="1MB", extra=""):
         super().__init__(folder)
-        self._program, self.ports, routes = (
-            program,
-            [free_port() for _ in range(nodes)],
-            [free_port() for _ in range(nodes)],
-        )
+        self._program = program
+        self.ports = [free_port() for _ in range(nodes)]
+        routes = [free_port() for _ in range(nodes)]
         self.servers = [f"nats://127.0.0.1:{port}" for port in self.ports]
         peers = ", ".join(f'"nats://127.0.0.1:{port}"' for port in routes)
         for node, (port, route) in enumerate(zip(self.ports, routes, strict=True)):
@@ -61,7 +60,8 @@ class Nats(Processes):
 class Dask(Processes):
     def __init__(self, folder, workers):
         super().__init__(folder)
-        port, local = free_port(), ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        port = free_port()
+        local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
         self.address = f"tcp://127.0.0.1:{port}"
         self.start("scheduler", sys.executable, "-m", "distributed.cli.dask_scheduler", "--port", port, *local)
         for number in range(workers):

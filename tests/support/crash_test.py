@@ -47,7 +47,9 @@ def messages(seconds):
 
 def play(folder, broker, stream, kills, seed=0):
     """Both subjects' updates, and those of them that a client had seen just before a kill."""
-    service, rng, seen = ServiceProcess(folder, broker.config + RULES).start(), random.Random(seed), []
+    service = ServiceProcess(folder, broker.config + RULES).start()
+    rng = random.Random(seed)
+    seen = []
     try:
         for turn in range(kills + 1):
             part = stream[turn * len(stream) // (kills + 1) : (turn + 1) * len(stream) // (kills + 1)]

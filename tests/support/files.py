@@ -91,7 +91,8 @@ def fif(path, n):
 
 
 def brainvision(path, n, markers=""):
-    data, marks = path.with_suffix(".eeg"), path.with_suffix(".vmrk")
+    data = path.with_suffix(".eeg")
+    marks = path.with_suffix(".vmrk")
     wave(n).astype("<f4").tofile(data)
     marks.write_text(
         f"Brain Vision Data Exchange Marker File, Version 1.0\n[Common Infos]\nDataFile={data.name}\n[Marker Infos]\n"

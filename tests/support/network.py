@@ -12,7 +12,9 @@ class Relay:
     the client sends from the first bytes that hold it."""
 
     def __init__(self, port, only_311=False):
-        self.target, self.swallow, self.has_swallowed = port, None, False
+        self.target = port
+        self.swallow = None
+        self.has_swallowed = False
         self._only_311 = only_311
         self._listener = socket.create_server(("127.0.0.1", 0))
         self.config = f'[mqtt]\nurl = "mqtt://127.0.0.1:{self._listener.getsockname()[1]}"\n'

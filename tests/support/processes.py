@@ -111,9 +111,12 @@ class ServiceProcess:
 
     def __init__(self, folder, config="", env=None, command=None, **popen):
         folder.mkdir(parents=True, exist_ok=True)
-        self.folder, self.data, self.port = folder, folder / "data", free_port()
+        self.folder = folder
+        self.data = folder / "data"
+        self.port = free_port()
         self.url = f"http://127.0.0.1:{self.port}"
-        self._env, self._popen = env or {}, popen
+        self._env = env or {}
+        self._popen = popen
         self._command = command or ["serve", str(folder / "config.toml")]
         token = self._env.get("ULTRADIAN_TOKEN")
         self._headers = {"Authorization": f"Bearer {token}"} if token else {}
@@ -161,10 +164,12 @@ class ServiceProcess:
         return next((subject for subject in self.get("/api/subjects") if subject["subject"] == name), None)
 
     def updates(self, name, **query):
-        found, after = [], 0
+        found = []
+        after = 0
         while after is not None and self.subject(name):
             answer = self.get(f"/api/subjects/{quote(name, safe='')}/updates", after=after, limit=5000, **query)
-            found, after = found + answer["updates"], answer["next"]
+            found = found + answer["updates"]
+            after = answer["next"]
         return found
 
     def finished(self, name):

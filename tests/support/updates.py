@@ -24,7 +24,8 @@ def eeg_packets(values, rate_hz=128, size=None, start=START, unit="uV"):
 
 def eeg_messages(subject, values, rate_hz=128, size=None, start=START):
     """As the manual has them, made without our encoder."""
-    size, channels = size or rate_hz, [f"C{i}" for i in range(values.shape[1])]
+    size = size or rate_hz
+    channels = [f"C{i}" for i in range(values.shape[1])]
     head = {"rate": rate_hz, "channels": channels, "unit": "uV"}
     return [
         (f"{subject}/eeg", head | {"t": start + i / rate_hz, "samples": values[i : i + size].tolist()})
@@ -73,7 +74,8 @@ def by_kind(updates, ignore=()):
 def assert_same(got, expected, tolerance=1e-6, ignore=()):
     """Kind by kind, since their interleaving may differ."""
     assert expected
-    got, expected = by_kind(got, ignore), by_kind(expected, ignore)
+    got = by_kind(got, ignore)
+    expected = by_kind(expected, ignore)
     assert {key: len(rows) for key, rows in got.items()} == {key: len(rows) for key, rows in expected.items()}
     for key, rows in expected.items():
         for mine, theirs in zip(got[key], rows, strict=True):

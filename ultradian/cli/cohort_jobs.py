@@ -36,7 +36,8 @@ class Progress:
     """Finished recordings' results, kept until the command is done. One whose files or settings change is done anew."""
 
     def __init__(self, folder: Path, kind: Any) -> None:
-        self._folder, self._kind = folder, kind
+        self._folder = folder
+        self._kind = kind
 
     def place(self, member: Member) -> Path:
         facts: list[object] = [version("ultradian"), member.subject, member.group, member.condition, member.inputs]
@@ -77,7 +78,8 @@ def for_each(
         results[number] = result
         if progress and not isinstance(result, Failure):
             progress.save(places[number], result)
-    good, failures = [], []
+    good = []
+    failures = []
     for number, member in enumerate(members):
         if isinstance(results[number], Failure):
             failures.append({"subject": member.subject, "line": member.line, "cause": results[number].cause})

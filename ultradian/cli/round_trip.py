@@ -78,12 +78,14 @@ async def _exchange(service: Service, recording: Playable, subject: str, url: st
             if serving.done() or time.monotonic() > deadline:
                 raise InputError(f"the service did not start: {'; '.join(service.troubles())}.")
             await asyncio.sleep(0.05)
-        packets, pace = recording.packets(_CHUNK_S), Pace(math.inf)
+        packets = recording.packets(_CHUNK_S)
+        pace = Pace(math.inf)
         if url:
             await MqttPlayer(Broker.from_url(url), subject, Sender()).play(packets, pace)
         else:
             await asyncio.to_thread(LslPlayer(subject, Sender()).play, recording.signals, packets, pace)
-        state, deadline = service.engine.subjects[subject], time.monotonic() + _PATIENCE_S
+        state = service.engine.subjects[subject]
+        deadline = time.monotonic() + _PATIENCE_S
         while (state.pipeline.in_session or service.engine.backlog) and time.monotonic() < deadline:  # noqa: ASYNC110
             await asyncio.sleep(0.05)
         token = os.environ.get("ULTRADIAN_TOKEN", "")

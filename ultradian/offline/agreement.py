@@ -9,7 +9,8 @@ from ultradian.stream.codec import Array
 
 def kappa(first: Array, second: Array) -> float:
     """Cohen's. NaN if there is only one category."""
-    first, second = np.asarray(first), np.asarray(second)
+    first = np.asarray(first)
+    second = np.asarray(second)
     chance = sum(np.mean(first == label) * np.mean(second == label) for label in np.unique(first))
     return float((np.mean(first == second) - chance) / (1 - chance)) if len(first) and chance < 1 else np.nan
 

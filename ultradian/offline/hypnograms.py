@@ -58,7 +58,8 @@ class Epochs:
 
     def cycles(self) -> pd.DataFrame:
         """One row for each REM bout and what follows it. `rem_post_s` is NaN where no next bout came."""
-        bouts, rows = spans(self.rem), []
+        bouts = spans(self.rem)
+        rows = []
         for number, (first, stop) in enumerate(bouts):
             following = bouts[number + 1] if number + 1 < len(bouts) else None
             end = len(self.stages) if following is None else following[0]

@@ -53,7 +53,8 @@ def _staging(s: Settings) -> dict[str, Estimator[Any]]:
 
 def build_estimators(s: Settings, clock: SessionClock) -> dict[str, Estimator[Any]]:
     """Each comes after those whose output it reads."""
-    window_s, bin_s = s.windows.length_s, s.lids.bin_s
+    window_s = s.windows.length_s
+    bin_s = s.lids.bin_s
     return {
         "windows": WindowCutter(s.windows, s.quality, s.keep_artefacts),
         "ratio": RatioEstimator(s.ratio),

@@ -68,7 +68,8 @@ class Settings(Frozen):
         return self.epoch_s or EPOCH_S[self.species]
 
     def read_options(self, **more: Any) -> ReadOptions:
-        eeg, zone = self.eeg, find_zone(self.timezone)
+        eeg = self.eeg
+        zone = find_zone(self.timezone)
         channels = eeg.bipolar or eeg.channels
         return replace(
             ReadOptions(zone, channels, eeg.emg, self.epoch_s, self.stage_epoch_s, rate_hz=eeg.rate_hz), **more

@@ -175,7 +175,8 @@ class Config:
 
     def __init__(self, values: Mapping[str, Any], where: str = "configuration", folder: Path = Path()) -> None:
         self.file = ConfigFile.parse(values, where)
-        self.where, self.folder = where, folder
+        self.where = where
+        self.folder = folder
         self.data = folder / Path(self.file.data).expanduser()
         ca_file = self.file.nats.ca_file
         self.nats = self.file.nats.model_copy(update={"ca_file": ca_file and str(folder / ca_file)})
@@ -226,7 +227,8 @@ class Config:
     def routes(self) -> list[Route]:
         routes = []
         for name, signal in product(self.file.subjects, SIGNALS):
-            choice, target = getattr(self.subject(name), signal), self.subject(name).target(name, signal)
+            choice = getattr(self.subject(name), signal)
+            target = self.subject(name).target(name, signal)
             if isinstance(choice.lsl, tuple):
                 joiner = AxisJoiner()
                 axes = [

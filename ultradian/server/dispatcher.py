@@ -125,12 +125,14 @@ def no_such_alert(id: str) -> HTTPException:
 
 def _scored(subject: Subject, stage: str, end_s: float | None) -> Scored:
     """The epoch that ends at `end_s`, or the last whole one, on the grid of the EEG."""
-    timeline, epoch_s = _open_session(subject).pipeline.timeline, subject.pipeline.settings.stage_epoch_s
+    timeline = _open_session(subject).pipeline.timeline
+    epoch_s = subject.pipeline.settings.stage_epoch_s
     tracks = timeline.state.tracks
     lead = tracks.get("eeg") or next(iter(tracks.values()))
     last = math.floor((lead.position_s - lead.origin_s) / epoch_s + 1e-6)
     number = last if end_s is None else round((end_s - lead.origin_s) / epoch_s)
-    start_s, scored = lead.origin_s + (number - 1) * epoch_s, tracks.get("stage")
+    start_s = lead.origin_s + (number - 1) * epoch_s
+    scored = tracks.get("stage")
     if not 1 <= number <= last or (scored and start_s < scored.position_s - epoch_s / 4):
         raise HTTPException(409, "that epoch is already scored, or not yet over. A stage once sent is final.")
     assert timeline.state.start is not None

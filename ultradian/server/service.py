@@ -208,10 +208,8 @@ class Service:
 
     async def _open(self, stack: contextlib.AsyncExitStack) -> None:
         """The journal, and an engine that stands where it ends."""
-        journal, loop = (
-            stack.enter_context(contextlib.closing(SqliteJournal(self._config.data))),
-            asyncio.get_running_loop(),
-        )
+        journal = stack.enter_context(contextlib.closing(SqliteJournal(self._config.data)))
+        loop = asyncio.get_running_loop()
         if journal.value(REPLICA_KEY):
             log.warning("%s was a worker's replica. From now on it is a store of its own.", self._config.data)
             journal.commit(Batch(values=[(REPLICA_KEY, "")]))

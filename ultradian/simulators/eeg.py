@@ -37,7 +37,8 @@ _ENVELOPE_HZ = 4
 
 def fractional_noise(count: int, exponent: float, rng: np.random.Generator) -> Array:
     """Fractional Gaussian noise with unit variance and this DFA exponent, by circulant embedding."""
-    lag, power = np.arange(count + 1.0), 2 * exponent
+    lag = np.arange(count + 1.0)
+    power = 2 * exponent
     covariance = ((lag + 1) ** power - 2 * lag**power + np.abs(lag - 1) ** power) / 2
     spectrum = np.fft.rfft(np.concatenate((covariance, covariance[-2:0:-1]))).real
     return np.fft.irfft(np.sqrt(np.maximum(spectrum, 0)) * np.fft.rfft(rng.standard_normal(2 * count)))[:count]
@@ -49,13 +50,16 @@ class EegSimulator:
     def __init__(self, species: str, rate_hz: float, truth: EegTruth, rng: np.random.Generator) -> None:
         self._amplitudes = _HUMAN if species == "human" else _RODENT
         self._centres_hz = (1.7, 6.0, 10.5, 20.0) if species == "human" else (2.3, 6.6, 11.5, 20.0)
-        self._rate_hz, self._truth, self._rng = rate_hz, truth, rng
+        self._rate_hz = rate_hz
+        self._truth = truth
+        self._rng = rng
         self._phases = rng.uniform(0, 2 * np.pi, 4)
         self._planned: list[bool] = []
 
     def stretch(self, stages: Sequence[str], epoch_s: float) -> Array:
         """One row a sample, with EEG and EMG."""
-        rng, length_s = self._rng, len(stages) * epoch_s
+        rng = self._rng
+        length_s = len(stages) * epoch_s
         seconds = np.arange(round(length_s * self._rate_hz)) / self._rate_hz
         by_epoch = np.array([self._amplitudes[stage] for stage in stages], float)
         by_epoch[:, :5] *= rng.lognormal(0, 0.03, (len(stages), 1))
@@ -87,8 +91,12 @@ class EegSimulator:
 
     def _bursts(self, pull: Array) -> Array:
         """Which windows are theta. Every burst drawn is used, so the laws hold; stages only set their order."""
-        rng, truth, planned = self._rng, self._truth, self._planned
-        thetas, deltas, total = [], [], len(planned)
+        rng = self._rng
+        truth = self._truth
+        planned = self._planned
+        thetas = []
+        deltas = []
+        total = len(planned)
         while total < len(pull):
             thetas.append(min(int(rng.zipf(truth.theta_exponent)), 10_000))
             deltas.append(max(1, int(np.ceil(truth.delta_scale_s / WINDOW_S * rng.weibull(truth.delta_shape)))))

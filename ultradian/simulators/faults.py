@@ -113,7 +113,9 @@ class Faulty:
         return self.recording.signals
 
     def packets(self, chunk_s: float) -> Iterator[Data]:
-        target, start, held = "eeg" if "eeg" in self.signals else "accel", None, None
+        target = "eeg" if "eeg" in self.signals else "accel"
+        start = None
+        held = None
         numbers = dict.fromkeys(self.faults, 0)
         for packet in self.recording.packets(chunk_s):
             start = packet.t if start is None else start

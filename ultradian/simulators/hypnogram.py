@@ -61,7 +61,8 @@ def _person(model: PropensityModel, rng: np.random.Generator) -> Iterator[str]:
 
 
 def _rodent(model: PropensityModel, rng: np.random.Generator) -> Iterator[str]:
-    epoch_s, nrem_s = EPOCH_S[model.species], 400.0
+    epoch_s = EPOCH_S[model.species]
+    nrem_s = 400.0
     yield from ["W"] * 30
     while True:
         yield from _with_arousals(["NREM"] * _epochs(nrem_s, epoch_s), 0.015, 3, rng)

@@ -64,9 +64,11 @@ class _Outlet:
                 try:
                     receipt, _ = inlet.pull_sample(0.25)
                 except RuntimeError:
-                    receipt, deadline = None, 0.0
+                    receipt = None
+                    deadline = 0.0
                 if receipt:
-                    self.stored[inlet], deadline = int(receipt[0]), time.monotonic() + _STALL_S
+                    self.stored[inlet] = int(receipt[0])
+                    deadline = time.monotonic() + _STALL_S
                 elif time.monotonic() > deadline:
                     if not is_last:
                         log.warning("A monitor has stopped reading. LSL keeps nothing for it.")
@@ -79,7 +81,9 @@ class LslPlayer:
 
     def __init__(self, subject: str, sender: Sender, scope: Scope = "machine", wait_s: float = 60.0) -> None:
         self._lsl = load_lsl(scope)
-        self._subject, self._sender, self._wait_s = subject, sender, wait_s
+        self._subject = subject
+        self._sender = sender
+        self._wait_s = wait_s
         self.stopping = threading.Event()
 
     def play(self, signals: Mapping[str, Layout | None], packets: Iterable[Data], pace: Pace) -> None:
@@ -98,7 +102,8 @@ class LslPlayer:
         begun: set[str] = set()
         stamp = note.origin
         for packet in chain([first], packets):
-            is_first, outlet = packet.signal not in begun, outlets[packet.signal]
+            is_first = packet.signal not in begun
+            outlet = outlets[packet.signal]
             if self.stopping.wait(pace.wait_s(packet, is_first)):
                 return
             stamp = note.origin + (packet.t - note.start)
@@ -134,9 +139,12 @@ class LslPlayer:
 
     def _connect(self, outlets: dict[str, _Outlet]) -> bool:
         """Wait for a consumer. True if it is a monitor, which confirms what it stores."""
-        lsl, by_uid = self._lsl, {outlet.uid: outlet for outlet in outlets.values()}
-        resolver, known = lsl.ContinuousResolver("type", RECEIPT_TYPE), set()
-        deadline, consumed = time.monotonic() + self._wait_s, False
+        lsl = self._lsl
+        by_uid = {outlet.uid: outlet for outlet in outlets.values()}
+        resolver = lsl.ContinuousResolver("type", RECEIPT_TYPE)
+        known = set()
+        deadline = time.monotonic() + self._wait_s
+        consumed = False
         while time.monotonic() < deadline and not self.stopping.wait(0.02):
             for info in resolver.results():
                 if info.source_id() in by_uid and info.uid() not in known:
@@ -147,11 +155,13 @@ class LslPlayer:
                     except (RuntimeError, TimeoutError):
                         continue
                     by_uid[info.source_id()].stored[inlet] = 0
-                    deadline, consumed = time.monotonic() + 3 * _FIND_RECEIPTS_S, True
+                    deadline = time.monotonic() + 3 * _FIND_RECEIPTS_S
+                    consumed = True
             if all(outlet.stored and outlet.outlet.have_consumers() for outlet in outlets.values()):
                 return True
             if not consumed and any(outlet.outlet.have_consumers() for outlet in outlets.values()):
-                deadline, consumed = time.monotonic() + _FIND_RECEIPTS_S, True
+                deadline = time.monotonic() + _FIND_RECEIPTS_S
+                consumed = True
         if not consumed and not self.stopping.is_set():
             raise InputError(
                 f"nothing connected to the LSL stream {quoted(self._subject)} in {self._wait_s:g} s. "

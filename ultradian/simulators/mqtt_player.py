@@ -20,7 +20,8 @@ log = logging.getLogger(__name__)
 
 _RECEIPT_EVERY = 50
 _MOST_UNCONFIRMED = 400  # well inside the 1000 messages that a broker queues by default
-_FIRST_RECEIPT_S, _LATER_RECEIPT_S = 2.0, 15.0
+_FIRST_RECEIPT_S = 2.0
+_LATER_RECEIPT_S = 15.0
 _RECONNECT_S = 60.0
 
 
@@ -29,10 +30,13 @@ class MqttPlayer:
 
     def __init__(self, broker: Broker, subject: str, sender: Sender) -> None:
         topic_for(subject, End())
-        self._broker, self._subject, self._sender = broker, subject, sender
+        self._broker = broker
+        self._subject = subject
+        self._sender = sender
         self._token = secrets.token_hex(8)
         self._sent = self._confirmed = 0
-        self._answering, self._retain = True, False
+        self._answering = True
+        self._retain = False
         self._receipt = asyncio.Event()
         self._connection = contextlib.AsyncExitStack()
         self._client: aiomqtt.Client | None = None

@@ -34,6 +34,7 @@ class Pace:
             return 0.0 if math.isinf(self.speed) else packet.duration_s / self.speed
         self._latest = due
         if due - self._origin[0] > self.faults.get("stall", math.inf):
-            self.faults, self._origin = self.faults | {"stall": math.inf}, (self._origin[0], self._origin[1] + _STALL_S)
+            self.faults = self.faults | {"stall": math.inf}
+            self._origin = (self._origin[0], self._origin[1] + _STALL_S)
             return _STALL_S
         return max(0.0, self._origin[1] + (due - self._origin[0]) / self.speed - time.monotonic())

@@ -61,7 +61,10 @@ class SimulatedSubject:
             yield Scored(self.start + number * epoch_s, epoch_s, stage)
 
     def _sampled(self, name: SampledSignal) -> Iterator[Samples]:
-        layout, epoch_s, stages, elapsed_s = self.signals[name], EPOCH_S[self.species], self.stages(), 0.0
+        layout = self.signals[name]
+        epoch_s = EPOCH_S[self.species]
+        stages = self.stages()
+        elapsed_s = 0.0
         assert layout
         simulator = (
             EegSimulator(self.species, self.rate_hz, self.truth, self._rng(name))

@@ -12,13 +12,16 @@ _MOVE_HZ = 0.8
 
 class WristSimulator:
     def __init__(self, rate_hz: float, period_min: float, rng: np.random.Generator) -> None:
-        self._rate_hz, self._period_s, self._rng = rate_hz, period_min * 60, rng
+        self._rate_hz = rate_hz
+        self._period_s = period_min * 60
+        self._rng = rng
         self._elapsed_s = 0.0
         self._awake_s = 3600.0
 
     def stretch(self, stages: Sequence[str], epoch_s: float) -> Array:
         """One row a sample, in g, with gravity."""
-        rng, length_s = self._rng, len(stages) * epoch_s
+        rng = self._rng
+        length_s = len(stages) * epoch_s
         awake_s = []
         for stage in stages:
             self._awake_s = self._awake_s + epoch_s if stage == "W" else 0.0

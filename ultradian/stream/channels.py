@@ -104,7 +104,8 @@ def pick_eeg(
 ) -> tuple[list[int], int | None]:
     """The columns of the EEG channels and of the EMG, if there is one."""
     emg_column = None if emg is None else find_channel(labels, emg)
-    guessed, roles = not roles, roles or [role_by_label(label) for label in labels]
+    guessed = not roles
+    roles = roles or [role_by_label(label) for label in labels]
     if wanted and tuple(wanted) != ("all",):
         columns = list(dict.fromkeys(find_channel(labels, label) for label in wanted))
     else:
@@ -148,17 +149,20 @@ class Selector:
         choice = self._choice
         columns, has_emg = pick_columns(sent, choice)
         factors = [unit_factor(signal, choice.unit or sent.units[i]) for i in columns]
-        labels, units = [sent.channels[i] for i in columns], [BASE_UNIT[signal] if f else None for f in factors]
+        labels = [sent.channels[i] for i in columns]
+        units = [BASE_UNIT[signal] if f else None for f in factors]
         is_bipolar = isinstance(choice, EegChannels) and bool(choice.bipolar)
         if is_bipolar:
             if len(columns) - has_emg != 2:
                 raise InputError("a bipolar derivation needs two different channels.")
-            labels[:2], units[:2] = ["-".join(labels[:2])], [units[0] and units[1]]
+            labels[:2] = ["-".join(labels[:2])]
+            units[:2] = [units[0] and units[1]]
         roles = eeg_roles(len(labels), has_emg) if signal == "eeg" else ()
         self._layout = Layout(choice.rate_hz or sent.rate_hz, tuple(labels), tuple(units), roles)
         self._factors = np.array([factor or 1.0 for factor in factors]) if set(factors) - {1.0, None} else None
         self._columns = slice(len(columns)) if columns == list(range(len(columns))) else np.array(columns)
-        self._sent, self._is_bipolar = sent, is_bipolar
+        self._sent = sent
+        self._is_bipolar = is_bipolar
 
     def __call__(self, packet: Samples) -> Samples:
         if packet.layout is not self._sent and packet.layout != self._sent:

@@ -31,15 +31,19 @@ def rechunk(packets: Iterable[Data], chunk_s: float) -> Iterator[Data]:
         rate_hz = packet.layout.rate_hz
         if held and (packet.layout != held[0].layout or abs(packet.t - held[-1].t - held[-1].duration_s) > _JOIN_S):
             yield _joined(held)
-            held, count = [], 0
-        size, used = max(1, round(chunk_s * rate_hz)), 0
+            held = []
+            count = 0
+        size = max(1, round(chunk_s * rate_hz))
+        used = 0
         while used < len(packet.values):
             values = packet.values[used : used + size - count]
             held.append(Samples(packet.signal, packet.t + used / rate_hz, packet.layout, values))
-            used, count = used + len(values), count + len(values)
+            used = used + len(values)
+            count = count + len(values)
             if count == size:
                 yield _joined(held)
-                held, count = [], 0
+                held = []
+                count = 0
     if held:
         yield _joined(held)
 

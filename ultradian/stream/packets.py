@@ -18,7 +18,9 @@ MAX_VALUES_PER_S = 1_100_000
 MAX_RATE_HZ = 50_000.0
 MAX_NAME_LENGTH = 128
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
-_EARLIEST, _LATEST = -2.3e9, 3.2e10  # about the years 1897 and 2984
+# about the years 1897 and 2984
+_EARLIEST = -2.3e9
+_LATEST = 3.2e10
 
 
 class Layout(msgspec.Struct, frozen=True):

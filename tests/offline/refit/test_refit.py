@@ -71,14 +71,17 @@ def test_people_reach_the_maximum_of_the_likelihood(data):
     ("species", "law", "tolerance"), [("mouse", rodent, {"abs": 0.1}), ("human", human, {"rel": 0.08})]
 )
 def test_known_parameters_are_recovered(species, law, tolerance):
-    truth, rng = published(species).bins[1].params, np.random.default_rng(0)
+    truth = published(species).bins[1].params
+    rng = np.random.default_rng(0)
     found = law.fit(np.array([draw_nrem_s(truth, rng) for _ in range(6000)]))
     assert dict(zip(law.NAMES, found, strict=True)) == pytest.approx(truth.model_dump(), **tolerance)
 
 
 def test_the_bootstrap_tells_a_good_fit_from_a_bad_one_and_thin_bins_say_what_they_are():
-    rng, truth = np.random.default_rng(1), np.array([0.3, 4.1, 0.8, 5.7, 0.45])
-    good, bad = rodent.sample(truth, 500, rng), np.exp(rng.choice([2.5, 4.5, 6.5], 500) + rng.normal(0, 0.2, 500))
+    rng = np.random.default_rng(1)
+    truth = np.array([0.3, 4.1, 0.8, 5.7, 0.45])
+    good = rodent.sample(truth, 500, rng)
+    bad = np.exp(rng.choice([2.5, 4.5, 6.5], 500) + rng.normal(0, 0.2, 500))
     cycles = pd.DataFrame({"rem_pre_s": [10] * 500 + [40] * 500 + [70] * 5, "nrem_s": np.r_[good, bad, good[:5]]})
     model = fit_model("mouse", cycles, "light", bootstrap=39)
     assert column(model, "source") == ["fitted", "fitted", *["pooled"] * 4]
@@ -92,7 +95,8 @@ def test_the_bootstrap_tells_a_good_fit_from_a_bad_one_and_thin_bins_say_what_th
 
 
 def test_the_two_long_wake_rules():
-    split_wake, one_wake = ["REM", "N2", *["W", "W", "N2"] * 2], ["REM", "N2", *["W"] * 4]
+    split_wake = ["REM", "N2", *["W", "W", "N2"] * 2]
+    one_wake = ["REM", "N2", *["W"] * 4]
     cycles = Epochs.even([*split_wake, *one_wake, "REM", "W", "REM", "N2", "N2"], 30).cycles().assign(recording=0)
     assert usable(cycles, "human", "contiguous").nrem_s.tolist() == [90]
     assert usable(cycles, "human", "total").nrem_s.tolist() == [60]

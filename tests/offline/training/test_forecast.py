@@ -27,7 +27,8 @@ def test_what_counts_as_the_event():
 
 
 def test_skill_is_log_loss_against_a_constant_rate():
-    y, p = np.array([0, 0, 1, 0, np.nan]), np.array([0.1, 0.3, 0.6, 0.2, 0.5])
+    y = np.array([0, 0, 1, 0, np.nan])
+    p = np.array([0.1, 0.3, 0.6, 0.2, 0.5])
     assert skill(p, y) == pytest.approx(1 - log_loss(y[:4], p[:4]) / log_loss(y[:4], [0.25] * 4))
 
 
@@ -51,7 +52,8 @@ def test_it_holds_at_another_laboratory(data):
         pd.concat(examples("human", epochs) for _, epochs in nights(data))
         for nights in (corpora.boas, corpora.sleep_edf)
     )
-    chances, y = predict(Trainer("human").fit(seen, "next_rem"), unseen), unseen.next_rem.to_numpy()
+    chances = predict(Trainer("human").fit(seen, "next_rem"), unseen)
+    y = unseen.next_rem.to_numpy()
     assert skill(chances, y) > 0.15 > skill(published_chances("human", unseen), y)
 
 

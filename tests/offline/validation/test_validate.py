@@ -47,7 +47,9 @@ def test_twins_agree_through_holes_and_artefacts(species, stages):
 
 def test_twins_agree_on_several_channels_at_an_odd_rate():
     x = noise(701, 199.97, 3) + np.array([0, 800, -30])
-    x[40_000:42_000, 1], x[90_000:90_003, 2], x[100_000:101_000, 0] = 800, np.nan, 5000
+    x[40_000:42_000, 1] = 800
+    x[90_000:90_003, 2] = np.nan
+    x[100_000:101_000, 0] = 5000
     assert_parity(eeg_packets(x, 199.97, 1000), eeg={"reference": "average"}, stages="given")
 
 

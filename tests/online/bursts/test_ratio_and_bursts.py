@@ -115,7 +115,8 @@ def test_burst_statistics_leave_out_censored_bursts_and_need_fifty():
 
 def test_fits_agree_with_a_plain_search_of_the_likelihood():
     rng = np.random.default_rng(1)
-    thetas, deltas = rng.zipf(2.44, 400), np.ceil(2.5 * rng.weibull(0.64, 400))
+    thetas = rng.zipf(2.44, 400)
+    deltas = np.ceil(2.5 * rng.weibull(0.64, 400))
     best = optimize.minimize_scalar(lambda a: -stats.zipf.logpmf(thetas, a).sum(), bounds=(1.1, 6)).x
     assert fit_power_law(*np.unique(thetas, return_counts=True)).value == pytest.approx(best, abs=1e-4)
 
@@ -127,7 +128,8 @@ def test_fits_agree_with_a_plain_search_of_the_likelihood():
 
 
 def test_intervals_cover_the_truth_about_95_times_in_100():
-    rng, covered = np.random.default_rng(2), []
+    rng = np.random.default_rng(2)
+    covered = []
     for _ in range(600):
         alpha = fit_power_law(*np.unique(rng.zipf(2.44, 300), return_counts=True))
         shape, scale = fit_weibull(*np.unique(np.ceil(2.5 * rng.weibull(0.64, 300)), return_counts=True))

@@ -20,14 +20,16 @@ from ultradian.online.staging import human_features
 
 @pytest.mark.parametrize("rate_hz", [100, 125, 128, 199.97, 256, 1000])
 def test_resampling_equals_scipy(rate_hz):
-    x, ratio = noise(5, rate_hz, 2).T, Fraction(125 / rate_hz).limit_denominator(4000)
+    x = noise(5, rate_hz, 2).T
+    ratio = Fraction(125 / rate_hz).limit_denominator(4000)
     expected = signal.resample_poly(x, ratio.numerator, ratio.denominator, axis=1)
     np.testing.assert_allclose(resample(x, rate_hz, 125, expected.shape[1]), expected, atol=1e-10)
 
 
 @given(st.integers(1, 8), st.integers(1, 399), st.integers(1, 398))
 def test_the_band_pass_equals_scipy_and_starts_afresh_after_a_missing_sample(order, cut, missing):
-    x, sections = noise(4, 100).T + 800, signal.butter(order, (0.25, 25), "bandpass", fs=100, output="sos")
+    x = noise(4, 100).T + 800
+    sections = signal.butter(order, (0.25, 25), "bandpass", fs=100, output="sos")
     x[0, missing] = np.nan
     bandpass = Bandpass(order, (0.25, 25), 100)
     (found,) = np.hstack([bandpass.apply(x[:, :cut]), bandpass.apply(x[:, cut:])])
@@ -41,10 +43,8 @@ def test_the_band_pass_equals_scipy_and_starts_afresh_after_a_missing_sample(ord
 @pytest.mark.parametrize("rate_hz", [52, 100, 128, 1000])
 def test_filter_designs_equal_scipy(rate_hz):
     for order, band_hz in product(range(1, 9), [(0.25, 25), (0.5, 3), (4, 8)]):
-        ours, theirs = (
-            design.butterworth_band(order, band_hz, rate_hz),
-            signal.butter(order, band_hz, "bandpass", fs=rate_hz, output="sos"),
-        )
+        ours = design.butterworth_band(order, band_hz, rate_hz)
+        theirs = signal.butter(order, band_hz, "bandpass", fs=rate_hz, output="sos")
         np.testing.assert_allclose(ours, theirs, 1e-9, 1e-30 + 1e-12 * np.abs(theirs[0, 0]))
         np.testing.assert_allclose(design.steady_state(ours), signal.sosfilt_zi(theirs), 1e-6, 1e-9)
         taps = 15 * order
@@ -60,7 +60,8 @@ def test_filter_designs_equal_scipy(rate_hz):
 def test_the_stagers_wavelet_levels_equal_pywavelets():
     t = np.arange(3000) / 2999
     x = signal.detrend(np.sin(np.pi * t) ** 4 * signal.resample(noise(30, 80)[:, 0], 3000))
-    found, levels = human_features.measure(x), pywt.wavedec(x, "db4", "symmetric", 5)
+    found = human_features.measure(x)
+    levels = pywt.wavedec(x, "db4", "symmetric", 5)
     shares = [level**2 / (level @ level) for level in levels[1:]]
     assert found[:6] == pytest.approx(np.log([level.var() for level in levels]), abs=1e-5)
     assert found[11:] == pytest.approx([-p @ np.log(p + 1e-12) for p in shares], abs=1e-5)

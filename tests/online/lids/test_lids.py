@@ -122,7 +122,8 @@ def test_fits_match_the_reference(data, name):
 
 
 def test_the_papers_p_is_fooled_by_shuffled_bins_and_p_shuffle_is_not(data):
-    lids, rng = pd.read_csv(data / "wrist/reference/example_01.lids.csv"), np.random.default_rng(0)
+    lids = pd.read_csv(data / "wrist/reference/example_01.lids.csv")
+    rng = np.random.default_rng(0)
     nights = [bout.lids_raw.to_numpy() for _, bout in lids.groupby("bout") if len(bout) > 35]
     fits = pd.DataFrame(fit_cosine(rng.permutation(x), 10, FitSettings()) for x in nights for _ in range(15))
     assert (fits.p < 0.05).mean() > 0.9
@@ -137,15 +138,19 @@ def test_live_bouts_agree_with_the_reference(data, name):
         asleep[int(start) : int(end or 0)] |= event == "end"
     zero = bins.counts == 0
     worn = ~(zero & (zero.groupby((~zero).cumsum()).transform("sum") >= 10))
-    ours, theirs = asleep[worn], bins.sleep[worn] == 1
+    ours = asleep[worn]
+    theirs = bins.sleep[worn] == 1
     chance = ours.mean() * theirs.mean() + (1 - ours.mean()) * (1 - theirs.mean())
     assert ((ours == theirs).mean() - chance) / (1 - chance) >= 0.85
 
 
 def test_lids_from_raw_acceleration_follows_psg_depth(data):
-    rhos, scales, fitted = [], [], 0
+    rhos = []
+    scales = []
+    fitted = 0
     for path in sorted((data / "wrist/ichi14").glob("*.npy")):
-        runs, psg = np.load(path), pd.read_csv(path.with_suffix(".csv"))
+        runs = np.load(path)
+        psg = pd.read_csv(path.with_suffix(".csv"))
         seconds = (runs["t"] - runs["t"][0]) * 86400
         held = runs[np.searchsorted(seconds, np.arange(0, seconds[-1], 0.04), "right") - 1]
         pipeline = Pipeline(timezone="UTC", lids_fit={"shuffles": 1})

@@ -75,7 +75,8 @@ def test_statuses_and_cycles():
 
 def test_cycles_equal_the_papers_own(data):
     table = pd.read_csv(data / "cycles/human.csv").dropna()
-    columns, same = ["rem_pre_s", "nrem_s", "irem_s"], []
+    columns = ["rem_pre_s", "nrem_s", "irem_s"]
+    same = []
     for path in sorted((data / "hypnograms/sleepedf").glob("*.csv"))[::5]:
         hypnogram = pd.read_csv(path)
         theirs = table[table.recording.str.startswith(path.stem)][columns].to_numpy().tolist()

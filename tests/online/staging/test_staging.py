@@ -114,7 +114,8 @@ def test_bad_and_missing_epochs_are_unscored(human_eeg):
 
 
 def test_a_day_of_mouse_band_powers(data):
-    content, day = shipped("rodent-stager"), read_band_powers(data / "staging/mouse_band_powers.csv.gz")
+    content = shipped("rodent-stager")
+    day = read_band_powers(data / "staging/mouse_band_powers.csv.gz")
     found = Scoring.of(day, rodent.probabilities(content, [day])[0], Decision(**content["decision"])).found
     assert cohen_kappa_score(day.stages, found) >= 0.80
     assert np.mean(found[day.stages == 2] == 2) >= 0.85
@@ -145,7 +146,8 @@ def test_a_dead_emg_leaves_the_eeg_to_decide(mouse):
     ("mode", "sources"), [("auto", {"model": 20, "given": 30}), ("given", {"given": 30}), ("model", {"model": 40})]
 )
 def test_whose_stages_are_published_and_how_they_agree(data, human_eeg, mode, sources):
-    eeg, scored = eeg_packets(human_eeg[3000 * 128 : 4200 * 128, None], size=3840), truth(data, "human")[110:140]
+    eeg = eeg_packets(human_eeg[3000 * 128 : 4200 * 128, None], size=3840)
+    scored = truth(data, "human")[110:140]
     given = [Scored(START + 300 + 30 * i, 30, stage) for i, stage in enumerate(scored)]
     pipeline = SubjectPipeline("s", Settings(stages=mode))
     updates = [update.to_dict() for packet in (*eeg[:20], *given, *eeg[20:]) for update in pipeline.feed(packet)]
@@ -157,7 +159,9 @@ def test_whose_stages_are_published_and_how_they_agree(data, human_eeg, mode, so
 
 @pytest.mark.parametrize("name", ["human", "mouse"])
 def test_train_adapts_a_stager_that_run_then_uses(data, tmp_path, name):
-    edf, hypnogram, out = data / f"night/{name}.edf", data / f"night/{name}.hypnogram.csv", tmp_path / "ours.json"
+    edf = data / f"night/{name}.edf"
+    hypnogram = data / f"night/{name}.hypnogram.csv"
+    out = tmp_path / "ours.json"
     (tmp_path / "cohort.csv").write_text(f"Subject;EEG;Hypnogram\na;{edf};{hypnogram}\nb;{edf};{hypnogram}\n")
     printed = ultradian("train", "--cohort", tmp_path / "cohort.csv", "--species", name, "--out", out).stdout
     assert "2 folds by subject" in printed

@@ -48,7 +48,9 @@ class Rack(threading.Thread):
 
     def __init__(self, broker):
         super().__init__(daemon=True)
-        self.sent, self.stopping, self._client = [], threading.Event(), broker.client()
+        self.sent = []
+        self.stopping = threading.Event()
+        self._client = broker.client()
 
     def run(self):
         for second in range(3000):
@@ -70,7 +72,8 @@ def seqs(worker):
 
 def all_go_on(worker, rack, what):
     """Waits for every subject's window from after this moment, and tells how long that took."""
-    began, windows = time.monotonic(), len(rack.sent) // len(SUBJECTS) // 4
+    began = time.monotonic()
+    windows = len(rack.sent) // len(SUBJECTS) // 4
     wait_until(lambda: min(seqs(worker).values()) > windows, f"every subject after {what}", 90)
     print(f"{what}: every subject is live again after {time.monotonic() - began:.1f} s")
 
@@ -85,7 +88,8 @@ def heard_until_closed(client):
 
 def test_lost_workers_and_a_lost_server_change_no_update(serve, broker, tmp_path):
     with Nats(program("nats-server"), tmp_path, 3) as cluster:
-        config, rack = broker.config + cluster.config() + SETTINGS, Rack(broker)
+        config = broker.config + cluster.config() + SETTINGS
+        rack = Rack(broker)
         first = serve(config)
         rack.start()
         all_go_on(first, rack, "the start")
@@ -209,7 +213,8 @@ def test_two_workers_read_an_lsl_stream_once_call_a_webhook_once_and_both_show_i
 def test_a_lost_worker_is_an_alert_until_it_is_back(serve, tmp_path):
     with Nats(program("nats-server"), tmp_path, 1) as cluster:
         config = f"{cluster.config()}workers = 2\n"
-        lost, left = serve(config), serve(config)
+        lost = serve(config)
+        left = serve(config)
         wait_until(lambda: sharing(lost, left) and not left.get("/api/alerts"), "both workers' shares")
         lost.kill()
         (alert,) = wait_until(lambda: left.get("/api/alerts"), "the alert")

@@ -49,7 +49,8 @@ def test_the_overview_puts_an_alert_first_until_it_is_acknowledged(broker, serve
 
 
 def test_the_subject_page_with_markup_in_its_name_and_notes(broker, serve, page):
-    service, messages = serve(broker.config + CONFIG), eeg_messages(MARKUP, noise(700))
+    service = serve(broker.config + CONFIG)
+    messages = eeg_messages(MARKUP, noise(700))
     broker.publish([*eeg_messages(MARKUP, noise(40), start=START - 86400), *messages[:100], *messages[140:]])
     wait_until(lambda: 700 in field(service.updates(MARKUP), "ratio", "t"), "the data")
     page.goto(service.url)
@@ -80,7 +81,8 @@ def test_the_subject_page_with_markup_in_its_name_and_notes(broker, serve, page)
 
 
 def test_a_restart_is_unmistakable_and_the_page_catches_up_without_growing(broker, serve, page):
-    service, x = serve(broker.config + CONFIG), noise(30_000, 64).round(1)
+    service = serve(broker.config + CONFIG)
+    x = noise(30_000, 64).round(1)
     messages = eeg_messages("bed", x, 64, 64 * 20)
     broker.publish(messages[:2])
     page.goto(service.url)

@@ -61,7 +61,8 @@ def test_a_frame_is_the_one_that_websockets_makes(text, times):
 def test_a_publish_packet_is_split_only_once_it_is_whole(topic, size, qos, flags, is_v5, data):
     properties = Properties(PacketTypes.PUBLISH)
     properties.ContentType = "x" * (size % 300)
-    name, payload = topic.encode(), b"\x30" * size
+    name = topic.encode()
+    payload = b"\x30" * size
     body = len(name).to_bytes(2) + name + b"\xab\xcd" * qos + bytes(properties.pack()) * is_v5 + payload
     packet = bytes([0x30 | qos << 1 | 9 * flags]) + VariableByteIntegers.encode(len(body)) + body
     message = (topic, payload, 0xABCD * qos, qos, flags, flags)

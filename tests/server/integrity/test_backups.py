@@ -37,7 +37,8 @@ def restored_identity(copy):
 
 
 def test_a_served_backup_takes_nothing_from_the_monitor_and_a_restored_one_gets_its_queue(broker, serve, tmp_path):
-    live, messages = serve(broker.config + GIVEN), eeg_messages("a", X)
+    live = serve(broker.config + GIVEN)
+    messages = eeg_messages("a", X)
     copy = ServiceProcess(tmp_path / "copy", broker.config + GIVEN)
     broker.publish(messages[:60])
     ultradian("backup", "--data", live.data, "--out", copy.data)
@@ -96,7 +97,9 @@ def test_a_log_left_in_the_folder_is_not_applied_to_a_copy(tmp_path):
 
 
 def test_a_backup_is_flushed_before_it_takes_its_name_and_its_folders_after(tmp_path, monkeypatch):
-    out, flushed, fsync = tmp_path / "new" / "copy", [], os.fsync
+    out = tmp_path / "new" / "copy"
+    flushed = []
+    fsync = os.fsync
     identity_of(tmp_path / "store", writable=True)
 
     def watched(descriptor):

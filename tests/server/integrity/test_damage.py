@@ -49,7 +49,8 @@ def sound(tmp_path_factory):
         try:
             broker.publish([*eeg_messages("a", A[:7680], start=START - 2 * 86400), ("a/end", {})])
             broker.publish(eeg_messages("a", A[:7680], start=START - 86400))
-            small, large = eeg_messages("a", A), eeg_messages("b", B, size=1024)
+            small = eeg_messages("a", A)
+            large = eeg_messages("b", B, size=1024)
             for at in range(0, 50, 5):
                 broker.publish([*large[at : at + 5], *small[8 * at : 8 * at + 40]])
                 until = 8 * at + 40
@@ -114,7 +115,8 @@ def salvaged(folder, original):
     report = salvage(folder / FILE_NAME, new)
     assert {path: path.read_bytes() for path in before} == before
     assert verify(new / FILE_NAME).findings == []
-    rows, lost = rows_of(new), []
+    rows = rows_of(new)
+    lost = []
     for table, noun in (("inputs", "input"), ("updates", "update")):
         assert all("has been salvaged" in str(row) for row in rows[table] - original[table])
         for subject, number, *_ in original[table] - rows[table]:
@@ -145,7 +147,8 @@ def assert_reads_nothing_wrong(folder, original):
 
 def damage_at_random(path, rng):
     """Gives the number of pages that it touched."""
-    content, count = path.read_bytes(), rng.choice([1, 1, 2, 5, 12])
+    content = path.read_bytes()
+    count = rng.choice([1, 1, 2, 5, 12])
     pages = len(content) // PAGE
     for _ in range(count):
         start = PAGE * rng.randrange(1, pages)
@@ -246,7 +249,8 @@ def test_zeros_are_never_exported_and_the_salvaged_store_has_a_gap_there(store, 
 
 
 def test_a_store_cut_short_is_refused_and_then_goes_on_with_no_seq_twice(store, tmp_path, broker):
-    original, identity = rows_of(store), ultradian("identity", "--data", store).stdout
+    original = rows_of(store)
+    identity = ultradian("identity", "--data", store).stdout
     tails = [pages_of_tree(store, name)[-1] for name in ("inputs", "updates", "sqlite_autoindex_updates_1")]
     zero_pages(store, *tails, *pages_of_tree(store, "sessions"), *pages_of_tree(store, "checkpoints"))
     with (store / FILE_NAME).open("r+b") as file:

@@ -28,7 +28,8 @@ def measures(updates):
 
 
 def test_kills_broker_restarts_and_damaged_checkpoints_change_nothing(tmp_path):
-    stream, results = crash_test.messages(1600), []
+    stream = crash_test.messages(1600)
+    results = []
     for kills in (0, 5):
         (folder := tmp_path / str(kills)).mkdir()
         with Mosquitto(program("mosquitto"), folder, "max_queued_messages 0\n") as broker:
@@ -40,7 +41,8 @@ def test_kills_broker_restarts_and_damaged_checkpoints_change_nothing(tmp_path):
 
 
 def test_a_full_disk_is_an_alarm_and_loses_nothing(broker, serve):
-    service, messages = serve(broker.config + GIVEN), eeg_messages("a", X)
+    service = serve(broker.config + GIVEN)
+    messages = eeg_messages("a", X)
     resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (400_000, resource.RLIM_INFINITY))
     broker.publish(messages[:600])
     wait_until(lambda: of_kind(service.updates("a"), "ratio")[149:], "monitoring to go on")
@@ -61,7 +63,8 @@ def test_a_full_disk_is_an_alarm_and_loses_nothing(broker, serve):
 
 
 def test_a_hostile_sender_changes_nothing_for_a_good_one(broker, serve):
-    service, head = serve(broker.config + GIVEN + "[limits]\nsubjects = 6\nclients = 1\n"), {"t": START, "rate": 128}
+    service = serve(broker.config + GIVEN + "[limits]\nsubjects = 6\nclients = 1\n")
+    head = {"t": START, "rate": 128}
     hostile = [
         ("evil/eeg", head | {"samples": [[0] * 600]}),
         ("evil/eeg", head | {"rate": 50_000, "samples": [[0] * 100]}),
@@ -112,7 +115,8 @@ def test_a_slow_client_is_dropped_with_a_reason_and_resumes(broker, serve):
 
 
 def test_notes_ending_by_hand_backup_and_export(broker, serve, tmp_path):
-    service, x = serve(broker.config + GIVEN), np.c_[X, X[::-1]]
+    service = serve(broker.config + GIVEN)
+    x = np.c_[X, X[::-1]]
     x[50_000, 1] = np.nan
     stages = [("a/stage", {"t": START + 30 * i, "duration": 30, "stage": ["N2", "REM"][i % 7 == 3]}) for i in range(23)]
     messages = eeg_messages("a", x)

@@ -52,8 +52,10 @@ class JetStream:
     """Opens journals on one stream, each with an empty replica, as on a new machine."""
 
     def __init__(self, server, folder, stack):
-        self.config, self._folder = NatsConfig(servers=server.servers, name=secrets.token_hex(4)), folder
-        self._loop, self._stack = asyncio.new_event_loop(), stack
+        self.config = NatsConfig(servers=server.servers, name=secrets.token_hex(4))
+        self._folder = folder
+        self._loop = asyncio.new_event_loop()
+        self._stack = stack
         (thread := threading.Thread(target=self._loop.run_forever)).start()
         for step in (self._loop.close, thread.join, lambda: self._loop.call_soon_threadsafe(self._loop.stop)):
             stack.callback(step)
@@ -106,17 +108,16 @@ def test_the_contract(reopen):
     inputs = [packet(ODD, 1, ""), packet(ODD, 2, size=300_000), packet(ODD, 3, "stage"), packet(ODD, 4), packet(ODD, 5)]
     kinds = ["ratio", "alert", "ratio", "stage", "ratio", "alert"]
     updates = [StoredUpdate(ODD, seq, kind, 4.0 * seq, f'"µ{"x" * 20_000}"') for seq, kind in enumerate(kinds, 1)]
-    session, other = (
-        StoredSession(ODD, "night", 1e9, 2, 1, False, b"setup", b"old"),
-        StoredUpdate("b", 1, "alert", 0.0, "{}"),
-    )
+    session = StoredSession(ODD, "night", 1e9, 2, 1, False, b"setup", b"old")
+    other = StoredUpdate("b", 1, "alert", 0.0, "{}")
     journal.commit(
         Batch(inputs[:3], updates[:5], [session], [Checkpoint(ODD, 3, 1, b"early", b"a")], [("sha", b"model")])
     )
     journal.commit(
         Batch([packet("b", 1)], [other], spectra=[(ODD, 2, 30.0, b"ab"), (ODD, 5, 60.0, b"cd")], values=[("k", "1")])
     )
-    last, ended = Checkpoint(ODD, 5, 1, b"late" * 50_000, b"b"), session._replace(ended=True)
+    last = Checkpoint(ODD, 5, 1, b"late" * 50_000, b"b")
+    ended = session._replace(ended=True)
     journal.commit(Batch(inputs[3:], updates[5:], [ended], [last], values=[("k", "2")]))
     identity = journal.identity
     for _ in ("as written", "opened again"):
@@ -178,7 +179,8 @@ def test_deferred_input_moves_to_jetstream_and_is_pruned_with_raw_data(jetstream
 
 
 def test_a_stream_of_format_1_is_read_and_raised(jetstream):
-    chain, link = jetstream().chains[shard_of("a")], jetstream.link
+    chain = jetstream().chains[shard_of("a")]
+    link = jetstream.link
     empty = ("updates", "sessions", "checkpoints", "models", "spectra", "values", "pruned")
     batch = {"inputs": [packet("a", 1, "stage")]} | {name: [] for name in empty}
     jetstream.run(chain.append(msgspec.msgpack.encode({"batch": batch, "raw": [], "states": []})))
@@ -233,7 +235,9 @@ def test_a_writer_whose_lease_has_run_out_cannot_write(jetstream):
 
 
 def test_a_write_whose_answer_is_lost_is_stored_once(jetstream, monkeypatch):
-    journal, publish, stored = jetstream(), jetstream.link.js.publish, []
+    journal = jetstream()
+    publish = jetstream.link.js.publish
+    stored = []
 
     async def first_answer_lost(*arguments, **options):
         answer = await publish(*arguments, **options)
@@ -250,7 +254,8 @@ def test_a_write_whose_answer_is_lost_is_stored_once(jetstream, monkeypatch):
 
 
 def test_old_raw_data_and_old_checkpoints_leave_jetstream(jetstream):
-    journal, link = jetstream(), jetstream.link
+    journal = jetstream()
+    link = jetstream.link
     for number, age_days in ((1, 9), (2, 0)):
         inputs = [
             packet("a", 2 * number - 1, size=200_000, received=NOW - age_days * 86400),
@@ -265,12 +270,14 @@ def test_old_raw_data_and_old_checkpoints_leave_jetstream(jetstream):
 
 def test_a_swept_inbox_keeps_what_the_next_owner_and_the_source_need(jetstream):
     jetstream()
-    link, shard = jetstream.link, shard_of("a")
+    link = jetstream.link
+    shard = shard_of("a")
     packets = [Samples("eeg", float(t), Layout(128.0, ("C3",), ("uV",)), np.ones((20_000, 1))) for t in range(4)]
 
     async def read(offset, count, stored=0):
         """The times and places of so many packets, and a sweep after them."""
-        found, messages = [], read_inbox(link, ShardLease(shard, offset), lambda: stored, sweep_s=0)
+        found = []
+        messages = read_inbox(link, ShardLease(shard, offset), lambda: stored, sweep_s=0)
         with suppress(TimeoutError):
             async with aclosing(messages), asyncio.timeout(20) as patience:
                 async for deliveries in messages:
@@ -323,7 +330,8 @@ def test_a_backup_of_a_replica_has_its_own_identity_until_a_worker_takes_it(jets
 
 @pytest.mark.parametrize("workers", [1, 2, 3, 7])
 def test_a_new_worker_gets_its_share_and_most_shards_stay(workers):
-    before, after = assignment(list(map(str, range(workers)))), assignment(list(map(str, range(workers + 1))))
+    before = assignment(list(map(str, range(workers))))
+    after = assignment(list(map(str, range(workers + 1))))
     assert sorted(after) == list(SHARDS)
     assert list(after.values()).count(str(workers)) >= len(SHARDS) // (workers + 1) - 1
     assert sum(before[shard] == after[shard] for shard in SHARDS) >= len(SHARDS) // 2

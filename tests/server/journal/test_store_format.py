@@ -31,7 +31,8 @@ def test_reading_leaves_format_1_untouched(old):
 
 
 def test_the_upgrade_keeps_everything_and_rewrites_no_rows(old):
-    held, before = everything(old), (old / FILE_NAME).read_bytes()
+    held = everything(old)
+    before = (old / FILE_NAME).read_bytes()
     assert everything(old, writable=True) == held
     after = (old / FILE_NAME).read_bytes()
     assert sum(before[at : at + 4096] != after[at : at + 4096] for at in range(0, len(after), 4096)) <= 4

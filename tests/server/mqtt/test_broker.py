@@ -32,7 +32,8 @@ def subjects(service):
 
 
 def listen(broker, topic):
-    heard, subscribed = [], []
+    heard = []
+    subscribed = []
     client = broker.client()
     client.on_message = lambda _client, _data, message: heard.append(message)
     client.on_subscribe = lambda *_: subscribed.append(True)
@@ -204,7 +205,9 @@ def test_alerts_outlast_a_replaced_broker_and_a_killed_service(tmp_path, serve):
         relay.swallow = b"ultradian-updates/a/alert"
         first.publish([stage("a", 0, "REM"), stage("a", 1)])
         wait_until(lambda: relay.has_swallowed, "the alert to be in flight")
-        relay.swallow, relay.has_swallowed, relay.target = None, False, second.port
+        relay.swallow = None
+        relay.has_swallowed = False
+        relay.target = second.port
         first.stop()
         wait_until(lambda: states(heard[1]) == ["firing", "resolved"], "both alerts, in order")
 
@@ -212,7 +215,8 @@ def test_alerts_outlast_a_replaced_broker_and_a_killed_service(tmp_path, serve):
         second.publish([stage("a", 2, "REM")])
         wait_until(lambda: relay.has_swallowed, "the next alert to be in flight")
         service.kill()
-        relay.swallow, relay.target = None, third.port
+        relay.swallow = None
+        relay.target = third.port
         service.start()
         third.publish([stage("a", 3)])
         wait_until(lambda: states(heard[2])[-2:] == ["firing", "resolved"], "the alert from before the kill")

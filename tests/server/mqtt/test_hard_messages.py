@@ -16,7 +16,8 @@ def padded(body, size):
 
 
 def test_hard_messages_are_all_acknowledged_and_disturb_nobody(broker, serve):
-    service, x = serve(broker.config + GIVEN), noise(40)
+    service = serve(broker.config + GIVEN)
+    x = noise(40)
     good = eeg_messages("good", x)
     sizes = np.random.default_rng(0).choice([0, 30_000, 400_000, 3_000_000], len(good))
     mixed = [(topic, padded(body, size)) for (topic, body), size in zip(eeg_messages("mixed", x), sizes, strict=True)]

@@ -52,7 +52,9 @@ def test_many_subjects_beside_a_bad_sender(broker, serve):
 
 
 def test_websocket_filters_and_after(broker, serve):
-    service, messages, whole = serve(broker.config + GIVEN), eeg_messages("a", X), expected()
+    service = serve(broker.config + GIVEN)
+    messages = eeg_messages("a", X)
+    whole = expected()
     with service.websocket("subject=a&kind=fractal&kind=burst") as filtered, service.websocket("subject=b") as other:
         broker.publish(messages[:100])
         wait_until(lambda: len(service.updates("a")) > 20, "some updates")
@@ -77,7 +79,8 @@ async def test_a_bad_websocket_query_is_closed_with_its_cause(serve):
 
 
 def test_the_broker_is_down_at_start_and_restarts(broker, serve):
-    service, messages = serve(broker.config + GIVEN), eeg_messages("a", X)
+    service = serve(broker.config + GIVEN)
+    messages = eeg_messages("a", X)
     service.stop()
     broker.stop()
     service.start(healthy=False)
@@ -94,7 +97,8 @@ def test_the_broker_is_down_at_start_and_restarts(broker, serve):
 
 
 def test_a_stopped_service_goes_on_with_its_session_unless_the_settings_changed(broker, serve):
-    service, messages = serve(broker.config + GIVEN), eeg_messages("a", X)
+    service = serve(broker.config + GIVEN)
+    messages = eeg_messages("a", X)
     broker.publish(messages[:101])
     wait_until(lambda: of_kind(service.updates("a"), "ratio")[24:], "the data")
     service.stop()
@@ -110,6 +114,7 @@ def test_a_stopped_service_goes_on_with_its_session_unless_the_settings_changed(
 
 
 def test_a_burst_far_beyond_the_brokers_queue_is_not_lost(broker, serve):
-    service, x = serve(broker.config + GIVEN), noise(6000).round(1)
+    service = serve(broker.config + GIVEN)
+    x = noise(6000).round(1)
     broker.publish([*((topic, json.dumps(body).encode()) for topic, body in eeg_messages("a", x)), ("a/end", {})])
     assert_same(service.finished("a"), expected(x))

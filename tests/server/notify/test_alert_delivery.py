@@ -32,7 +32,8 @@ def test_alerts_reach_every_output_and_survive_a_kill(broker, serve, hook):
         f'{broker.config}publish = "updates"\n[lsl]\nmarkers = true\ndiscover = false\n'
         f"[limits]\nmin_free_mb = 0\n{RULE}{hooks}"
     )
-    heard, listener = [], broker.client()
+    heard = []
+    listener = broker.client()
     listener.on_message = lambda _client, _data, message: heard.append(message.topic.rpartition("/")[2])
     listener.subscribe("ultradian-updates/#")
     markers = pylsl.StreamInlet(pylsl.resolve_byprop("name", "ultradian-alerts", timeout=20)[0], recover=False)
@@ -77,7 +78,8 @@ def test_each_outage_raises_its_alert_once(broker, serve):
     def firing():
         return sorted((alert["subject"], alert["name"]) for alert in service.get("/api/alerts"))
 
-    standing, messages = [("(service)", "disk-low"), ("absent", "no-data")], eeg_messages("a", noise(20))
+    standing = [("(service)", "disk-low"), ("absent", "no-data")]
+    messages = eeg_messages("a", noise(20))
     broker.publish([*messages[:10], ("a/counts", {"t": START, "duration": 1, "count": 1})])
     wait_until(lambda: firing() == sorted([*standing, ("a", "no-data")]), "the stall")
     time.sleep(2)

@@ -55,7 +55,8 @@ def test_without_a_token_other_hosts_and_origins_are_still_refused(serve):
 
 @pytest.fixture
 def certificate(tmp_path):
-    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
+    cert = tmp_path / "cert.pem"
+    key = tmp_path / "key.pem"
     request = "req -x509 -newkey rsa:2048 -nodes -days 2 -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
     subprocess.run(
         [program("openssl"), *request.split(), "-keyout", key, "-out", cert], check=True, capture_output=True
@@ -85,7 +86,8 @@ def test_tls_and_a_password_for_nats(certificate, serve, tmp_path):
 
 
 def test_tls_for_http_and_for_mqtt(certificate, tmp_path):
-    (cert, key), port = certificate, free_port()
+    (cert, key) = certificate
+    port = free_port()
     with Mosquitto(
         program("mosquitto"), tmp_path, f"listener {port} 127.0.0.1\ncertfile {cert}\nkeyfile {key}\n"
     ) as broker:

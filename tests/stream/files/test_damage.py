@@ -51,7 +51,9 @@ def packets(path, flag):
 
 def fuzz(folder, name, seeds):
     """How many of the damaged files were refused. Any other exception is a fault."""
-    (flag, write), path, refused = WRITERS[name], folder / name, 0
+    (flag, write) = WRITERS[name]
+    path = folder / name
+    refused = 0
     write(path, 4 if flag == "eeg" else 20)
     whole = path.read_bytes()
     for seed in seeds:
@@ -144,7 +146,8 @@ def test_bombs_and_absurd_sizes_are_refused_under_a_memory_cap(tmp_path):
 @pytest.mark.parametrize(("name", "length"), [("a.edf", 6000), ("a.bdf", 4000), ("a.mtn", 10_000), ("a.awd", 5000)])
 def test_a_longer_file_takes_no_more_memory(tmp_path, name, length):
     """`benchmarks/files.py` measures every format, at greater lengths."""
-    (flag, write), peaks = WRITERS[name], []
+    (flag, write) = WRITERS[name]
+    peaks = []
     for size in (2 * length, 6 * length):
         write(tmp_path / name, size)
         tracemalloc.start()

@@ -69,7 +69,8 @@ ACTIVITY = {
 
 @pytest.mark.parametrize("name", ACTIVITY)
 def test_an_actigraph_gives_the_counts_and_times_in_its_file(data, name):
-    path, (start, epoch_s, counts) = data / "formats/activity" / name, ACTIVITY[name]
+    path = data / "formats/activity" / name
+    (start, epoch_s, counts) = ACTIVITY[name]
     content, packets = read(path)
     assert content.start == unix(start)
     assert [(p.t, p.duration_s) for p in packets] == [(i * epoch_s, epoch_s) for i in range(len(packets))]
@@ -85,7 +86,8 @@ EEG = (
 def test_eeg_files_equal_mne(data, name):
     path = data / "formats/eeg" / name
     content, packets = read(path, eeg_channels=("all",))
-    layout, raw = content.layout, mne.io.read_raw(path, verbose="error")
+    layout = content.layout
+    raw = mne.io.read_raw(path, verbose="error")
     columns = [i for i, role in enumerate(layout.roles) if role == "eeg"]
     ours = np.concatenate([p.values for p in packets])[:, columns] * [
         unit_factor("eeg", layout.units[i]) for i in columns
@@ -175,7 +177,8 @@ SCORED = {
 
 @pytest.mark.parametrize("name", SCORED)
 def test_a_scoring_tool_gives_the_stages_in_its_file(data, name):
-    path, (start, epoch_s, stages) = data / "formats/hypnogram" / name, SCORED[name]
+    path = data / "formats/hypnogram" / name
+    (start, epoch_s, stages) = SCORED[name]
     codes = {str(code): stage for code, stage in enumerate(UCD)} if "ucd" in name else {}
     content, packets = read(path, stage_codes=codes)
     assert content.start == (start and unix(start))
@@ -184,7 +187,8 @@ def test_a_scoring_tool_gives_the_stages_in_its_file(data, name):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_format_gives_back_what_was_written_under_any_name(tmp_path, name):
-    (flag, write), path = WRITERS[name], tmp_path / name
+    (flag, write) = WRITERS[name]
+    path = tmp_path / name
     write(path, 120)
     if name not in ("a.vhdr", "a_raw.fif"):
         path = path.rename(tmp_path / "no telling name")
@@ -213,13 +217,15 @@ def test_each_format_gives_back_what_was_written_under_any_name(tmp_path, name):
 def test_a_tools_file_saved_again_by_another_program_reads_the_same(tmp_path, name, edit):
     WRITERS[name][1](tmp_path / name, 30)
     (tmp_path / "saved").write_bytes(edit((tmp_path / name).read_text()))
-    (clean, expected), (saved, packets) = read(tmp_path / name), read(tmp_path / "saved")
+    (clean, expected) = read(tmp_path / name)
+    (saved, packets) = read(tmp_path / "saved")
     assert (saved.start, packets) == (clean.start, expected)
 
 
 @pytest.mark.parametrize("name", [name for name in WRITERS if name not in ("a.xdf", "stages.edf")])
 def test_a_file_under_the_wrong_flag_is_refused_and_inspect_names_the_right_one(tmp_path, name):
-    (flag, write), path = WRITERS[name], tmp_path / name
+    (flag, write) = WRITERS[name]
+    path = tmp_path / name
     write(path, 120)
     assert f"ultradian run --{flag} {path}" in describe_file(path, ReadOptions(), [])
     for wrong in {"eeg", "hypnogram", "activity"} - {flag}:
@@ -281,7 +287,8 @@ def test_other_actiwatch_models(tmp_path, date, time, code, line, epoch_s):
     ],
 )
 def test_actiware_in_other_languages(tmp_path, title, headings, date, missing, encoding):
-    before, after = "60;" * ("Secondes" in headings), "0;" * (" " in headings)
+    before = "60;" * ("Secondes" in headings)
+    after = "0;" * (" " in headings)
     rows = [f"{i + 1};{before}{date};23:0{i}:00;{after}{n};0,5" for i, n in enumerate((missing, 12, 340))]
     (tmp_path / "a").write_text("\n".join([title, "", f"{headings};Lux", "", *rows]), encoding)
     content, packets = read(tmp_path / "a")
@@ -343,7 +350,8 @@ def test_each_of_eight_mice_in_one_file_has_its_own_signals(data):
 
 def test_a_raw_its_fif_file_a_table_and_a_bipolar_pair_give_the_known_ratio(tmp_path):
     t = np.arange(12_000) / 100
-    microvolts, common = 40 * np.sin(2 * np.pi * 6 * t) + 20 * np.sin(2 * np.pi * 2 * t), 50 * np.sin(2 * np.pi * 3 * t)
+    microvolts = 40 * np.sin(2 * np.pi * 6 * t) + 20 * np.sin(2 * np.pi * 2 * t)
+    common = 50 * np.sin(2 * np.pi * 3 * t)
     raw = mne.io.RawArray([microvolts * 1e-6], mne.create_info(["EEG"], 100, "eeg"), verbose="error")
     raw.save(tmp_path / "a_raw.fif", verbose="error")
     table = {"eeg": pd.DataFrame({"EEG": microvolts}), "rate_hz": 100, "unit": "uV"}

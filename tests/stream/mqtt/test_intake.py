@@ -85,7 +85,10 @@ def test_a_watchs_unit_is_told_by_gravity_or_said_to_be_assumed(gravity, unit):
 
 class Collector:
     def __init__(self):
-        self.deliveries, self.aside, self.acknowledged, self.room = [], [], [], True
+        self.deliveries = []
+        self.aside = []
+        self.acknowledged = []
+        self.room = True
 
     def deliver(self, delivery):
         self.deliveries.append(delivery)
@@ -167,7 +170,8 @@ class Deadly:
 
 
 def test_a_parser_that_was_killed_is_replaced_and_one_that_a_message_kills_says_so():
-    mappings, before = [], set(psutil.Process().children())
+    mappings = []
+    before = set(psutil.Process().children())
     parser = ChildParser(mappings)
     try:
         assert parser.parse("ultradian/bed/end", b"{}").packets

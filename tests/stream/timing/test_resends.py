@@ -85,7 +85,8 @@ def exported(packets):
 
 def assert_same_data(got, expected):
     for name in ("eeg", "accel"):
-        mine, theirs = getattr(got, name), getattr(expected, name)
+        mine = getattr(got, name)
+        theirs = getattr(expected, name)
         assert bool(mine) == bool(theirs)
         if theirs:
             np.testing.assert_array_equal(mine.values, theirs.values)
@@ -115,7 +116,8 @@ def test_rescored_stages_are_refused_and_move_nothing(rescored, with_eeg):
 
 def test_counts_with_other_values_do_not_move_off_the_acceleration():
     wrist = accel(noise(900, RATE, 3))
-    before, after = merged(wrist[:600], counts(0, 20)), merged(wrist[600:], counts(20, 30))
+    before = merged(wrist[:600], counts(0, 20))
+    after = merged(wrist[600:], counts(20, 30))
     packets = before + [replace(packet, count=99.0) for packet in counts(5, 15)] + after
     assert_same_data(live(packets), live(before + after))
     assert reasons(packets) == {"conflict": 10}
@@ -172,7 +174,8 @@ def test_a_long_resend_in_any_cut_is_a_duplicate_and_its_new_end_is_used(size, f
 
 def test_a_resend_of_all_signals_from_beyond_the_session_gap():
     hours = 8
-    x, wrist = noise(hours * 3600, RATE), noise(hours * 3600, RATE, 3, seed=1)
+    x = noise(hours * 3600, RATE)
+    wrist = noise(hours * 3600, RATE, 3, seed=1)
     clean = merged(eeg(x, size=20 * RATE), accel(wrist, size=20 * RATE), stages(0, 960), counts(0, 960))
     again = merged(part(100, 1500, 450, x), accel(wrist[: 900 * RATE], size=1000), stages(0, 50), counts(0, 50))
     for packets in (clean[:-50] + again + clean[-50:], clean[:-200] + alternating(clean[-200:], again, 3)):
@@ -310,7 +313,8 @@ def disturbed(losses, resends, size, rng):
 @given(st.lists(SPANS, max_size=3), st.lists(st.tuples(SPANS, SIZES), max_size=3), SIZES, st.integers(0, 2**32))
 def test_any_mix_gives_the_live_data_that_came_in_time_and_the_whole_export(losses, resends, size, seed):
     in_time, packets = disturbed(losses, resends, size, np.random.default_rng(seed))
-    got, expected = live(packets), live(in_time)
+    got = live(packets)
+    expected = live(in_time)
     assert_same_data(got, expected)
     assert sorted(causes(got)) == sorted(causes(expected))
     recorded, account = exported(packets)

@@ -148,7 +148,8 @@ def test_stamps_in_another_unit_are_refused_by_name(factor, name):
     st.lists(st.tuples(st.sampled_from([0, 0, 0, 0.07, 0.4, -0.4, 3, -3, 90, -90, 3e4, -3e4, 1e9]), st.integers(0, 4)))
 )
 def test_any_stamps_keep_each_kind_in_order(steps):
-    t, packets = START, []
+    t = START
+    packets = []
     for jump, which in steps:
         t = min(t + jump, 3e9) + 1
         rate_hz = (128, 64)[which == 1]

@@ -14,7 +14,8 @@ def inspect(inputs: Inputs, file: Annotated[Path, Argument(metavar="FILE")]) -> 
 
     flags = []
     for field in fields(inputs):
-        flag, given = f"--{field.name.replace('_', '-')}", getattr(inputs, field.name)
+        flag = f"--{field.name.replace('_', '-')}"
+        given = getattr(inputs, field.name)
         for value in given if isinstance(given, list) else [given] if given else []:
             flags += [flag] if value is True else [flag, str(value)]
     print(describe_file(file, inputs.read_options(inputs.settings()), flags))

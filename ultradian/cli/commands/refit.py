@@ -25,7 +25,8 @@ def _cycles_of(member: "Member") -> "list[pd.DataFrame]":
 
     tables = []
     for start, epochs, settings in member.hypnograms():
-        cycles, zone = epochs.cycles(), find_zone(settings.timezone)
+        cycles = epochs.cycles()
+        zone = find_zone(settings.timezone)
         phases = [settings.phase_at(local_time(start + t, zone)) for t in cycles.rem_end_s]
         tables.append(cycles.assign(phase=phases))
     return tables
@@ -75,7 +76,8 @@ def refit(
             f"Use {'total, since a table of cycles has no other' if cycles else 'contiguous or total'}."
         )
     rule: Rule = "total" if cycles or long_wake == "total" else "contiguous"
-    species, workers = one_species(members or [Member("", "", inputs)]), Workers(processes, scheduler)
+    species = one_species(members or [Member("", "", inputs)])
+    workers = Workers(processes, scheduler)
     if cycles:
         table = read_cycles(cycles)
         table = table if "phase" in table else table.assign(phase=inputs.settings().phase or "light")

@@ -48,19 +48,25 @@ def replay(
         from ultradian.server.journal.stored_session import StoredRecording
 
         recording = stored = StoredRecording(data or Path("ultradian-data"), from_subject, session)
-        settings, simulated = stored.settings, stored.simulated
+        settings = stored.settings
+        simulated = stored.simulated
     elif inputs.has_files:
-        (recording, settings), simulated = inputs.open(subject), False
+        (recording, settings) = inputs.open(subject)
+        simulated = False
     else:
         from ultradian.simulators.subject import SimulatedSubject
         from ultradian.stream.timing.zones import find_zone, parse_start
 
-        settings, simulated = inputs.settings(subject), True
+        settings = inputs.settings(subject)
+        simulated = True
         start = parse_start(inputs.start, find_zone(settings.timezone)) if inputs.start else round(time.time())
         recording = SimulatedSubject(settings.species, start, duration, seed, settings.phase or "light")
-    pace, sender = Pace(speed or math.inf), Sender(settings.species, simulated)
+    pace = Pace(speed or math.inf)
+    sender = Sender(settings.species, simulated)
     if faults := parse_faults(fault or ()):
-        recording, chunk, pace.faults = Faulty(recording, faults), chunk or 1.0, faults
+        recording = Faulty(recording, faults)
+        chunk = chunk or 1.0
+        pace.faults = faults
     packets = recording.packets(chunk or pace.chunk_s)
     if broker:
         from ultradian.simulators.mqtt_player import MqttPlayer

@@ -40,7 +40,8 @@ def train(
     if what not in ("stager", "forecast") or (cycles and what == "stager"):
         raise InputError(f"{what!r} cannot be trained here. Choose stager, or forecast, which also takes --cycles.")
     members = read_cohort(cohort, inputs) if cohort else [Member("recording", "", inputs)]
-    species, workers = one_species(members), Workers(processes, scheduler)
+    species = one_species(members)
+    workers = Workers(processes, scheduler)
     if what == "stager":
         nights, _ = for_each(_night_of, members, workers)
         content, _ = stager.train_stager(species, nights, not from_scratch, folds, workers)

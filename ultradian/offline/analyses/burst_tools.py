@@ -16,7 +16,8 @@ def log_density(lengths: Array, step: float = 0.18) -> pd.DataFrame:
     if not len(lengths):
         return pd.DataFrame(columns=["length", "density", "error", "count"], dtype=float)
     edges = np.unique(np.rint(10 ** np.arange(0, np.log10(lengths.max() + 1) + 2 * step, step)))
-    counts, widths = np.histogram(lengths, edges - 0.5)[0], np.diff(edges)
+    counts = np.histogram(lengths, edges - 0.5)[0]
+    widths = np.diff(edges)
     share = counts / len(lengths)
     columns = {
         "length": np.sqrt(edges[:-1] * (edges[1:] - 1)),
@@ -82,7 +83,9 @@ def rank_pairing(
 
     `spread` is a share of all ranks, or None for no coupling.
     """
-    pools, rank, lengths = [np.sort(rng.choice(pool, count)) for pool in (theta, delta)], count // 2, []
+    pools = [np.sort(rng.choice(pool, count)) for pool in (theta, delta)]
+    rank = count // 2
+    lengths = []
     for i, (noise, free) in enumerate(
         zip(rng.standard_normal(2 * count), rng.integers(count, size=2 * count), strict=True)
     ):

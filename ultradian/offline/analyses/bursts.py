@@ -28,7 +28,8 @@ def _joined(parts: Sequence[Array]) -> Array:
 
 
 def _shuffled(ratios: Array, rng: np.random.Generator) -> Array:
-    result, good = ratios.copy(), np.isfinite(ratios)
+    result = ratios.copy()
+    good = np.isfinite(ratios)
     result[good] = rng.permutation(ratios[good])
     return result
 
@@ -46,12 +47,11 @@ def _plot_densities(ax: Any, series: Series, unit: float | None, title: str, lab
 
 class _Bursts:
     def __init__(self, summaries: Sequence[Summary]) -> None:
-        self.section, self.summaries, self.s = (
-            Section("bursts", "Theta and delta bursts"),
-            summaries,
-            summaries[0].settings,
-        )
-        self.w, self.rng = self.s.windows.length_s, np.random.default_rng(0)
+        self.section = Section("bursts", "Theta and delta bursts")
+        self.summaries = summaries
+        self.s = summaries[0].settings
+        self.w = self.s.windows.length_s
+        self.rng = np.random.default_rng(0)
         self.ratios = [x.ratios[f"{self.w:g}"] for x in summaries]
         self.bursts = find_bursts(_joined(self.ratios), self.s.ratio.threshold)
         self.lengths = {rhythm: lengths_of(self.bursts, rhythm) for rhythm in RHYTHMS}
@@ -62,14 +62,17 @@ class _Bursts:
         return share | statistics(find_bursts(ratios, self.s.ratio.threshold), self.s)
 
     def recordings(self) -> None:
-        tables, rows, phases = [], [], []
+        tables = []
+        rows = []
+        phases = []
         for x, ratios in zip(self.summaries, self.ratios, strict=True):
             found = find_bursts(ratios, self.s.ratio.threshold)
             times = {"start": x.eeg_origin_s + found["first"] * self.w, "duration_s": found.length * self.w}
             tables.append(found[["rhythm", "censored"]].assign(subject=x.subject, **times))
             rows.append({"subject": x.subject, **self.describe(ratios)})
             phases.append(x.phases(x.eeg_origin_s + self.w * np.arange(len(ratios))))
-        self.section.tables["bursts"], self.section.metrics = pd.concat(tables), pd.DataFrame(rows)
+        self.section.tables["bursts"] = pd.concat(tables)
+        self.section.metrics = pd.DataFrame(rows)
         self.section.show("burst_statistics", self.section.metrics)
         self.section.results["pooled"] = self.pooled = self.describe(_joined(self.ratios))
         if len({phase for own in phases for phase in set(own)}) > 1:
@@ -114,7 +117,8 @@ class _Bursts:
         self.section.results["shuffled"] = statistics(surrogate, self.s)
 
         def draw() -> Figure:
-            fig, fit = self.compare({"data": self.bursts, "shuffled windows": surrogate}, self.w), self.pooled
+            fig = self.compare({"data": self.bursts, "shuffled windows": surrogate}, self.w)
+            fit = self.pooled
             n = [np.unique(np.geomspace(1, lengths.max(), 40).round()) for lengths in self.lengths.values()]
             fig.axes[0].plot(
                 n[0] * self.w,
@@ -176,10 +180,12 @@ class _Bursts:
         quiet = {f"theta bursts over {n * self.w:g} s": tools.quiet_times(self.bursts, n) for n in _QUIET_THRESHOLDS}
         scaled = [times / times.mean() for times in quiet.values() if len(times) >= tools.FEWEST]
         gamma = self.section.results["quiet_time_gamma"] = tools.generalised_gamma(np.concatenate([[], *scaled]))
-        conditional, tests = {}, []
+        conditional = {}
+        tests = []
         for rhythm, lengths in self.lengths.items():
             border = np.quantile(lengths, 0.75)
-            after_long, after_short = lengths[1:][lengths[:-1] > border], lengths[1:][lengths[:-1] <= border]
+            after_long = lengths[1:][lengths[:-1] > border]
+            after_short = lengths[1:][lengths[:-1] <= border]
             conditional[rhythm] = {"all": lengths, f"after one over {border * self.w:g} s": after_long}
             if len(after_long) > 4:
                 means = {
@@ -223,7 +229,8 @@ class _Bursts:
 
     def coupling(self) -> None:
         theta, delta = pairs_of(self.bursts)
-        observed, ranks = spearman(theta, delta), stats.rankdata([theta, delta], axis=1)
+        observed = spearman(theta, delta)
+        ranks = stats.rankdata([theta, delta], axis=1)
         if not np.isfinite(observed["rho"]):
             return
         surrogates = [np.corrcoef(ranks[0], self.rng.permutation(ranks[1]))[0, 1] for _ in range(200)]

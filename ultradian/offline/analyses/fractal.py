@@ -18,7 +18,8 @@ from ultradian.stream.stage_names import STAGES
 
 MEASURES = {"hfd": "HFD", **{f"dfa_{band}": f"DFA {band}" for band in BANDS}}
 _FACTORS = {"time_of_day": "time of day", "stage": "sleep stage", "condition": "condition"}
-_FEWEST_PAIRS, _MOST_CHANNELS_DRAWN = 3, 6
+_FEWEST_PAIRS = 3
+_MOST_CHANNELS_DRAWN = 6
 
 
 def _windows(x: Summary) -> pd.DataFrame:
@@ -90,11 +91,9 @@ def analyse(summaries: Sequence[Summary]) -> Section | None:
     parts = [_windows(x) for x in summaries if x.fractal]
     if not parts:
         return None
-    section, windows, measures = (
-        Section("fractal", "DFA and Higuchi dimension"),
-        pd.concat(parts, ignore_index=True),
-        list(MEASURES),
-    )
+    section = Section("fractal", "DFA and Higuchi dimension")
+    windows = pd.concat(parts, ignore_index=True)
+    measures = list(MEASURES)
     section.tables["fractal_windows"] = windows
     section.metrics = windows.groupby("subject", as_index=False)[measures].mean()
     section.results["median"] = windows[measures].median().to_dict()

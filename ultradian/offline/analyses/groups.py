@@ -26,7 +26,8 @@ def _draw(values: pd.DataFrame, measures: Sequence[str]) -> Figure:
 
 
 def compare(by_group: Mapping[str, Sequence[Section]]) -> Section:
-    section, parts = Section("groups", "Groups compared"), []
+    section = Section("groups", "Groups compared")
+    parts = []
     for group, sections in by_group.items():
         for own in (own for own in sections if len(own.metrics)):
             means = (

@@ -16,14 +16,16 @@ from ultradian.offline.reference.wrist import cosine_fit, smoothed
 from ultradian.stream.codec import Array
 
 DEPTH = {"W": 0, "REM": 1, "N1": 2, "N2": 3, "NREM": 3, "N3": 4}
-_CYCLE_MIN, _CYCLES_DRAWN = 90, 4
+_CYCLE_MIN = 90
+_CYCLES_DRAWN = 4
 
 
 def _bouts(summaries: Sequence[Summary]) -> Iterator[tuple[dict[str, Any], Array]]:
     """Bouts of a length that is fitted and clear of off-wrist, each with a control whose bins are shuffled."""
     rng = np.random.default_rng(0)
     for x in summaries:
-        s, bin_s = x.settings, x.settings.lids.bin_s
+        s = x.settings
+        bin_s = x.settings.lids.bin_s
         for first, stop in x.bouts:
             raw = x.bins["lids_raw"][first:stop]
             if (
@@ -31,7 +33,9 @@ def _bouts(summaries: Sequence[Summary]) -> Iterator[tuple[dict[str, Any], Array
                 or x.bins["off_wrist"][first:stop].any()
             ):
                 continue
-            fit, control, lids = cosine_fit(raw, s), cosine_fit(rng.permutation(raw), s), smoothed(raw)
+            fit = cosine_fit(raw, s)
+            control = cosine_fit(rng.permutation(raw), s)
+            lids = smoothed(raw)
             row = {
                 "subject": x.subject,
                 "start": x.bins["t"][first] - bin_s,
@@ -53,7 +57,8 @@ def _bouts(summaries: Sequence[Summary]) -> Iterator[tuple[dict[str, Any], Array
 
 def _normalised(bouts: pd.DataFrame, series: Sequence[Array]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Profiles on a time axis of 90 min a cycle, and the range and mean of each whole cycle."""
-    profiles, cycles = [], []
+    profiles = []
+    cycles = []
     for bout in bouts[bouts.p < 0.05].itertuples():
         lids = series[bout.Index]
         internal = np.arange(len(lids)) * bout.bin_min / bout.period_min * _CYCLE_MIN
@@ -130,7 +135,8 @@ def _draw_stages(bins: pd.DataFrame) -> Figure:
 
 
 def _with_stages(x: Summary) -> pd.DataFrame:
-    bins, bin_s = pd.DataFrame(x.bins)[["t", "lids"]], x.settings.lids.bin_s
+    bins = pd.DataFrame(x.bins)[["t", "lids"]]
+    bin_s = x.settings.lids.bin_s
     seen = pd.DataFrame(x.epochs.at(bins.t.to_numpy()[:, None] - np.linspace(0.025, 0.975, 20) * bin_s))
     bins = bins.assign(
         subject=x.subject,
@@ -142,7 +148,8 @@ def _with_stages(x: Summary) -> pd.DataFrame:
     for number, (start, end) in enumerate(tools.nrem_rem_cycles(x.epochs), 1):
         share = (bins.t - bin_s / 2 - start) / (end - start)
         inside = (share >= 0) & (share < 1)
-        bins.loc[inside, "cycle"], bins.loc[inside, "quarter"] = number, share[inside] // 0.25
+        bins.loc[inside, "cycle"] = number
+        bins.loc[inside, "quarter"] = share[inside] // 0.25
     return bins.dropna(subset=["lids", "depth"])
 
 
@@ -188,7 +195,8 @@ def analyse(summaries: Sequence[Summary]) -> Section | None:
     having = [x for x in summaries if x.bins]
     if not having:
         return None
-    section, found = Section("lids", "LIDS"), list(_bouts(having))
+    section = Section("lids", "LIDS")
+    found = list(_bouts(having))
     section.tables["lids_bins"] = pd.concat(pd.DataFrame(x.bins).assign(subject=x.subject) for x in having)
     section.notes.append("The paper's p is small for shuffled bins too. Only p_shuffle is evidence of a rhythm.")
     if any(x.bout_method != "paper" for x in having):

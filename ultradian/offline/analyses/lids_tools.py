@@ -9,9 +9,11 @@ from scipy import signal
 from ultradian.offline.hypnograms import Epochs, spans
 from ultradian.stream.codec import Array
 
-_MORSE_BETA, _MORSE_GAMMA = 10, 3
+_MORSE_BETA = 10
+_MORSE_GAMMA = 3
 _LEAST_RIDGE_AMPLITUDE = 8.0
-_SHORTEST_NREM_S, _SHORTEST_REM_S = 900.0, 300.0
+_SHORTEST_NREM_S = 900.0
+_SHORTEST_REM_S = 300.0
 
 
 def rayleigh(degrees: Array) -> dict[str, float]:
@@ -34,7 +36,8 @@ def wavelet_period(lids: Array, bin_min: float) -> tuple[float, float]:
     index = max(correlation[lags], default=np.nan)
     if not index > 1 / np.sqrt(len(x)):
         return index, np.nan
-    periods, padded = np.geomspace(25, 216, 120), np.pad(x, 2 * len(x), "symmetric")
+    periods = np.geomspace(25, 216, 120)
+    padded = np.pad(x, 2 * len(x), "symmetric")
     relative = np.maximum(np.fft.fftfreq(len(padded), bin_min), 0) * periods[:, None]  # 1 at the wavelet's peak
     wavelets = 2 * relative**_MORSE_BETA * np.exp(_MORSE_BETA / _MORSE_GAMMA * (1 - relative**_MORSE_GAMMA))
     edge = round(30 / bin_min)
@@ -48,13 +51,13 @@ def decline(cycles: pd.DataFrame, measure: str) -> dict[str, object]:
     """The change for each further cycle, with random intercepts for subjects and for bouts within them."""
     import statsmodels.formula.api as models
 
-    table, result = (
-        cycles.dropna(subset=[measure]),
-        {"measure": measure, "per_cycle": np.nan, "error": np.nan, "p": np.nan},
-    )
+    table = cycles.dropna(subset=[measure])
+    result = {"measure": measure, "per_cycle": np.nan, "error": np.nan, "p": np.nan}
     if table.cycle.nunique() < 2 or len(table) < 4:
         return result | {"model": "too few cycles"}
-    formula, bouts, subjects = f"{measure} ~ cycle", table.bout.nunique(), table.subject.nunique()
+    formula = f"{measure} ~ cycle"
+    bouts = table.bout.nunique()
+    subjects = table.subject.nunique()
     with warnings.catch_warnings(action="ignore"):  # a variance that ends at zero is reported as a warning
         try:
             if 2 < subjects < bouts:
@@ -64,9 +67,11 @@ def decline(cycles: pd.DataFrame, measure: str) -> dict[str, object]:
                 ).fit()
                 name = "mixed: bouts within subjects"
             elif bouts > 2:
-                fit, name = models.mixedlm(formula, table, groups="bout").fit(), "mixed: bouts"
+                fit = models.mixedlm(formula, table, groups="bout").fit()
+                name = "mixed: bouts"
             else:
-                fit, name = models.ols(formula, table).fit(), "least squares"
+                fit = models.ols(formula, table).fit()
+                name = "least squares"
         except np.linalg.LinAlgError:
             return result | {"model": "did not converge"}
         return result | {

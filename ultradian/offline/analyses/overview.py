@@ -22,7 +22,8 @@ def draw_overview(x: Summary) -> Figure:
     if x.stages:
         e = x.epochs
         names = [name for name in ("N3", "N2", "N1", "NREM", "REM", "W") if name in x.stages]
-        rows, hours = pd.Series(e.stages).map({name: i for i, name in enumerate(names)}), e.ends_s / 3600
+        rows = pd.Series(e.stages).map({name: i for i, name in enumerate(names)})
+        hours = e.ends_s / 3600
         ax["stage"].step(hours, rows, lw=0.8)
         ax["stage"].plot(hours, rows.where(e.rem), "|", color="#cc79a7", ms=7)
         ax["stage"].set(yticks=range(len(names)), yticklabels=names, ylabel=f"Stage ({x.stage_source})")
@@ -44,7 +45,8 @@ def draw_overview(x: Summary) -> Figure:
         ax["hfd"].plot(hours, windows.hfd, marker=".", lw=1)
         ax["hfd"].set(ylabel="HFD")
     if x.bins:
-        bin_h, hours = x.settings.lids.bin_s / 3600, x.bins["t"] / 3600
+        bin_h = x.settings.lids.bin_s / 3600
+        hours = x.bins["t"] / 3600
         ax["lids"].plot(hours - bin_h / 2, x.bins["lids"], lw=1)
         for first, stop in x.bouts:
             ax["lids"].axvspan(hours[first] - bin_h, hours[stop - 1], color="0.9")

@@ -29,7 +29,8 @@ def rising_range_s(mixture: Mixture) -> tuple[float, float]:
     """From the curve's trough, or its start if it has none, to the peak after it."""
     grid = np.geomspace(34 if hasattr(mixture, "a") else 2, 30_000, 1500)
     p = np.array([mixture.propensity(n) for n in grid])
-    troughs, peaks = signal.argrelmin(p)[0], signal.argrelmax(p)[0]
+    troughs = signal.argrelmin(p)[0]
+    peaks = signal.argrelmax(p)[0]
     trough = troughs[0] if len(troughs) and len(peaks) and troughs[0] < peaks[-1] else 0
     return grid[trough], grid[next((peak for peak in peaks if peak > trough), -1)]
 
@@ -50,7 +51,8 @@ def describe_cycles(cycles: pd.DataFrame, mixtures: Sequence[Mixture]) -> pd.Dat
 
 
 def _cycles_of(x: Summary, number: int) -> pd.DataFrame:
-    cycles, s = x.epochs.cycles(), x.settings
+    cycles = x.epochs.cycles()
+    s = x.settings
     models = (s.model_at(local_time(x.start + t, find_zone(s.timezone))) for t in cycles.rem_end_s)
     cycles = describe_cycles(
         cycles, [model.mixture(pre_s) for model, pre_s in zip(models, cycles.rem_pre_s, strict=True)]
@@ -61,7 +63,8 @@ def _cycles_of(x: Summary, number: int) -> pd.DataFrame:
 
 
 def _overall(x: Summary, cycles: pd.DataFrame) -> dict[str, Any]:
-    e, finished = x.epochs, cycles.dropna(subset=["rem_post_s"])
+    e = x.epochs
+    finished = cycles.dropna(subset=["rem_post_s"])
     sleep_s = e.total_s(0, len(e.stages), ~e.awake)
     return {
         "subject": x.subject,
@@ -87,7 +90,8 @@ def _draw_relations(kept: pd.DataFrame, results: dict[str, Any]) -> Figure:
         ),
     )
     for ax, (table, x, y, key, x_label, y_label) in zip(axes, panels, strict=True):
-        fit, ends = results[key], np.array([table[x].min(), table[x].max()], float)
+        fit = results[key]
+        ends = np.array([table[x].min(), table[x].max()], float)
         ax.plot(table[x], table[y], "o", ms=3, alpha=max(0.15, min(1, 8 / np.sqrt(len(table) + 1))), mew=0)
         ax.plot(ends, fit["intercept"] + fit["slope"] * ends, "k", lw=1)
         ax.set(
@@ -125,7 +129,8 @@ def add_cycle_analyses(section: Section, species: Species, cycles: pd.DataFrame,
         section.figures.append(("Cycles without a long wake.", partial(_draw_relations, kept, section.results)))
     section.show("long_wake_sweep", pd.DataFrame(_sweep(species, cycles, rule)))
     for phase, own in kept.groupby("phase"):
-        model, suffix = fit_model(species, own, phase), "" if species == "human" else f"_{phase}"
+        model = fit_model(species, own, phase)
+        suffix = "" if species == "human" else f"_{phase}"
         if model["pooled"]["source"] == "fitted":
             rows = (
                 {"bin": bin_label(e), **{k: e[k] for k in ("n", "source", "threshold_s", "ks")}, **e["params"]}
@@ -144,7 +149,8 @@ def analyse(summaries: Sequence[Summary]) -> Section | None:
     having = [x for x in summaries if x.stages]
     if not having:
         return None
-    section, species = Section("rem", "REM cycles and propensity"), having[0].settings.species
+    section = Section("rem", "REM cycles and propensity")
+    species = having[0].settings.species
     each = [_cycles_of(x, number) for number, x in enumerate(having)]
     section.metrics = pd.DataFrame(map(_overall, having, each))
     section.show("sleep_summary", section.metrics)

@@ -34,8 +34,11 @@ def _night(x: Summary, types: dict[float, str]) -> tuple[pd.DataFrame, pd.DataFr
 def _duration_test(bouts: pd.DataFrame) -> dict[str, float]:
     """Whether bout length depends on the decile, shuffling deciles within each subject."""
     bouts = bouts.sort_values("subject", kind="stable")
-    subjects, deciles, d = pd.factorize(bouts.subject)[0], bouts.decile.to_numpy(), bouts.duration_s.to_numpy()
-    sizes, rng = np.maximum(np.bincount(deciles), 1), np.random.default_rng(0)
+    subjects = pd.factorize(bouts.subject)[0]
+    deciles = bouts.decile.to_numpy()
+    d = bouts.duration_s.to_numpy()
+    sizes = np.maximum(np.bincount(deciles), 1)
+    rng = np.random.default_rng(0)
     if len(d) < 10:
         return {"n": len(d), "p": np.nan}
     orders = (np.argsort(subjects + rng.random(len(d))) if trial else slice(None) for trial in range(PERMUTATIONS + 1))

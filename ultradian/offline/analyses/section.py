@@ -30,12 +30,14 @@ class Section:
     def show(self, name: str, table: pd.DataFrame) -> None:
         """A table for the report and `results.json`, besides its CSV file."""
         if len(table):
-            self.tables[name], self.results[name] = table, table.to_dict("records")
+            self.tables[name] = table
+            self.results[name] = table.to_dict("records")
             self.shown.append(name)
 
 
 def _finite(x: Any, y: Any) -> tuple[Array, Array] | None:
-    x, y = np.asarray(x, float), np.asarray(y, float)
+    x = np.asarray(x, float)
+    y = np.asarray(y, float)
     both = np.isfinite(x) & np.isfinite(y)
     return (x[both], y[both]) if both.sum() > 3 and np.ptp(x[both]) and np.ptp(y[both]) else None
 

@@ -52,7 +52,8 @@ class Summary(msgspec.Struct):
         s = self.settings
         if not s.lights:
             return np.full(len(t), s.phase or "light")
-        zone, lights = find_zone(s.timezone), parse_lights(s.lights)
+        zone = find_zone(s.timezone)
+        lights = parse_lights(s.lights)
         return np.array([phase_at(local_time(self.start + x, zone), lights) for x in t], str)
 
 
@@ -60,7 +61,8 @@ _settings = lru_cache(maxsize=256)(Settings.model_validate_json)
 
 
 def _ratios(eeg: Signal, good: Array, s: Settings) -> dict[str, Array]:
-    filtered, result = paper_forms.zero_phase(eeg), {}
+    filtered = paper_forms.zero_phase(eeg)
+    result = {}
     bad = np.r_[0, np.cumsum(~good), np.sum(~good) + 1]
     for length_s in {*WINDOWS_S, s.windows.length_s}:
         delta, theta = windows.band_powers(filtered, eeg, length_s, s)
@@ -74,26 +76,29 @@ def _ratios(eeg: Signal, good: Array, s: Settings) -> dict[str, Array]:
 
 def summarise(subject: str, group: str, condition: str, recorded: Recorded, s: Settings) -> Summary:
     portable = s.model_copy(update={"stager": None, "forecast": None})
-    summary, epochs = Summary(subject, group, condition, recorded.start, portable.model_dump_json()), recorded.stages
+    summary = Summary(subject, group, condition, recorded.start, portable.model_dump_json())
+    epochs = recorded.stages
     summary.stage_source = "given" if epochs else None
     if eeg := recorded.eeg:
         conditions = conditions_of(eeg, s)
-        summary.eeg_origin_s, summary.ratios = eeg.origin_s, _ratios(eeg, conditions[0] == "ok", s)
+        summary.eeg_origin_s = eeg.origin_s
+        summary.ratios = _ratios(eeg, conditions[0] == "ok", s)
         summary.fractal = paper_forms.fractal_windows(eeg, conditions == "ok", s).to_dict("list")
         if s.stages == "model" or (s.stages == "auto" and not epochs):
-            epochs, summary.stage_source = stages.score(eeg, conditions[0], s)[0], "model"
+            epochs = stages.score(eeg, conditions[0], s)[0]
+            summary.stage_source = "model"
     if epochs:
-        summary.stages, summary.durations_s, summary.stage_origin_s = (
-            epochs.stages.tolist(),
-            epochs.durations_s.tolist(),
-            float(epochs.origin_s),
-        )
+        summary.stages = epochs.stages.tolist()
+        summary.durations_s = epochs.durations_s.tolist()
+        summary.stage_origin_s = float(epochs.origin_s)
     if activity := wrist.activity_of(recorded, s):
         bins = paper_forms.bins_with_hindsight(activity[1], recorded.start, s)
         summary.bins = {name: bins[name].to_numpy() for name in ("t", "counts", "lids_raw", "lids", "off_wrist")}
         if bins.counts.count() * s.lids.bin_s >= s.sleep_bouts.min_trend_s:
-            bouts, summary.bout_method = paper_forms.sleep_bouts(bins.counts, s), "paper"
+            bouts = paper_forms.sleep_bouts(bins.counts, s)
+            summary.bout_method = "paper"
         else:
-            bouts, summary.bout_method = [(b["first"], b["stop"]) for b in wrist.live_bouts(bins, s)], "fixed threshold"
+            bouts = [(b["first"], b["stop"]) for b in wrist.live_bouts(bins, s)]
+            summary.bout_method = "fixed threshold"
         summary.bouts = [(int(first), int(stop)) for first, stop in bouts]
     return summary

@@ -26,7 +26,8 @@ def _connect(scheduler: str) -> Any:
         raise InputError(
             f"--scheduler: no Dask scheduler answers at {quoted(scheduler)} ({error}). Write tcp://HOST:PORT."
         ) from None
-    theirs, ours = client.run(version, "ultradian", on_error="return"), version("ultradian")
+    theirs = client.run(version, "ultradian", on_error="return")
+    ours = version("ultradian")
     if others := [address for address, found in theirs.items() if found != ours]:
         client.close()
         raise InputError(f"--scheduler: the workers {listed(others, 4)} lack Ultradian {ours}. Install it there.")

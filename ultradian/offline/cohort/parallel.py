@@ -74,7 +74,9 @@ class Workers:
                 reported = time.monotonic()
 
     def _locally(self, jobs: dict[int, Callable[[], T]]) -> Iterator[tuple[int, T | Failure]]:
-        processes, began, left = self.processes or os.cpu_count() or 1, time.monotonic(), jobs.copy()
+        processes = self.processes or os.cpu_count() or 1
+        began = time.monotonic()
+        left = jobs.copy()
         for done, (number, job) in enumerate(jobs.items()):
             if (
                 processes > 1

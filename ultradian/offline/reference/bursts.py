@@ -30,7 +30,9 @@ def lengths_of(bursts: pd.DataFrame, rhythm: str) -> Array:
 
 def pairs_of(bursts: pd.DataFrame) -> Array:
     """The length of each theta burst and of the delta burst after it, as two rows."""
-    whole, theta, lengths = ~bursts.censored.to_numpy(), (bursts.rhythm == "theta").to_numpy(), bursts.length.to_numpy()
+    whole = ~bursts.censored.to_numpy()
+    theta = (bursts.rhythm == "theta").to_numpy()
+    lengths = bursts.length.to_numpy()
     paired = whole[:-1] & whole[1:] & theta[:-1] & ~theta[1:]
     return np.array([lengths[:-1][paired], lengths[1:][paired]])
 
@@ -68,7 +70,8 @@ def fluctuations(sequence: Array, smallest: int) -> tuple[Array, Array]:
     if len(sequence) // 4 < 2 * smallest or np.ptp(sequence) == 0:
         return np.empty(0), np.empty(0)
     sizes = np.unique(np.rint(np.geomspace(smallest, len(sequence) // 4, 12)).astype(int))
-    profile, found = np.cumsum(sequence - sequence.mean()), []
+    profile = np.cumsum(sequence - sequence.mean())
+    found = []
     for n in sizes:
         boxes = profile[: len(profile) // n * n].reshape(-1, n).T
         found.append(np.sqrt(np.polyfit(np.arange(n), boxes, 1, full=True)[1].mean() / n))
@@ -81,8 +84,12 @@ def sequence_dfa(sequence: Array, smallest: int) -> float:
 
 
 def statistics(bursts: pd.DataFrame, s: Settings) -> dict[str, float]:
-    least, recent, smallest = s.burst_stats.min_bursts, s.burst_stats.recent_bursts, s.burst_stats.dfa_smallest_box
-    theta, delta, pairs = lengths_of(bursts, "theta"), lengths_of(bursts, "delta"), pairs_of(bursts)[:, -recent:]
+    least = s.burst_stats.min_bursts
+    recent = s.burst_stats.recent_bursts
+    smallest = s.burst_stats.dfa_smallest_box
+    theta = lengths_of(bursts, "theta")
+    delta = lengths_of(bursts, "delta")
+    pairs = pairs_of(bursts)[:, -recent:]
     shape, scale = weibull(delta) if len(delta) >= least else (np.nan, np.nan)
     return {
         "n_theta": len(theta),
@@ -113,7 +120,8 @@ def intervals(bursts: pd.DataFrame, fitted: dict[str, float], s: Settings) -> di
 
 
 def burst_rows(ratios: Array, origin_s: float, s: Settings) -> Rows:
-    bursts, w = find_bursts(ratios, s.ratio.threshold), s.windows.length_s
+    bursts = find_bursts(ratios, s.ratio.threshold)
+    w = s.windows.length_s
     rows = [
         {
             "kind": "burst",

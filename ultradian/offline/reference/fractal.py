@@ -40,14 +40,16 @@ def exponent(scales: Array, squares: Array) -> float:
 
 def higuchi(x: Array, k_max: int) -> float:
     """The paper's curve lengths, over the steps that touch no NaN."""
-    ks, mean = np.arange(1, k_max + 1), np.nanmean if np.isnan(x).any() else np.mean
+    ks = np.arange(1, k_max + 1)
+    mean = np.nanmean if np.isnan(x).any() else np.mean
     lengths = [np.mean([mean(np.abs(np.diff(x[m::k]))) * (len(x) - 1) / k / k for m in range(k)]) for k in ks]
     return -np.polyfit(np.log(ks), np.log(lengths), 1)[0]
 
 
 def clean_seconds(eeg: Signal, good: Array, window_s: float) -> Array:
     """(channel, second). Samples after the last whole window are as good as it was."""
-    seconds, tail = len(eeg.edges(1.0)) - 1, eeg.eeg[:, eeg.edges(window_s)[-1] :]
+    seconds = len(eeg.edges(1.0)) - 1
+    tail = eeg.eeg[:, eeg.edges(window_s)[-1] :]
     good = np.c_[good, (good[:, -1] if good.size else True) & np.isfinite(tail).all(1)]
     return (
         good[:, ((np.arange(seconds) + 1e-6) // window_s).astype(int)]
@@ -57,9 +59,11 @@ def clean_seconds(eeg: Signal, good: Array, window_s: float) -> Array:
 
 def _block(eeg: Signal, clean: Array, start: int, s: Settings) -> tuple[Array, Array]:
     """One block as (signal, broad band, envelopes...) by channel, and its clean seconds."""
-    f, margin = s.fractal, s.fractal.margin_s
+    f = s.fractal
+    margin = s.fractal.margin_s
     seconds = np.arange(start - margin, start + f.step_s + margin + 1)
-    edges, inner = np.ceil(seconds * eeg.rate_hz - 1e-4).astype(int), slice(margin, -margin)
+    edges = np.ceil(seconds * eeg.rate_hz - 1e-4).astype(int)
+    inner = slice(margin, -margin)
     ok = clean[:, np.clip(seconds[:-1], 0, clean.shape[1] - 1)] & (seconds[:-1] >= 0) & (seconds[:-1] < clean.shape[1])
     raw = eeg.eeg[:, np.clip(np.arange(edges[0], edges[-1]), 0, eeg.values.shape[1] - 1)]
     own = np.repeat(
@@ -77,7 +81,9 @@ def _block(eeg: Signal, clean: Array, start: int, s: Settings) -> tuple[Array, A
         voters = np.where(ok.sum(0) > 1, ok, own.any(1, keepdims=True))[
             :, np.minimum(np.arange(x.shape[1]) // f.rate_hz, ok.shape[1] - 1)
         ]
-        x, baseline, ok = x - np.average(x, 0, voters), baseline - baseline[own.any(1)].mean(), ok & (ok.sum(0) > 1)
+        x = x - np.average(x, 0, voters)
+        baseline = baseline - baseline[own.any(1)].mean()
+        ok = ok & (ok.sum(0) > 1)
     n = np.arange(f.hilbert_taps) - f.hilbert_taps // 2
     hilbert = np.pi * n / 2 * np.sinc(n / 2) ** 2 * np.hamming(f.hilbert_taps)
     narrow = (fir(x, band.order + 1, band.hz, f.rate_hz) for band in f.bands)
@@ -89,22 +95,28 @@ def _block(eeg: Signal, clean: Array, start: int, s: Settings) -> tuple[Array, A
 
 
 def _channel_rows(layers: Array, clean: Array, s: Settings) -> Rows:
-    f, rate_hz, (plain, broad, *envelopes) = s.fractal, s.fractal.rate_hz, layers
+    f = s.fractal
+    rate_hz = s.fractal.rate_hz
+    (plain, broad, *envelopes) = layers
     scales = [np.array([scale for scale in f.scales_s if scale >= band.smallest_scale_s]) for band in f.bands]
     boxes = [
         [box_residuals(envelope, scale * rate_hz) for scale in own]
         for envelope, own in zip(envelopes, scales, strict=True)
     ]
-    segment, hop_s = f.power_segment_s * rate_hz, f.power_segment_s // 2
+    segment = f.power_segment_s * rate_hz
+    hop_s = f.power_segment_s // 2
     hz, _, density = signal.spectrogram(
         np.pad(plain, (0, segment), constant_values=np.nan), rate_hz, "hamming", segment, segment // 2
     )
     powers = [density[(hz >= band.hz[0] - 1e-9) & (hz <= band.hz[1] + 1e-9)].mean(0) for band in f.bands]
     rows = []
     for end in range(f.step_s, len(clean) + 1, f.step_s):
-        start, last = max(0, end - f.window_s), slice(end - f.step_s, end)
+        start = max(0, end - f.window_s)
+        last = slice(end - f.step_s, end)
         coverage = clean[start:end].sum() / f.window_s
-        hfd, dfa, power = np.nan, [np.nan] * 3, [np.nan] * 3
+        hfd = np.nan
+        dfa = [np.nan] * 3
+        power = [np.nan] * 3
         if coverage >= f.min_coverage - 1e-9:
             hfd = higuchi(broad[start * rate_hz : end * rate_hz], f.k_max)
             means = [
@@ -120,7 +132,9 @@ def _channel_rows(layers: Array, clean: Array, s: Settings) -> Rows:
 
 
 def fractal(eeg: Signal, good: Array, s: Settings) -> Rows:
-    f, clean, length_s = s.fractal, clean_seconds(eeg, good, s.windows.length_s), eeg.values.shape[1] / eeg.rate_hz
+    f = s.fractal
+    clean = clean_seconds(eeg, good, s.windows.length_s)
+    length_s = eeg.values.shape[1] / eeg.rate_hz
     ends = [
         end
         for end in range(f.step_s, clean.shape[1] + 1, f.step_s)

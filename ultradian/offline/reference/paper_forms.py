@@ -13,12 +13,14 @@ from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 
 _SHORTEST_S = 40
-_TEMPLATE_BINS, _PEAK_LEAD = 72, 4
+_TEMPLATE_BINS = 72
+_PEAK_LEAD = 4
 
 
 def zero_phase(eeg: Signal) -> Array:
     """The lead through a linear-phase FIR that passes 0.5 to 25 Hz, each unbroken run on its own."""
-    x, rate_hz = eeg.values[0], eeg.rate_hz
+    x = eeg.values[0]
+    rate_hz = eeg.rate_hz
     taps = signal.firwin(int(6.6 * rate_hz) | 1, (0.25, min(25.25, 0.49 * rate_hz)), pass_zero=False, fs=rate_hz)
     y = np.full(len(x), np.nan)
     for start, stop in spans(np.isfinite(x)):
@@ -30,10 +32,15 @@ def zero_phase(eeg: Signal) -> Array:
 
 def fractal_windows(eeg: Signal, good: Array, s: Settings) -> pd.DataFrame:
     """Each 600 s as a recording of its own, with the FFT's Hilbert transform. A shorter recording is one window."""
-    f, rate_hz, clean = s.fractal, s.fractal.rate_hz, fractal.clean_seconds(eeg, good, s.windows.length_s)
-    length_s, edges, rows = min(f.window_s, clean.shape[1]), eeg.edges(1.0), []
+    f = s.fractal
+    rate_hz = s.fractal.rate_hz
+    clean = fractal.clean_seconds(eeg, good, s.windows.length_s)
+    length_s = min(f.window_s, clean.shape[1])
+    edges = eeg.edges(1.0)
+    rows = []
     for end in range(length_s, clean.shape[1] + 1, length_s) if length_s >= _SHORTEST_S else ():
-        raw, ok = eeg.eeg[:, edges[end - length_s] : edges[end]], clean[:, end - length_s : end]
+        raw = eeg.eeg[:, edges[end - length_s] : edges[end]]
+        ok = clean[:, end - length_s : end]
         raw = pd.DataFrame(raw.T).ffill().bfill().fillna(0).to_numpy().T if np.isnan(raw).any() else raw
         x = fractal.to_rate(raw - raw.mean(1, keepdims=True), eeg.rate_hz, rate_hz)[:, : length_s * rate_hz]
         usable = ok.mean(1) >= f.min_coverage
@@ -47,7 +54,8 @@ def fractal_windows(eeg: Signal, good: Array, s: Settings) -> pd.DataFrame:
 
 
 def _fractal_measures(x: Array, veil: Array, length_s: int, s: Settings) -> dict[str, float]:
-    f, rate_hz = s.fractal, s.fractal.rate_hz
+    f = s.fractal
+    rate_hz = s.fractal.rate_hz
     result = {"hfd": fractal.higuchi(fractal.fir(x[None], f.hfd_taps, f.hfd_band_hz, rate_hz)[0] + veil, f.k_max)}
     hz, _, density = signal.spectrogram(
         x + veil, rate_hz, "hamming", f.power_segment_s * rate_hz, f.power_segment_s * rate_hz // 2
@@ -73,9 +81,11 @@ def bins_with_hindsight(epochs: Array, start: float, s: Settings) -> pd.DataFram
 
 def sleep_bouts(counts: pd.Series, s: Settings) -> list[tuple[int, int]]:
     """First bin and stop of each bout. Empty for under 12 h of bins, which give no trend."""
-    b, bin_s = s.sleep_bouts, s.lids.bin_s
+    b = s.sleep_bouts
+    bin_s = s.lids.bin_s
     trend = counts.rolling(round(b.trend_s / bin_s), round(min(b.min_trend_s, b.trend_s) / bin_s), center=True).mean()
-    rest, bouts = (counts <= b.rest_share * trend).to_numpy(), [(0, 0)]
+    rest = (counts <= b.rest_share * trend).to_numpy()
+    bouts = [(0, 0)]
     for seed, stop in spans(rest):
         flags = rest[seed : seed + _TEMPLATE_BINS]
         if stop - seed < b.open_bins or seed < bouts[-1][1] or flags.all():

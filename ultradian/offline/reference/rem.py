@@ -26,7 +26,8 @@ def _parts(m: Any) -> list[tuple[float, Callable[[Array], Array], Callable[[Arra
             (1 - m.w1, stats.lognorm(m.sigma2, scale=np.exp(m.mu2))),
         )
         return [(weight, law.logsf, law.logpdf) for weight, law in laws]
-    long, norm = stats.truncnorm((0.5 - m.mu) / m.sigma, np.inf, 60 * m.mu, 60 * m.sigma), np.log(special.exp1(m.r / 2))
+    long = stats.truncnorm((0.5 - m.mu) / m.sigma, np.inf, 60 * m.mu, 60 * m.sigma)
+    norm = np.log(special.exp1(m.r / 2))
     return [
         (
             m.w,
@@ -65,7 +66,9 @@ def _since(values: Array, resets: Array) -> Array:
 
 
 def _night_variables(e: Epochs, epoch_s: float) -> dict[str, Array]:
-    d, asleep, deep = e.durations_s, ~e.awake, e.stages == "N3"
+    d = e.durations_s
+    asleep = ~e.awake
+    deep = e.stages == "N3"
     stage_s = pd.Series(d).groupby(np.cumsum(e.stages != np.roll(e.stages, 1))).cumsum()
     times = {
         "nrem_s": _since(d * e.nrem, e.rem),
@@ -85,14 +88,16 @@ def _night_variables(e: Epochs, epoch_s: float) -> dict[str, Array]:
         values[name] = np.sqrt(
             list(accumulate(steps, lambda y, step: step[0] * y + (1 - step[0]) * step[1], initial=0.0))[1:]
         )
-    cycled, long_wake = times["rem_pre_s"] > 0, _since(1.0 * (_since(d, asleep) >= LONG_WAKE_S), e.rem) > 0
+    cycled = times["rem_pre_s"] > 0
+    long_wake = _since(1.0 * (_since(d, asleep) >= LONG_WAKE_S), e.rem) > 0
     gates = {"always": np.ones(len(d)), "first": ~cycled, "cycled": cycled, "long_wake": cycled & long_wake}
     return values | gates | {"n1": e.stages == "N1", "n3": deep, "log_rem_pre": cycled * (values["rem_pre_s"] - 2.5)}
 
 
 def forecasts(epochs: Epochs, s: Settings) -> Array:
     """`forecast` and `forecast_10min`, as two rows."""
-    model, result = forecast_model(s.species, s.forecast), np.full((2, len(epochs.stages)), np.nan)
+    model = forecast_model(s.species, s.forecast)
+    result = np.full((2, len(epochs.stages)), np.nan)
     nights = [0]
     if s.species == "human":
         nights += [
@@ -111,7 +116,9 @@ def forecasts(epochs: Epochs, s: Settings) -> Array:
 
 
 def rem(epochs: Epochs, start: float, s: Settings) -> Rows:
-    zone, horizon_s, rows = find_zone(s.timezone), s.propensity.horizon_s, []
+    zone = find_zone(s.timezone)
+    horizon_s = s.propensity.horizon_s
+    rows = []
     table = pd.DataFrame(
         {
             "kind": "propensity",
@@ -128,7 +135,8 @@ def rem(epochs: Epochs, start: float, s: Settings) -> Rows:
     model_names = np.array([s.model_at(local_time(start + t, zone)).name for t in epochs.ends_s], object)
     wake_run_s = _since(epochs.durations_s, ~epochs.awake)
     for cycle in epochs.cycles().to_dict("records"):
-        inside, model = slice(cycle["first"], cycle["stop"]), s.model_at(local_time(start + cycle["rem_end_s"], zone))
+        inside = slice(cycle["first"], cycle["stop"])
+        model = s.model_at(local_time(start + cycle["rem_end_s"], zone))
         model_names[inside] = model.name
         edges = [item.rem_pre_s[1] or np.inf for item in model.bins]
         mixture = model.bins[np.searchsorted(edges, cycle["rem_pre_s"], "right")].params
@@ -140,7 +148,8 @@ def rem(epochs: Epochs, start: float, s: Settings) -> Rows:
         ):
             columns[name][inside] = values
         if cycle["stop"] < len(epochs.stages):
-            n, border = cycle["nrem_s"], threshold_s(mixture)
+            n = cycle["nrem_s"]
+            border = threshold_s(mixture)
             kind = "sequential" if n == 0 or n < border else "single" if n >= border else None
             times = {name: cycle[name] for name in ("rem_pre_s", "nrem_s", "wake_s", "irem_s")}
             rows.append(

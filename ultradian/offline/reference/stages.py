@@ -61,9 +61,12 @@ def _alive(x: Array, rate_hz: float, s: Settings) -> bool:
 
 def score(eeg: Signal, conditions: Array, s: Settings) -> Staged:
     """The model's stages. `conditions` are those of the lead's windows."""
-    epoch_s, window_s, is_human = EPOCH_S[s.species], s.windows.length_s, s.species == "human"
+    epoch_s = EPOCH_S[s.species]
+    window_s = s.windows.length_s
+    is_human = s.species == "human"
     pieces = np.split(eeg.values, eeg.edges(epoch_s), 1)[1:-1]
-    usable, measures = [], []
+    usable = []
+    measures = []
     for i, piece in enumerate(pieces):
         own = conditions[int(np.ceil(i * epoch_s / window_s - 1e-9)) : int((i + 1) * epoch_s / window_s + 1e-9)]
         spoilt = set(own) - {"ok", "artefact"} or (len(own) and np.mean(own == "artefact") >= 0.5)
@@ -73,13 +76,16 @@ def score(eeg: Signal, conditions: Array, s: Settings) -> Staged:
             measures.append(
                 human_features.measure(piece[0]) if is_human else live_rodent.measure(piece[0], emg, eeg.rate_hz)
             )
-    stages, confidence = np.full(len(pieces), "unscored"), np.full(len(pieces), np.nan)
+    stages = np.full(len(pieces), "unscored")
+    confidence = np.full(len(pieces), np.nan)
     warming_up = pd.Series(np.nan, range(len(pieces)))
     if usable:
         content = s.stager.content() if s.stager else shipped("human-stager" if is_human else "rodent-stager")
-        decision, night = Decision(**content["decision"]), Night("", np.array(measures), np.array(usable))
+        decision = Decision(**content["decision"])
+        night = Night("", np.array(measures), np.array(usable))
         if is_human:
-            names, (chances,) = np.array(HUMAN_STAGES), human.probabilities(content, [night])
+            names = np.array(HUMAN_STAGES)
+            (chances,) = human.probabilities(content, [night])
             is_new = np.arange(len(usable)) * epoch_s < _HUMAN_WARM_UP_S
         else:
             names = np.array(RODENT_STAGES)

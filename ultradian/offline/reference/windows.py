@@ -13,7 +13,8 @@ from ultradian.stream.codec import Array
 
 def causal_bandpass(x: Array, order: int, band_hz: tuple[float, float], rate_hz: float) -> Array:
     """Each unbroken run on its own. Taking off its first sample is the same as starting at steady state."""
-    sections, y = signal.butter(order, band_hz, "bandpass", fs=rate_hz, output="sos"), np.full(len(x), np.nan)
+    sections = signal.butter(order, band_hz, "bandpass", fs=rate_hz, output="sos")
+    y = np.full(len(x), np.nan)
     for start, stop in spans(np.isfinite(x)):
         y[start:stop] = signal.sosfilt(sections, x[start:stop] - x[start])
     return y
@@ -25,7 +26,8 @@ def cut(x: Array, edges: Array, length_s: float, rate_hz: float) -> Array:
 
 def _shape(x: Array, rate_hz: float, s: Settings) -> str:
     changes = np.flatnonzero(np.diff(x)) + 1
-    firsts, lengths = np.r_[0, changes], np.diff(np.r_[0, changes, len(x)])
+    firsts = np.r_[0, changes]
+    lengths = np.diff(np.r_[0, changes, len(x)])
     on_rail = np.isin(x[firsts], (x.min(), x.max()))
     if len(changes) and np.maximum(lengths[on_rail] - 2, 0).sum() >= s.quality.rail_share * len(x):
         return "railed"
@@ -34,7 +36,10 @@ def _shape(x: Array, rate_hz: float, s: Settings) -> str:
 
 def judge(eeg: Signal, channel: int, s: Settings) -> Array:
     """Each window's condition."""
-    q, rate_hz, length_s, x = s.quality, eeg.rate_hz, s.windows.length_s, eeg.values[channel]
+    q = s.quality
+    rate_hz = eeg.rate_hz
+    length_s = s.windows.length_s
+    x = eeg.values[channel]
     edges = eeg.edges(length_s)
     if len(edges) < 2:
         return np.array([], object)
@@ -53,7 +58,8 @@ def judge(eeg: Signal, channel: int, s: Settings) -> Array:
         "mains"
     )
 
-    sound, size = conditions == "ok", max(1, round(q.scale_window_s / length_s))
+    sound = conditions == "ok"
+    size = max(1, round(q.scale_window_s / length_s))
     scale = (
         pd.Series(rms[sound], np.flatnonzero(sound))
         .rolling(size, min(size, q.scale_warm_up_windows))
@@ -99,7 +105,8 @@ def band_powers(filtered: Array, eeg: Signal, length_s: float, s: Settings) -> A
 
 def ratio_rows(eeg: Signal, filtered: Array, good: Array, s: Settings) -> Rows:
     delta, theta = np.where(good, band_powers(filtered, eeg, s.windows.length_s, s), np.nan)
-    ratios, threshold = theta / delta, s.ratio.threshold
+    ratios = theta / delta
+    threshold = s.ratio.threshold
     states = np.select([ratios > threshold, ratios < 1 / threshold], ["theta", "delta"], "")
     return [
         {

@@ -19,7 +19,8 @@ FIT_FIELDS = ("period_min", "amplitude", "offset", "r", "p", "p_shuffle", "mri",
 
 def counts_from_acceleration(accel: Signal, s: Settings) -> Array:
     """Rows of end, duration and count."""
-    a, edges = s.activity, accel.edges(s.activity.epoch_s)
+    a = s.activity
+    edges = accel.edges(s.activity.epoch_s)
     length_g = np.linalg.norm(
         [causal_bandpass(x, a.filter_order, a.band_hz, accel.rate_hz) for x in accel.values], axis=0
     )
@@ -40,7 +41,8 @@ def activity_of(recorded: Recorded, s: Settings) -> tuple[str, Array] | None:
 
 def make_bins(epochs: Array, start: float, s: Settings) -> pd.DataFrame:
     """Each bin's end `t`, its `counts`, and its place in a run of `zeros`."""
-    bin_s, (ends, durations, counts) = s.lids.bin_s, epochs.T
+    bin_s = s.lids.bin_s
+    (ends, durations, counts) = epochs.T
     moment = local_time(start, find_zone(s.timezone))
     clock_s = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
     numbers = ((clock_s + ends - durations + 1e-3) // bin_s).astype(int)
@@ -68,26 +70,32 @@ def smoothed(raw: Array) -> Array:
 
 
 def cosine_fit(raw: Array, s: Settings) -> dict[str, float]:
-    there, fit = np.flatnonzero(np.isfinite(raw)), s.lids_fit
+    there = np.flatnonzero(np.isfinite(raw))
+    fit = s.lids_fit
     if len(there) < 6 or np.ptp(raw[there]) == 0:
         return dict.fromkeys(FIT_FIELDS, np.nan)
     trials = np.tile(raw, (fit.shuffles + 1, 1))
     trials[1:, there] = raw[there][np.argsort(np.random.RandomState(fit.seed).rand(fit.shuffles, len(there)))]
-    y, minutes, results = smoothed(trials)[:, there].T, there * s.lids.bin_s / 60, []
+    y = smoothed(trials)[:, there].T
+    minutes = there * s.lids.bin_s / 60
+    results = []
     for period in fit.periods:
         design = np.c_[np.ones(len(y)), np.cos(2 * np.pi * minutes / period), np.sin(2 * np.pi * minutes / period)]
         weights = np.linalg.pinv(design, 1e-7) @ y
         results.append([*weights, (design @ weights).std(0) / np.maximum(y.std(0), 1e-150)])
     offset, a, b, r = np.transpose(results, (1, 0, 2))
-    mri, peaks = 2 * np.hypot(a, b) * r, np.zeros(r.shape, bool)
+    mri = 2 * np.hypot(a, b) * r
+    peaks = np.zeros(r.shape, bool)
     peaks[signal.argrelmax(mri)] = True
     if not peaks[:, 0].any():
         return dict.fromkeys(FIT_FIELDS, np.nan)
-    best, highest = np.argmax(mri[:, 0] * peaks[:, 0]), (mri * peaks).max(0)
+    best = np.argmax(mri[:, 0] * peaks[:, 0])
+    highest = (mri * peaks).max(0)
     wave = a[best, 0] * np.cos(2 * np.pi * minutes / fit.periods[best]) + b[best, 0] * np.sin(
         2 * np.pi * minutes / fit.periods[best]
     )
-    phase, test = np.angle(a[best, 0] + 1j * b[best, 0], deg=True) % 360, stats.pearsonr(wave, y[:, 0])
+    phase = np.angle(a[best, 0] + 1j * b[best, 0], deg=True) % 360
+    test = stats.pearsonr(wave, y[:, 0])
     shuffled = np.mean(highest >= highest[0] - 1e-10)
     values = (
         fit.periods[best],
@@ -104,7 +112,8 @@ def cosine_fit(raw: Array, s: Settings) -> dict[str, float]:
 
 def live_bouts(bins: pd.DataFrame, s: Settings) -> list[dict[str, Any]]:
     """Each with its `first` bin, its `stop`, and the bin at which it was `closed`, which may be past the end."""
-    b, size = s.sleep_bouts, round(s.sleep_bouts.trend_s / s.lids.bin_s)
+    b = s.sleep_bouts
+    size = round(s.sleep_bouts.trend_s / s.lids.bin_s)
     day = bins.counts.rolling(size, 1)
     trend = day.mean().where(day.count() * s.lids.bin_s >= min(b.min_trend_s, b.trend_s)).ffill()
     limit = (b.rest_share * trend).fillna(np.maximum(b.provisional_counts, b.rest_share * day.mean()))
@@ -134,13 +143,12 @@ def live_bouts(bins: pd.DataFrame, s: Settings) -> list[dict[str, Any]]:
 
 
 def _bout_rows(bins: pd.DataFrame, bout: dict[str, Any], s: Settings) -> Rows:
-    first, bin_s, t, opened = (
-        bout["first"],
-        s.lids.bin_s,
-        bins.t.to_numpy(),
-        bout["first"] + s.sleep_bouts.open_bins - 1,
-    )
-    start, closed_t = t[first] - bin_s, t[min(bout["closed"], len(t) - 1)]
+    first = bout["first"]
+    bin_s = s.lids.bin_s
+    t = bins.t.to_numpy()
+    opened = bout["first"] + s.sleep_bouts.open_bins - 1
+    start = t[first] - bin_s
+    closed_t = t[min(bout["closed"], len(t) - 1)]
     event = {"kind": "sleep_bout", "start": start, "provisional": bout["provisional"]}
     ending = {"event": "cancel", "end": None} if bout["cancelled"] else {"event": "end", "end": t[bout["stop"] - 1]}
     rows = [event | {"t": t[opened], "event": "start", "end": None}, event | {"t": closed_t, **ending}]

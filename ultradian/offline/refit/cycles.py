@@ -19,7 +19,9 @@ def read_cycles(path: Path) -> pd.DataFrame:
     if table is None:
         raise not_recognised(path, "a table of cycles", "the columns recording, rem_pre_s, nrem_s and wake_s")
     numbers = {name: table.find(name.removesuffix("_s").replace("_", "")) for name in CYCLE_COLUMNS}
-    recording, phase, rows = table.find("recording", "subject"), table.find("phase"), []
+    recording = table.find("recording", "subject")
+    phase = table.find("phase")
+    rows = []
     for line, cells in table.rows():
         row = {name: np.nan if i is None else table.number(line, cells[i]) for name, i in numbers.items()}
         if not all(0 <= row[name] < 1e8 for name in CYCLE_COLUMNS[:3]):

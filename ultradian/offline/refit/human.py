@@ -35,7 +35,8 @@ def _log_density(t: Array, w: float, r: float, mu: float, sigma: float) -> Array
 
 def fit(nrem_s: Array, near: Array | None = None) -> Array:
     t, counts = np.unique(_above_atom(nrem_s), return_counts=True)
-    shares, rng = counts / max(1, counts.sum()), np.random.default_rng(0)
+    shares = counts / max(1, counts.sum())
+    rng = np.random.default_rng(0)
 
     def unpacked(x: Array) -> tuple[float, float, float, float]:
         return x[0], np.exp(x[1]), 10 * x[2], np.exp(x[3])
@@ -58,11 +59,10 @@ def log_likelihood(p: Array, nrem_s: Array) -> tuple[float, int]:
 
 
 def cdf(p: Array, nrem_s: Array) -> Array:
-    (a, w, r, mu, sigma), t = p, np.maximum(nrem_s / 60, _ATOM)
-    short, long = (
-        special.exp1(r * t) / special.exp1(r * _ATOM),
-        special.ndtr((mu - t) / sigma) / special.ndtr((mu - _ATOM) / sigma),
-    )
+    (a, w, r, mu, sigma) = p
+    t = np.maximum(nrem_s / 60, _ATOM)
+    short = special.exp1(r * t) / special.exp1(r * _ATOM)
+    long = special.ndtr((mu - t) / sigma) / special.ndtr((mu - _ATOM) / sigma)
     return np.where(nrem_s < 60 * _ATOM - 1e-6, 0.0, 1 - (1 - a) * (w * short + (1 - w) * long))
 
 

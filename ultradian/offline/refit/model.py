@@ -24,7 +24,8 @@ def family(species: str) -> Any:
 
 def _resample(species: str, nrem_s: Array, p: Array, seeds: range) -> Array:
     """For each seed: the KS distance of a refitted sample from the model, then a refit to resampled cycles."""
-    law, rows = family(species), []
+    law = family(species)
+    rows = []
     for seed in seeds:
         rng = np.random.default_rng(seed)
         drawn = law.sample(p, len(nrem_s), rng)
@@ -53,7 +54,9 @@ def fit_model(
     species: Species, cycles: pd.DataFrame, phase: Phase, bootstrap: int = 0, workers: Workers | None = None
 ) -> dict[str, Any]:
     """`source` says whether a bin was `fitted`, or had too few cycles and is the `pooled` or the `published` one."""
-    law, theirs, every = family(species), published(species, phase), cycles.nrem_s.to_numpy()
+    law = family(species)
+    theirs = published(species, phase)
+    every = cycles.nrem_s.to_numpy()
 
     def enough(nrem_s: Array) -> bool:
         return bool(((nrem_s > 30).sum() if species == "human" else len(nrem_s)) >= FEWEST_CYCLES)

@@ -12,7 +12,9 @@ from ultradian.online.rem.models import mixture_class
 
 
 def plot_model(species: str, model: dict[str, Any], cycles: pd.DataFrame) -> Figure:
-    entries, law, is_human = [model["pooled"], *model["bins"]], family(species), species == "human"
+    entries = [model["pooled"], *model["bins"]]
+    law = family(species)
+    is_human = species == "human"
     fig, axes = figure(len(entries) + 1, columns=3 if is_human else 4)
     unit_s, unit = (60, "min") if is_human else (1, "s")
     edges_s = (
@@ -23,10 +25,8 @@ def plot_model(species: str, model: dict[str, Any], cycles: pd.DataFrame) -> Fig
     grid_s = np.linspace(60, 12_000, 300) if is_human else np.linspace(4, 1500, 300)
     for number, (ax, entry) in enumerate(zip(axes, entries, strict=False)):
         low, high = entry["rem_pre_s"]
-        own, p = (
-            cycles.nrem_s[(cycles.rem_pre_s >= low) & (cycles.rem_pre_s < (high or np.inf))],
-            np.array([*entry["params"].values()]),
-        )
+        own = cycles.nrem_s[(cycles.rem_pre_s >= low) & (cycles.rem_pre_s < (high or np.inf))]
+        p = np.array([*entry["params"].values()])
         ax.stairs(np.histogram(own, edges_s)[0] / max(1, len(own)), edges_s / unit_s, fill=True, color="0.8")
         ax.stairs(np.diff(law.cdf(p, edges_s)), edges_s / unit_s, color=COLOURS[0], lw=1.5, baseline=None)
         if entry["threshold_s"]:
@@ -38,7 +38,8 @@ def plot_model(species: str, model: dict[str, Any], cycles: pd.DataFrame) -> Fig
             xlabel=f"NREM before next REM ({unit})",
             ylabel="Share of cycles",
         )
-        mixture, colour = mixture_class(species)(**entry["params"]), SHADES(number / len(entries)) if number else "k"
+        mixture = mixture_class(species)(**entry["params"])
+        colour = SHADES(number / len(entries)) if number else "k"
         axes[-1].plot(
             grid_s / unit_s,
             [mixture.propensity(n) for n in grid_s],

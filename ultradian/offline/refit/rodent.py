@@ -8,12 +8,15 @@ from ultradian.stream.codec import Array
 NAMES = ("w1", "mu1", "sigma1", "mu2", "sigma2")
 FREE = 5
 _WIDTHS = (0.15, 2.0)  # a narrower part would sit on one value of the epoch grid
-_STARTS, _ROUNDS = 24, 500
+_STARTS = 24
+_ROUNDS = 500
 
 
 def _em(z: Array, counts: Array, starts: Array) -> tuple[Array, Array]:
     """All starts at once. Returns where each ended, and its log-likelihood."""
-    weight, mean, width = np.array([starts[:, 0], 1 - starts[:, 0]]), starts[:, [1, 3]].T, starts[:, [2, 4]].T
+    weight = np.array([starts[:, 0], 1 - starts[:, 0]])
+    mean = starts[:, [1, 3]].T
+    width = starts[:, [2, 4]].T
     before = np.full(len(starts), -np.inf)
     for _ in range(_ROUNDS):
         density = (weight / width)[..., None] * np.exp(-(((z - mean[..., None]) / width[..., None]) ** 2) / 2) + 1e-300
@@ -21,9 +24,11 @@ def _em(z: Array, counts: Array, starts: Array) -> tuple[Array, Array]:
         loglik = np.log(total) @ counts - counts.sum() * np.log(2 * np.pi) / 2
         if (loglik - before).max() < 1e-7 * counts.sum() / 100:
             break
-        share, before = density / total * counts, loglik
+        share = density / total * counts
+        before = loglik
         size = share.sum(-1)
-        weight, mean = size / counts.sum(), share @ z / size
+        weight = size / counts.sum()
+        mean = share @ z / size
         width = np.sqrt(np.clip(share @ z**2 / size - mean**2, _WIDTHS[0] ** 2, _WIDTHS[1] ** 2))
     ends = np.array([weight[0], mean[0], width[0], mean[1], width[1]]).T
     swapped = np.c_[1 - ends[:, 0], ends[:, 3:], ends[:, 1:3]]
@@ -32,7 +37,8 @@ def _em(z: Array, counts: Array, starts: Array) -> tuple[Array, Array]:
 
 def fit(nrem_s: Array, near: Array | None = None) -> Array:
     """From many starts, or from `near` and two others."""
-    z, rng = np.log(nrem_s), np.random.default_rng(0)
+    z = np.log(nrem_s)
+    rng = np.random.default_rng(0)
     count = _STARTS if near is None else 2
     centres = np.quantile(z, np.c_[rng.uniform(0, 0.4, count), rng.uniform(0.5, 0.9, count)])
     widths = np.clip(z.std() * rng.uniform(0.3, 1.2, (count, 2)), *_WIDTHS)
@@ -55,7 +61,8 @@ def cdf(p: Array, nrem_s: Array) -> Array:
 
 
 def ks(p: Array, nrem_s: Array) -> float:
-    levels, steps = cdf(p, np.sort(nrem_s)), np.arange(len(nrem_s) + 1) / len(nrem_s)
+    levels = cdf(p, np.sort(nrem_s))
+    steps = np.arange(len(nrem_s) + 1) / len(nrem_s)
     return float(max((steps[1:] - levels).max(), (levels - steps[:-1]).max()))
 
 

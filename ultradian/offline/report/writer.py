@@ -21,7 +21,8 @@ from ultradian.stream.timing.zones import find_zone, local_time
 
 log = logging.getLogger(__name__)
 
-_ROWS_SHOWN, _OVERVIEWS = 40, 3
+_ROWS_SHOWN = 40
+_OVERVIEWS = 3
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 1120px; margin: 2em auto; padding: 0 1em;
   color: #1a2230; background: #fff; }
@@ -54,7 +55,8 @@ def _recordings(summaries: Sequence[Summary]) -> Section:
 
 def analyse(summaries: Sequence[Summary]) -> dict[str, list[Section]]:
     """By group. Species are never pooled."""
-    by_group, mixed = defaultdict(list), len({x.settings.species for x in summaries}) > 1
+    by_group = defaultdict(list)
+    mixed = len({x.settings.species for x in summaries}) > 1
     for x in summaries:
         by_group[(x.group or "all") + (f" ({x.settings.species})" if mixed else "")].append(x)
     result = {}

@@ -18,7 +18,8 @@ from ultradian.stream.codec import Array
 from ultradian.stream.packets import EPOCH_S, Species
 
 TARGETS = ("next_rem", "ten_minutes")
-_HORIZON_S, _CLOCK_S = 30.0, 600.0
+_HORIZON_S = 30.0
+_CLOCK_S = 600.0
 _FROM_CYCLES = (("nrem_s", "cycled"), ("nrem_s", "log_rem_pre"), ("rem_pre_s", "cycled"))
 _RODENT = (
     *_FROM_CYCLES,
@@ -32,13 +33,15 @@ _HUMAN = (
     *(("nrem_s", gate) for gate in ("n1", "n3")),
 )
 _KNOTS = 12
-_SMOOTHNESS, _SHRINKAGE = 30.0, 0.3
+_SMOOTHNESS = 30.0
+_SHRINKAGE = 0.3
 _FEWEST_ONSETS = 50
 
 
 def outcomes(epochs: Epochs) -> pd.DataFrame:
     """For each epoch, whether REM follows before 30 s more of NREM, and within 10 min. NaN if the end hides it."""
-    count, rems = len(epochs.stages), np.flatnonzero(epochs.rem)
+    count = len(epochs.stages)
+    rems = np.flatnonzero(epochs.rem)
     following = np.append(rems, count)[np.searchsorted(rems, np.arange(count), "right")]
     nrem_s = np.cumsum(epochs.durations_s * epochs.nrem)
     waits = (nrem_s[following - 1] - nrem_s, epochs.ends_s[following - 1] - epochs.ends_s)
@@ -52,7 +55,8 @@ def outcomes(epochs: Epochs) -> pd.DataFrame:
 
 def examples(species: Species, seen: Epochs, truth: Epochs | None = None) -> pd.DataFrame:
     """One row for each NREM epoch of `seen`, as the live code describes it, with what followed in `truth`."""
-    history, rows = History(), []
+    history = History()
+    rows = []
     for stage, duration_s, is_nrem in zip(
         seen.stages.tolist(), seen.durations_s.tolist(), seen.nrem.tolist(), strict=True
     ):
@@ -74,7 +78,9 @@ def epochs_of_cycles(cycles: pd.DataFrame, epoch_s: float) -> Epochs:
 
 def _design(table: pd.DataFrame, curves: Sequence[Curve]) -> sparse.csr_array:
     """Each curve's height at each knot is one weight."""
-    columns, values, offset = [], [], 0
+    columns = []
+    values = []
+    offset = 0
     for curve in curves:
         place = np.interp(table[curve.variable], curve.knots, np.arange(len(curve.knots)))
         left = np.minimum(place.astype(int), len(curve.knots) - 2)
@@ -99,7 +105,8 @@ def fit_curves(table: pd.DataFrame, target: str, terms: Sequence[tuple[str, str]
     # Neighbouring epochs share an outcome, so a long horizon holds fewer independent cases than rows.
     repeats = max(1.0, (_HORIZON_S if target == "next_rem" else _CLOCK_S / 2) / epoch_s)
     stride = max(1, int(repeats / 3 + 0.9))
-    table, weight = table[table[target].notna()].iloc[::stride], stride / repeats
+    table = table[table[target].notna()].iloc[::stride]
+    weight = stride / repeats
     curves = []
     for variable, gate in terms:
         x = table[variable][table[gate] != 0]
@@ -110,7 +117,9 @@ def fit_curves(table: pd.DataFrame, target: str, terms: Sequence[tuple[str, str]
     penalty = linalg.block_diag(
         *(_SMOOTHNESS * b.T @ b + 10 * _SHRINKAGE * a.T @ a + 1e-2 * np.eye(a.shape[1]) for a, b in steps)
     )
-    design, y, heights = _design(table, curves), table[target].to_numpy(), np.zeros(len(penalty))
+    design = _design(table, curves)
+    y = table[target].to_numpy()
+    heights = np.zeros(len(penalty))
     dense = design.astype("f4").toarray()
     for _ in range(40):
         p = special.expit(design @ heights)
@@ -129,7 +138,8 @@ def fit_curves(table: pd.DataFrame, target: str, terms: Sequence[tuple[str, str]
 def skill(chances: Array, outcome: Array) -> float:
     """1 - log loss / log loss of these cases' own constant rate."""
     known = ~np.isnan(outcome)
-    y, p = outcome[known], np.clip(chances[known], 1e-9, 1 - 1e-9)
+    y = outcome[known]
+    p = np.clip(chances[known], 1e-9, 1 - 1e-9)
     constant = -(special.xlogy(y, y.mean()) + special.xlogy(1 - y, 1 - y.mean())).mean()
     return float(1 + (y * np.log(p) + (1 - y) * np.log1p(-p)).mean() / constant) if constant else np.nan
 

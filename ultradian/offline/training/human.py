@@ -38,7 +38,9 @@ _NEEDLESS = ("tree_sizes", "split_gain", "leaf_weight", "leaf_count", "internal_
 
 def _unlike(night: Night, rng: np.random.Generator) -> Night:
     """The night as another laboratory might have it: another spectral tilt, a late start, or hours awake before."""
-    rows, kind, wake = np.arange(len(night.stages)), rng.random(), np.flatnonzero(night.stages == 0)
+    rows = np.arange(len(night.stages))
+    kind = rng.random()
+    wake = np.flatnonzero(night.stages == 0)
     if kind < 0.25:
         rows = rows[rng.integers(len(rows) * 2 // 3 + 1) :]
     elif kind < 0.5 and len(wake):
@@ -74,7 +76,8 @@ def _second_features(first: lightgbm.Booster, measures: Array) -> Array:
 
 
 def _fit_network(features: Array, stages: Array) -> dict[str, list[str]]:
-    centre, spread = features.mean(0), features.std(0) + 1e-6
+    centre = features.mean(0)
+    spread = features.std(0) + 1e-6
     rows = standardised(features, centre, spread)
     network = MLPClassifier((128,), alpha=0.1, batch_size=512, warm_start=True, random_state=0)
     for rate, passes in ((0.002, 6), (0.0004, 2), (0.00005, 1)):
@@ -93,7 +96,8 @@ def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
     rng = np.random.default_rng(0)
     nights = [*nights, *([] if adapt else [_unlike(night, rng) for night in nights])]
     stages = np.concatenate([night.stages for night in nights])
-    scored, base = stages >= 0, shipped("human-stager") if adapt else {}
+    scored = stages >= 0
+    base = shipped("human-stager") if adapt else {}
     if not adapt:
         features = np.concatenate([Context().first_features(night.measures).astype("f4") for night in nights])
         # Kept weak, so that its guesses on the training nights are as unsure as they will be on new ones.
@@ -114,6 +118,8 @@ def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
 
 
 def probabilities(content: dict[str, Any], nights: Sequence[Night]) -> list[Array]:
-    first, second = _booster(content["first"]), _booster(content["second"])
-    network, each = Network(content["network"]), (_second_features(first, night.measures) for night in nights)
+    first = _booster(content["first"])
+    second = _booster(content["second"])
+    network = Network(content["network"])
+    each = (_second_features(first, night.measures) for night in nights)
     return [network.combined(features, np.asarray(second.predict(features))) for features in each]

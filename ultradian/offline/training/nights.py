@@ -85,7 +85,8 @@ def read_sleep_edf_features(folder: Path) -> Iterator[Night]:
         raise InputError(f"{folder}: there are no .npz feature tables in it.")
     for path in paths:
         with np.load(path) as table:
-            x, stages = table["X"].astype(float), table["y"].astype(int)
+            x = table["X"].astype(float)
+            stages = table["y"].astype(int)
         alive = x[:, 3:24:4].min(1) > 0
         yield Night(
             path.name[:5], human_features.describe(x[alive, 3:24:4], x[alive, 24:29], x[alive, 6:24:4]), stages[alive]

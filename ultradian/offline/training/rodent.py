@@ -24,20 +24,25 @@ def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
     means, covariances = (
         (prior.means, prior.covariances) if prior else (np.zeros((3, SIZE)), np.array([np.eye(SIZE)] * 3))
     )
-    sums, counts = weight * means, np.full((3, SIZE), float(weight))
-    products, pairs = weight * covariances, np.full((3, SIZE, SIZE), float(weight))
+    sums = weight * means
+    counts = np.full((3, SIZE), float(weight))
+    products = weight * covariances
+    pairs = np.full((3, SIZE, SIZE), float(weight))
     moves = weight * prior.transitions if prior else np.full((3, 3), 0.1)
     for night in nights:
-        x, stages = night.measures[night.stages >= 0], night.stages[night.stages >= 0]
+        x = night.measures[night.stages >= 0]
+        stages = night.stages[night.stages >= 0]
         present = ~np.isnan(x)
         # Each animal's two gains are its own. The first sets the level where there is no prior.
         lead = np.where(present, x - (sums / counts)[stages], 0.0)
         if counts.max() > 1:
             x = x - np.r_[np.full(SIZE - 1, lead[:, :-1].mean()), lead[:, -1].sum() / max(1, present[:, -1].sum())]
-        x, member = np.nan_to_num(x), np.eye(3)[stages].T
+        x = np.nan_to_num(x)
+        member = np.eye(3)[stages].T
         residual = (x - ((member @ x) / np.maximum(member @ present, 1))[stages]) * present
         residual = (residual - ndimage.uniform_filter1d(residual, _DRIFT_EPOCHS, 0)) * present
-        sums, counts = sums + member @ x, counts + member @ present
+        sums = sums + member @ x
+        counts = counts + member @ present
         products = products + np.einsum("se,ei,ej->sij", member, residual, residual)
         pairs = pairs + np.einsum("se,ei,ej->sij", member, present, present)
         moves = moves + member[:, :-1] @ member[:, 1:].T
@@ -51,7 +56,9 @@ def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
 
 
 def with_breaks(content: dict[str, Any], measures: Array, unscored_before: Array) -> Array:
-    model, calibration, rows = RodentModel(content), Calibration(), []
+    model = RodentModel(content)
+    calibration = Calibration()
+    rows = []
     for x, unscored in zip(measures, unscored_before, strict=True):
         if unscored >= LONG_BREAK_EPOCHS:
             calibration.resume()

@@ -82,7 +82,8 @@ def train_stager(
     folds = (workers or Workers(1)).map(_fold, [(species, seen, unseen, adapt) for seen, unseen in splits], "Folds")
     scorings = [scoring for fold in folds for scoring in fold]
     log.info("Fitting to all subjects.")
-    pooled, content = Scoring.joined(scorings), method.fit(nights, adapt)
+    pooled = Scoring.joined(scorings)
+    content = method.fit(nights, adapt)
     content["decision"] = content["decision"] | {"confidence": pooled.confidence_curve()}
     held_out = {
         "split": f"{len(splits)} folds by subject" if len(splits) > 1 else "the second half of the one subject",

@@ -44,7 +44,8 @@ def fidelity(live: Rows, recorded: Recorded, s: Settings) -> dict[str, Any]:
             for t in (ratios, paper)
         )
         result["burst_statistics"] = dict(zip(("live", "paper"), forms, strict=True))
-        paper, ours = paper_forms.fractal_windows(recorded.eeg, good, s), _table(live, "fractal")
+        paper = paper_forms.fractal_windows(recorded.eeg, good, s)
+        ours = _table(live, "fractal")
         if len(paper) and len(ours):
             both = ours.round({"t": 3}).merge(paper.round({"t": 3}), on=["t", "channel"])
             result["hfd"] = bland_altman(both.hfd_x, both.hfd_y)
@@ -63,7 +64,9 @@ def fidelity(live: Rows, recorded: Recorded, s: Settings) -> dict[str, Any]:
 def _bout_fidelity(live: Rows, bins: pd.DataFrame, s: Settings) -> dict[str, Any]:
     if bins.counts.count() * s.lids.bin_s < s.sleep_bouts.min_trend_s:
         return {"n": 0, "kappa": None, "note": "The paper's form needs 12 h of bins for its trend."}
-    ours, theirs, worn = np.zeros(len(bins), bool), np.zeros(len(bins), bool), ~bins.off_wrist.to_numpy()
+    ours = np.zeros(len(bins), bool)
+    theirs = np.zeros(len(bins), bool)
+    worn = ~bins.off_wrist.to_numpy()
     for bout in live:
         if bout["kind"] == "sleep_bout" and bout["event"] == "end":
             ours |= bins.t.between(bout["start"] + 1, bout["end"] + 1).to_numpy()

@@ -26,12 +26,16 @@ class BurstFinder(Estimator[BurstState]):
         self.state = BurstState()
 
     def update(self, window: Ratio) -> Iterator[Burst]:
-        state, good = self.state, window.ratio is not None
+        state = self.state
+        good = window.ratio is not None
         if window.state != state.rhythm:
             yield from self._close(cut_off=not good)
-            state.rhythm, state.windows, state.censored = window.state, 0, not state.after_good_window
+            state.rhythm = window.state
+            state.windows = 0
+            state.censored = not state.after_good_window
         state.windows += 1
-        state.end_s, state.after_good_window = window.t, good
+        state.end_s = window.t
+        state.after_good_window = good
 
     def finish(self) -> Iterator[Burst]:
         return self._close(cut_off=True)

@@ -16,7 +16,8 @@ from ultradian.stream.codec import Array
 
 _Z95 = 1.959963984540054
 _LARGEST_EXPONENT = 20.0
-_MOST_STEPS, _DELTA = 100, 1e-5
+_MOST_STEPS = 100
+_DELTA = 1e-5
 
 
 class Estimate(NamedTuple):
@@ -26,7 +27,8 @@ class Estimate(NamedTuple):
 
 def fit_power_law(lengths: Array, counts: Array) -> Estimate | None:
     """The exponent of P(n) = n^-alpha / zeta(alpha), n = 1, 2, ..."""
-    mean_log, step = float(counts @ np.log(lengths) / counts.sum()), 1e-4
+    mean_log = float(counts @ np.log(lengths) / counts.sum())
+    step = 1e-4
 
     def log_zeta(alpha: float) -> float:
         return math.log1p(special.zetac(alpha))
@@ -45,14 +47,19 @@ def fit_power_law(lengths: Array, counts: Array) -> Estimate | None:
 @kernel
 def _weibull_cost(lengths: Array, counts: Array, log_shape: float, log_scale: float) -> tuple[float, float, float]:
     """Minus the log-likelihood, and its gradient."""
-    shape, cost, by_shape, by_scale = np.exp(log_shape), 0.0, 0.0, 0.0
+    shape = np.exp(log_shape)
+    cost = 0.0
+    by_shape = 0.0
+    by_scale = 0.0
     for i in range(len(lengths)):
         u = shape * (np.log(lengths[i] - 1) - log_scale) if lengths[i] > 1 else 0.0
         v = shape * (np.log(lengths[i]) - log_scale)
         # The cumulative hazard at a length's two edges.
-        lower, upper = np.exp(u if u < 300 else 300.0) if lengths[i] > 1 else 0.0, np.exp(v if v < 300 else 300.0)
+        lower = np.exp(u if u < 300 else 300.0) if lengths[i] > 1 else 0.0
+        upper = np.exp(v if v < 300 else 300.0)
         inside = 1e-100 - np.expm1(lower - upper)
-        by_lower, by_upper = lower / inside, upper * (inside - 1) / inside
+        by_lower = lower / inside
+        by_upper = upper * (inside - 1) / inside
         cost += counts[i] * (lower - np.log(inside))
         by_shape += counts[i] * (by_lower * u + by_upper * v)
         by_scale -= counts[i] * shape * (by_lower + by_upper)
@@ -65,22 +72,28 @@ def fit_weibull(lengths: Array, counts: Array) -> tuple[Estimate, Estimate] | No
         return None
     total = float(counts.sum())
     cost = partial(_weibull_cost, np.ascontiguousarray(lengths, float), counts / total)
-    x, y = 0.0, math.log(counts @ lengths / total)
+    x = 0.0
+    y = math.log(counts @ lengths / total)
     for _ in range(_MOST_STEPS):
         now, gx, gy = cost(x, y)
-        (_, right_x, right_y), (_, left_x, left_y) = cost(x + _DELTA, y), cost(x - _DELTA, y)
-        xx, xy = (right_x - left_x) / (2 * _DELTA), (right_y - left_y) / (2 * _DELTA)
+        (_, right_x, right_y) = cost(x + _DELTA, y)
+        (_, left_x, left_y) = cost(x - _DELTA, y)
+        xx = (right_x - left_x) / (2 * _DELTA)
+        xy = (right_y - left_y) / (2 * _DELTA)
         yy = (cost(x, y + _DELTA)[2] - cost(x, y - _DELTA)[2]) / (2 * _DELTA)
         least = (xx + yy) / 2 - math.hypot((xx - yy) / 2, xy)  # the smaller eigenvalue of the curvature
         if math.hypot(gx, gy) < 1e-10:
             break
         if least < 1e-6:  # far from the maximum, lean towards the gradient
-            xx, yy = xx + 0.1 - least, yy + 0.1 - least
-        dx, dy = (xy * gy - yy * gx) / (xx * yy - xy * xy), (xy * gx - xx * gy) / (xx * yy - xy * xy)
+            xx = xx + 0.1 - least
+            yy = yy + 0.1 - least
+        dx = (xy * gy - yy * gx) / (xx * yy - xy * xy)
+        dy = (xy * gx - xx * gy) / (xx * yy - xy * xy)
         share = min(1.0, 1 / math.hypot(dx, dy))
         while share > 1e-9 and not cost(x + share * dx, y + share * dy)[0] <= now + 1e-13:
             share /= 2
-        x, y = x + share * dx, y + share * dy
+        x = x + share * dx
+        y = y + share * dy
         if not (abs(x) < 4 and abs(y) < 15):
             return None
     if math.hypot(gx, gy) > 1e-4 or least < 1e-6:

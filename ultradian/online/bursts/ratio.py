@@ -35,13 +35,16 @@ class RatioEstimator(Estimator[NoState]):
     def update(self, windows: Windows) -> Iterator[Ratio]:
         if windows.partial:
             return
-        clean, rate_hz, unit = windows.clean[0].tolist(), windows.layout.rate_hz, windows.layout.units[0]
+        clean = windows.clean[0].tolist()
+        rate_hz = windows.layout.rate_hz
+        unit = windows.layout.units[0]
         deltas = thetas = [0.0] * len(clean)
         if windows.lead is not None:
             segment = min(round(self._settings.segment_s * rate_hz), windows.lead.shape[1])
             bins = max(self._delta.stop, self._theta.stop)
             powers = low_powers(windows.lead, segment, bins).tolist()
-            deltas, thetas = [sum(row[self._delta]) for row in powers], [sum(row[self._theta]) for row in powers]
+            deltas = [sum(row[self._delta]) for row in powers]
+            thetas = [sum(row[self._theta]) for row in powers]
         for offset, (good, delta, theta) in enumerate(zip(clean, deltas, thetas, strict=True)):
             t = windows.end_s(offset)
             if good and delta > 0:

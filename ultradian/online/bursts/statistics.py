@@ -56,12 +56,14 @@ class BurstStatistics(Estimator[BurstStatsState]):
             self._add(event)
             return
         self.state.windows += 1
-        elapsed_s, every_s = self.state.windows * self._window_s + 1e-6, self._settings.every_s
+        elapsed_s = self.state.windows * self._window_s + 1e-6
+        every_s = self._settings.every_s
         if elapsed_s // every_s > (elapsed_s - self._window_s) // every_s:
             yield self._report(event.t)
 
     def _add(self, burst: Burst) -> None:
-        state, length = self.state, round(burst.duration_s / self._window_s)
+        state = self.state
+        length = round(burst.duration_s / self._window_s)
         if burst.censored:
             state.last_theta = 0
             return
@@ -76,8 +78,11 @@ class BurstStatistics(Estimator[BurstStatsState]):
             del recent[: -self._settings.recent_bursts]
 
     def _report(self, t: float) -> BurstStats:
-        state, least, window_s = self.state, self._settings.min_bursts, self._window_s
-        n_theta, n_delta = sum(state.theta.tally.values()), sum(state.delta.tally.values())
+        state = self.state
+        least = self._settings.min_bursts
+        window_s = self._window_s
+        n_theta = sum(state.theta.tally.values())
+        n_delta = sum(state.delta.tally.values())
         report = BurstStats(t=t, n_theta=n_theta, n_delta=n_delta)
         if n_theta >= least:
             report.dfa_theta = sequence_dfa(state.theta.recent, self._settings.dfa_smallest_box)
@@ -107,12 +112,18 @@ def _ranks(lengths: list[int]) -> Array:
 def _fluctuations(profile: Array, sizes: Array, out: Array) -> None:
     """For each size, the mean squared residual of a line through each whole box."""
     for number in range(len(sizes)):
-        size, total = sizes[number], 0.0
+        size = sizes[number]
+        total = 0.0
         for box in range(len(profile) // size):
-            x, y, jy, yy = profile[box * size :], 0.0, 0.0, 0.0
+            x = profile[box * size :]
+            y = 0.0
+            jy = 0.0
+            yy = 0.0
             for j in range(size):
                 rise = x[j] - x[0]
-                y, jy, yy = y + rise, jy + (j - (size - 1) / 2) * rise, yy + rise * rise
+                y = y + rise
+                jy = jy + (j - (size - 1) / 2) * rise
+                yy = yy + rise * rise
             total += (yy - y * y / size - jy * jy / (size * (size * size - 1) / 12)) / size
         out[0, number] = total / (len(profile) // size)
 
@@ -127,7 +138,8 @@ def sequence_dfa(sequence: list[int], smallest_box: int) -> float | None:
     smallest_box = max(smallest_box, 3)
     if len(sequence) // 4 < 2 * smallest_box:
         return None
-    values, sizes = np.array(sequence, float), _box_sizes(smallest_box, len(sequence) // 4)
+    values = np.array(sequence, float)
+    sizes = _box_sizes(smallest_box, len(sequence) // 4)
     _fluctuations((values - values.sum() / len(values)).cumsum(), sizes, squares := np.empty((1, len(sizes))))
     if squares.min() < 1e-9:
         return None

@@ -21,17 +21,24 @@ def _filter(sections: Array, steady: Array, values: Array, memory: Array, out: A
     """Transposed direct form II, as SciPy's sosfilt."""
     for row in range(len(values)):
         for section in range(len(sections)):
-            b0, b1, b2 = sections[section, 0], sections[section, 1], sections[section, 2]
-            a1, a2 = sections[section, 4], sections[section, 5]
-            z1, z2 = memory[section, row, 0], memory[section, row, 1]
+            b0 = sections[section, 0]
+            b1 = sections[section, 1]
+            b2 = sections[section, 2]
+            a1 = sections[section, 4]
+            a2 = sections[section, 5]
+            z1 = memory[section, row, 0]
+            z2 = memory[section, row, 1]
             source = out[row] if section else values[row]
             for i in range(len(source)):
                 if z1 != z1:
-                    z1, z2 = steady[section, 0] * values[row, i], steady[section, 1] * values[row, i]
+                    z1 = steady[section, 0] * values[row, i]
+                    z2 = steady[section, 1] * values[row, i]
                 x = source[i]
                 y = out[row, i] = b0 * x + z1
-                z1, z2 = b1 * x - a1 * y + z2, b2 * x - a2 * y
-            memory[section, row, 0], memory[section, row, 1] = z1, z2
+                z1 = b1 * x - a1 * y + z2
+                z2 = b2 * x - a2 * y
+            memory[section, row, 0] = z1
+            memory[section, row, 1] = z2
 
 
 class Bandpass(msgspec.Struct):

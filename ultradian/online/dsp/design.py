@@ -12,7 +12,9 @@ def taper(name: str, length: int) -> Array:
 
 def fir_band(taps: int, band_hz: tuple[float, float], rate_hz: float) -> Array:
     """A Hamming-windowed sinc, with a gain of 1 in the middle of the band."""
-    low, high, lag = 2 * band_hz[0] / rate_hz, 2 * band_hz[1] / rate_hz, np.arange(taps) - (taps - 1) / 2
+    low = 2 * band_hz[0] / rate_hz
+    high = 2 * band_hz[1] / rate_hz
+    lag = np.arange(taps) - (taps - 1) / 2
     shape = (high * np.sinc(high * lag) - low * np.sinc(low * lag)) * np.hamming(taps)
     return shape / (shape @ np.cos(np.pi * lag * (low + high) / 2))
 
@@ -31,7 +33,8 @@ def butterworth_band(order: int, band_hz: tuple[float, float], rate_hz: float) -
     poles = sorted((1 + analogue) / (1 - analogue), key=abs, reverse=True)
     real = [pole for pole in poles if abs(pole.imag) < 1e-12]
     pairs = [(pole, pole.conjugate()) for pole in poles if pole.imag >= 1e-12] + [tuple(real)] * bool(real)
-    zeros, sections = [1.0, -1.0] * order, []
+    zeros = [1.0, -1.0] * order
+    sections = []
     for pair in sorted(pairs, key=lambda pair: -abs(pair[0])):
         own = [zeros.pop(int(np.abs(np.array(zeros) - pair[0]).argmin())) for _ in pair]
         sections.append([*np.poly(own), *np.poly(pair).real])

@@ -22,19 +22,19 @@ class SampleBuffer(msgspec.Struct):
 
     def read(self, start: int, stop: int) -> Array:
         """A copy, with NaN where nothing was written."""
-        result, filled = np.empty((self.channels, stop - start)), start
+        result = np.empty((self.channels, stop - start))
+        filled = start
         for first, values in self.pieces:
             end = first + values.shape[1]
             if first < stop and end > start:
                 if first > filled:
                     result[:, filled - start : first - start] = np.nan
                 if first < start or end > stop:
-                    values, first, end = (
-                        values[:, max(0, start - first) : stop - first],
-                        max(start, first),
-                        min(stop, end),
-                    )
-                result[:, first - start : end - start], filled = values, max(filled, end)
+                    values = values[:, max(0, start - first) : stop - first]
+                    first = max(start, first)
+                    end = min(stop, end)
+                result[:, first - start : end - start] = values
+                filled = max(filled, end)
         if filled < stop:
             result[:, filled - start :] = np.nan
         return result

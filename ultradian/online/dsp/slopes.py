@@ -12,8 +12,13 @@ def _fit(x: Array, y: Array, least: Array, out: Array) -> None:
         n = sum_u = sum_v = sum_uu = sum_uv = 0.0
         for i in range(len(x)):
             if 0 < y[row, i] < np.inf:
-                u, v = np.log(x[i]), np.log(y[row, i])
-                n, sum_u, sum_v, sum_uu, sum_uv = n + 1, sum_u + u, sum_v + v, sum_uu + u * u, sum_uv + u * v
+                u = np.log(x[i])
+                v = np.log(y[row, i])
+                n = n + 1
+                sum_u = sum_u + u
+                sum_v = sum_v + v
+                sum_uu = sum_uu + u * u
+                sum_uv = sum_uv + u * v
         out[row] = (sum_uv - sum_u * sum_v / n) / (sum_uu - sum_u * sum_u / n) if n >= least[row] else np.nan
 
 

@@ -19,7 +19,8 @@ def _taper(name: str, length: int, rate_hz: float) -> Array:
 def _tapered(x: Array, first: int, hop: int, taper: Array, out: Array) -> None:
     for row in range(len(x)):
         for number in range(out.shape[1]):
-            segment, mean = x[row, first + number * hop :], 0.0
+            segment = x[row, first + number * hop :]
+            mean = 0.0
             for i in range(len(taper)):
                 mean += segment[i]
             mean /= len(taper)
@@ -32,7 +33,8 @@ def _add_powers(spectra: Array, out: Array) -> None:
     """Each row of `out` gets the mean power of its share of the spectra."""
     each = len(spectra) // len(out)
     for number in range(len(spectra)):
-        spectrum, total = spectra[number], out[number // each]
+        spectrum = spectra[number]
+        total = out[number // each]
         for i in range(len(total)):
             total[i] += (spectrum[i].real * spectrum[i].real + spectrum[i].imag * spectrum[i].imag) / each
 
@@ -67,7 +69,8 @@ def welch(windows: Array, segment: int, rate_hz: float, bins: int) -> Array:
 @lru_cache(maxsize=32)
 def _waves(length: int, bins: int) -> Array:
     """Tapered cosines and sines in turn. Without their means, they ignore a segment's."""
-    phases, taper = 2 * np.pi / length * np.outer(np.arange(bins), np.arange(length)), design.taper("hann", length)
+    phases = 2 * np.pi / length * np.outer(np.arange(bins), np.arange(length))
+    taper = design.taper("hann", length)
     waves = np.stack((np.cos(phases), np.sin(phases)), 1).reshape(-1, length) * taper
     return (waves - waves.mean(1, keepdims=True)) * np.sqrt(2 / (length * (taper @ taper)))
 

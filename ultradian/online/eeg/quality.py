@@ -53,9 +53,11 @@ class LeadJudge:
             self._scale.update(rms)
 
     def judge(self, raw: Array, summary: list[float], rate_hz: float, in_microvolts: bool) -> str:
-        settings, history = self._settings, self.history
+        settings = self._settings
+        history = self.history
         level, variance, repeats, rms, peak = summary
-        stuck, fault = max(2, min(len(raw), round(settings.flat_s * rate_hz))), OK
+        stuck = max(2, min(len(raw), round(settings.flat_s * rate_hz)))
+        fault = OK
         if math.isnan(rms):
             return "missing"
         if rms <= settings.flat_rms_uv * in_microvolts:
@@ -81,7 +83,8 @@ class LeadJudge:
 def _summarise(raw: Array, filtered: Array, edges: Array, length: int, out: Array) -> None:
     for channel in range(len(raw)):
         for window in range(len(edges) - 1):
-            x, y = raw[channel, edges[window] :], filtered[channel, edges[window] :]
+            x = raw[channel, edges[window] :]
+            y = filtered[channel, edges[window] :]
             total = spread = squares = peak = repeats = 0.0
             for i in range(length):
                 total += x[i]
@@ -95,7 +98,11 @@ def _summarise(raw: Array, filtered: Array, edges: Array, length: int, out: Arra
             # At some rates a window holds one sample more, which counts only if it is missing.
             rms = np.nan if np.isnan(raw[channel, edges[window + 1] - 1]) else np.sqrt(squares / length)
             row = out[channel, window]
-            row[0], row[1], row[2], row[3], row[4] = total / length, spread / length, repeats, rms, peak
+            row[0] = total / length
+            row[1] = spread / length
+            row[2] = repeats
+            row[3] = rms
+            row[4] = peak
 
 
 def summarise(raw: Array, filtered: Array, edges: Array, length: int) -> list[list[list[float]]]:

@@ -17,7 +17,8 @@ from ultradian.stream.packets import Layout
 from ultradian.stream.settings import Duration, Frozen, Range
 from ultradian.updates import Quality
 
-_BATCH_WINDOWS, _BATCH_VALUES = 64, 1 << 19
+_BATCH_WINDOWS = 64
+_BATCH_VALUES = 1 << 19
 
 
 class WindowSettings(Frozen):
@@ -73,7 +74,8 @@ class WindowCutter(Estimator[WindowState]):
         self.state = WindowState()
 
     def update(self, block: EegBlock) -> Iterator[Windows | Quality]:
-        state, length_s = self.state, self._settings.length_s
+        state = self.state
+        length_s = self._settings.length_s
         if block.layout != state.layout:
             if state.layout:
                 yield from self._cut(int(block.first / block.layout.rate_hz / length_s))
@@ -94,8 +96,11 @@ class WindowCutter(Estimator[WindowState]):
             yield Windows(state.origin_s, state.layout, length_s, state.next, clean, start, raw, None, partial=True)
 
     def _restart(self, block: EegBlock) -> Iterator[Quality]:
-        state, settings, layout = self.state, self._settings, block.layout
-        state.origin_s, state.layout = block.origin_s, layout
+        state = self.state
+        settings = self._settings
+        layout = block.layout
+        state.origin_s = block.origin_s
+        state.layout = layout
         state.buffer = SampleBuffer(len(layout.channels))
         state.bandpass = Bandpass(settings.filter_order, settings.band_hz, layout.rate_hz)
         state.leads = [LeadHistory() for _ in range(len(layout.channels) - layout.has_emg)]
@@ -120,7 +125,8 @@ class WindowCutter(Estimator[WindowState]):
         state.buffer.forget(self._edge(stop))
 
     def _examine(self, edges: list[int], first: int) -> Iterator[Windows | Quality]:
-        state, length_s = self.state, self._settings.length_s
+        state = self.state
+        length_s = self._settings.length_s
         assert state.layout
         assert state.bandpass
         raw = lead = None
@@ -136,7 +142,8 @@ class WindowCutter(Estimator[WindowState]):
         for offset, column in () if steady else enumerate(zip(*conditions, strict=True)):
             for channel, history, condition in zip(state.layout.channels, state.leads, column, strict=False):
                 if condition != history.condition:
-                    history.condition, t = condition, windows.end_s(offset)
+                    history.condition = condition
+                    t = windows.end_s(offset)
                     yield Quality(t=t, signal="eeg", channel=channel, condition=condition, start=t - length_s)
         yield windows
 
@@ -145,7 +152,9 @@ class WindowCutter(Estimator[WindowState]):
         assert state.layout
         assert state.bandpass
         length = int(self._settings.length_s * state.layout.rate_hz + 1e-4)
-        filtered, rate_hz, starts = state.bandpass.apply(eeg), state.layout.rate_hz, edges.tolist()
+        filtered = state.bandpass.apply(eeg)
+        rate_hz = state.layout.rate_hz
+        starts = edges.tolist()
         channels = zip(
             self._current_judges(), eeg, summarise(eeg, filtered, edges, length), state.layout.units, strict=False
         )

@@ -22,10 +22,16 @@ def _sum_seconds(envelopes: Array, rate_hz: int, first: int, sums: Array) -> Non
     for band in range(envelopes.shape[0]):
         for channel in range(envelopes.shape[1]):
             for second in range(envelopes.shape[2] // rate_hz):
-                x, c, linear, weighted, squares = envelopes[band, channel, second * rate_hz :], 0.0, 0.0, 0.0, 0.0
+                x = envelopes[band, channel, second * rate_hz :]
+                c = 0.0
+                linear = 0.0
+                weighted = 0.0
+                squares = 0.0
                 for j in range(rate_hz):
                     c += x[j]
-                    linear, weighted, squares = linear + c, weighted + j * c, squares + c * c
+                    linear = linear + c
+                    weighted = weighted + j * c
+                    squares = squares + c * c
                 sums[0, band, channel, first + second] = c
                 sums[1, band, channel, first + second] = linear
                 sums[2, band, channel, first + second] = weighted
@@ -79,18 +85,24 @@ class RunningDfa(msgspec.Struct):
 
         `used` is 1 for each band's scales, of which half must have a clean box.
         """
-        (bands, channels, length), step_s, reach_s = envelopes.shape, clean.shape[1], max(scales_s)
+        (bands, channels, length) = envelopes.shape
+        step_s = clean.shape[1]
+        reach_s = max(scales_s)
         if self.sums is None or self.clean is None:
-            self.sums, self.clean = np.zeros((4, bands, channels, reach_s)), np.zeros((channels, reach_s), bool)
-        sums, clean = np.empty((4, bands, channels, reach_s + step_s)), np.concatenate((self.clean, clean), 1)
+            self.sums = np.zeros((4, bands, channels, reach_s))
+            self.clean = np.zeros((channels, reach_s), bool)
+        sums = np.empty((4, bands, channels, reach_s + step_s))
+        clean = np.concatenate((self.clean, clean), 1)
         sums[..., :reach_s] = self.sums
         _sum_seconds(envelopes, length // step_s, reach_s, sums)
-        self.sums, self.clean = sums[..., -reach_s:], clean[:, -reach_s:]
+        self.sums = sums[..., -reach_s:]
+        self.clean = clean[:, -reach_s:]
         numbers, starts, lengths = _new_boxes(scales_s, end_s % math.lcm(*scales_s), step_s)
         _box_residuals(
             sums, clean, starts, lengths, length // step_s, residuals := np.empty((bands, channels, len(starts)))
         )
         totals, counts = self.boxes.advance(from_s, end_s + starts, residuals, numbers, len(scales_s))
         used = used.repeat(channels, 0)
-        squares, least = totals * used / np.maximum(counts, 1), np.maximum(2, used.sum(1) / 2)
+        squares = totals * used / np.maximum(counts, 1)
+        least = np.maximum(2, used.sum(1) / 2)
         return log_slopes(np.array(scales_s, float), squares, least).reshape(bands, channels) / 2

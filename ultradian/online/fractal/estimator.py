@@ -50,7 +50,8 @@ class FractalState(msgspec.Struct):
 def _remove_baseline(raw: Array, edges: Array, clean: Array, margin_s: int, baseline: Array) -> None:
     """Subtracts the mean of each row's clean seconds inside the margins."""
     for row in range(len(raw)):
-        total, count = 0.0, 0
+        total = 0.0
+        count = 0
         for second in range(margin_s, clean.shape[1] - margin_s):
             if clean[row, second]:
                 samples = raw[row, edges[second] - edges[0] : edges[second + 1] - edges[0]]
@@ -86,7 +87,8 @@ class FractalEstimator(Estimator[FractalState]):
 
     def update(self, windows: Windows) -> Iterator[Fractal | Spectrum]:
         if windows.layout != self.state.layout:
-            channels, start_s = len(windows.clean), self.state.start_s
+            channels = len(windows.clean)
+            start_s = self.state.start_s
             self.state = FractalState(
                 windows.origin_s, windows.layout, start_s, SampleBuffer(channels), SampleBuffer(channels)
             )
@@ -106,10 +108,14 @@ class FractalEstimator(Estimator[FractalState]):
             yield from self._next_block()
 
     def _next_block(self) -> Iterator[Fractal | Spectrum]:
-        state, settings, margin_s = self.state, self._settings, self._margin_s
+        state = self.state
+        settings = self._settings
+        margin_s = self._margin_s
         assert state.layout
-        rate_hz, end_s = settings.rate_hz, state.start_s + settings.step_s
-        from_s, starts = end_s - settings.window_s, np.array([state.start_s])
+        rate_hz = settings.rate_hz
+        end_s = state.start_s + settings.step_s
+        from_s = end_s - settings.window_s
+        starts = np.array([state.start_s])
         x, baseline, clean_with_margins = self._conditioned(state.start_s - margin_s, end_s + margin_s)
         clean = clean_with_margins[:, margin_s:-margin_s]
         clean_s = clean.sum(1)
@@ -150,7 +156,8 @@ class FractalEstimator(Estimator[FractalState]):
 
     def _empty_block(self, end_s: int) -> Iterator[Fractal]:
         """Deep in a gap there is nothing to compute, and hours of it must pass quickly."""
-        state, nothing = self.state, dict.fromkeys(BANDS)
+        state = self.state
+        nothing = dict.fromkeys(BANDS)
         assert state.layout
         self.state = FractalState(state.origin_s, state.layout, state.start_s, state.buffer, state.verdicts)
         self._pass(end_s)
@@ -175,7 +182,8 @@ class FractalEstimator(Estimator[FractalState]):
         state.verdicts.forget(math.floor((end_s - self._margin_s) / self._window_s))
 
     def _clean_seconds(self, start_s: int, stop_s: int) -> Array:
-        first, last = math.floor(start_s / self._window_s + 1e-9), math.ceil(stop_s / self._window_s - 1e-9)
+        first = math.floor(start_s / self._window_s + 1e-9)
+        last = math.ceil(stop_s / self._window_s - 1e-9)
         good = self.state.verdicts.read(first, last) == 1
         if good.all():
             return np.ones((len(good), stop_s - start_s), bool)
@@ -186,10 +194,13 @@ class FractalEstimator(Estimator[FractalState]):
 
     def _conditioned(self, start_s: int, stop_s: int) -> tuple[Array, Array, Array]:
         """The resampled signal less its baseline, the baseline, and which seconds are clean."""
-        state, rate_hz, margin_s = self.state, self._settings.rate_hz, self._margin_s
+        state = self.state
+        rate_hz = self._settings.rate_hz
+        margin_s = self._margin_s
         assert state.layout
         clean = self._clean_seconds(start_s, stop_s)
-        length, inner = (stop_s - start_s) * rate_hz, clean[:, margin_s:-margin_s]
+        length = (stop_s - start_s) * rate_hz
+        inner = clean[:, margin_s:-margin_s]
         if not inner.any():
             return np.zeros((len(clean), length)), np.zeros((len(clean), 1)), clean
         raw_hz = state.layout.rate_hz
@@ -210,9 +221,12 @@ class FractalEstimator(Estimator[FractalState]):
 
     def _band_powers(self, x: Array, end_s: int, from_s: int) -> tuple[list[list[float]], Array]:
         """Mean density as (channel, band), and the lead's `Spectrum`. `x` is the block, NaN where not clean."""
-        state, settings = self.state, self._settings
-        rate_hz, segment_s = settings.rate_hz, settings.power_segment_s
-        length, hop_s = segment_s * rate_hz, segment_s // 2
+        state = self.state
+        settings = self._settings
+        rate_hz = settings.rate_hz
+        segment_s = settings.power_segment_s
+        length = segment_s * rate_hz
+        hop_s = segment_s // 2
         x = np.concatenate((np.full((len(x), length), np.nan) if state.tail is None else state.tail, x), 1)
         state.tail = x[:, -length:].copy()
         first_end_s = (end_s - settings.step_s) // hop_s * hop_s + hop_s

@@ -68,7 +68,8 @@ class FractalSettings(Frozen):
 def _resampler(from_hz: float, to_hz: int) -> tuple[int, int, Array]:
     """The filter of SciPy's resample_poly: its step, its delay, and one row of reversed taps for each phase."""
     ratio = Fraction(to_hz / from_hz).limit_denominator(max(4000, int(from_hz)))
-    up, down = ratio.numerator, ratio.denominator
+    up = ratio.numerator
+    down = ratio.denominator
     wide = max(up, down)
     taps = up * design.anti_alias(wide) if wide > 1 else np.ones(1)
     width = math.ceil(len(taps) / up / _VECTOR) * _VECTOR
@@ -78,18 +79,23 @@ def _resampler(from_hz: float, to_hz: int) -> tuple[int, int, Array]:
 @kernel
 def _polyphase(x: Array, padded: Array, phases: Array, down: int, delay: int, out: Array) -> None:
     up, width = phases.shape
-    stride, turn = down // up, down % up
+    stride = down // up
+    turn = down % up
     for row in range(len(out)):
         for i in range(x.shape[1]):
             padded[width + i] = x[row, i]
-        first, phase = delay // up + 1, delay % up
+        first = delay // up + 1
+        phase = delay % up
         for m in range(out.shape[1]):
             total = 0.0
             for i in range(width):
                 total += phases[np.uintp(phase), i] * padded[np.uintp(first + i)]
-            out[row, m], first, phase = total, first + stride, phase + turn
+            out[row, m] = total
+            first = first + stride
+            phase = phase + turn
             if phase >= up:
-                first, phase = first + 1, phase - up
+                first = first + 1
+                phase = phase - up
 
 
 def resample(x: Array, from_hz: float, to_hz: int, length: int) -> Array:
@@ -115,16 +121,27 @@ def _correlate(x: Array, first: int, taps: Array, stride: int, out: Array) -> No
     for i in range(len(out)):
         out[i] = 0.0
     for k in range(0, len(taps) - 7, 8):
-        h0, h1, h2, h3 = taps[k], taps[k + 1], taps[k + 2], taps[k + 3]
-        h4, h5, h6, h7 = taps[k + 4], taps[k + 5], taps[k + 6], taps[k + 7]
-        at, s = np.uintp(first + k * stride), np.uintp(stride)
-        a1, a2, a3, a4 = at + s, at + s + s, at + s + s + s, at + s + s + s + s
+        h0 = taps[k]
+        h1 = taps[k + 1]
+        h2 = taps[k + 2]
+        h3 = taps[k + 3]
+        h4 = taps[k + 4]
+        h5 = taps[k + 5]
+        h6 = taps[k + 6]
+        h7 = taps[k + 7]
+        at = np.uintp(first + k * stride)
+        s = np.uintp(stride)
+        a1 = at + s
+        a2 = at + s + s
+        a3 = at + s + s + s
+        a4 = at + s + s + s + s
         for i in range(np.uintp(len(out))):
             out[i] += (h0 * x[at + i] + h1 * x[a1 + i] + h2 * x[a2 + i] + h3 * x[a3 + i]) + (
                 h4 * x[a4 + i] + h5 * x[a4 + s + i] + h6 * x[a4 + s + s + i] + h7 * x[a4 + s + s + s + i]
             )
     for k in range(len(taps) // 8 * 8, len(taps)):
-        tap, shifted = taps[k], x[first + k * stride :]
+        tap = taps[k]
+        shifted = x[first + k * stride :]
         for i in range(len(out)):
             out[i] += tap * shifted[i]
 
@@ -139,8 +156,10 @@ class FilterBank:
     """All FIR filters for a block with its margins. Delays are compensated."""
 
     def __init__(self, settings: FractalSettings) -> None:
-        rate_hz, self._reach = settings.rate_hz, settings.hilbert_taps // 2
-        self._margin, self._step = settings.margin_s * rate_hz, settings.step_s * rate_hz
+        rate_hz = settings.rate_hz
+        self._reach = settings.hilbert_taps // 2
+        self._margin = settings.margin_s * rate_hz
+        self._step = settings.step_s * rate_hz
         lag = np.arange(-self._reach, self._reach + 1)
         self._odd_from = 1 - self._reach % 2  # the Hilbert filter is 0 at even lags
         self._hilbert = (-2 / (np.pi * np.where(lag, lag, 1)) * np.hamming(len(lag)))[self._odd_from :: 2].copy()
@@ -149,7 +168,8 @@ class FilterBank:
 
     def apply(self, x: Array) -> tuple[Array, Array]:
         """Envelopes as (band, channel, sample), and the broad band as (channel, sample), without margins."""
-        envelopes, broad = np.empty((len(BANDS), len(x), self._step)), np.empty((len(x), self._step))
+        envelopes = np.empty((len(BANDS), len(x), self._step))
+        broad = np.empty((len(x), self._step))
         narrow = np.empty(self._step + 2 * self._reach)
         for channel, row in enumerate(x):
             _correlate(row, self._margin - len(self._broad) // 2, self._broad, 1, broad[channel])

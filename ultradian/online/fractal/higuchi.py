@@ -11,12 +11,16 @@ from ultradian.stream.codec import Array
 def _add_steps(x: Array, out: Array) -> None:
     for row in range(len(x)):
         for k in range(1, out.shape[2] + 1):
-            earlier, later, total, count = x[row], x[row, k:], 0.0, 0.0
+            earlier = x[row]
+            later = x[row, k:]
+            total = 0.0
+            count = 0.0
             for i in range(len(later)):
                 step = abs(later[i] - earlier[i])
                 total += step if step == step else 0.0
                 count += 1.0 if step == step else 0.0
-            out[0, row, k - 1], out[1, row, k - 1] = total, count
+            out[0, row, k - 1] = total
+            out[1, row, k - 1] = count
 
 
 def difference_sums(x: Array, k_max: int) -> Array:

@@ -36,19 +36,24 @@ class Trailing(msgspec.Struct):
 
         Returns the sum and the number of each group's clean stretches, as (all other axes in one, group).
         """
-        shape, rows = values.shape[:-1], math.prod(values.shape[:-1])
+        shape = values.shape[:-1]
+        rows = math.prod(values.shape[:-1])
         if self.starts_s is None or self.groups is None or self.values is None:
-            self.starts_s, self.groups, self.values = np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)
+            self.starts_s = np.empty(0, np.int64)
+            self.groups = np.empty(0, np.int64)
+            self.values = np.empty(0)
         old = self.values.astype(float, copy=False).reshape(rows, len(self.starts_s))
         starts_s = np.concatenate((self.starts_s, starts_s))
         (kept,) = (starts_s >= from_s).nonzero()
-        self.starts_s, self.values = starts_s[kept], np.empty((*shape, len(kept)))
+        self.starts_s = starts_s[kept]
+        self.values = np.empty((*shape, len(kept)))
         if groups is None:
             self.groups = np.zeros(len(kept), np.int64)
         else:
             self.groups = np.concatenate((self.groups, groups))[kept]
         new = np.ascontiguousarray(values, float).reshape(rows, values.shape[-1])
-        sums, counts = np.zeros((rows, n_groups)), np.zeros((rows, n_groups))
+        sums = np.zeros((rows, n_groups))
+        counts = np.zeros((rows, n_groups))
         _copy_kept(old, new, kept, self.groups, self.values.reshape(rows, len(kept)), sums, counts)
         return sums, counts
 

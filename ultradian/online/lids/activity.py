@@ -57,7 +57,8 @@ class AccelCounts(Estimator[AccelState]):
         self.state = AccelState()
 
     def update(self, block: AccelBlock) -> Iterator[Activity | Quality]:
-        settings, layout = self._settings, block.layout
+        settings = self._settings
+        layout = block.layout
         if layout != self.state.layout:
             bandpass = Bandpass(settings.filter_order, settings.band_hz, layout.rate_hz)
             to_g = None if None in layout.units else 1.0
@@ -72,11 +73,13 @@ class AccelCounts(Estimator[AccelState]):
         start = stop = first_sample_at(state.next * settings.epoch_s, layout.rate_hz)
         while (stop := first_sample_at((state.next + 1) * settings.epoch_s, layout.rate_hz)) <= block.stop:
             state.next += 1
-            t, counts = block.origin_s + state.next * settings.epoch_s, None
+            t = block.origin_s + state.next * settings.epoch_s
+            counts = None
             if state.buffer.has(start, stop):
                 axes = state.buffer.read(start, stop)
                 if state.to_g is None and (unit := unit_from_gravity(axes)):
-                    state.to_g, message = unit_factor("accel", unit), f"By gravity, the unit is {unit}."
+                    state.to_g = unit_factor("accel", unit)
+                    message = f"By gravity, the unit is {unit}."
                     yield Quality(t=t, signal="accel", condition="ok", start=t - settings.epoch_s, message=message)
                 counts = self._count(state.bandpass.apply(axes))
             else:
@@ -87,7 +90,8 @@ class AccelCounts(Estimator[AccelState]):
             state.buffer.forget(start)
 
     def _count(self, filtered: Array) -> float | None:
-        settings, to_g = self._settings, self.state.to_g
+        settings = self._settings
+        to_g = self.state.to_g
         if to_g is None:
             return None
         length_g = np.sqrt((filtered * filtered).sum(0)) * to_g

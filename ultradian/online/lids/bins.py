@@ -53,7 +53,8 @@ class LidsEstimator(Estimator[LidsState]):
         self.state = LidsState()
 
     def update(self, epoch: Activity) -> Iterator[Bin | Lids | Quality]:
-        state, bin_s = self.state, self._settings.bin_s
+        state = self.state
+        bin_s = self._settings.bin_s
         start_s = epoch.t - epoch.duration_s
         if not state.source:
             state.source = epoch.source
@@ -74,7 +75,8 @@ class LidsEstimator(Estimator[LidsState]):
             yield _smoothed(self.state.recent[-1], self.state.recent[-2:])
 
     def _close_bin(self) -> Iterator[Bin | Lids | Quality]:
-        state, settings = self.state, self._settings
+        state = self.state
+        settings = self._settings
         coverage = state.covered_s / settings.bin_s
         counts = state.total / coverage if coverage >= settings.min_coverage - 1e-9 else None
         last = state.recent[-1] if state.recent else Bin(0.0, None, 0, False)
@@ -82,7 +84,10 @@ class LidsEstimator(Estimator[LidsState]):
         off_wrist = zeros >= settings.off_wrist_bins or (last.off_wrist and not counts)
         t = round(state.end_s, 6)
         state.recent = [*state.recent[-2:], Bin(t, counts, zeros, off_wrist)]
-        state.end_s, state.epochs, state.total, state.covered_s = t + settings.bin_s, 0, 0.0, 0.0
+        state.end_s = t + settings.bin_s
+        state.epochs = 0
+        state.total = 0.0
+        state.covered_s = 0.0
         if off_wrist != last.off_wrist:
             condition, bins = ("off_wrist", zeros) if off_wrist else ("ok", 1)
             yield Quality(t=t, signal=state.source, condition=condition, start=t - bins * settings.bin_s)

@@ -43,7 +43,8 @@ class BoutFitter(Estimator[FitState]):
         self.state = FitState()
 
     def update(self, bout: BoutSoFar) -> Iterator[LidsFit]:
-        settings, state = self._settings, self.state
+        settings = self._settings
+        state = self.state
         in_range = settings.min_bout_s - 1 < bout.end_s - bout.start_s < settings.max_bout_s + 1
         if in_range or (bout.final and state.reported):
             fit = fit_cosine(np.array(bout.lids_raw, float), self._bin_s / 60, settings) if in_range else {}
@@ -54,7 +55,9 @@ class BoutFitter(Estimator[FitState]):
 def fit_cosine(lids_raw: Array, bin_min: float, settings: FitSettings) -> dict[str, Any]:
     """The fields of the best fit, or none if MRI has no local peak over period. NaN marks a missing bin."""
     bins = np.flatnonzero(~np.isnan(lids_raw))
-    periods, raw, n = settings.periods, lids_raw[bins], len(bins)
+    periods = settings.periods
+    raw = lids_raw[bins]
+    n = len(bins)
     if n < _FEWEST_BINS or len(periods) < 3 or np.ptp(raw) == 0:
         return {}
     # RandomState's stream is frozen, so a NumPy upgrade cannot change a published p_shuffle.

@@ -63,11 +63,14 @@ class BoutFinder(Estimator[BoutState]):
     def inherit(self, earlier: BoutState) -> None:
         # A session that goes back in time is another recording, or the same one again.
         if earlier.history and earlier.history[-1][0] <= self._start + self._bin_s:
-            self.state.history, self.state.trend = earlier.history, earlier.trend
+            self.state.history = earlier.history
+            self.state.trend = earlier.trend
 
     def update(self, latest: Bin) -> Iterator[SleepBout | BoutSoFar]:
-        state, settings = self.state, self._settings
-        state.now_s, limit = latest.end_s, self._rest_limit(latest)
+        state = self.state
+        settings = self._settings
+        state.now_s = latest.end_s
+        limit = self._rest_limit(latest)
         if latest.off_wrist:
             yield from self._take_back_zeros(latest.end_s - latest.zeros * self._bin_s)
             return
@@ -76,7 +79,8 @@ class BoutFinder(Estimator[BoutState]):
             state.lids_raw = []
             return
         if not state.lids_raw:
-            state.start_s, state.provisional = latest.end_s - self._bin_s, state.trend is None
+            state.start_s = latest.end_s - self._bin_s
+            state.provisional = state.trend is None
         if latest.end_s - state.start_s <= _LONGEST_KEPT_S:
             state.lids_raw.append(latest.lids_raw)
         state.end_s, state.active_bins = (latest.end_s, 0) if rest else (state.end_s, state.active_bins + 1)
@@ -94,7 +98,9 @@ class BoutFinder(Estimator[BoutState]):
 
     def _rest_limit(self, latest: Bin) -> float:
         """Add the bin to the trend, and return the most counts that a rest bin may have now."""
-        state, settings, now = self.state, self._settings, self._start + latest.end_s
+        state = self.state
+        settings = self._settings
+        now = self._start + latest.end_s
         state.history = [item for item in state.history if item[0] > now - settings.trend_s + 1]
         if latest.counts is not None:
             state.history.append((now, latest.counts))
@@ -118,7 +124,9 @@ class BoutFinder(Estimator[BoutState]):
     def _close(self, event: Literal["end", "cancel"] = "end") -> Iterator[SleepBout | BoutSoFar]:
         yield self._event(event)
         yield self._so_far(final=True)
-        self.state.is_open, self.state.lids_raw, self.state.active_bins = False, [], 0
+        self.state.is_open = False
+        self.state.lids_raw = []
+        self.state.active_bins = 0
 
     def _event(self, event: Literal["start", "end", "cancel"]) -> SleepBout:
         state = self.state

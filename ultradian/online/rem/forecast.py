@@ -38,27 +38,29 @@ class History(msgspec.Struct):
     shares: list[float] = msgspec.field(default_factory=lambda: [0.0] * len(MEMORIES))
 
     def after(self, stage: str, duration_s: float, species: str) -> "History":
-        is_rem, is_nrem = stage == "REM", stage in NREM_STAGES
+        is_rem = stage == "REM"
+        is_nrem = stage in NREM_STAGES
         self.stage, self.stage_s = stage, duration_s + (self.stage_s if stage == self.stage else 0.0)
         if is_rem or is_nrem:
-            self.asleep_s, self.since_wake_s, self.wake_run_s = (
-                self.asleep_s + duration_s,
-                self.since_wake_s + duration_s,
-                0.0,
-            )
+            self.asleep_s = self.asleep_s + duration_s
+            self.since_wake_s = self.since_wake_s + duration_s
+            self.wake_run_s = 0.0
             self.since_deep_s = 0.0 if stage == "N3" else self.since_deep_s + duration_s
         else:
-            self.wake_s, self.wake_run_s, self.since_wake_s = (
-                self.wake_s + duration_s,
-                self.wake_run_s + duration_s,
-                0.0,
-            )
+            self.wake_s = self.wake_s + duration_s
+            self.wake_run_s = self.wake_run_s + duration_s
+            self.since_wake_s = 0.0
             self.long_wake |= self.wake_run_s >= LONG_WAKE_S - 1e-6
         if is_rem:
-            self.rem_pre_s, self.nrem_s, self.wake_s, self.deep_s, self.long_wake = self.stage_s, 0.0, 0.0, 0.0, False
+            self.rem_pre_s = self.stage_s
+            self.nrem_s = 0.0
+            self.wake_s = 0.0
+            self.deep_s = 0.0
+            self.long_wake = False
         self.nrem_s += duration_s * is_nrem
         self.deep_s += duration_s * (stage == "N3")
-        now, epochs = (is_rem, is_rem, not (is_rem or is_nrem), not (is_rem or is_nrem)), duration_s / EPOCH_S[species]
+        now = (is_rem, is_rem, not (is_rem or is_nrem), not (is_rem or is_nrem))
+        epochs = duration_s / EPOCH_S[species]
         self.shares = [
             x + (share - x) * math.exp(-epochs / tau)
             for share, x, tau in zip(self.shares, now, MEMORIES.values(), strict=True)
@@ -73,7 +75,8 @@ class History(msgspec.Struct):
 
     def variables(self, species: str) -> dict[str, float]:
         """Times are on a log scale and shares on a square-root scale."""
-        epoch_s, cycled = EPOCH_S[species], self.rem_pre_s > 0
+        epoch_s = EPOCH_S[species]
+        cycled = self.rem_pre_s > 0
         values = {name: math.log1p(getattr(self, name) / epoch_s) for name in TIMES}
         values.update(zip(MEMORIES, map(math.sqrt, self.shares), strict=True))
         gates = (1, not cycled, cycled, cycled and self.long_wake, self.stage == "N1", self.stage == "N3")
@@ -97,7 +100,9 @@ class Curve(Frozen):
         return self
 
     def at(self, x: float) -> float:
-        knots, heights, i = self.knots, self.heights, bisect_right(self.knots, x)
+        knots = self.knots
+        heights = self.heights
+        i = bisect_right(self.knots, x)
         if i == 0 or i == len(knots):
             return heights[max(0, i - 1)]
         return heights[i - 1] + (heights[i] - heights[i - 1]) * (x - knots[i - 1]) / (knots[i] - knots[i - 1])

@@ -11,7 +11,8 @@ def parse_lights(text: str) -> tuple[time, time]:
     """When the lights go on and off, from `07:00-19:00`."""
     clock = r"\s*([01]?\d|2[0-4]):([0-5]\d)\s*"
     if match := re.fullmatch(f"{clock}[-–]{clock}", text):
-        on, off = time(int(match[1]) % 24, int(match[2])), time(int(match[3]) % 24, int(match[4]))
+        on = time(int(match[1]) % 24, int(match[2]))
+        off = time(int(match[3]) % 24, int(match[4]))
         if on != off:
             return on, off
     raise ValueError(f'{quoted(text)} is not a light schedule. Write the hours of light, as "07:00-19:00"')

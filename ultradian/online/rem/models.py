@@ -98,7 +98,8 @@ class PropensityModel(BaseModel):
 
 @cache
 def published(species: Species, phase: Phase = "light") -> PropensityModel:
-    name, kind = "human" if species == "human" else f"{species}-{phase}", mixture_class(species)
+    name = "human" if species == "human" else f"{species}-{phase}"
+    kind = mixture_class(species)
     edges, table = (_HUMAN_EDGES_S, _HUMAN_TABLE) if name == "human" else (_RODENT_EDGES_S, _RODENT_TABLES[name])
     bins = [
         {"rem_pre_s": span, "params": kind(**dict(zip(kind.model_fields, row, strict=True)))}
@@ -108,7 +109,9 @@ def published(species: Species, phase: Phase = "light") -> PropensityModel:
 
 
 def _parse(content: dict[str, Any], name: str, path: Path) -> PropensityModel:
-    kind, bins, dark = mixture_class(content.get("species")), content.get("bins"), content.get("dark")
+    kind = mixture_class(content.get("species"))
+    bins = content.get("bins")
+    dark = content.get("dark")
     for number, item in enumerate(bins if isinstance(bins, list) else ()):
         if isinstance(item, dict) and isinstance(params := item.get("params"), dict):
             needed = {key: value for key, value in params.items() if key in kind.model_fields}

@@ -73,17 +73,20 @@ class PropensityEstimator(Estimator[PropensityState]):
         if epoch.stage == "REM":
             if state.cycle:
                 yield self._closed(state.cycle, epoch.t)
-            state.cycle, state.rem_s = None, _plus(state.rem_s, epoch.duration_s)
+            state.cycle = None
+            state.rem_s = _plus(state.rem_s, epoch.duration_s)
         else:
             if state.rem_s:
-                state.cycle, state.rem_s = Cycle(state.rem_s, epoch.t - epoch.duration_s), 0.0
+                state.cycle = Cycle(state.rem_s, epoch.t - epoch.duration_s)
+                state.rem_s = 0.0
             if state.cycle:
                 self._extend(state.cycle, epoch)
         yield self._report(epoch)
 
     def _extend(self, cycle: Cycle, epoch: Stage) -> None:
         if epoch.stage in NREM_STAGES:
-            cycle.nrem_s, cycle.wake_run_s = _plus(cycle.nrem_s, epoch.duration_s), 0.0
+            cycle.nrem_s = _plus(cycle.nrem_s, epoch.duration_s)
+            cycle.wake_run_s = 0.0
         else:
             cycle.wake_s = _plus(cycle.wake_s, epoch.duration_s)
             cycle.wake_run_s = _plus(cycle.wake_run_s, epoch.duration_s)
@@ -103,7 +106,8 @@ class PropensityEstimator(Estimator[PropensityState]):
         report = Propensity(t=epoch.t, status="ok", model=model.name)
         report.forecast, report.forecast_10min = self._forecast.predict(self.state.history)
         if cycle:
-            report.nrem_s, report.rem_pre_s = cycle.nrem_s, cycle.rem_pre_s
+            report.nrem_s = cycle.nrem_s
+            report.rem_pre_s = cycle.rem_pre_s
         if epoch.stage == UNSCORED:
             report.status = "unscored"
         elif epoch.stage == "REM":

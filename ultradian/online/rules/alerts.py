@@ -226,7 +226,9 @@ class Alerter:
             yield from self._raise(active.cause, t)
 
     def _quality(self, update: Quality, is_old: bool) -> Iterator[Alert]:
-        leads, signal, t = self.state.leads, update.signal, update.t
+        leads = self.state.leads
+        signal = update.signal
+        t = update.t
         if update.channel is not None:
             lead = leads.get(update.channel)
             if update.condition in _LEAD_FAULTS:
@@ -264,9 +266,12 @@ class Alerter:
             yield from self._resolve("leads", t)
 
     def _apply(self, rule: Rule, update: Update, signal: str, is_old: bool) -> Iterator[Alert]:
-        state, when, t = self.state, condition(rule.when), update.t
+        state = self.state
+        when = condition(rule.when)
+        t = update.t
         channel = getattr(update, "channel", None) if len(when.kinds) == 1 else None
-        key, latest = f"rule\n{rule.name}\n{channel or ''}", {update.kind: update}
+        key = f"rule\n{rule.name}\n{channel or ''}"
+        latest = {update.kind: update}
         if len(when.kinds) > 1:
             state.latest[update.kind] = msgspec.msgpack.encode(update)
             latest = {kind: msgspec.msgpack.decode(data, type=CLASSES[kind]) for kind, data in state.latest.items()}
@@ -302,7 +307,8 @@ class Alerter:
             yield self._update(active, "resolved", t)
 
     def _update(self, active: Active, change: Literal["firing", "acknowledged", "resolved"], t: float) -> Alert:
-        state, cause = self.state, active.cause
+        state = self.state
+        cause = active.cause
         state.reported_s = t if state.reported_s is None else max(t, state.reported_s)
         return Alert(
             t=state.reported_s,

@@ -39,17 +39,17 @@ class Condition:
 
     def _compile(self, node: ast.expr, sign: int) -> Test:
         if isinstance(node, ast.BoolOp):
-            parts, combine = (
-                [self._compile(part, sign) for part in node.values],
-                all if isinstance(node.op, ast.And) else any,
-            )
+            parts = [self._compile(part, sign) for part in node.values]
+            combine = all if isinstance(node.op, ast.And) else any
             return lambda latest, slack: combine(part(latest, slack) for part in parts)
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
             inner = self._compile(node.operand, -sign)
             return lambda latest, slack: not inner(latest, slack)
         if not isinstance(node, ast.Compare) or len(node.ops) != 1:
             raise ValueError
-        path, sign_of, op = tuple(ast.unparse(node.left).split(".")), _ORDER.get(type(node.ops[0])), node.ops[0]
+        path = tuple(ast.unparse(node.left).split("."))
+        sign_of = _ORDER.get(type(node.ops[0]))
+        op = node.ops[0]
         allowed = _allowed(path)
         self.fields.append(path)
         limit = _literal(node.comparators[0], path, allowed)

@@ -40,18 +40,22 @@ class EpochCutter(Estimator[EpochState]):
     can_wait = True
 
     def __init__(self, epoch_s: float, window_s: float, flat_s: float) -> None:
-        self._epoch_s, self._window_s, self._flat_s = epoch_s, window_s, flat_s
+        self._epoch_s = epoch_s
+        self._window_s = window_s
+        self._flat_s = flat_s
         self.state = EpochState()
 
     def update(self, event: Windows | EegBlock) -> Iterator[EegEpoch]:
-        state, layout = self.state, event.layout
+        state = self.state
+        layout = event.layout
         if isinstance(event, Windows):
             for number, condition in enumerate(event.lead_conditions, event.first):
                 if condition not in ("ok", "missing"):
                     state.bad[number] = condition
             return
         if layout != state.layout:
-            state.layout, state.buffer = layout, SampleBuffer(1 + layout.has_emg)
+            state.layout = layout
+            state.buffer = SampleBuffer(1 + layout.has_emg)
         is_all = len(event.values) == state.buffer.channels
         state.buffer.write(event.first, event.values if is_all else event.values[[0, -1][: state.buffer.channels]])
         first = state.next
@@ -64,7 +68,8 @@ class EpochCutter(Estimator[EpochState]):
             state.bad = {n: c for n, c in state.bad.items() if n * self._window_s >= state.next * self._epoch_s - 1e-6}
 
     def _usable(self, start: int, stop: int, rate_hz: float) -> tuple[Array | None, Array | None]:
-        state, per_epoch = self.state, self._epoch_s / self._window_s
+        state = self.state
+        per_epoch = self._epoch_s / self._window_s
         inside = range(math.ceil(state.next * per_epoch - 1e-9), math.floor((state.next + 1) * per_epoch + 1e-9))
         faults = [state.bad[number] for number in inside if number in state.bad]
         spoilt = faults and (set(faults) != {"artefact"} or 2 * len(faults) >= len(inside))
@@ -74,7 +79,8 @@ class EpochCutter(Estimator[EpochState]):
         return rows[0], rows[1] if len(rows) > 1 else None
 
     def _is_alive(self, x: Array, rate_hz: float) -> bool:
-        same, stuck = x[1:] == x[:-1], max(2, self._flat_s * rate_hz) - 1
+        same = x[1:] == x[:-1]
+        stuck = max(2, self._flat_s * rate_hz) - 1
         repeats = np.count_nonzero(same)
         if math.isnan(x @ x) or repeats == len(same):
             return False

@@ -21,7 +21,8 @@ _WARM_UP_EPOCHS = 20
 
 class HumanModel:
     def __init__(self, content: Mapping[str, Any]) -> None:
-        self.first, self.second = Trees(content["first"]), Trees(content["second"])
+        self.first = Trees(content["first"])
+        self.second = Trees(content["second"])
         self.network = Network(content["network"])
         self.decision = Decision.model_validate(content["decision"])
         if self.probabilities(np.zeros((1, 16)), Context()).shape != (1, len(STAGES)):
@@ -51,11 +52,14 @@ class HumanStager(Estimator[HumanState]):
         lead = (epoch.layout.channels[0], epoch.layout.units[0])
         if lead != self.state.lead:
             self.state = HumanState(lead)
-        state, stage, confidence = self.state, UNSCORED, None
+        state = self.state
+        stage = UNSCORED
+        confidence = None
         if epoch.eeg is not None:
             model = self._model()
             (probabilities,) = model.probabilities(measure(epoch.eeg)[None], state.context)
             choice = model.decision.choose(probabilities, state.in_rem)
-            stage, confidence = STAGES[choice], model.decision.calibrated(probabilities[choice])
+            stage = STAGES[choice]
+            confidence = model.decision.calibrated(probabilities[choice])
         state.in_rem = stage == "REM"
         yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, state.context.epochs <= _WARM_UP_EPOCHS)

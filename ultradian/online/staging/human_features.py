@@ -25,7 +25,8 @@ _DETAILS = [(int(start), int(start + size)) for start, size in zip(_LEVEL_STARTS
 _LOW, _HIGH = (np.array(taps[::-1]) for taps in pywt.Wavelet("db4").filter_bank[:2])
 _DIGITS = 6  # trees split at exactly 0, where rounding error would otherwise pick the side
 _HISTORY_EPOCHS = 960
-_REFRESH_EPOCHS, _EARLY_EPOCHS = 10, 40
+_REFRESH_EPOCHS = 10
+_EARLY_EPOCHS = 40
 
 
 def _pick(x: Array, *columns: int) -> Array:
@@ -58,19 +59,23 @@ def _halve(x: Array, low: Array, high: Array, padded: Array, smooth: Array, deta
     for i in range(len(smooth)):
         a = d = 0.0
         for k in range(8):
-            a, d = a + low[k] * padded[2 * i + k], d + high[k] * padded[2 * i + k]
-        smooth[i], detail[i] = a, d
+            a = a + low[k] * padded[2 * i + k]
+            d = d + high[k] * padded[2 * i + k]
+        smooth[i] = a
+        detail[i] = d
 
 
 def measure(eeg: Array) -> Array:
     """One 30 s epoch at any rate, measured as the training data were: at 100 Hz, with a db4 wavelet."""
-    first, rise = eeg[0], eeg[-1] - eeg[0]
+    first = eeg[0]
+    rise = eeg[-1] - eeg[0]
     spectrum = np.fft.rfft(eeg - first - rise * _unit_ramp(len(eeg)))[:1455]  # up to 48.5 Hz, below the mains
     padded = np.zeros(3200)
     x = np.fft.irfft(spectrum * (3000 / len(eeg)), 3000, out=padded[100:-100])
     x -= (_TREND @ x) @ _TREND
     power = mean_powers(padded[_SEGMENTS] * _TAPER, 1, len(_HZ))
-    levels, room = np.empty(_LEVEL_SIZES.sum()), np.empty(3013)
+    levels = np.empty(_LEVEL_SIZES.sum())
+    room = np.empty(3013)
     for start, stop in _DETAILS:
         _halve(x, _LOW, _HIGH, room, x := np.empty(stop - start), levels[start:stop])
     levels[: len(x)] = x
@@ -111,7 +116,8 @@ class Context(msgspec.Struct):
         return y
 
     def _previous(self, name: str, x: Array) -> Array:
-        before, self.memories[name] = self.memories.get(name, x[:1]), x[-1:].copy()
+        before = self.memories.get(name, x[:1])
+        self.memories[name] = x[-1:].copy()
         return np.concatenate((before, x[:-1]))
 
     def _running_quantiles(self, levels: Array) -> Array:
@@ -128,7 +134,8 @@ class Context(msgspec.Struct):
         return result
 
     def first_features(self, measures: Array) -> Array:
-        p, entropies = measures[:, :POWERS], measures[:, POWERS:]
+        p = measures[:, :POWERS]
+        entropies = measures[:, POWERS:]
         shares = p - np.logaddexp.reduce(p[:, 7:10], 1, keepdims=True)
         ratios = _pick(p, 5, 8, 3, 7, 6, 1, 0, 3) - _pick(p, 4, 9, 4, 8, 9, 2, 1, 8)
         levels = _joined(p[:, :6], p[:, 8:10], ratios[:, :5])

@@ -30,7 +30,10 @@ class Hypnogram(Estimator[HypnogramState]):
         self.state = HypnogramState()
 
     def update(self, epoch: StageEpoch | Guess) -> Iterator[Stage]:
-        state, stage, t, duration_s = self.state, epoch.stage or UNSCORED, epoch.end_s, epoch.duration_s
+        state = self.state
+        stage = epoch.stage or UNSCORED
+        t = epoch.end_s
+        duration_s = epoch.duration_s
         if isinstance(epoch, StageEpoch):
             state.has_given = True
             if self._stages != "given":
@@ -51,9 +54,12 @@ class Hypnogram(Estimator[HypnogramState]):
         self._pair_up()
 
     def _pair_up(self) -> None:
-        given, guessed, pairs = self.state.given, self.state.guessed, self.state.pairs
+        given = self.state.given
+        guessed = self.state.guessed
+        pairs = self.state.pairs
         while given and guessed:
-            (middle, theirs), (start, end, ours) = given[0], guessed[0]
+            (middle, theirs) = given[0]
+            (start, end, ours) = guessed[0]
             del (guessed if middle > end else given)[0]
             if start < middle <= end and UNSCORED not in (theirs, ours):
                 theirs, ours = ("NREM" if s in NREM_STAGES and "NREM" in (theirs, ours) else s for s in (theirs, ours))
@@ -65,7 +71,8 @@ class Hypnogram(Estimator[HypnogramState]):
         pairs = self.state.pairs.copy()
         if not pairs:
             return None
-        total, rows = sum(pairs.values()), [(pair.split()[0], pair.split()[1], count) for pair, count in pairs.items()]
+        total = sum(pairs.values())
+        rows = [(pair.split()[0], pair.split()[1], count) for pair, count in pairs.items()]
         same = sum(count for theirs, ours, count in rows if theirs == ours) / total
         chance = sum(a * b for theirs, _, a in rows for _, ours, b in rows if theirs == ours) / total**2
         return {"kappa": (same - chance) / (1 - chance) if chance < 1 else None, "epochs": total}

@@ -29,7 +29,8 @@ def measure(eeg: Array, emg: Array | None, rate_hz: float) -> Array:
     density = welch(eeg[None] if emg is None else np.array((eeg, emg)), round(2 * rate_hz), rate_hz, len(_HZ))
     bins = density.shape[1]
     powers = np.empty(len(BANDS_HZ) + 1)
-    powers[:-1], powers[-1] = _band_sums(bins) @ density[0], np.nan if emg is None else density[1] @ _EMG[:bins]
+    powers[:-1] = _band_sums(bins) @ density[0]
+    powers[-1] = np.nan if emg is None else density[1] @ _EMG[:bins]
     return np.log(powers / 2 + 1e-200)
 
 
@@ -55,16 +56,21 @@ class RodentStager(Estimator[RodentState]):
         self.state = RodentState(earlier.leads, earlier.calibration, unscored=LONG_BREAK_EPOCHS)
 
     def update(self, epoch: EegEpoch) -> Iterator[Guess]:
-        layout, decision = epoch.layout, self._model.decision
+        layout = epoch.layout
+        decision = self._model.decision
         leads = [layout.channels[0], layout.units[0], layout.channels[-1] if layout.has_emg else None]
         if leads != self.state.leads:
             self.state = RodentState(leads)
-        state, stage, confidence = self.state, UNSCORED, None
+        state = self.state
+        stage = UNSCORED
+        confidence = None
         if epoch.eeg is not None:
             if state.unscored >= LONG_BREAK_EPOCHS:
                 state.calibration.resume()
             probabilities = state.calibration.probabilities(measure(epoch.eeg, epoch.emg, layout.rate_hz), self._model)
             choice = decision.choose(probabilities, state.in_rem)
-            stage, confidence = STAGES[choice], decision.calibrated(probabilities[choice])
-        state.in_rem, state.unscored = stage == "REM", state.unscored + 1 if epoch.eeg is None else 0
+            stage = STAGES[choice]
+            confidence = decision.calibrated(probabilities[choice])
+        state.in_rem = stage == "REM"
+        state.unscored = state.unscored + 1 if epoch.eeg is None else 0
         yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, state.calibration.warming_up)

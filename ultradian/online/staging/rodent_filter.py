@@ -21,14 +21,22 @@ BANDS_HZ = ((0.5, 5), (5, 9), (9, 12), (12, 20), (20, 30))
 SIZE = len(BANDS_HZ) + 1  # the EMG is last
 
 # Standard deviations, in natural log units of power.
-_GAIN, _SHAPE, _CONTRAST = 10.0, 0.5, 0.4
-_EEG_DRIFT, _EMG_DRIFT, _REPLUGGED = 0.002, 0.01, 0.3
+_GAIN = 10.0
+_SHAPE = 0.5
+_CONTRAST = 0.4
+_EEG_DRIFT = 0.002
+_EMG_DRIFT = 0.01
+_REPLUGGED = 0.3
 _CONTRAST_EPOCHS = 20_000
 # Neighbouring epochs are alike, so each is less than one independent observation.
-_EVIDENCE, _LEARNING, _RIVALRY = 0.85, 0.15, 0.15
+_EVIDENCE = 0.85
+_LEARNING = 0.15
+_RIVALRY = 0.15
 _TAILS = 8
-_RIVAL_EPOCHS, _SEEN_EPOCHS = 900, 45
-_SURPRISE, _SURPRISED_EPOCHS = 25.0, 15
+_RIVAL_EPOCHS = 900
+_SEEN_EPOCHS = 45
+_SURPRISE = 25.0
+_SURPRISED_EPOCHS = 15
 
 _EEG = np.r_[np.ones(SIZE - 1), 0.0]
 _CONTRASTS = np.eye(3 * SIZE) - np.kron(np.full((3, 3), 1 / 3), np.eye(SIZE))
@@ -80,7 +88,8 @@ def _distances(residuals: Array, covariances: Array, uncertainty: Array, work: A
             work[i, used] = residuals[state, i]
             for j in range(used):
                 work[i, j] = covariances[state, i, j] + uncertainty[state * SIZE + i, state * SIZE + j]
-        out[0, state], out[1, state] = 0.0, _whiten(work, used + 1)
+        out[0, state] = 0.0
+        out[1, state] = _whiten(work, used + 1)
         for i in range(used):
             out[0, state] += work[i, used] * work[i, used]
 
@@ -90,7 +99,8 @@ def _learn(
     residual: Array, covariance: Array, weight: float, first: int, work: Array, offsets: Array, uncertainty: Array
 ) -> None:
     """The Kalman update, for an observation of the offsets from number `first` on."""
-    used, size = len(work), len(offsets)
+    used = len(work)
+    size = len(offsets)
     for i in range(used):
         work[i, used + size] = residual[i]
         for j in range(used):
@@ -118,16 +128,20 @@ class Learner(msgspec.Struct):
         """Take in one epoch, and return its squared distance from the nearest state. Its first `used` numbers count."""
         self.offsets = _PULL @ self.offsets
         self.uncertainty = _PULL @ self.uncertainty @ _PULL + _DRIFT
-        residuals, work = x - model.means - self.offsets.reshape(3, SIZE), np.empty((used, SIZE + 3 * SIZE + 1))
+        residuals = x - model.means - self.offsets.reshape(3, SIZE)
+        work = np.empty((used, SIZE + 3 * SIZE + 1))
         _distances(residuals, model.covariances, self.uncertainty, work, fits := np.empty((2, 3)))
-        (distances, log_determinants), degrees = fits.tolist(), _TAILS + used
+        (distances, log_determinants) = fits.tolist()
+        degrees = _TAILS + used
         fit = [
             -_EVIDENCE * (log_determinant + degrees * math.log1p(distance / _TAILS)) / 2
             for distance, log_determinant in zip(distances, log_determinants, strict=True)
         ]
-        best, expected = max(fit), (self.belief @ model.transitions).tolist()
+        best = max(fit)
+        expected = (self.belief @ model.transitions).tolist()
         joint = [chance * math.exp(own - best) for chance, own in zip(expected, fit, strict=True)]
-        total, state = sum(joint), joint.index(max(joint))
+        total = sum(joint)
+        state = joint.index(max(joint))
         self.evidence += math.log(total) + best
         self.belief = np.array(joint) / total
         weight = _LEARNING * max(2 * joint[state] / total - 1, 0.01) * min(1, degrees / (_TAILS + distances[state]))
@@ -161,7 +175,8 @@ class Calibration(msgspec.Struct):
             offsets = np.tile(lead[:-1].mean() * _EEG + lead[-1] * (1 - _EEG), 3)
             uncertainty = _shared(_GAIN, _SHAPE, _GAIN) + np.eye(3 * SIZE) * _CONTRAST**2
             self.learners = [Learner(offsets, uncertainty, np.eye(3)[state]) for state in (0, 1)]
-            self.seen, self.surprised = [0, 0, 0], 0
+            self.seen = [0, 0, 0]
+            self.surprised = 0
         distance = min([learner.step(x, used, model) for learner in self.learners])
         self.surprised = self.surprised + 1 if distance > _SURPRISE else 0
         best = max(self.learners, key=lambda learner: learner.evidence)

@@ -41,15 +41,19 @@ class Trees:
     def __init__(self, lines: Sequence[str]) -> None:
         head, *texts = re.split(r"^Tree=\d+$", "\n".join(lines).partition("end of trees")[0], flags=re.MULTILINE)
         header = _fields(head)
-        self.classes, self.features = int(header["num_class"]), int(header["max_feature_idx"]) + 1
-        trees, roots, size = [], [], 0
+        self.classes = int(header["num_class"])
+        self.features = int(header["max_feature_idx"]) + 1
+        trees = []
+        roots = []
+        size = 0
         for fields in map(_fields, texts):
             leaves = np.array(fields["leaf_value"].split(), float)
             feature, left, right = (
                 np.array(fields[k].split(), int) for k in ("split_feature", "left_child", "right_child")
             )
             # Leaves follow the splits, and lead to themselves.
-            ends, blank = np.arange(len(feature), len(feature) + len(leaves)), np.zeros(len(leaves))
+            ends = np.arange(len(feature), len(feature) + len(leaves))
+            blank = np.zeros(len(leaves))
             children = [size + np.r_[np.where(side < 0, len(feature) + ~side, side), ends] for side in (left, right)]
             threshold = np.array(fields["threshold"].split(), float)
             trees.append((np.r_[feature, blank], np.r_[threshold, blank], *children, np.r_[0 * threshold, leaves]))
@@ -61,9 +65,11 @@ class Trees:
         self._feature, self._next, self._roots = (
             np.array(whole, np.uint32) for whole in (feature, np.c_[left, right].ravel(), roots)
         )
-        nodes, self._depth = self._roots, 0
+        nodes = self._roots
+        self._depth = 0
         while len(nodes := nodes[left[nodes] != nodes]):
-            nodes, self._depth = np.unique(np.r_[left[nodes], right[nodes]]), self._depth + 1
+            nodes = np.unique(np.r_[left[nodes], right[nodes]])
+            self._depth = self._depth + 1
             if self._depth > _DEEPEST:
                 raise ValueError("a tree has no end")
         if len(roots) % self.classes or self._feature.max() >= self.features or not np.isfinite(self._value).all():

@@ -21,7 +21,9 @@ async def read_inbox(
     link: Link, shard_lease: ShardLease, stored: Callable[[], int], sweep_s: float = 60.0
 ) -> AsyncGenerator[list[tuple[InboxDelivery, float]], None]:
     """Each message's packets after `shard_lease.offset`, with their arrival. `stored` tells the last message begun."""
-    shard, done, next_sweep = shard_lease.shard, shard_lease.offset, time.monotonic() + sweep_s
+    shard = shard_lease.shard
+    done = shard_lease.offset
+    next_sweep = time.monotonic() + sweep_s
     offsets: dict[str, list[int]] = defaultdict(list)
     async with contextlib.aclosing(tail(link, link.inbox, inbox_subject(link, shard), max(0, done[0] - 1))) as news:
         async for entries, _ in news:

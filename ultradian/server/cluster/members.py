@@ -29,7 +29,9 @@ class WorkerHealth(msgspec.Struct):
 class Members:
     def __init__(self, link: Link, own_id: str, own_health: Callable[[], WorkerHealth | None]) -> None:
         """While `own_health` gives None, this worker is not among them."""
-        self._link, self._own_id, self._own_health = link, own_id, own_health
+        self._link = link
+        self._own_id = own_id
+        self._own_health = own_health
         self.alive: dict[str, WorkerHealth] = {}
         self.owners: dict[int, str] = {}
         self.looked_at = time.monotonic()  # when JetStream last answered
@@ -41,7 +43,8 @@ class Members:
             await asyncio.sleep(_EVERY_S)
 
     async def look(self) -> None:
-        link, alive = self._link, {}
+        link = self._link
+        alive = {}
         if health := self._own_health():
             await link.leases.put(f"worker.{self._own_id}", msgspec.json.encode(health))
         elif self._own_id in self.alive:

@@ -41,7 +41,8 @@ class Relay:
             for s in SHARDS
         ]
         self._intake = Intake()
-        self._wake, self._loop = asyncio.Event(), asyncio.get_running_loop()
+        self._wake = asyncio.Event()
+        self._loop = asyncio.get_running_loop()
         self._is_woken = self._is_closing = False
         self.refuse = problems.add
         self.set_aside = problems.set_aside
@@ -74,7 +75,8 @@ class Relay:
                 await self._wake.wait()
             self._wake.clear()
             self._is_woken = False
-            taken, shares = [self._intake.take() for _ in range(min(_ROUND, len(self._intake)))], defaultdict(list)
+            taken = [self._intake.take() for _ in range(min(_ROUND, len(self._intake)))]
+            shares = defaultdict(list)
             for received, d in taken:
                 if d.packet:
                     record = encode_record(d.packet)

@@ -23,13 +23,16 @@ from ultradian.server.engine import Engine
 from ultradian.server.notify.silences import Silences
 from ultradian.stream.packets import SERVICE
 
-_OVERVIEW_S, _ANSWER_S = 1.0, 10.0
+_OVERVIEW_S = 1.0
+_ANSWER_S = 10.0
 
 
 class SharedDispatcher(Dispatcher):
     def __init__(self, engine: Engine, silences: Silences, link: Link, journal: NatsJournal, members: Members) -> None:
         super().__init__(engine, silences)
-        self._link, self._journal, self._members = link, journal, members
+        self._link = link
+        self._journal = journal
+        self._members = members
         self._last_seen: dict[str, Overview] = {"subjects": {}, "alerts": {}}
 
     def knows(self, subject: str) -> bool:

@@ -33,7 +33,9 @@ from ultradian.stream.packets import SERVICE
 
 log = logging.getLogger(__name__)
 
-_POLL_S, _PRUNE_S, _LEAVING_S = 0.25, 600.0, 20.0
+_POLL_S = 0.25
+_PRUNE_S = 600.0
+_LEAVING_S = 20.0
 _ROOM = 2000
 _SILENT_JETSTREAM_S = 3.0
 
@@ -43,15 +45,18 @@ class Worker(Service):
     _dispatcher: SharedDispatcher
 
     async def _open(self, stack: contextlib.AsyncExitStack) -> None:
-        config, self._id = self._config, secrets.token_hex(6)
-        self._is_leaving, self._last_moment = False, math.inf
+        config = self._config
+        self._id = secrets.token_hex(6)
+        self._is_leaving = False
+        self._last_moment = math.inf
         self._link = link = Link(config.nats)
         await link.open()
         stack.push_async_callback(link.close)
         if link.is_moving:
             raise InputError(f"the store in {link.journal} is incomplete. Run `ultradian migrate` again.")
         self._journal = journal = stack.enter_context(contextlib.closing(NatsJournal(link, config.data, self._hear)))
-        self._silences, self._members = Silences(journal), Members(link, self._id, self._health)
+        self._silences = Silences(journal)
+        self._members = Members(link, self._id, self._health)
         self._relays: set[Relay] = set()
         self.engine = ShardEngine(config, journal, self._broker_trouble, self._faults, self._living_workers)
         self._heed_last_words()
@@ -66,7 +71,8 @@ class Worker(Service):
             self._follower.result()
 
     async def _start_parts(self, stack: contextlib.AsyncExitStack) -> None:
-        file, site = self._config.file, self._config.file.nats.site
+        file = self._config.file
+        site = self._config.file.nats.site
         await self._dispatcher.answer_for_worker(self._id, stack)
         with contextlib.suppress(*TROUBLES):
             await self._members.look()
@@ -84,7 +90,8 @@ class Worker(Service):
         stack.push_async_callback(self._leave, tasks)
 
     async def _leave(self, tasks: list[asyncio.Task[None]]) -> None:
-        self._is_leaving, self._last_moment = True, time.monotonic() + _LEAVING_S
+        self._is_leaving = True
+        self._last_moment = time.monotonic() + _LEAVING_S
         with contextlib.suppress(*TROUBLES):
             await self._members.look()
         await asyncio.wait(tasks)
@@ -136,7 +143,8 @@ class Worker(Service):
         """Of this worker's site, whoever listens there."""
         if mqtt := self._mqtt:
             return mqtt.trouble
-        site, nobody = self._config.file.nats.site, "no worker that listens to the broker"
+        site = self._config.file.nats.site
+        nobody = "no worker that listens to the broker"
         heard = (health.brokers[site] for health in self._members.alive.values() if site in health.brokers)
         return next(heard, nobody if self._config.file.mqtt.url else None)
 
@@ -185,7 +193,8 @@ class Worker(Service):
         return done.result() if done.done() else None
 
     async def _serve_shard(self, shard: int, lease: Lease) -> None:
-        engine, journal = self.engine, self._journal
+        engine = self.engine
+        journal = self._journal
         await journal.claim(shard, partial(self._may_write, lease))
         try:
             shard_lease: ShardLease = await self._job(partial(engine.take_over, shard))

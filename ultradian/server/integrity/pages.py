@@ -10,10 +10,14 @@ from ultradian.server.integrity.wal import Log
 
 _MAGIC = b"SQLite format 3\0"
 _FILE_HEADER_BYTES = 100
-_INDEX_BRANCH, _TABLE_BRANCH, _INDEX_LEAF, _TABLE_LEAF = 2, 5, 10, 13
+_INDEX_BRANCH = 2
+_TABLE_BRANCH = 5
+_INDEX_LEAF = 10
+_TABLE_LEAF = 13
 _INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8}  # by a column's serial type
 _CONSTANTS = {0: None, 8: 0, 9: 1}
-_FLOAT, _FIRST_STRING = 7, 12
+_FLOAT = 7
+_FIRST_STRING = 12
 _MOST_CUT_PAGES = 1 << 26  # a header that misses more is itself damaged
 _UNREADABLE = (ValueError, IndexError, struct.error)
 
@@ -98,9 +102,11 @@ class PageFile:
 
     def _read(self, number: int) -> bytes:
         """What is missing, or on a bad sector, reads as zeros."""
-        file, offset = self._file, (number - 1) * PAGE_BYTES
+        file = self._file
+        offset = (number - 1) * PAGE_BYTES
         if self._log_file and number in self._offsets:
-            file, offset = self._log_file, self._offsets[number]
+            file = self._log_file
+            offset = self._offsets[number]
         try:
             file.seek(offset)
             return file.read(PAGE_BYTES).ljust(PAGE_BYTES, b"\0")
@@ -118,7 +124,8 @@ class PageFile:
         pointers = start + (12 if is_branch else 8)
         if kind not in (_INDEX_BRANCH, _TABLE_BRANCH, _INDEX_LEAF, _TABLE_LEAF) or pointers + 2 * count > PAGE_BYTES:
             return None
-        cells, children = [], []
+        cells = []
+        children = []
         is_whole = pointers + 2 * count <= content_start <= PAGE_BYTES and (count > 0 or content_start == PAGE_BYTES)
         for at in struct.unpack_from(f">{count}H", data, pointers):
             try:
@@ -158,7 +165,8 @@ class PageFile:
 
     def walk(self, tree: Tree) -> Iterator[tuple[int, list[Cell]]]:
         """The number and the cells of each page that can be reached from the root."""
-        waiting, seen = [tree.root], set()
+        waiting = [tree.root]
+        seen = set()
         while waiting:
             number = waiting.pop()
             page = None if number in seen else self.page(number)

@@ -34,10 +34,12 @@ class StoredRecording:
         self.session = self.sessions[self.index]
         setup = decode_record(self.session.setup)
         assert isinstance(setup, Setup)
-        self.settings, self.simulated = read_settings(setup.settings), setup.sender.simulated
+        self.settings = read_settings(setup.settings)
+        self.simulated = setup.sender.simulated
 
     def updates(self) -> Iterator[StoredUpdate]:
-        later, after = self.sessions[self.index + 1 :], self.session.first_seq - 1
+        later = self.sessions[self.index + 1 :]
+        after = self.session.first_seq - 1
         newest = self.journal.latest(self.session.subject)
         while page := self.journal.updates(self.session.subject, after, limit=5000):
             yield from (update for update in page if not later or update.seq < later[0].first_seq)

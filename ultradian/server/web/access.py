@@ -43,7 +43,8 @@ class Tokens:
 
     @classmethod
     def from_environment(cls, host: str) -> "Tokens":
-        full, read = os.environ.get("ULTRADIAN_TOKEN"), os.environ.get("ULTRADIAN_READ_TOKEN")
+        full = os.environ.get("ULTRADIAN_TOKEN")
+        read = os.environ.get("ULTRADIAN_READ_TOKEN")
         if not full and (read or not is_loopback(host)):
             why = "ULTRADIAN_READ_TOKEN is set" if read else f"the host {host!r} can be reached from other machines"
             raise InputError(f"{why}, so a token is needed. Set ULTRADIAN_TOKEN to a long random text.")
@@ -79,7 +80,9 @@ class Gate:
 
     def __init__(self, app: ASGIApp, tokens: Tokens, server: ServerConfig, refuse: Callable[[str, str], None]) -> None:
         self._report = refuse
-        self._app, self._tokens, self._server = app, tokens, server
+        self._app = app
+        self._tokens = tokens
+        self._server = server
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -99,9 +102,12 @@ class Gate:
             await (refusal or self._app)(scope, receive, send_with_headers)
 
     def _refusal(self, connection: HTTPConnection) -> Response | None:
-        path, headers, server = connection.scope["path"], connection.headers, self._server
+        path = connection.scope["path"]
+        headers = connection.headers
+        server = self._server
         changes = connection.scope.get("method", "GET") not in ("GET", "HEAD")
-        host, origin = headers.get("host", ""), headers.get("origin")
+        host = headers.get("host", "")
+        origin = headers.get("origin")
         if not self._knows_host(host):
             return _refuse(403, "this Host is not served. Add its name to server.allowed_hosts.")
         if origin is not None and origin.partition("://")[2] != host and origin not in server.allowed_origins:

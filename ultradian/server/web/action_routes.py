@@ -33,7 +33,9 @@ class NewSilence(BaseModel):
 
 
 def action_routes(dispatcher: Dispatcher, pager: Pager) -> APIRouter:
-    router, engine, silences = APIRouter(prefix="/api"), dispatcher.engine, dispatcher.silences
+    router = APIRouter(prefix="/api")
+    engine = dispatcher.engine
+    silences = dispatcher.silences
 
     @router.get("/alerts")
     async def alerts() -> Response:

@@ -18,7 +18,8 @@ class SessionView:
     """Within a kind, `t` rises with `seq`, so a stretch of time is found by bisection."""
 
     def __init__(self, store: Store, sessions: list[StoredSession], index: int) -> None:
-        self._store, self.session = store, sessions[index]
+        self._store = store
+        self.session = sessions[index]
         self._subject = self.session.subject
         last = store.latest(self._subject)
         self.stop_seq = sessions[index + 1].first_seq if index + 1 < len(sessions) else (last.seq if last else 0) + 1
@@ -42,7 +43,8 @@ class SessionView:
 
     def between(self, kind: str, start: float, end: float, points: int, together: int = 1) -> list[StoredUpdate]:
         """With one update on either side. `together` updates in a row share each `t`."""
-        low, high = self.seq_at(kind, start), self.seq_at(kind, end + 1e-6)
+        low = self.seq_at(kind, start)
+        high = self.seq_at(kind, end + 1e-6)
         before = self.last(kind, low) if low > 1 else None
         found = self._store.updates(self._subject, low - 1, [kind], points * together + 1)
         if len(found) > points * together and found[-1].seq < high:

@@ -21,17 +21,21 @@ from ultradian.stream.packets import Samples
 from ultradian.updates import Burst
 
 _RAW_HZ = 100
-_MOST_PACKETS, _MOST_BURSTS = 20_000, 20_000
+_MOST_PACKETS = 20_000
+_MOST_BURSTS = 20_000
 _BURST = msgspec.json.Decoder(Burst)
 
 
 def raw_signal(subject: Subject, store: Store, channel: str | None, whole_epoch: bool) -> dict[str, Any] | None:
     """The last 10 s of one EEG channel and the EMG, or the last whole epoch."""
     pipeline = subject.pipeline
-    track, epoch_s = pipeline.timeline.state.tracks.get("eeg"), pipeline.settings.stage_epoch_s
+    track = pipeline.timeline.state.tracks.get("eeg")
+    epoch_s = pipeline.settings.stage_epoch_s
     if not track or not track.layout:
         return None
-    layout, length_s, end_s = track.layout, epoch_s if whole_epoch else 10.0, track.position_s - track.origin_s
+    layout = track.layout
+    length_s = epoch_s if whole_epoch else 10.0
+    end_s = track.position_s - track.origin_s
     end_s = math.floor(end_s / epoch_s + 1e-6) * epoch_s if whole_epoch else end_s
     rows = [
         layout.channels.index(channel) if channel in layout.channels else 0,
@@ -48,7 +52,8 @@ def raw_signal(subject: Subject, store: Store, channel: str | None, whole_epoch:
             own = select(packet, pipeline.settings.eeg)
         except InputError:
             continue
-        low, high = max(0, first), min(len(values), first + len(own.values))
+        low = max(0, first)
+        high = min(len(values), first + len(own.values))
         if low < high and own.layout.channels == layout.channels:
             values[low:high] = own.values[low - first : high - first, rows]
     step = max(1, int(layout.rate_hz // _RAW_HZ))
@@ -70,7 +75,9 @@ def raw_signal(subject: Subject, store: Store, channel: str | None, whole_epoch:
 
 def spectrogram(view: SessionView, store: Store, start: float, end: float, points: int) -> dict[str, Any]:
     """Columns of levels in half decibels, in bins of 0.5 Hz from 0.5 Hz up."""
-    low, high, subject = view.seq_at("fractal", start), view.seq_at("fractal", end + 60), view.session.subject
+    low = view.seq_at("fractal", start)
+    high = view.seq_at("fractal", end + 60)
+    subject = view.session.subject
     found = store.spectra(subject, [low], points + 1)
     if len(found) > points and found[-1][0] < high:
         found = store.spectra(subject, np.linspace(low, high, points).astype(int).tolist(), 1)
@@ -96,7 +103,8 @@ def _curve(view: SessionView, settings: Settings) -> dict[str, Any] | None:
 
 def distributions(view: SessionView, store: Store) -> dict[str, Any]:
     """The propensity curve that now applies, and how many uncensored bursts had each duration."""
-    setup, subject = decode_record(view.session.setup), view.session.subject
+    setup = decode_record(view.session.setup)
+    subject = view.session.subject
     assert isinstance(setup, Setup)
     after = max(view.session.first_seq, view.stop_seq - 5 * _MOST_BURSTS) - 1
     bursts = (

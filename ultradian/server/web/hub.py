@@ -44,7 +44,9 @@ class Subscription:
         while True:
             await self._ready.wait()
             self._ready.clear()
-            waiting, self._waiting, self._count = self._waiting, deque(), 0
+            waiting = self._waiting
+            self._waiting = deque()
+            self._count = 0
             yield b"".join(
                 frames if after is None or updates[0].seq > after else _frames([u for u in updates if u.seq > after])
                 for updates, frames in waiting

@@ -16,10 +16,13 @@ Gauges = Callable[[], dict[str, tuple[str, float]]]  # further ones by name, wit
 
 class _ServiceCollector(Collector):
     def __init__(self, engine: Engine, hub: Hub, gauges: Gauges) -> None:
-        self._engine, self._hub, self._gauges = engine, hub, gauges
+        self._engine = engine
+        self._hub = hub
+        self._gauges = gauges
 
     def collect(self) -> Iterator[Metric]:
-        engine, subjects = self._engine, list(self._engine.subjects.copy().values())
+        engine = self._engine
+        subjects = list(self._engine.subjects.copy().values())
         yield GaugeMetricFamily("ultradian_subjects", "Known subjects", sum(s.name != SERVICE for s in subjects))
         yield GaugeMetricFamily("ultradian_alerts", "Alerts not resolved", sum(len(s.shown_alerts) for s in subjects))
         yield GaugeMetricFamily("ultradian_lag_seconds", "How long the oldest packet has waited", engine.lag_s)

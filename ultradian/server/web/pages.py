@@ -36,7 +36,8 @@ def page_routes(tokens: Tokens) -> APIRouter:
         if role is None:
             await asyncio.sleep(0.5)  # slows guessing
             return HTMLResponse(form.replace(" hidden>", ">"), 401)
-        response, cookie = RedirectResponse("./", 303), tokens.cookie(role, int(time.time()) + COOKIE_S)
+        response = RedirectResponse("./", 303)
+        cookie = tokens.cookie(role, int(time.time()) + COOKIE_S)
         response.set_cookie(
             COOKIE, cookie, COOKIE_S, httponly=True, samesite="lax", secure=request.url.scheme == "https"
         )

@@ -33,7 +33,8 @@ def find_session(dispatcher: Dispatcher, subject: str, session: str | None) -> S
 
 
 def data_routes(dispatcher: Dispatcher) -> APIRouter:
-    router, engine = APIRouter(prefix="/api"), dispatcher.engine
+    router = APIRouter(prefix="/api")
+    engine = dispatcher.engine
 
     @router.get("/subjects")
     async def subjects() -> Response:

@@ -12,7 +12,8 @@ from ultradian.server.journal.store import Store
 from ultradian.server.web.hub import Hub, Subscription
 from ultradian.updates import KINDS
 
-_POLICY_VIOLATION, _TRY_AGAIN_LATER = 1008, 1013
+_POLICY_VIOLATION = 1008
+_TRY_AGAIN_LATER = 1013
 _LONGEST_REASON_BYTES = 120
 
 
@@ -25,7 +26,9 @@ def check_kinds(kinds: list[str]) -> list[str]:
 
 def _filters(socket: WebSocket) -> tuple[list[str], list[str], int | None]:
     query = socket.query_params
-    subjects, kinds, after = query.getlist("subject"), check_kinds(query.getlist("kind")), query.get("after")
+    subjects = query.getlist("subject")
+    kinds = check_kinds(query.getlist("kind"))
+    after = query.get("after")
     if after is not None and not re.fullmatch(r"[0-9]{1,18}", after):
         raise InputError("after must be a seq: a whole number, 0 or more.")
     if after is not None and len(set(subjects)) != 1:

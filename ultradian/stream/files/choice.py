@@ -22,7 +22,9 @@ class Choice(NamedTuple):
 
 def choose_channels(path: Path, channels: Sequence[Channel], options: ReadOptions, roles: Sequence[str] = ()) -> Choice:
     """The EEG columns, all at one rate, and after them the EMG column."""
-    wanted, labels, rates = options.eeg_channels, [c.label for c in channels], [c.rate_hz for c in channels]
+    wanted = options.eeg_channels
+    labels = [c.label for c in channels]
+    rates = [c.rate_hz for c in channels]
     try:
         columns, emg = pick_eeg(labels, wanted, options.emg_channel, roles)
     except InputError as error:
@@ -41,5 +43,6 @@ def choose_channels(path: Path, channels: Sequence[Channel], options: ReadOption
     too_slow = emg is not None and options.emg_channel is None and rates[emg] <= _SLOWEST_EEG_HZ
     has_emg = emg is not None and not too_slow
     columns += [emg] if emg is not None and has_emg else []
-    chosen, units = tuple(labels[i] for i in columns), tuple(channels[i].unit for i in columns)
+    chosen = tuple(labels[i] for i in columns)
+    units = tuple(channels[i].unit for i in columns)
     return Choice(columns, Layout(rates[columns[0]], chosen, units, eeg_roles(len(columns), has_emg)))

@@ -27,7 +27,8 @@ def stamped_packets(
     signal: SampledSignal, table: Table, times: TimeColumn, columns: list[int], layout: Layout, step_s: float
 ) -> Iterator[Samples]:
     def batches() -> Iterator[tuple[Array, Array]]:
-        time, latest = times.reader(), -math.inf
+        time = times.reader()
+        latest = -math.inf
         for batch in row_batches(table):
             stamps, values = read_numbers(table, batch, times, time, columns)
             if len(back := np.flatnonzero(np.diff(stamps, prepend=latest) < -0.1)):
@@ -59,7 +60,8 @@ def find_rate(path: Path, stamps: Array) -> tuple[float, float]:
     changes = np.flatnonzero(np.diff(stamps) > 0) + 1
     if len(changes) < 2:
         raise InputError(f"{path}: the times do not advance enough to show a sample rate. Check the time column.")
-    steps, samples = np.diff(stamps[changes]), np.diff(changes)
+    steps = np.diff(stamps[changes])
+    samples = np.diff(changes)
     step_s = float(np.median(steps))
     usual = np.abs(steps) <= longest_step(step_s)
     rate_hz = float(samples[usual].sum() / steps[usual].sum())
@@ -80,12 +82,15 @@ def even_pieces(
 
     Gives each piece's first stamp, its values, and whether a hole comes before it.
     """
-    stamps, values, after_hole = np.empty(0), None, False
+    stamps = np.empty(0)
+    values = None
+    after_hole = False
     for more_stamps, more_values in batches:
         stamps = np.concatenate((stamps, more_stamps))
         values = more_values if values is None else np.concatenate((values, more_values))
         steps = np.diff(stamps)
-        holes, fresh = np.flatnonzero(steps > hole_s) + 1, np.flatnonzero(steps > 0) + 1
+        holes = np.flatnonzero(steps > hole_s) + 1
+        fresh = np.flatnonzero(steps > 0) + 1
         start = 0
         while True:
             next_hole = holes[np.searchsorted(holes, start, "right") :][:1]
@@ -94,8 +99,10 @@ def even_pieces(
                 break
             stop = int(min([*next_hole, *next_fresh]))
             yield float(stamps[start]), values[start:stop], after_hole
-            start, after_hole = stop, stop in next_hole
-        stamps, values = stamps[start:], values[start:]
+            start = stop
+            after_hole = stop in next_hole
+        stamps = stamps[start:]
+        values = values[start:]
         if len(stamps) > 60 * _PIECE_S * rate_hz:
             raise ValueError(f"the time stands still at {stamps[-1]:g} s")
     if values is not None:

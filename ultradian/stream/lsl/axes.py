@@ -11,7 +11,8 @@ from ultradian.stream.codec import Array
 from ultradian.stream.packets import Layout, Samples
 
 _PACKET_S = 30.0
-_JUMP_S, _IRREGULAR_JUMP_S = 0.1, 0.25
+_JUMP_S = 0.1
+_IRREGULAR_JUMP_S = 0.25
 _IRREGULAR_PACKET = 64
 _ALIKE_S = 5e-4
 _LARGEST_BUNCH = 512
@@ -48,7 +49,8 @@ class Cutter:
             if self._stamp is not None and abs(times[0] - self._stamp) * rate_hz < 0.25:
                 pieces[0] = (self._next_t, *pieces[0][1:])
             t, start, stop = pieces[-1]
-            self._stamp, self._next_t = float(times[-1]), t + (stop - start) / rate_hz
+            self._stamp = float(times[-1])
+            self._next_t = t + (stop - start) / rate_hz
         return pieces
 
 
@@ -81,28 +83,34 @@ class AxisJoiner:
 
     def add(self, axis: int, own: Layout, times: Array, values: Array) -> list[Samples]:
         """The packets that are now complete."""
-        sample, alike_s = self._latest[axis], 0.25 / own.rate_hz if own.rate_hz else _ALIKE_S
+        sample = self._latest[axis]
+        alike_s = 0.25 / own.rate_hz if own.rate_hz else _ALIKE_S
         for t, value in zip(times.tolist(), values.tolist(), strict=True):
             sample = _Sample(t, sample.place + 1 if abs(t - sample.t) < alike_s else 0, value)
             self._waiting[axis].append(sample)
-        self._latest[axis], self._units[axis] = sample, own.units[0]
+        self._latest[axis] = sample
+        self._units[axis] = own.units[0]
         rows = np.array(self._rows(1 / (own.rate_hz or _USUAL_HZ)), float).reshape(-1, 4)
         layout = Layout(own.rate_hz, ("x", "y", "z"), tuple(self._units))
         pieces = self._cutter.cut(rows[:, 0], own.rate_hz)
         return [Samples("accel", t, layout, rows[start:stop, 1:].copy()) for t, start, stop in pieces]
 
     def _rows(self, step_s: float) -> list[list[float]]:
-        waiting, rows = self._waiting, []
+        waiting = self._waiting
+        rows = []
         while all(waiting):
-            stamps, places = [own[0].t for own in waiting], [own[0].place for own in waiting]
-            first, last = min(stamps), max(stamps)
+            stamps = [own[0].t for own in waiting]
+            places = [own[0].place for own in waiting]
+            first = min(stamps)
+            last = max(stamps)
             near = last - first <= step_s / 2
             together = near and len(set(places)) == 1
             if together or (last - first <= _LATE_S and self._apart_s < _PATIENCE_S):
                 self._apart_s = 0.0 if together else self._apart_s + step_s
                 rows.append([first, *(own.popleft().value for own in waiting)])
                 continue
-            self._apart_s, ahead = _PATIENCE_S, waiting[stamps.index(last)]
+            self._apart_s = _PATIENCE_S
+            ahead = waiting[stamps.index(last)]
             if ahead[-1].t < last - _LATE_S:  # a wild stamp, or the clock has stepped back
                 ahead.popleft()
             else:

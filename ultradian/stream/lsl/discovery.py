@@ -56,7 +56,9 @@ class LslSource(threading.Thread):
     ) -> None:
         super().__init__(daemon=True, name="lsl-discovery")
         self._lsl = load_lsl(scope)
-        self._routes, self._default_target, self._receiver = routes, default_target, receiver
+        self._routes = routes
+        self._default_target = default_target
+        self._receiver = receiver
         self._clock = WallClock(self._lsl)
         self._stopping = threading.Event()
         self._readers: dict[str, InletReader] = {}
@@ -94,7 +96,8 @@ class LslSource(threading.Thread):
             self._receiver.refuse(f"LSL stream {quoted(stream.name)}", cause)
 
     def _tend(self, found: dict[StreamId, Any]) -> None:
-        now, uids = time.monotonic(), {stream.uid for stream in found}
+        now = time.monotonic()
+        uids = {stream.uid for stream in found}
         for uid, reader in list(self._readers.items()):
             if not reader.is_alive():
                 del self._readers[uid]

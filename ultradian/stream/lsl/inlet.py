@@ -75,7 +75,10 @@ class WallClock:
 class InletReader(threading.Thread):
     def __init__(self, lsl: Any, info: Any, targets: Sequence[Target], receiver: Receiver, clock: WallClock) -> None:
         super().__init__(daemon=True, name="lsl-inlet")
-        self._lsl, self._info, self._receiver, self._clock = lsl, info, receiver, clock
+        self._lsl = lsl
+        self._info = info
+        self._receiver = receiver
+        self._clock = clock
         self.stream = StreamId.of(info)
         self.targets = targets
         self.stopping = threading.Event()
@@ -183,7 +186,8 @@ class InletReader(threading.Thread):
             except InputError as error:
                 self._receiver.refuse(f"{self._origin}, subject {quoted(target.subject)}", str(error))
                 continue
-            labels, units = tuple(whole.channels[i] for i in columns), tuple(whole.units[i] for i in columns)
+            labels = tuple(whole.channels[i] for i in columns)
+            units = tuple(whole.units[i] for i in columns)
             named = (*target.columns.channels, getattr(target.columns, "emg", None) or labels[0])
             if set(named) <= set(labels):
                 roles = eeg_roles(len(labels), has_emg) if target.signal == "eeg" else ()

@@ -192,7 +192,8 @@ def _stretches(times: list[float], rows: list[Any]) -> Iterator[tuple[Array, Arr
     """The stamps and rows in order of time, cut at their holes."""
     if times:
         order = np.argsort(times, kind="stable")
-        stamps, values = np.array(times)[order], np.array(rows, float)[order]
+        stamps = np.array(times)[order]
+        values = np.array(rows, float)[order]
         for start, stop in pairwise([0, *(np.flatnonzero(np.diff(stamps) > _HOLE_S) + 1), len(stamps)]):
             yield stamps[start:stop], values[start:stop]
 

@@ -77,7 +77,8 @@ class ChildParser:
 
     def rest(self) -> None:
         """End the process, to give its memory back. The next message starts another."""
-        child, self._child = self._child, None
+        child = self._child
+        self._child = None
         if child:
             child.kill()
             with contextlib.suppress(OSError), child:  # leaving it closes the pipes and collects the process

@@ -29,7 +29,8 @@ class _Repeats:
 
     @property
     def is_going_on(self) -> bool:
-        first, last = self._times[0], self._times[-1]
+        first = self._times[0]
+        last = self._times[-1]
         return last - first < _WINDOW_S and time.monotonic() - last < _CALM_S
 
 

@@ -18,7 +18,8 @@ def _variable_length(data: memoryview, at: int) -> tuple[int, int]:
     """MQTT's number of seven bits a byte, and where it ends."""
     value = 0
     for shift in (0, 7, 14, 21):
-        value, at = value | (data[at] & 127) << shift, at + 1
+        value = value | (data[at] & 127) << shift
+        at = at + 1
         if data[at - 1] < 128:
             return value, at
     raise IndexError
@@ -26,7 +27,8 @@ def _variable_length(data: memoryview, at: int) -> tuple[int, int]:
 
 def split_publish(data: memoryview, has_properties: bool) -> tuple[Message, int] | None:
     """The message that `data` begins with, and its size. None for another packet, or one that is not all there."""
-    first, qos = data[0], data[0] >> 1 & 3
+    first = data[0]
+    qos = data[0] >> 1 & 3
     if first & 0xF0 != PUBLISH or qos > 1:
         return None
     try:
@@ -38,7 +40,8 @@ def split_publish(data: memoryview, has_properties: bool) -> tuple[Message, int]
         return None
     if not at <= start + length <= len(data):
         return None
-    topic, payload = str(data[start + 2 : topic_end], "utf-8", "replace"), bytes(data[at : start + length])
+    topic = str(data[start + 2 : topic_end], "utf-8", "replace")
+    payload = bytes(data[at : start + length])
     return Message(topic, payload, mid, qos, bool(first & 1), bool(first & 8)), start + length
 
 

@@ -10,13 +10,15 @@ from ultradian.stream.packets import Samples
 
 ESTIMATE_S = 8.0
 _SPAN_S = 0.9
-_LARGE, _SMALL = 0.2, 0.01
+_LARGE = 0.2
+_SMALL = 0.01
 _SPANS = 9
 
 
 def estimate_rate(packets: Sequence[Samples]) -> float | None:
     """From packets in order. One that ends before a hole is left out."""
-    stamps, sizes = np.array([p.t for p in packets]), np.array([len(p.values) for p in packets[:-1]])
+    stamps = np.array([p.t for p in packets])
+    sizes = np.array([len(p.values) for p in packets[:-1]])
     steps = np.diff(stamps)
     if len(steps) < 1 or steps.sum() <= 0:
         return None
@@ -45,18 +47,21 @@ class RateCheck(msgspec.Struct):
             self.ratios = [*self.ratios[1 - _SPANS :], self.sent_s / (packet.t - self.anchor)]
             self._judge()
         if self.anchor is None or not -10 < packet.t - self.anchor < _SPAN_S or self.sent_s > 60 + packet.duration_s:
-            self.anchor, self.sent_s = packet.t, 0.0
+            self.anchor = packet.t
+            self.sent_s = 0.0
         self.sent_s += packet.duration_s
 
     def _judge(self) -> None:
         if self.wrong_by is not None:
             if abs(statistics.median(self.ratios[-3:]) - 1) < abs(self.wrong_by - 1) / 4:
-                self.wrong_by, self.ratios = None, []
+                self.wrong_by = None
+                self.ratios = []
             return
         last = self.ratios[-1]
         if abs(last - 1) < _SMALL / 2:
             return  # spans that agree on a wrong rate would all lie further out
         spans = 2 if last > 1 + _LARGE else 5 if last < 1 - _LARGE else _SPANS
-        recent, middle = self.ratios[-spans:], statistics.median(self.ratios[-spans:])
+        recent = self.ratios[-spans:]
+        middle = statistics.median(self.ratios[-spans:])
         if len(recent) == spans and abs(middle - 1) > _SMALL and max(recent) - min(recent) < abs(middle - 1) / 3:
             self.wrong_by = middle

@@ -58,7 +58,8 @@ class Timeline:
         if isinstance(packet, Samples) and not packet.layout.rate_hz:
             yield from self._without_rate(packet, number)
             return
-        state, signal = self.state, packet.signal
+        state = self.state
+        signal = packet.signal
         if state.start is None:
             state.start = packet.t
             yield signal, Opened(packet.t, number)
@@ -256,7 +257,8 @@ class Timeline:
                 yield signal, dropped(packet, "stray")
 
     def _hold_stray(self, packet: Data, number: int) -> Iterator[tuple[str, Event]]:
-        state, signal = self.state, packet.signal
+        state = self.state
+        signal = packet.signal
         if signal in state.strays:
             previous = state.strays[signal].packets[-1][1]
             if fingerprint(previous) == fingerprint(packet):

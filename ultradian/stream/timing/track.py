@@ -166,7 +166,8 @@ class Track(msgspec.Struct):
             return
         if change_s > 30 and self.paced_s >= 3:
             self.stepped_to = packet.t
-        self.ahead_of_wall_s, self.paced_s = self.ahead_of_wall_s + change_s, 0.0
+        self.ahead_of_wall_s = self.ahead_of_wall_s + change_s
+        self.paced_s = 0.0
 
     def _tell_of_rate(self, packet: Samples, was_wrong: float | None) -> Iterator[Event]:
         check = self.rate_check
@@ -261,7 +262,9 @@ class Track(msgspec.Struct):
         return fits and abs(self.lead_s(odd)) < odd.duration_s / 2
 
     def _use_held(self, index: int, settings: TimingSettings) -> Iterator[Event]:
-        packet, earlier, later = self.held[index], self.held[:index], self.held[index + 1 :]
+        packet = self.held[index]
+        earlier = self.held[:index]
+        later = self.held[index + 1 :]
         waiting = [p for p in earlier if 0 < self.lead_s(p) <= settings.confirm_jump_s]
         yield from self._drop([p for p in earlier if not 0 < self.lead_s(p) <= settings.confirm_jump_s], "stray")
         self.held = waiting + later
@@ -310,19 +313,22 @@ class Track(msgspec.Struct):
 
     def _skip(self, length_s: float, packet: Data, cause: str) -> Iterator[Event]:
         """Leave a hole, after which `packet` is the one expected."""
-        start_s, start_ticks = self.position_s, self.ticks
+        start_s = self.position_s
+        start_ticks = self.ticks
         if self.layout:
             self.histories[-1].interrupt()
         if isinstance(packet, Samples) and packet.layout != self.layout:
             grid_s = self.ticks / self.tick_hz + length_s
-            self.layout, cause = packet.layout, "restart"
+            self.layout = packet.layout
+            cause = "restart"
             self.ticks = first_sample_at(grid_s, self.tick_hz)
         else:
             self.ticks += round(length_s * self.tick_hz)
         self._set_base(packet.t - self.ticks / self.tick_hz)
         yield Hole(start_s, self.position_s, cause)
         if not self.layout and self.last_duration_s:
-            length_s, self.ticks = (self.ticks - start_ticks) / self.tick_hz, start_ticks
+            length_s = (self.ticks - start_ticks) / self.tick_hz
+            self.ticks = start_ticks
             yield from self._epochs(length_s, max(self.last_duration_s, _SHORTEST_FILLER_S), None)
 
     def _set_base(self, base: float) -> None:
@@ -359,7 +365,8 @@ class Track(msgspec.Struct):
     def _epochs(self, length_s: float, epoch_s: float, packet: Counts | Scored | None) -> Iterator[Event]:
         if length_s > 0:
             self.epochs.add(self.position_s, value_code(packet) if packet else MISSING)
-        left, size = round(length_s * self.tick_hz), round(epoch_s * self.tick_hz)
+        left = round(length_s * self.tick_hz)
+        size = round(epoch_s * self.tick_hz)
         while left > 0:
             step = min(left, size)
             left -= step

@@ -28,7 +28,11 @@ class Chain:
     """One writer's messages on one NATS subject, each of which JetStream takes only after the one before."""
 
     def __init__(self, link: Link, stream: str, subject: str, parts: str, has_lease: Callable[[], bool]) -> None:
-        self._link, self._stream, self._subject, self._parts, self._has_lease = link, stream, subject, parts, has_lease
+        self._link = link
+        self._stream = stream
+        self._subject = subject
+        self._parts = parts
+        self._has_lease = has_lease
         self.last = 0
         self.trouble: str | None = None
         self._is_broken = False
@@ -51,7 +55,8 @@ class Chain:
 
     async def put(self, subject: str, content: bytes, replacing: bool = False) -> list[int]:
         """Store `content` beside the chain, and give its offsets. It counts only once a message names them."""
-        size, offsets = self._link.client.max_payload - _ROOM_FOR_HEADERS, []
+        size = self._link.client.max_payload - _ROOM_FOR_HEADERS
+        offsets = []
         for start in range(0, len(content), size):
             headers = {Header.ROLLUP.value: "sub"} if replacing and not start else {}
             offsets.append(await self._publish(subject, content[start : start + size], headers))

@@ -9,12 +9,15 @@ from nats.js.errors import KeyNotFoundError
 
 from ultradian.server.cluster.jetstream.link import LEASE_S, RETRY_S, TROUBLES, Link
 
-_RENEW_S, _MARGIN_S = 1.0, 0.5
+_RENEW_S = 1.0
+_MARGIN_S = 0.5
 
 
 class Lease:
     def __init__(self, link: Link, key: str, holder: str) -> None:
-        self._bucket, self._key, self._holder = link.leases, key, holder.encode()
+        self._bucket = link.leases
+        self._key = key
+        self._holder = holder.encode()
         self._revision = 0
         self._until = 0.0
 
@@ -33,13 +36,15 @@ class Lease:
                         self._until = 0.0
                         return False
                     self._revision = entry.revision or 0  # ours after all: an answer was lost
-            revision, self._revision = self._revision, 0
+            revision = self._revision
+            self._revision = 0
             write = (
                 self._bucket.update(self._key, self._holder, revision)
                 if revision
                 else self._bucket.create(self._key, self._holder)
             )
-            self._revision, self._until = await write, asked + LEASE_S - _MARGIN_S
+            self._revision = await write
+            self._until = asked + LEASE_S - _MARGIN_S
         except TROUBLES:
             return False
         return True
@@ -53,7 +58,8 @@ class Lease:
             await self.take()
 
     async def give_up(self) -> None:
-        held, self._until = self.holds(), 0.0
+        held = self.holds()
+        self._until = 0.0
         if held:
             with contextlib.suppress(*TROUBLES):  # then it runs out by itself
                 entry = await self._bucket.get(self._key)

@@ -23,9 +23,11 @@ log = logging.getLogger(__name__)
 
 FORMAT = 2
 LEASE_S = 6.0
-REQUEST_S, RETRY_S = 1.5, 0.2
+REQUEST_S = 1.5
+RETRY_S = 0.2
 TROUBLES = (nats.errors.Error, TimeoutError, OSError)  # what a lost server or an election can raise
-_NOT_CLUSTERED, _TOO_FEW_SERVERS = 10074, 10005
+_NOT_CLUSTERED = 10074
+_TOO_FEW_SERVERS = 10005
 
 
 class Link:
@@ -34,10 +36,13 @@ class Link:
     identity: str
 
     def __init__(self, config: NatsConfig) -> None:
-        self._config, self.name = config, config.name
-        self.journal, self.inbox = f"{config.name}-journal", f"{config.name}-inbox"
+        self._config = config
+        self.name = config.name
+        self.journal = f"{config.name}-journal"
+        self.inbox = f"{config.name}-inbox"
         self.is_moving = False
-        self._complaint, self._problems = "", Problems()
+        self._complaint = ""
+        self._problems = Problems()
 
     async def open(self, moving_in: str | None = None, patience_s: float = 60.0) -> None:
         """Connect, and make what is missing. `moving_in` is the identity of a store that is to be copied here."""
@@ -64,7 +69,8 @@ class Link:
 
     async def _connect(self, deadline: float) -> None:
         """Waits for servers that are still starting, but not for one that has said no."""
-        servers, options = list(self._config.servers), self._options()
+        servers = list(self._config.servers)
+        options = self._options()
         while True:
             self.client = Client()
             try:  # left to reconnect, the library would try for ever, whatever the cause
@@ -89,7 +95,8 @@ class Link:
             self._problems.add("NATS", self._complaint)
 
         secret = {key: os.environ.get(f"ULTRADIAN_NATS_{key.upper()}") for key in ("user", "password", "token")}
-        ca_file, wants_tls = self._config.ca_file, any(url.startswith("tls:") for url in self._config.servers)
+        ca_file = self._config.ca_file
+        wants_tls = any(url.startswith("tls:") for url in self._config.servers)
         try:
             tls = ssl.create_default_context(cafile=ca_file) if ca_file or wants_tls else None
         except OSError as error:
@@ -115,7 +122,8 @@ class Link:
             )
         if about["format"] < FORMAT:  # an older worker would overlook deferred input, so it must not start
             await self._describe(format=FORMAT)
-        self.identity, self.is_moving = about["identity"], about["moving"]
+        self.identity = about["identity"]
+        self.is_moving = about["moving"]
         await self._stream(self.inbox, "inbox")
         try:
             self.leases = await self.js.key_value(bucket := f"{self.name}-leases")

@@ -39,7 +39,9 @@ class NatsJournal(SqliteJournal):
                 "Give the worker an empty --data. `ultradian migrate` moves a store to JetStream."
             )
         super().commit(Batch(values=[(REPLICA_KEY, link.identity), (IDENTITY_KEY, link.identity), (ORIGINAL_KEY, "")]))
-        self.identity, self._link, self._on_batch = link.identity, link, on_batch
+        self.identity = link.identity
+        self._link = link
+        self._on_batch = on_batch
         self.offset = int(self.value(_OFFSET_KEY) or 0)
         self.chains: dict[int, Chain] = {}
         self.replica_trouble: str | None = None
@@ -51,10 +53,12 @@ class NatsJournal(SqliteJournal):
         """A backup of a replica is a replica again once a worker follows the stream with it."""
 
     async def follow(self) -> None:
-        link, at_hand = self._link, dict[int, bytes]()
+        link = self._link
+        at_hand = dict[int, bytes]()
         async with contextlib.aclosing(tail(link, link.journal, f"{link.name}.journal.>", self.offset)) as news:
             async for entries, is_last in news:
-                batch, offset = Batch(), self.offset
+                batch = Batch()
+                offset = self.offset
                 for entry in entries:
                     if not commits.is_commit(entry.subject):
                         at_hand[entry.offset] = entry.content
@@ -80,7 +84,8 @@ class NatsJournal(SqliteJournal):
                     log.error("%s. This worker leaves its subjects to the others until it can.", error)
                 self.replica_trouble = str(error)
                 await asyncio.sleep(1)
-        self.offset, self.replica_trouble = offset, None
+        self.offset = offset
+        self.replica_trouble = None
         self._on_batch(batch)
         self._advanced.set()
         self._advanced = asyncio.Event()

@@ -15,7 +15,8 @@ from ultradian.server.cluster.jetstream.link import REQUEST_S, RETRY_S, TROUBLES
 
 log = logging.getLogger(__name__)
 
-_BATCH, _WAIT_S = 100, 1.0
+_BATCH = 100
+_WAIT_S = 1.0
 _PULL = json.dumps({"batch": _BATCH, "expires": int(_WAIT_S * 1e9)}).encode()
 
 
@@ -60,7 +61,9 @@ async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGe
         num_replicas=1,
     )
     consumer = await link.js.add_consumer(stream, config)
-    replies, delivered, wanted = await link.client.subscribe(link.client.new_inbox()), 0, 0
+    replies = await link.client.subscribe(link.client.new_inbox())
+    delivered = 0
+    wanted = 0
     try:
         yield [], not consumer.num_pending
         while True:
@@ -77,7 +80,8 @@ async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGe
                 wanted = len(messages)
             if not all(message.reply for message in messages):
                 return
-            delivered, wanted = delivered + len(messages), wanted - len(messages)
+            delivered = delivered + len(messages)
+            wanted = wanted - len(messages)
             if messages:
                 if messages[-1].metadata.sequence.consumer != delivered:  # one was lost on the way
                     return

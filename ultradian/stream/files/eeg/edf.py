@@ -16,7 +16,9 @@ from ultradian.stream.packets import Samples
 
 log = logging.getLogger(__name__)
 
-GAP, MISSING = "BAD_gap", "BAD_missing"  # annotations over samples that `export` had to fill in
+# annotations over samples that `export` had to fill in
+GAP = "BAD_gap"
+MISSING = "BAD_missing"
 
 
 def read_edf(edf: EdfFile, options: ReadOptions) -> FileSignal:
@@ -65,7 +67,8 @@ def _by_either_label(options: ReadOptions, in_file: Sequence[str], labels: Seque
 
 
 def _without_filling(packet: Samples, filled: list[Annotation], in_file: Sequence[str]) -> Iterator[Samples]:
-    rate_hz, there = packet.layout.rate_hz, np.ones(len(packet.values), bool)
+    rate_hz = packet.layout.rate_hz
+    there = np.ones(len(packet.values), bool)
     for note in filled:
         rows = slice(
             *(max(0, round((t - packet.t) * rate_hz)) for t in (note.onset_s, note.onset_s + (note.duration_s or 0)))

@@ -57,7 +57,8 @@ class EdfFile:
             if not is_edf(file.read(8)):
                 raise InputError(f"{path}: this EDF file is compressed. Unpack it first.")
             try:
-                count, self.record_s = int(head[252:256]), float(head[244:252])
+                count = int(head[252:256])
+                self.record_s = float(head[244:252])
                 file.seek(0)
                 header = file.read(256 * (max(count, 0) + 1))
                 if count < 1 or len(header) != 256 * (count + 1) or int(head[184:192]) != len(header):
@@ -67,7 +68,8 @@ class EdfFile:
                     raise ValueError
             except ValueError:
                 raise self.damaged("or cut short") from None
-            self._header_bytes, self._record_bytes = len(header), sum(sizes)
+            self._header_bytes = len(header)
+            self._record_bytes = sum(sizes)
             self.records, rest = divmod(path.stat().st_size - len(header), max(1, self._record_bytes))
             if not (self.records and self._record_bytes):
                 raise InputError(f"{path}: there is not one whole data record after the header. Copy the file again.")
@@ -118,7 +120,10 @@ class EdfFile:
 
     def runs(self) -> Iterator[tuple[float, Array]]:
         """Records that follow each other without a hole, and their onset in seconds from the first record."""
-        run_s, in_run, origin_s, done = 0.0, 0, None, 0
+        run_s = 0.0
+        in_run = 0
+        origin_s = None
+        done = 0
         for batch in self._batches():
             first = 0
             for row in range(len(batch)) if self.variant.endswith("+D") and self._note_spans else ():
@@ -132,16 +137,17 @@ class EdfFile:
                 if lead_s > 0.01:
                     if row > first:
                         yield run_s + in_run * self.record_s, batch[first:row]
-                    run_s, in_run, first = run_s + (in_run + row - first) * self.record_s + lead_s, 0, row
+                    run_s = run_s + (in_run + row - first) * self.record_s + lead_s
+                    in_run = 0
+                    first = row
             yield run_s + in_run * self.record_s, batch[first:]
-            in_run, done = in_run + len(batch) - first, done + len(batch)
+            in_run = in_run + len(batch) - first
+            done = done + len(batch)
 
     def values(self, records: Array, channel: int) -> Array:
         """One signal's samples in these records, in its physical unit."""
-        raw, signal = (
-            np.ascontiguousarray(records[:, self._spans[channel]]).reshape(-1, self._width),
-            self.signals[channel],
-        )
+        raw = np.ascontiguousarray(records[:, self._spans[channel]]).reshape(-1, self._width)
+        signal = self.signals[channel]
         digital = raw.view("<i2")[:, 0] if self._width == 2 else np.pad(raw, ((0, 0), (1, 0))).view("<i4")[:, 0] >> 8
         gain = (signal.physical_max - signal.physical_min) / (signal.digital_max - signal.digital_min)
         return (digital + (signal.physical_max / gain - signal.digital_max)) * gain
@@ -156,5 +162,6 @@ class EdfFile:
                 origin_s = float(match[1]) if match else 0.0
             for onset, duration, texts in _ANNOTATIONS.findall(content) if holding in content else ():
                 for text in filter(None, texts.split(b"\x14")):
-                    onset_s, duration_s = round(float(onset) - origin_s, 9), float(duration) if duration else None
+                    onset_s = round(float(onset) - origin_s, 9)
+                    duration_s = float(duration) if duration else None
                     yield Annotation(onset_s, duration_s, header_text(text.decode("latin-1")))

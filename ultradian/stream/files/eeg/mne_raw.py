@@ -45,7 +45,8 @@ def read_brainvision(path: Path, options: ReadOptions) -> FileSignal:
     for key, value in header.items():
         if key.lower() == b"numberofchannels" and int(value) > 16 * MAX_CHANNELS:
             raise ValueError(f"it claims {int(value)} channels")
-    raw, markers = _open(path, "BrainVision"), path.parent / header.get(b"MarkerFile", b"").decode(errors="replace")
+    raw = _open(path, "BrainVision")
+    markers = path.parent / header.get(b"MarkerFile", b"").decode(errors="replace")
     found = map(_NEW_SEGMENT.match, read_lines(markers) if markers.is_file() else ())
     dated = [(int(match[1]) - 1, datetime.strptime(match[2], "%Y%m%d%H%M%S%f")) for match in found if match]
     pauses = [(first, (moment - dated[0][1]).total_seconds()) for first, moment in dated[1:]]
@@ -67,7 +68,9 @@ def from_raw(
     raw: Any, path: Path, name: str, options: ReadOptions, pauses: Sequence[tuple[int, float]] = ()
 ) -> FileSignal:
     """`pauses` has the sample at which the recording went on after each, and its time."""
-    labels, rate_hz, types = unique_labels(raw.ch_names), float(raw.info["sfreq"]), raw.get_channel_types()
+    labels = unique_labels(raw.ch_names)
+    rate_hz = float(raw.info["sfreq"])
+    types = raw.get_channel_types()
     roles = [
         role_by_label(label) if kind in ("eeg", "ecog", "seeg") else "emg" if kind == "emg" else "other"
         for label, kind in zip(labels, types, strict=True)
@@ -91,6 +94,7 @@ def from_raw(
             due_s += (end - begin) / rate_hz
 
     # MNE calls every start UTC. That is so for FIF, while the other formats hold the local clock's reading.
-    moment, zone = raw.info["meas_date"], UTC if name == "FIF" else options.zone
+    moment = raw.info["meas_date"]
+    zone = UTC if name == "FIF" else options.zone
     start = None if moment is None else unix_time(moment.replace(tzinfo=None), zone) + float(raw.first_time)
     return FileSignal(name, "eeg", start, packets, layout, available=channels)

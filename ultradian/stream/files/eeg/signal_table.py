@@ -57,7 +57,8 @@ def _channel_columns(table: Table) -> list[int]:
 
 
 def _label_and_unit(table: Table, column: int) -> tuple[str, str | None]:
-    heading, unit = table.headings[column].strip(), table.columns[column].unit
+    heading = table.headings[column].strip()
+    unit = table.columns[column].unit
     return (re.sub(r"[(\[][^(\[]*[)\]]$", "", heading), unit) if unit_factor("eeg", unit) else (heading, None)
 
 
@@ -66,7 +67,8 @@ def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
     if table is None or not (numeric := _channel_columns(table)):
         return None
     times = find_time_column(table, options)
-    rate_hz, step_s = options.rate_hz or 0.0, 0.0
+    rate_hz = options.rate_hz or 0.0
+    step_s = 0.0
     if times:
         measured_hz, step_s = find_rate(path, read_numbers(table, table.sample, times, times.reader(), numeric[:1])[0])
         rate_hz = rate_hz or measured_hz

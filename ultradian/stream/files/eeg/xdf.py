@@ -94,11 +94,16 @@ def _stages(xdf: XdfFile, stream: Stream, options: ReadOptions) -> FileSignal:
 
 def _find_rate(xdf: XdfFile, stream: Stream) -> float:
     """The stated rate, unless the stamps between the holes show another."""
-    longest_s, steps, total_s, last = _JITTER_S + 1 / (stream.rate_hz or 4), 0, 0.0, np.nan
+    longest_s = _JITTER_S + 1 / (stream.rate_hz or 4)
+    steps = 0
+    total_s = 0.0
+    last = np.nan
     for stamps, _ in xdf.samples(stream):
         between = np.diff(stamps, prepend=last)
         usual = between[np.abs(between) <= longest_s]
-        steps, total_s, last = steps + len(usual), total_s + float(usual.sum()), stamps[-1]
+        steps = steps + len(usual)
+        total_s = total_s + float(usual.sum())
+        last = stamps[-1]
     if stream.rate_hz and abs(steps / stream.rate_hz - total_s) <= 2 * _JITTER_S + total_s * _DRIFT / 2:
         return stream.rate_hz
     if not total_s > 0 or not 1 <= steps / total_s <= MAX_RATE_HZ:
@@ -114,21 +119,27 @@ def _find_rate(xdf: XdfFile, stream: Stream) -> float:
 def _sampled(xdf: XdfFile, stream: Stream, wanted: str, options: ReadOptions) -> FileSignal:
     signal: SampledSignal = "accel" if wanted == "accel" else "eeg"
     rate_hz = (options.rate_hz if signal == "eeg" else None) or _find_rate(xdf, stream)
-    labels, units = unique_labels(stream.labels), tuple(unit or None for unit in stream.units)
+    labels = unique_labels(stream.labels)
+    units = tuple(unit or None for unit in stream.units)
     channels = tuple(Channel(label, rate_hz, unit) for label, unit in zip(labels, units, strict=True))
-    columns, layout = list(range(len(labels))), Layout(rate_hz, labels, units)
+    columns = list(range(len(labels)))
+    layout = Layout(rate_hz, labels, units)
     if signal == "eeg":
         columns, layout = choose_channels(xdf.path, channels, options)
 
     def batches() -> Iterator[tuple[Array, Array]]:
-        stamps, values, size = [], [], 0
+        stamps = []
+        values = []
+        size = 0
         for more_stamps, more in xdf.samples(stream):
             stamps.append(more_stamps)
             with np.errstate(invalid="ignore"):
                 values.append(more[:, columns].astype(float))
             if (size := size + values[-1].size + 100) > _BATCH_VALUES:
                 yield np.concatenate(stamps), np.concatenate(values)
-                stamps, values, size = [], [], 0
+                stamps = []
+                values = []
+                size = 0
         if stamps:
             yield np.concatenate(stamps), np.concatenate(values)
 

@@ -19,7 +19,10 @@ from ultradian.stream.packets import MAX_CHANNELS
 
 log = logging.getLogger(__name__)
 
-_FILE_HEADER, _STREAM_HEADER, _SAMPLES, _CLOCK_OFFSET = 1, 2, 3, 4
+_FILE_HEADER = 1
+_STREAM_HEADER = 2
+_SAMPLES = 3
+_CLOCK_OFFSET = 4
 _LARGEST_CHUNK = 64 << 20
 _TYPES = {"int8": "i1", "int16": "<i2", "int32": "<i4", "int64": "<i8", "float32": "<f4", "double64": "<f8"}
 _RESET_S = 1.0  # an offset that moves further than this between two measurements belongs to another clock
@@ -72,7 +75,8 @@ def _outside(stamps: Array, first: float, last: float) -> Array:
 def _line(run: Array) -> tuple[float, float, float, float]:
     """The span of the measurements, and the Theil-Sen line through them."""
     times, offsets = run[:: 1 + len(run) // _FIT_POINTS].T
-    apart, rise = np.subtract.outer(times, times), np.subtract.outer(offsets, offsets)
+    apart = np.subtract.outer(times, times)
+    rise = np.subtract.outer(offsets, offsets)
     slope = float(np.median(rise[apart > 0] / apart[apart > 0])) if (apart > 0).any() else 0.0
     return times[0], run[-1, 0], float(np.median(offsets - slope * (times - times[0]))), slope
 
@@ -97,7 +101,8 @@ def _element(content: bytes) -> ElementTree.Element:
 
 def _stream(number: int, info: ElementTree.Element) -> Stream:
     name, kind, source_id, form = (info.findtext(key, "") for key in ("name", "type", "source_id", "channel_format"))
-    count, rate_hz = int(info.findtext("channel_count", "")), float(info.findtext("nominal_srate") or 0)
+    count = int(info.findtext("channel_count", ""))
+    rate_hz = float(info.findtext("nominal_srate") or 0)
     if not 0 < count <= 16 * MAX_CHANNELS or not 0 <= rate_hz < 1e7:
         raise ValueError(f"a stream claims {count} channels at {rate_hz:g} Hz")
     described = (info.findall("desc/channels/channel") + [ElementTree.Element("channel")] * count)[:count]
@@ -112,15 +117,18 @@ def _decode(stream: Stream, content: bytes, previous: float) -> tuple[Array, Any
     count, at = _number(content, 0)
     if count > len(content):
         raise ValueError(f"a chunk of {len(content)} bytes claims {count} samples")
-    width, step_s = len(stream.labels), 1 / stream.rate_hz if stream.rate_hz else 0.0
+    width = len(stream.labels)
+    step_s = 1 / stream.rate_hz if stream.rate_hz else 0.0
     size = width * stream.dtype.itemsize if stream.dtype else 0
     if stream.dtype and len(content) - at == count * (9 + size):
         stamped = np.frombuffer(content, [("", "u1"), ("t", "<f8"), ("values", stream.dtype, (width,))], count, at)
         return stamped["t"].copy(), stamped["values"]
-    stamps, rows = np.empty(count), list[Any]()
+    stamps = np.empty(count)
+    rows = list[Any]()
     for row in range(count):
         previous = struct.unpack_from("<d", content, at + 1)[0] if content[at] else previous + step_s
-        stamps[row], at = previous, at + (9 if content[at] else 1)
+        stamps[row] = previous
+        at = at + (9 if content[at] else 1)
         if stream.dtype:
             rows.append(content[at : (at := at + size)])
             continue
@@ -133,7 +141,9 @@ def _decode(stream: Stream, content: bytes, previous: float) -> tuple[Array, Any
 
 class XdfFile:
     def __init__(self, path: Path) -> None:
-        self.path, self.written, self.is_whole = path, "", True
+        self.path = path
+        self.written = ""
+        self.is_whole = True
         streams: dict[int, Stream] = {}
         for tag, number, content in self._chunks():
             if tag == _FILE_HEADER:
@@ -169,7 +179,8 @@ class XdfFile:
 
     def samples(self, stream: Stream) -> Iterator[tuple[Array, Any]]:
         """Stamps in seconds from the first sample of any stream, and their values."""
-        clock, previous = Clock(stream), 0.0
+        clock = Clock(stream)
+        previous = 0.0
         for tag, number, content in self._chunks():
             if (tag, number) == (_SAMPLES, stream.number):
                 stamps, values = _decode(stream, content, previous)

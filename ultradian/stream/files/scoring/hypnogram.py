@@ -36,12 +36,14 @@ class UnknownStagesError(InputError):
     """The file is a hypnogram, but the user has to say what its `labels` mean."""
 
     def __init__(self, path: Path, labels: list[str]) -> None:
-        self.path, self.labels = path, labels
+        self.path = path
+        self.labels = labels
         if all(is_bare_number(label) for label in labels):
             cause = f"the stage codes {listed(labels)} are bare numbers, which differ between tools"
             example = "0=W,1=N1,2=N2,3=N3,4=REM" if "0" in labels else "1=W,2=NREM,3=REM,4=unscored"
         else:
-            cause, example = f"the stages {listed(labels, 8)} are not known", f'"{labels[-1][:40]}=unscored"'
+            cause = f"the stages {listed(labels, 8)} are not known"
+            example = f'"{labels[-1][:40]}=unscored"'
         self.stated = _stated_codes(path, labels)
         advice = (
             f"by the JSON file beside it, --stage-codes {self.stated}"
@@ -79,7 +81,8 @@ def from_annotations(edf: EdfFile, options: ReadOptions) -> FileSignal:
 
 
 def from_table(table: Table, name: str, options: ReadOptions, stage: int | None = None) -> FileSignal:
-    stage, duration = table.find(*STAGE_NAMES) if stage is None else stage, table.find("duration", "dur", "length")
+    stage = table.find(*STAGE_NAMES) if stage is None else stage
+    duration = table.find("duration", "dur", "length")
     times = find_time_column(table, options)
     end = table.find("end", "endtime", "stop") if duration is None and times and times.is_numeric else None
     assert stage is not None
@@ -129,11 +132,13 @@ def epochs_from_rows(
 
 
 def _spans(path: Path, rows: Iterator[StageRow], epoch_s: float) -> Iterator[tuple[float, float, str]]:
-    end_s, step_s = None, epoch_s
+    end_s = None
+    step_s = epoch_s
     row = next(rows, None)
     while row:
         following = next(rows, None)
-        onset_s, duration_s = (end_s or 0.0) if row.onset_s is None else row.onset_s, row.duration_s
+        onset_s = (end_s or 0.0) if row.onset_s is None else row.onset_s
+        duration_s = row.duration_s
         if duration_s is None:
             if following and following.onset_s is not None:
                 duration_s = following.onset_s - onset_s
@@ -152,7 +157,8 @@ def _spans(path: Path, rows: Iterator[StageRow], epoch_s: float) -> Iterator[tup
         if not 2 * _SLACK_S < duration_s <= _LONGEST_ROW_S:
             raise InputError(f"{path}, {row.place}: a stage cannot last {duration_s:g} s. Give durations in seconds.")
         yield onset_s, duration_s, row.label
-        end_s, row = onset_s + duration_s, following
+        end_s = onset_s + duration_s
+        row = following
 
 
 def _find_epoch(lengths_ms: set[int], default_s: float) -> float:

@@ -63,7 +63,8 @@ def _read_dated(table: Table, name: str, options: ReadOptions) -> FileSignal:
     try:
         order = options.date_order or settle_order(date_part(cells[column]) for _, cells in table.rows())
     except ValueError:
-        first, titles = table.sample[0][1][column], "".join(head_lines(table.path)[: table.header_line])
+        first = table.sample[0][1][column]
+        titles = "".join(head_lines(table.path)[: table.header_line])
         named = [order for order in _ORDERS if f"{parse_date(date_part(first), order):%Y%m%d}" in titles]
         if len(named) != 1:
             log.warning(

@@ -23,7 +23,9 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
 
 
 def _clock(match: re.Match[str]) -> timedelta:
-    hour, minute, second = int(match[1]), int(match[2]), float(f"{match[3] or 0}.{match[4] or 0}")
+    hour = int(match[1])
+    minute = int(match[2])
+    second = float(f"{match[3] or 0}.{match[4] or 0}")
     if hour > (12 if match[5] else 24) or minute > 59 or second >= 61:
         raise ValueError(f"{quoted(match[0])} is not a time of day")
     if match[5]:
@@ -50,11 +52,17 @@ def parse_date(text: str, order: DateOrder) -> date:
             parts = [parts[0][:4], parts[0][4:6], parts[0][6:]]
         first, second, third = parts
         if len(first) == 4 and first.isdigit():
-            year, month, day = first, second, third
+            year = first
+            month = second
+            day = third
         elif not first.isdigit() or (second.isdigit() and order == "mdy"):
-            month, day, year = first, second, third
+            month = first
+            day = second
+            year = third
         else:
-            day, month, year = first, second, third
+            day = first
+            month = second
+            year = third
         century = 0 if len(year) > 2 else 1900 if int(year) >= 69 else 2000
         number = int(month) if month.isdigit() else _MONTHS.get(month[:4]) or _MONTHS[month[:3]]
         return date(century + int(year), number, int(day))

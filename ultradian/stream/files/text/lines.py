@@ -14,7 +14,8 @@ from ultradian.errors import InputError, quoted
 
 _LONGEST_LINE = 100_000
 _MOST_BLANK_LINES = 10_000
-_UNSUSPICIOUS_BYTES, _MOST_GROWTH = 1 << 20, 100
+_UNSUSPICIOUS_BYTES = 1 << 20
+_MOST_GROWTH = 100
 _SNIFF_BYTES = 1 << 16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -69,7 +70,8 @@ def find_encoding(head: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
-    even, odd = head[::2].count(0), head[1::2].count(0)
+    even = head[::2].count(0)
+    odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
     if b"\0" in head.rstrip(b"\0") or not head.strip(b"\0"):
@@ -100,7 +102,8 @@ def read_lines(path: Path) -> Iterator[str]:
         hint = "Save the spreadsheet as CSV" if head[:2] in (b"PK", b"\xd0\xcf") else "Check that it is the right file"
         raise InputError(f"{path}: this is not a text file. {hint}.")
     with open_bytes(path) as file:
-        text, blanks = io.TextIOWrapper(file, encoding, errors="replace"), 0
+        text = io.TextIOWrapper(file, encoding, errors="replace")
+        blanks = 0
         while line := text.readline(_LONGEST_LINE):
             blanks = blanks + 1 if line.isspace() else 0
             if len(line) == _LONGEST_LINE or blanks > _MOST_BLANK_LINES:

@@ -31,7 +31,8 @@ def parse_heading(cell: str) -> Column:
     text = unicodedata.normalize("NFKC", cell).casefold().replace("\N{GREEK SMALL LETTER MU}", "u").strip()
     unit = ""
     if match := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", text):
-        text, unit = match[1], match[2].strip()
+        text = match[1]
+        unit = match[2].strip()
     words = re.findall(r"[^\W_]+|(?<=.)#", text)
     if not unit and len(words) > 1 and words[-1] in _UNIT_WORDS:
         unit = words.pop()
@@ -80,7 +81,8 @@ class Table:
         self.plain_numbers = self._mark == "." or (self._mark is None and separator != ";")
 
     def rows(self) -> Iterator[Row]:
-        headings, width = self.headings, len(self.headings)
+        headings = self.headings
+        width = len(self.headings)
         for number, cells in split_rows(read_lines(self.path), self.separator, self.path):
             if number <= self.header_line or cells == headings or _COMMENT.match(cells[0]):
                 continue
@@ -118,7 +120,8 @@ def head_lines(path: Path) -> list[str]:
 
 def find_table(path: Path, is_header: Callable[[set[str]], bool]) -> Table | None:
     """The table under the first row whose column names satisfy `is_header`."""
-    head, found = head_lines(path), []
+    head = head_lines(path)
+    found = []
     for separator in _SEPARATORS:
         rows = list(split_rows(head, separator, path))
         for index, (number, cells) in enumerate(rows):

@@ -42,7 +42,9 @@ class TimeColumn:
     """`reader()` gives each row's time in seconds from `start`, or from `clock_s`, where the file has one."""
 
     def __init__(self, table: Table, column: int, options: ReadOptions) -> None:
-        self._table, self.column, self._zone = table, column, options.zone
+        self._table = table
+        self.column = column
+        self._zone = options.zone
         self._date_column: int | None = None
         self._order: DateOrder = "dmy"
         self.start: float | None = None
@@ -60,14 +62,17 @@ class TimeColumn:
             raise table.error(line, str(error)) from None
 
     def _settle_numbers(self, first: float) -> None:
-        self.scale, self.zero = seconds_per_unit(self._table, self.column), 0.0
+        self.scale = seconds_per_unit(self._table, self.column)
+        self.zero = 0.0
         if self.scale == 1.0:
             self.scale = next((by for by in (1e-3, 1e-6, 1e-9) if 3e8 < first * by < 1e10), 1.0)
         if first * self.scale > 3e8:  # later than 1979 as Unix time, and ten years as a length of recording
-            self.start, self.zero = first * self.scale, first
+            self.start = first * self.scale
+            self.zero = first
 
     def _settle_calendar(self, cells: list[str], options: ReadOptions) -> None:
-        table, clock_s = self._table, parse_clock(cells[self.column])
+        table = self._table
+        clock_s = parse_clock(cells[self.column])
         if clock_s is not None:
             self._date_column = table.find(*_DATE_NAMES)
             if self._date_column is None:
@@ -103,14 +108,16 @@ class TimeColumn:
         return (self._table.number(line, cells[self.column]) - self.zero) * self.scale
 
     def _clock(self) -> RowTime:
-        previous, days = self.clock_s or 0.0, 0
+        previous = self.clock_s or 0.0
+        days = 0
 
         def read(_line: int, cells: list[str]) -> float:
             nonlocal previous, days
             now = parse_clock(cells[self.column])
             if now is None:
                 return math.nan
-            days, previous = days + (now < previous - 43200), now
+            days = days + (now < previous - 43200)
+            previous = now
             return now + 86400 * days - (self.clock_s or 0.0)
 
         return read
@@ -118,7 +125,8 @@ class TimeColumn:
     def _calendar(self) -> RowTime:
         """Most devices ignore daylight saving. An hour's jump just as the zone changes shows one that does not."""
         previous: datetime | None = None
-        elapsed_s, start = 0.0, self.start or 0.0
+        elapsed_s = 0.0
+        start = self.start or 0.0
 
         def read(_line: int, cells: list[str]) -> float:
             nonlocal previous, elapsed_s

@@ -7,7 +7,11 @@ from xml.parsers import expat
 from ultradian.errors import InputError
 from ultradian.stream.files.text.lines import find_encoding, first_bytes, open_bytes
 
-_DEEPEST, _PIECE, _LONGEST_TAG, _LONGEST_FIELD, _MOST_FIELDS = 50, 1 << 16, 1 << 20, 1000, 100
+_DEEPEST = 50
+_PIECE = 1 << 16
+_LONGEST_TAG = 1 << 20
+_LONGEST_FIELD = 1000
+_MOST_FIELDS = 100
 # An editor that saves a file in another encoding leaves its declaration as it was.
 _ENCODINGS: dict[str | None, str] = {"utf-8": "UTF-8", "utf-8-sig": "UTF-8", "utf-16": "UTF-16", "cp1252": "ISO-8859-1"}
 
@@ -30,8 +34,11 @@ def texts(path: Path) -> Iterator[tuple[tuple[str, ...], str | None]]:
     def refuse_entities(*_: object) -> None:
         raise InputError(f"{path}: it declares XML entities, which no scoring or actigraphy tool does. It is not read.")
 
-    parser.StartElementHandler, parser.EndElementHandler, parser.EntityDeclHandler = start, end, refuse_entities
-    parser.CharacterDataHandler, parser.buffer_text = lambda text: found.append((tuple(names), text)), True
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
+    parser.EntityDeclHandler = refuse_entities
+    parser.CharacterDataHandler = lambda text: found.append((tuple(names), text))
+    parser.buffer_text = True
     with open_bytes(path) as file:
         unparsed = 0
         while True:

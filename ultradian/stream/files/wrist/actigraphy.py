@@ -126,11 +126,10 @@ def read_actigraph_csv(path: Path, options: ReadOptions) -> FileSignal:
         return match[1]
 
     order: DateOrder = options.date_order or ("dmy" if re.search(r"date format d", head) else "mdy")
-    day, time = stated(r"Start Date ([\d./-]+)"), stated(r"Start Time ([\d:]+)")
-    start, epoch_s = (
-        unix_time(parse_moment(f"{day} {time}", order), options.zone),
-        parse_clock(stated(r"ss\) ([\d:]+)")),
-    )
+    day = stated(r"Start Date ([\d./-]+)")
+    time = stated(r"Start Time ([\d:]+)")
+    start = unix_time(parse_moment(f"{day} {time}", order), options.zone)
+    epoch_s = parse_clock(stated(r"ss\) ([\d:]+)"))
     mode = int(stated(r"Mode = (\d+)")) if epoch_s else 12  # bits 2 and 3 say that there is a second and a third axis
     table = _actigraph_table(path, lines, ["axis1", *["axis2"] * (mode >> 2 & 1), *["axis3"] * (mode >> 3 & 1)])
     found = (table.find(*names) for names in _ACTIGRAPH_AXES)
@@ -153,7 +152,8 @@ def read_actigraph_csv(path: Path, options: ReadOptions) -> FileSignal:
     layout = Layout(float(stated(r"at ([1-9]\d*) Hz")), ("x", "y", "z"), ("g",) * 3)
 
     def packets() -> Iterator[Samples]:
-        remaining, first = rows(), 0
+        remaining = rows()
+        first = 0
         while batch := list(islice(remaining, _ROWS)):
             yield Samples("accel", first / layout.rate_hz, layout, np.array(batch))
             first += len(batch)
@@ -162,7 +162,9 @@ def read_actigraph_csv(path: Path, options: ReadOptions) -> FileSignal:
 
 
 def read_motionwatch(path: Path, options: ReadOptions) -> FileSignal:
-    start, motion, channels = None, None, 0
+    start = None
+    motion = None
+    channels = 0
     for name, fields in xml.records(path, ("property", "channel")):
         if fields.get("name") == "=StartTime":
             start = unix_time(parse_moment(fields.get("content", ""), "dmy"), options.zone)
@@ -174,7 +176,8 @@ def read_motionwatch(path: Path, options: ReadOptions) -> FileSignal:
     wanted, fields = motion
 
     def counts() -> Iterator[float]:
-        channel, rest = 0, ""
+        channel = 0
+        rest = ""
         for names, text in xml.texts(path):
             if channel == wanted and names[-2:] == ("channel", "data"):
                 *whole, rest = re.split(r"[,\s]+", rest[:400] + (text or ","))

@@ -48,14 +48,17 @@ def counts_from_table(
     table: Table, count_of: RowCount, name: str, options: ReadOptions, event: int | None = None
 ) -> FileSignal:
     """A row that is not 0 in the column `event` is stamped with the press of a button within its epoch."""
-    times, duration = find_time_column(table, options), table.find("duration")
+    times = find_time_column(table, options)
+    duration = table.find("duration")
     epoch_s = _count_epoch(table, times, options) if duration is None else 0.0
 
     def packets() -> Iterator[Counts]:
-        time, end_s = times.reader() if times else None, None
+        time = times.reader() if times else None
+        end_s = None
         for line, cells in table.rows():
             duration_s = epoch_s if duration is None else read_duration(table, duration, line, cells)
-            t, count = time(line, cells) if time else end_s or 0.0, count_of(line, cells)
+            t = time(line, cells) if time else end_s or 0.0
+            count = count_of(line, cells)
             if event is not None and cells[event].strip() != "0" and end_s is not None and 0 < t - end_s < duration_s:
                 t = end_s
             if not 0.1 <= duration_s <= 600:
