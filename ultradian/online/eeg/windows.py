@@ -52,6 +52,22 @@ class Windows(msgspec.Struct, frozen=True, eq=False):
     def end_s(self, offset: int) -> float:
         return self.origin_s + (self.first + offset + 1) * self.length_s
 
+    def of_lead(self) -> Iterator[tuple[float, Array | None]]:
+        """For each whole window, its end in session time and a copy of the lead channel's unfiltered samples.
+
+        The samples are None for a window that is not clean. A partial piece gives nothing.
+        """
+        if self.partial:
+            return
+        rate_hz = self.layout.rate_hz
+        window_samples = int(self.length_s * rate_hz + 1e-4)
+        for offset, clean in enumerate(self.clean[0]):
+            if not clean or self.raw is None:
+                yield self.end_s(offset), None
+                continue
+            start = first_sample_at((self.first + offset) * self.length_s, rate_hz) - self.first_sample
+            yield self.end_s(offset), self.raw[0, start : start + window_samples].copy()
+
 
 class WindowState(msgspec.Struct):
     origin_s: float = 0.0
