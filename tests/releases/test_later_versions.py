@@ -79,8 +79,8 @@ def test_a_changed_constant(old_store, broker, tmp_path, ending, least_delta, st
 def test_an_added_estimator(old_store, undisturbed, broker, tmp_path):
     later = edited(
         tmp_path / "later",
-        ('        "bursts": BurstFinder(', '        "counter": WindowCounter(),\n        "bursts": BurstFinder('),
-        ("\ndef _staging(", "\nfrom ultradian.online.counter import WindowCounter\ndef _staging("),
+        ("    BURSTS,\n", '    Measure(name="counter", estimator=lambda *_: WindowCounter()),\n    BURSTS,\n'),
+        ("\nWINDOWS = Measure(", "\nfrom ultradian.online.counter import WindowCounter\nWINDOWS = Measure("),
         new_files={"online/counter.py": COUNTER},
     )
     with running(old_store.copy(tmp_path / "service", "killed", broker, later.env)) as service:
@@ -104,7 +104,7 @@ def test_a_renamed_setting(old_store, undisturbed, broker, tmp_path):
     )
     with running(old_store.copy(tmp_path / "service", "stopped", broker, later.env)) as service:
         after = go_on(service, broker, old_store.served)
-        assert "does not know" not in service.log()
+        assert "no installed measure has" not in service.log()
     assert_same_values(after, undisturbed)
     assert any(field(after.updates["cage1"], "propensity", "p"))
     stored = "StoredRecording(Path(sys.argv[1]), 'cage1', sys.argv[2]).settings.model_dump_json()"

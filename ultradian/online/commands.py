@@ -4,7 +4,7 @@ from typing import TypeAlias
 
 import msgspec
 
-from ultradian.online.rules.alerts import Acknowledge, KeepWatching, Raise, Resolve, SetRules
+from ultradian.online.rules.state import Acknowledge, KeepWatching, Raise, Resolve, SetRules
 
 
 class AddNote(msgspec.Struct, frozen=True, tag="note"):

@@ -11,10 +11,12 @@ import msgspec
 
 from ultradian.errors import quoted
 from ultradian.online.commands import AddNote, Command, SkipSeq, TurnOff
+from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator, SessionClock
 from ultradian.online.fractal.estimator import Spectrum
 from ultradian.online.registry import build_estimators, with_dependants
-from ultradian.online.rules.alerts import OLD_DATA_S, Alerter, AlertState, Raise, SetRules
+from ultradian.online.rules.alerts import OLD_DATA_S, Alerter
+from ultradian.online.rules.state import AlertState, Raise, SetRules, make_key
 from ultradian.online.settings import Settings
 from ultradian.stream import codec
 from ultradian.stream.channels import Selector
@@ -31,6 +33,7 @@ Builder = Callable[[Settings, SessionClock], dict[str, Estimator[Any]]]
 STATE_VERSION = 1  # raise it when any estimator's state changes shape or meaning
 MEASURE_FAILED = "measure-failed"
 _REMEMBERED_SESSIONS = 1000
+_TIME_DIGITS = 6
 _RULES = "alert rules"  # can fail and be turned off, like an estimator
 
 
@@ -303,11 +306,25 @@ class SubjectPipeline:
                 yield from self._run(_RULES, self.alerter.watch, (event, signal, is_old), signal)
         elif isinstance(event, Spectrum):
             yield event
+        if isinstance(event, Windows) and self.alerter.has_bad_leads and not event.partial:
+            yield from self._hand_on_and_judge_leads(event, signal)
+        else:
+            yield from self._hand_on(event, signal)
+
+    def _hand_on(self, event: object, signal: str) -> Iterator[Output]:
         for name, estimator in self._readers.get(type(event), ()):
             if estimator.can_wait:
                 self._waiting.append((name, event, signal))
             else:
                 yield from self._run(name, estimator.update, (event,), signal)
+
+    def _hand_on_and_judge_leads(self, windows: Windows, signal: str) -> Iterator[Output]:
+        """The alerter judges the leads at each window's end: as updates reach that time, or else afterwards."""
+        ends_s = [round(windows.end_s(offset), _TIME_DIGITS) for offset in range(windows.stop - windows.first)]
+        self.alerter.expect_windows(ends_s)
+        yield from self._hand_on(windows, signal)
+        is_old = self._now - self.timeline.unix_time(signal, ends_s[-1]) > OLD_DATA_S
+        yield from self._run(_RULES, self.alerter.judge_leads, (ends_s[-1], is_old), signal)
 
     def _run(
         self, name: str, step: Callable[..., Iterable[object]], arguments: tuple[object, ...], signal: str
@@ -340,7 +357,7 @@ class SubjectPipeline:
         message = f"The measure {name} {cause}, and is off until this session ends."
         if others:
             message += f" What needs it is off too: {', '.join(others)}."
-        failure = Raise(f"measure\n{name}", MEASURE_FAILED, "critical", message)
+        failure = Raise(make_key("measure", name), MEASURE_FAILED, "critical", message)
         for alert in self.alerter.command(failure, self._present_s()):
             yield from self._dispatch(alert)
 
@@ -348,7 +365,7 @@ class SubjectPipeline:
         """Give the update its number and date, and return its Unix time. One that cannot be sent takes no number."""
         ledger = self.ledger
         update.subject = self.subject
-        update.t = round(update.t, 6)
+        update.t = round(update.t, _TIME_DIGITS)
         unix_time = self._now
         if session := ledger.session:
             unix_time = session.start + update.t if session.ended else self.timeline.unix_time(signal, update.t)

@@ -13,8 +13,8 @@ from pydantic import Field, field_validator, model_validator
 
 from ultradian.errors import InputError, quoted
 from ultradian.online.renamed_settings import with_current_names
-from ultradian.online.rules.alerts import SetRules
 from ultradian.online.rules.conditions import Rule, Severity
+from ultradian.online.rules.state import SetRules
 from ultradian.online.settings import Settings
 from ultradian.server.mqtt.config import MqttConfig
 from ultradian.stream.channels import AccelChannels, EegChannels
@@ -57,7 +57,7 @@ class SubjectConfig(Settings):
         values = {name: getattr(self, name) for name in Settings.model_fields}
         for name, kind in (("eeg", EegChannels), ("accel", AccelChannels)):
             values[name] = kind(**{key: getattr(values[name], key) for key in kind.model_fields})
-        return Settings(**values)
+        return Settings(**values, **(self.model_extra or {}))
 
     def target(self, subject: str, signal: str) -> Target:
         return Target(subject, signal, self.stage_epoch_s, {"eeg": self.eeg, "accel": self.accel}.get(signal))  # type: ignore[arg-type]

@@ -11,7 +11,7 @@ from fastapi import HTTPException
 
 from ultradian.errors import quoted
 from ultradian.online.commands import AddNote
-from ultradian.online.rules.alerts import Acknowledge, KeepWatching
+from ultradian.online.rules.state import Acknowledge, KeepWatching
 from ultradian.server.engine import Engine
 from ultradian.server.engine.subject import Subject
 from ultradian.server.journal.records import Batch, JournalError, Record

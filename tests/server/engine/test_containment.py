@@ -19,7 +19,8 @@ from ultradian.online.eeg.windows import WindowCutter
 from ultradian.online.fractal.estimator import FractalEstimator
 from ultradian.online.lids.bins import LidsEstimator
 from ultradian.online.pipeline import SubjectPipeline
-from ultradian.online.rules.alerts import Acknowledge, Alerter
+from ultradian.online.rules.alerts import Alerter
+from ultradian.online.rules.state import Acknowledge
 from ultradian.online.staging.hypnogram import Hypnogram
 from ultradian.server.engine import checkpoints, pruning
 from ultradian.server.engine.redeliveries import Redeliveries

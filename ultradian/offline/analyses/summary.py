@@ -9,7 +9,7 @@ import numpy as np
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import Recorded, Signal
 from ultradian.offline.reference import paper_forms, stages, windows, wrist
-from ultradian.offline.reference.session import conditions_of
+from ultradian.offline.reference.batch import conditions_of
 from ultradian.online.rem.lights import parse_lights, phase_at
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array

@@ -8,7 +8,7 @@ import pandas as pd
 from ultradian.offline.agreement import kappa
 from ultradian.offline.recorded import Recorded
 from ultradian.offline.reference import Rows, bursts, paper_forms, windows, wrist
-from ultradian.offline.reference.session import conditions_of
+from ultradian.offline.reference.batch import conditions_of
 from ultradian.offline.validation.parity import flat
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
@@ -76,10 +76,10 @@ def _bout_fidelity(live: Rows, bins: pd.DataFrame, s: Settings) -> dict[str, Any
 
 
 def describe(report: dict[str, Any]) -> str:
-    lines = ["Parity, live against the batch twins:"]
+    lines = ["Parity, live against the batch references:"]
     for kind, entry in report["parity"]["kinds"].items():
         verdict = f"{entry['mismatches']} MISMATCHES, first {entry['first_mismatch']}" if entry["mismatches"] else "ok"
-        lines.append(f"  {kind:<12}{entry['live']:>7} live{entry['twin']:>7} twin  {verdict}")
+        lines.append(f"  {kind:<12}{entry['live']:>7} live{entry['twin']:>7} batch  {verdict}")
     left_out = report["parity"]["not_compared"]
     lines.append("Not compared:")
     lines += [f"  {name:<12}{reason}" for name, reason in left_out["fields"].items()]

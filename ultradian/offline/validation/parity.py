@@ -101,9 +101,9 @@ def _mismatches(
         return
     for name in reference | mine:
         live_value = mine.get(name, _ABSENT)
-        twin_value = reference.get(name, _ABSENT)
-        if name not in uncompared and not _agrees(name, live_value, twin_value, fields):
-            yield {"t": mine["t"], "field": name, "live": live_value, "twin": twin_value}
+        reference_value = reference.get(name, _ABSENT)
+        if name not in uncompared and not _agrees(name, live_value, reference_value, fields):
+            yield {"t": mine["t"], "field": name, "live": live_value, "twin": reference_value}
 
 
 def _agrees(name: str, mine: Any, theirs: Any, fields: dict[str, Any]) -> bool:

@@ -1,111 +1,60 @@
 """One subject's alerts: its rules, its bad leads, and what the service tells it. All by the data's own time."""
 
 import hashlib
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping
 from functools import lru_cache
 from typing import Literal
 
 import msgspec
-from pydantic import TypeAdapter
 
-from ultradian.online.rules.conditions import Rule, Severity, condition, value_at
-from ultradian.updates import CLASSES, Alert, Gap, Quality, Update
+from ultradian.online.registry import update_classes
+from ultradian.online.rules.conditions import Rule, condition, value_at
+from ultradian.online.rules.leads import judge_leads, note_condition
+from ultradian.online.rules.matching import match_published
+from ultradian.online.rules.state import (
+    Acknowledge,
+    Active,
+    AlertState,
+    KeepWatching,
+    Raise,
+    Resolve,
+    SetRules,
+    make_key,
+    no_data_key,
+    rule_and_channel,
+    rule_key,
+    silent_signal,
+)
+from ultradian.updates import Alert, Gap, Quality, Update
 
-BAD_LEAD_S = 60.0
 OLD_DATA_S = 90 * 60.0  # more than a clock that missed a change to summer time, and a LIDS bin sent one bin late
-NO_DATA = "no-data"
-_LEAD_FAULTS = {
-    "flat": "flat",
-    "railed": "on the rail",
-    "mains": "swamped by mains hum",
-    "missing": "sending no values",
-}
-_RULES = TypeAdapter(tuple[Rule, ...])
-_read_rules = lru_cache(maxsize=256)(_RULES.validate_json)
+_ROUNDING_S = 1e-6
+_ID_PREFIX_LENGTH = 10
 
 
 @lru_cache(maxsize=4096)
-def _rules_on(rules: str, kind: str) -> tuple[Rule, ...]:
-    return tuple(rule for rule in _read_rules(rules) if kind in condition(rule.when).kinds)
+def _rules_on(rules: SetRules, kind: str) -> tuple[Rule, ...]:
+    return tuple(rule for rule in rules.read() if kind in condition(rule.when).kinds)
 
 
-class SetRules(msgspec.Struct, frozen=True, tag="rules"):
-    rules: str = "[]"
-
-    @classmethod
-    def of(cls, rules: tuple[Rule, ...]) -> "SetRules":
-        return cls(_RULES.dump_json(rules, by_alias=True).decode())
-
-
-class Raise(msgspec.Struct, frozen=True, tag="raise"):
-    """A technical alert. While it fires, rules on its `signal` are held back.
-
-    One that tells of a past event has no condition that could end, so it fires `until_seen`: acknowledging resolves it.
-    """
-
-    key: str
-    name: str
-    severity: Severity
-    message: str
-    signal: str | None = None
-    until_seen: bool = False
-
-
-class Resolve(msgspec.Struct, frozen=True, tag="resolve"):
-    key: str
-
-
-class Acknowledge(msgspec.Struct, frozen=True, tag="acknowledge"):
-    id: str
-
-
-class KeepWatching(msgspec.Struct, frozen=True, tag="keep watching"):
-    """Whether data are still expected once the session has ended, as they are if its sender did not end it."""
-
-    wanted: bool = True
-
-
-class Active(msgspec.Struct):
-    cause: Raise
-    id: str
-    acknowledged: bool = False
-    old_data: bool = False
-
-
-def no_data_key(signal: str) -> str:
-    """Of the alert for a silent signal. With no signal, it is for a subject that has sent nothing."""
-    return f"{NO_DATA}\n{signal}"
-
-
-def id_number(alert_id: str) -> int:
-    """A subject's alerts are numbered from 1."""
-    return int(alert_id.rpartition("-")[2])
-
-
-class Lead(msgspec.Struct):
-    """A channel that has gone bad. One good window in a bad stretch does not end it."""
-
-    bad_since_s: float
-    fault: str
-    good_since_s: float | None = None
-
-
-class AlertState(msgspec.Struct):
-    rules: SetRules = SetRules()
-    raised: int = 0
-    active: dict[str, Active] = {}
-    true_since_s: dict[str, float] = {}
-    resolved_s: dict[str, float] = {}
-    leads: dict[str, Lead] = {}
-    latest: dict[str, bytes] = {}  # only of kinds that a rule joins with another
-    gap_end_s: float | None = None
-    reported_s: float | None = None
-    keeps_watching: bool = False
+def _message(rule: Rule, latest: Mapping[str, Update], channel: str | None) -> str:
+    """The rule's words, and the values that made it fire."""
+    values = []
+    for path in dict.fromkeys(condition(rule.when).fields):
+        value = value_at(latest, path)
+        text = f"{value:.3g}" if isinstance(value, float) else value
+        values.append(f"{'.'.join(path)} is {text}")
+    where = f" on {channel}" if channel else ""
+    return f"{rule.message or rule.when} ({', '.join(values)}{where})"
 
 
 class Alerter:
+    """Each method that can change an alert yields the changes, which the pipeline then numbers and dates."""
+
     def __init__(self, subject: str) -> None:
-        self._prefix = hashlib.sha256(subject.encode()).hexdigest()[:10]
+        self._id_prefix = hashlib.sha256(subject.encode()).hexdigest()[:_ID_PREFIX_LENGTH]
+        self._window_ends: deque[float] = deque()  # at which the leads have yet to be judged
         self.state = AlertState()
 
     @property
@@ -115,6 +64,10 @@ class Alerter:
     @property
     def keeps_watching(self) -> bool:
         return self.state.keeps_watching
+
+    @property
+    def has_bad_leads(self) -> bool:
+        return bool(self.state.leads)
 
     @property
     def awaits_acknowledgement(self) -> bool:
@@ -127,35 +80,27 @@ class Alerter:
 
     def silent_signals(self) -> set[str]:
         """Those for which `no-data` is firing."""
-        prefix = no_data_key("")
-        return {key.removeprefix(prefix) for key in self.state.active if key.startswith(prefix)}
+        signals = map(silent_signal, self.state.active)
+        return {signal for signal in signals if signal is not None}
 
     def skip_ids(self, count: int) -> None:
         self.state.raised += count
 
     def command(self, command: SetRules | Raise | Resolve | Acknowledge | KeepWatching, t: float) -> Iterator[Alert]:
-        state = self.state
-        if isinstance(command, SetRules):
-            kept = {rule.name for rule in set(_read_rules(command.rules)) & set(_read_rules(state.rules.rules))}
-            state.rules = command
-            state.true_since_s = {key: s for key, s in state.true_since_s.items() if key.split("\n")[1] in kept}
-            for key in [key for key in state.active if key.startswith("rule\n") and key.split("\n")[1] not in kept]:
-                yield from self._resolve(key, t)
-        elif isinstance(command, Raise):
-            yield from self._raise(command, t)
-        elif isinstance(command, Resolve):
-            yield from self._resolve(command.key, t)
-        elif isinstance(command, KeepWatching):
-            state.keeps_watching = command.wanted
-            for signal in () if command.wanted else sorted(self.silent_signals()):
-                yield from self._resolve(no_data_key(signal), t)
-        else:
-            for key, active in list(state.active.items()):
-                if active.id == command.id and not active.acknowledged:
-                    active.acknowledged = True
-                    yield self._update(active, "acknowledged", t)
-                    if active.cause.until_seen:
-                        yield from self._resolve(key, t)
+        match command:
+            case SetRules():
+                yield from self._set_rules(command, t)
+            case Raise():
+                yield from self._raise(command, t)
+            case Resolve():
+                yield from self._resolve(command.key, t)
+            case Acknowledge():
+                yield from self._acknowledge(command.id, t)
+            case KeepWatching():
+                self.state.keeps_watching = command.wanted
+                if not command.wanted:
+                    for signal in sorted(self.silent_signals()):
+                        yield from self._resolve(no_data_key(signal), t)
 
     def begin_session(self, t: float) -> Iterator[Alert]:
         self.state.keeps_watching = False
@@ -164,9 +109,8 @@ class Alerter:
     def end_session(self, t: float) -> Iterator[Alert]:
         """Resolve all that the session's end settles, and forget what was known of its data."""
         state = self.state
-        still_silent = {no_data_key(signal) for signal in self.silent_signals() if state.keeps_watching}
-        for key, active in list(state.active.items()):
-            if key not in still_silent and not active.cause.until_seen:
+        for key in self.lasting_keys():
+            if not (state.keeps_watching and silent_signal(key) is not None):
                 yield from self._resolve(key, t)
         self.state = AlertState(state.rules, state.raised, state.active, keeps_watching=state.keeps_watching)
 
@@ -177,22 +121,20 @@ class Alerter:
         only published is resolved, and one that only the replay found fires now, under an id that was never used.
         """
         state = self.state
-        published = list(unresolved)
-        unmatched = dict(state.active)
-        for is_same in (_same_id, _same_message, _same_channel):
-            for key, active in list(unmatched.items()):
-                if alert := next((alert for alert in published if is_same(key, active, alert)), None):
-                    cause = msgspec.structs.replace(active.cause, message=alert.message)
-                    state.active[key] = Active(cause, alert.id, alert.state == "acknowledged", alert.old_data)
-                    published.remove(alert)
-                    del unmatched[key]
+        matches = match_published(state.active, unresolved)
         state.raised = max(state.raised, highest_id)
-        for alert in published:
-            cause = Raise("", alert.name, alert.severity, alert.message)
-            yield self._update(Active(cause, alert.id, old_data=alert.old_data), "resolved", t)
-        for key, active in unmatched.items():
-            del state.active[key]
-            yield from self._raise(active.cause, t, active.old_data)
+        for alert in unresolved:
+            if alert not in matches.values():
+                cause = Raise("", alert.name, alert.severity, alert.message)
+                yield self._change(Active(cause, alert.id, old_data=alert.old_data), "resolved", t)
+        for key, active in list(state.active.items()):
+            if key in matches:
+                alert = matches[key]
+                cause = msgspec.structs.replace(active.cause, message=alert.message)
+                state.active[key] = Active(cause, alert.id, alert.state == "acknowledged", alert.old_data)
+            else:
+                del state.active[key]
+                yield from self._raise(active.cause, t, active.old_data)
 
     def is_watching(self, update: Update) -> bool:
         """False for the many updates that can change no alert."""
@@ -201,22 +143,103 @@ class Alerter:
             return False
         if state.leads or state.active or isinstance(update, Quality | Gap):
             return True
-        return bool(_rules_on(state.rules.rules, update.kind))
+        return bool(_rules_on(state.rules, update.kind))
 
     def watch(self, update: Update, signal: str, is_old: bool) -> Iterator[Alert]:
         """The alerts that an update changes. `is_old` says that it describes old data."""
         state = self.state
         if isinstance(update, Quality):
-            yield from self._quality(update, is_old)
+            yield from self._note_quality(update, is_old)
         elif isinstance(update, Gap) and update.signal == "eeg":
             state.gap_end_s = update.end
-        elif update.kind == "ratio" and state.leads:
-            yield from self._check_leads(update.t, is_old)
-        for rule in _rules_on(state.rules.rules, update.kind):
+        yield from self.judge_leads(update.t, is_old)  # first, since a bad lead holds rules back
+        for rule in _rules_on(state.rules, update.kind):
             yield from self._apply(rule, update, signal, is_old)
         if not is_old:
             for key in [key for key, active in state.active.items() if active.cause.signal == signal]:
                 yield from self._renew(key, update.t)
+
+    def expect_windows(self, ends_s: Iterable[float]) -> None:
+        """The EEG's windows are the clock by which leads are judged. These are about to be measured."""
+        self._window_ends = deque(ends_s)
+
+    def judge_leads(self, until_s: float, is_old: bool) -> Iterator[Alert]:
+        """At the end of each expected window up to this time."""
+        while self._window_ends and self._window_ends[0] <= until_s:
+            t = self._window_ends.popleft()
+            verdict = judge_leads(self.state, t)
+            if isinstance(verdict, Raise):
+                yield from self._raise(verdict, t, is_old)
+            elif verdict:
+                yield from self._resolve(verdict.key, t)
+
+    def _set_rules(self, rules: SetRules, t: float) -> Iterator[Alert]:
+        """A rule that has not changed goes on as it was."""
+        state = self.state
+        kept = {rule.name for rule in set(rules.read()) & set(state.rules.read())}
+        state.rules = rules
+        for key in dict.fromkeys([*state.active, *state.true_since_s]):
+            rule = rule_and_channel(key)
+            if rule and rule[0] not in kept:
+                state.true_since_s.pop(key, None)
+                yield from self._resolve(key, t)
+
+    def _acknowledge(self, alert_id: str, t: float) -> Iterator[Alert]:
+        for key, active in list(self.state.active.items()):
+            if active.id == alert_id and not active.acknowledged:
+                active.acknowledged = True
+                yield self._change(active, "acknowledged", t)
+                if active.cause.until_seen:
+                    yield from self._resolve(key, t)
+
+    def _note_quality(self, change: Quality, is_old: bool) -> Iterator[Alert]:
+        key = make_key("signal", change.signal)
+        if change.channel is not None:
+            note_condition(self.state, change.channel, change)
+        elif change.condition == "off_wrist":
+            cause = Raise(key, "off-wrist", "warning", "The device seems to be off the wrist.", change.signal)
+            yield from self._raise(cause, change.t, is_old)
+        elif change.condition == "wrong_rate":
+            cause = Raise(key, "bad-lead", "warning", change.message or "", change.signal)
+            yield from self._raise(cause, change.t, is_old)
+        elif change.condition == "ok":
+            yield from self._resolve(key, change.t)
+
+    def _apply(self, rule: Rule, update: Update, signal: str, is_old: bool) -> Iterator[Alert]:
+        state = self.state
+        when = condition(rule.when)
+        t = update.t
+        joins_kinds = len(when.kinds) > 1
+        channel = None if joins_kinds else getattr(update, "channel", None)
+        latest = self._latest_of_each_kind(update) if joins_kinds else {update.kind: update}
+        key = rule_key(rule.name, channel)
+        is_firing = key in state.active
+        if self._is_held_back(update, signal):
+            state.true_since_s.pop(key, None)
+        elif not when.test(latest, rule.hysteresis if is_firing else 0.0):
+            state.true_since_s.pop(key, None)
+            if is_firing:
+                state.resolved_s[key] = t
+                yield from self._resolve(key, t)
+        else:
+            has_lasted = t - state.true_since_s.setdefault(key, t) >= rule.for_s - _ROUNDING_S
+            has_rested = key not in state.resolved_s or t - state.resolved_s[key] >= rule.cooldown
+            if is_firing and not is_old:
+                yield from self._renew(key, t)
+            elif has_lasted and has_rested and not is_firing:
+                yield from self._raise(Raise(key, rule.name, rule.severity, _message(rule, latest, channel)), t, is_old)
+
+    def _is_held_back(self, update: Update, signal: str) -> bool:
+        """While a signal is known to be bad or silent, rules on its measures neither fire nor resolve."""
+        if isinstance(update, Quality | Gap):
+            return False
+        return any(active.cause.signal == signal for active in self.state.active.values())
+
+    def _latest_of_each_kind(self, update: Update) -> dict[str, Update]:
+        latest = self.state.latest
+        latest[update.kind] = msgspec.msgpack.encode(update)
+        classes = update_classes()
+        return {kind: msgspec.msgpack.decode(latest[kind], type=classes[kind]) for kind in latest if kind in classes}
 
     def _renew(self, key: str, t: float) -> Iterator[Alert]:
         """An alert that began in old data paged nobody. If it holds in fresh data too, it fires again for those."""
@@ -225,111 +248,27 @@ class Alerter:
             yield from self._resolve(key, t)
             yield from self._raise(active.cause, t)
 
-    def _quality(self, update: Quality, is_old: bool) -> Iterator[Alert]:
-        leads = self.state.leads
-        signal = update.signal
-        t = update.t
-        if update.channel is not None:
-            lead = leads.get(update.channel)
-            if update.condition in _LEAD_FAULTS:
-                leads[update.channel] = Lead(lead.bad_since_s if lead else update.start, _LEAD_FAULTS[update.condition])
-            elif lead and lead.good_since_s is None:
-                lead.good_since_s = update.start
-        elif update.condition == "off_wrist":
-            cause = Raise(f"signal\n{signal}", "off-wrist", "warning", "The device seems to be off the wrist.", signal)
-            yield from self._raise(cause, t, is_old)
-        elif update.condition == "wrong_rate":
-            cause = Raise(f"signal\n{signal}", "bad-lead", "warning", update.message or "", signal)
-            yield from self._raise(cause, t, is_old)
-        elif update.condition == "ok":
-            yield from self._resolve(f"signal\n{signal}", t)
-
-    def _check_leads(self, t: float, is_old: bool) -> Iterator[Alert]:
-        leads = self.state.leads
-        if self.state.gap_end_s is not None and t < self.state.gap_end_s + 10:  # a silent sender is no bad lead
-            for lead in leads.values():
-                lead.bad_since_s = max(lead.bad_since_s, t)
-        for name in [
-            name
-            for name, lead in leads.items()
-            if lead.good_since_s is not None and t - lead.good_since_s >= BAD_LEAD_S / 2
-        ]:
-            del leads[name]
-        bad = [
-            f"{name} is {lead.fault}"
-            for name, lead in leads.items()
-            if lead.good_since_s is None and t - lead.bad_since_s >= BAD_LEAD_S
-        ]
-        if bad:
-            yield from self._raise(Raise("leads", "bad-lead", "warning", f"{', '.join(bad[:8])}.", "eeg"), t, is_old)
-        elif not leads:
-            yield from self._resolve("leads", t)
-
-    def _apply(self, rule: Rule, update: Update, signal: str, is_old: bool) -> Iterator[Alert]:
-        state = self.state
-        when = condition(rule.when)
-        t = update.t
-        channel = getattr(update, "channel", None) if len(when.kinds) == 1 else None
-        key = f"rule\n{rule.name}\n{channel or ''}"
-        latest = {update.kind: update}
-        if len(when.kinds) > 1:
-            state.latest[update.kind] = msgspec.msgpack.encode(update)
-            latest = {kind: msgspec.msgpack.decode(data, type=CLASSES[kind]) for kind, data in state.latest.items()}
-        held = update.kind not in ("quality", "gap") and any(a.cause.signal == signal for a in state.active.values())
-        if held or not when.test(latest, rule.hysteresis if key in state.active else 0.0):
-            state.true_since_s.pop(key, None)
-            if key in state.active and not held:
-                state.resolved_s[key] = t
-                yield from self._resolve(key, t)
-            return
-        if key in state.active and not is_old:
-            yield from self._renew(key, t)
-        lasted = t - state.true_since_s.setdefault(key, t) >= rule.for_s - 1e-6
-        if (
-            lasted
-            and key not in state.active
-            and (key not in state.resolved_s or t - state.resolved_s[key] >= rule.cooldown)
-        ):
-            values = ((".".join(path), value_at(latest, path)) for path in dict.fromkeys(when.fields))
-            seen = ", ".join(f"{name} is {f'{x:.3g}' if isinstance(x, float) else x}" for name, x in values)
-            message = f"{rule.message or rule.when} ({seen}{f' on {channel}' if channel else ''})"
-            yield from self._raise(Raise(key, rule.name, rule.severity, message), t, is_old)
-
     def _raise(self, cause: Raise, t: float, is_old: bool = False) -> Iterator[Alert]:
         state = self.state
         if cause.key not in state.active:
             state.raised += 1
-            active = state.active[cause.key] = Active(cause, f"{self._prefix}-{state.raised}", old_data=is_old)
-            yield self._update(active, "firing", t)
+            state.active[cause.key] = Active(cause, f"{self._id_prefix}-{state.raised}", old_data=is_old)
+            yield self._change(state.active[cause.key], "firing", t)
 
     def _resolve(self, key: str, t: float) -> Iterator[Alert]:
-        if active := self.state.active.pop(key, None):
-            yield self._update(active, "resolved", t)
+        if key in self.state.active:
+            yield self._change(self.state.active.pop(key), "resolved", t)
 
-    def _update(self, active: Active, change: Literal["firing", "acknowledged", "resolved"], t: float) -> Alert:
+    def _change(self, active: Active, change: Literal["firing", "acknowledged", "resolved"], t: float) -> Alert:
+        """Signals run ahead of each other, but alerts must come in order of `t`."""
         state = self.state
-        cause = active.cause
         state.reported_s = t if state.reported_s is None else max(t, state.reported_s)
         return Alert(
             t=state.reported_s,
             id=active.id,
-            name=cause.name,
+            name=active.cause.name,
             state=change,
-            severity=cause.severity,
-            message=cause.message,
+            severity=active.cause.severity,
+            message=active.cause.message,
             old_data=active.old_data,
         )
-
-
-def _same_id(key: str, active: Active, alert: Alert) -> bool:
-    return active.id == alert.id and _same_message(key, active, alert)
-
-
-def _same_message(key: str, active: Active, alert: Alert) -> bool:
-    return (active.cause.name, active.cause.message) == (alert.name, alert.message)
-
-
-def _same_channel(key: str, active: Active, alert: Alert) -> bool:
-    """A rule's message quotes values, which changed code may make others. It ends with the channel, if there is one."""
-    channel = key.split("\n", 2)[2] if key.startswith("rule\n") else ""
-    return active.cause.name == alert.name and (not channel or alert.message.endswith(f" on {channel})"))

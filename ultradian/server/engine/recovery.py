@@ -13,10 +13,11 @@ from dataclasses import dataclass, field
 import msgspec
 
 from ultradian.online.pipeline import Session
-from ultradian.online.rules.alerts import KeepWatching, id_number
+from ultradian.online.registry import update_classes
+from ultradian.online.rules.state import KeepWatching, id_number
 from ultradian.server.engine.subject import Subject
 from ultradian.server.journal.records import Batch, Journal, StoredSession, StoredUpdate, decode_record
-from ultradian.updates import CLASSES, KINDS, Alert
+from ultradian.updates import Alert
 
 log = logging.getLogger(__name__)
 
@@ -132,7 +133,7 @@ def _later_than_stored(subject: Subject, journal: Journal, made: list[StoredUpda
     session = subject.pipeline.ledger.session
     later = []
     for stored in made:
-        update = msgspec.json.decode(stored.json, type=CLASSES[stored.kind])
+        update = msgspec.json.decode(stored.json, type=update_classes()[stored.kind])
         is_new = session and update.session == session.id and stored.t > newest_t.get(stored.kind, -math.inf)
         if is_new and not isinstance(update, Alert):
             update.seq = subject.seq + 1
@@ -155,7 +156,7 @@ def _session_rows(subject: Subject, sessions: list[StoredSession]) -> list[Store
 
 def _newest(subject: Subject, journal: Journal) -> dict[str, StoredUpdate]:
     """The last session's last stored update of each kind."""
-    latest = (journal.latest(subject.name, kind) for kind in KINDS)
+    latest = (journal.latest(subject.name, kind) for kind in update_classes())
     return {update.kind: update for update in latest if update and update.seq >= subject.notes.first_seq}
 
 

@@ -13,7 +13,7 @@ from ultradian.errors import InputError, quoted
 from ultradian.online.commands import SkipSeq
 from ultradian.online.fractal.estimator import Spectrum
 from ultradian.online.pipeline import STATE_VERSION, Output, Session, SubjectPipeline
-from ultradian.online.rules.alerts import KeepWatching, Raise, Resolve, SetRules
+from ultradian.online.rules.state import KeepWatching, Raise, Resolve, SetRules, make_key
 from ultradian.online.settings import Settings
 from ultradian.online.staging.hypnogram import Hypnogram
 from ultradian.server.config import Config
@@ -202,7 +202,7 @@ class Subject:
                 "are lost, and those numbers are not used again."
             )
             self.record(SkipSeq(served_seq), now, batch)
-            lost = Raise(f"lost\n{served_seq}", "updates-lost", "critical", message, until_seen=True)
+            lost = Raise(make_key("lost", str(served_seq)), "updates-lost", "critical", message, until_seen=True)
             self.record(lost, now, batch)
             if self.name == SERVICE:  # it has lost only alerts, and those that still hold fire again
                 self.record(Resolve(lost.key), now, batch)

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple, TypeVar
 from ultradian.errors import quoted
 from ultradian.online import model_files
 from ultradian.online.pipeline import STATE_VERSION
-from ultradian.online.rules.alerts import Resolve
+from ultradian.online.rules.state import Resolve
 from ultradian.server.config import Config
 from ultradian.server.engine.checkpoints import CheckpointSchedule
 from ultradian.server.engine.committer import Committer, Publish

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from ultradian.online.rules.alerts import NO_DATA, Raise, Resolve, no_data_key
+from ultradian.online.rules.state import NO_DATA, Raise, Resolve, no_data_key
 from ultradian.server.config import Config
 from ultradian.server.engine.subject import Subject
 from ultradian.server.faults import Fault

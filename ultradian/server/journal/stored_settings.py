@@ -8,6 +8,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from ultradian.online.plug_ins import installed_measures
 from ultradian.online.rem.lights import parse_lights
 from ultradian.online.renamed_settings import with_current_names
 from ultradian.online.settings import Settings
@@ -29,20 +30,25 @@ def settings_json(settings: Settings) -> str:
 def read_settings(text: str) -> Settings:
     """Settings that any release has stored. One that has been added since takes its default."""
     values = with_current_names(json.loads(text))
-    for key in _remove_unknown(values, Settings):
-        log.warning("A stored session has the setting %s, which this version does not know. It is left out.", key)
+    installed = {measure.name: measure.settings() for measure in installed_measures() if measure.settings}
+    for key in _remove_unknown(values, _fields(Settings) | installed):
+        log.warning("A stored session has the setting %s, which no installed measure has. It is left out.", key)
     return Settings.model_validate(values)
 
 
-def _remove_unknown(values: dict[str, Any], model: type[BaseModel]) -> list[str]:
+def _fields(model: type[BaseModel]) -> dict[str, Any]:
+    """With their defaults."""
+    return {field.alias or name: field.default for name, field in model.model_fields.items()}
+
+
+def _remove_unknown(values: dict[str, Any], known: dict[str, Any]) -> list[str]:
     """Gives the dotted names of what it removed."""
-    removed = [key for key in values if key not in model.model_fields]
+    removed = [key for key in values if key not in known]
     for key in removed:
         del values[key]
     for key, value in values.items():
-        table = model.model_fields[key].default
-        if isinstance(table, BaseModel) and isinstance(value, dict):
-            removed += [f"{key}.{inner}" for inner in _remove_unknown(value, type(table))]
+        if isinstance(known[key], BaseModel) and isinstance(value, dict):
+            removed += [f"{key}.{inner}" for inner in _remove_unknown(value, _fields(type(known[key])))]
     return removed
 
 

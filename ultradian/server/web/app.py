@@ -18,6 +18,7 @@ from ultradian.server.web.access import Gate, Tokens
 from ultradian.server.web.action_routes import action_routes
 from ultradian.server.web.downloads import download_routes
 from ultradian.server.web.hub import Hub
+from ultradian.server.web.measure_routes import measure_routes
 from ultradian.server.web.metrics import Gauges, metrics_registry
 from ultradian.server.web.pages import DASHBOARD, page_routes
 from ultradian.server.web.routes import data_routes
@@ -64,6 +65,7 @@ def build_app(
 
     app.include_router(page_routes(tokens))
     app.include_router(data_routes(dispatcher))
+    app.include_router(measure_routes())
     app.include_router(action_routes(dispatcher, pager))
     app.include_router(download_routes(dispatcher))
     app.mount("/static", StaticFiles(directory=DASHBOARD))

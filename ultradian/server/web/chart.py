@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from ultradian.online.registry import update_classes
 from ultradian.server.journal.records import StoredSession, StoredUpdate
 from ultradian.server.journal.store import Store
-from ultradian.updates import KINDS
 
 _LOOK_AHEAD_S = 3600.0  # an event is revealed after it begins
 
@@ -33,8 +33,8 @@ class SessionView:
         return found if found and found.seq >= self.session.first_seq else None
 
     def extent(self) -> tuple[float, float]:
-        firsts = [u.t for kind in KINDS if (u := self.first(kind))]
-        return min([0.0, *firsts]), max([0.0, *(u.t for kind in KINDS if (u := self.last(kind)))])
+        firsts = [u.t for kind in update_classes() if (u := self.first(kind))]
+        return min([0.0, *firsts]), max([0.0, *(u.t for kind in update_classes() if (u := self.last(kind)))])
 
     def seq_at(self, kind: str, t: float) -> int:
         """The lowest `seq` from which this kind's updates are at `t` or later."""
@@ -72,7 +72,7 @@ def chart(
     channels = view.channels()
     channel = channel if channel in channels else next(iter(channels), None)
     series = {}
-    for kind in KINDS:
+    for kind in update_classes():
         reach = end + _LOOK_AHEAD_S if kind in ("sleep_bout", "lids_fit", "quality") else end
         found = view.between(kind, start, reach, points, max(1, len(channels)) if kind == "fractal" else 1)
         if kind == "fractal" and len(channels) > 1:

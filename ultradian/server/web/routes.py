@@ -1,7 +1,5 @@
 """The HTTP routes that give data."""
 
-import functools
-import operator
 import time
 from typing import Annotated
 
@@ -13,7 +11,6 @@ from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.web import details
 from ultradian.server.web.chart import SessionView, chart
 from ultradian.server.web.websocket import check_kinds
-from ultradian.updates import CLASSES
 
 MAX_UPDATES_PER_PAGE = 10_000
 Seconds = Annotated[float | None, Query(ge=-1e10, le=1e10)]
@@ -110,10 +107,5 @@ def data_routes(dispatcher: Dispatcher) -> APIRouter:
     def distributions(subject: str, session: str | None = None) -> Response:
         """The propensity curve that now applies, and the durations of recent bursts."""
         return json_response(details.distributions(find_session(dispatcher, subject, session), engine.store))
-
-    @router.get("/schema")
-    async def schema() -> Response:
-        """The JSON Schema of an update."""
-        return json_response(msgspec.json.schema(functools.reduce(operator.or_, CLASSES.values())))
 
     return router

@@ -7,10 +7,10 @@ import re
 from fastapi import WebSocket, WebSocketDisconnect
 
 from ultradian.errors import InputError, quoted, suggest
+from ultradian.online.registry import update_classes
 from ultradian.server.engine import Engine
 from ultradian.server.journal.store import Store
 from ultradian.server.web.hub import Hub, Subscription
-from ultradian.updates import KINDS
 
 _POLICY_VIOLATION = 1008
 _TRY_AGAIN_LATER = 1013
@@ -19,8 +19,8 @@ _LONGEST_REASON_BYTES = 120
 
 def check_kinds(kinds: list[str]) -> list[str]:
     for kind in kinds:
-        if kind not in KINDS:
-            raise InputError(f"{quoted(kind, 30)} is not a kind of update. {suggest(kind, KINDS)}")
+        if kind not in update_classes():
+            raise InputError(f"{quoted(kind, 30)} is not a kind of update. {suggest(kind, update_classes())}")
     return kinds
 
 
