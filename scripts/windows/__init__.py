@@ -1,0 +1,1 @@
+"""Tries the built wheel on the Windows build of Python, under Wine. See docs/windows.md."""
