@@ -3,6 +3,7 @@
 import functools
 import re
 import threading
+import time
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
@@ -19,13 +20,14 @@ MARKUP = '<img src=x onerror="alert(1)">'
 expect.set_options(timeout=20_000)
 
 
-def stage(subject, name, number=0):
-    return (f"{subject}/stage", {"t": START + 30 * number, "duration": 30, "stage": name})
+def stage(subject, name, t=START):
+    return (f"{subject}/stage", {"t": t, "duration": 30, "stage": name})
 
 
 def test_the_overview_puts_an_alert_first_until_it_is_acknowledged(broker, serve, page):
     service = serve(broker.config + CONFIG)
-    broker.publish([stage(f"cage{n}", "REM" if n == 150 else "N2") for n in range(200)])
+    just_now = time.time() - 30  # an alert about old data would call nobody
+    broker.publish([stage(f"cage{n}", "REM" if n == 150 else "N2", just_now) for n in range(200)])
     page.goto(service.url)
     expect(page.locator(".tile")).to_have_count(200)
     expect(page.locator(".tile").first).to_contain_text(re.compile("cage150.*REM.*rem"))

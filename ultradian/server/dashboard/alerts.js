@@ -75,7 +75,7 @@ export class Alerts {
       el("a", { href: `#/subject/${encodeURIComponent(alert.subject)}` }, alert.subject),
       el("span", { class: "text" }, el("b", {}, alert.name), ` ${alert.message}`),
       oldDataBadge(alert),
-      el("span", { class: "muted" }, `${alert.silenced ? "silenced, " : ""}${alert.state === "acknowledged" ? "acknowledged" : "since"} ${when(alert)}`),
+      el("span", { class: "muted" }, `${alert.silenced ? "silenced, " : ""}${alert.state === "acknowledged" ? "acknowledged" : "since"} ${when(alert, alert.old_data ? "full" : undefined)}`),
       mayChange && alert.state === "firing" && button("Acknowledge", () => this.act(`api/alerts/${alert.id}/ack`)),
       mayChange && !alert.silenced && el("select", { "aria-label": "Silence for", onchange: silence }, el("option", { value: "", hidden: true }, "Silence"), ...choices),
     );
