@@ -10,14 +10,39 @@ from ultradian.stream.settings import Frozen
 
 
 class MqttConfig(Frozen):
-    url: str | None = None
-    subjects: tuple[Annotated[str, Field(pattern=r"^[^/+#]+$")], ...] = ()
-    persistent: bool = True
-    mappings: tuple[JsonMapping, ...] = BUILT_IN
-    ca_file: str | None = None
-    cert_file: str | None = None
-    key_file: str | None = None
-    publish: Literal["off", "alerts", "updates"] = "off"
+    """The MQTT broker that devices send to, and what is read from it and published on it."""
+
+    url: str | None = Field(
+        default=None,
+        description="The broker, as `mqtt://HOST:PORT` or `mqtts://HOST:PORT`. Without it, MQTT is off. "
+        "Credentials come from `ULTRADIAN_MQTT_USERNAME` and `ULTRADIAN_MQTT_PASSWORD`.",
+    )
+    subjects: tuple[Annotated[str, Field(pattern=r"^[^/+#]+$")], ...] = Field(
+        default=(), description="Read only these subjects' topics. With none listed, every subject is read."
+    )
+    persistent: bool = Field(
+        default=True, description="Whether the broker keeps the messages that are sent while the service is away."
+    )
+    mappings: tuple[JsonMapping, ...] = Field(
+        default=BUILT_IN,
+        description="How to read other senders' JSON. The default reads the Sensor Logger app. "
+        "A list of your own replaces it, and `[]` reads none.",
+    )
+    ca_file: str | None = Field(
+        default=None,
+        description="PEM file of the authority that signed the broker's certificate. "
+        "Without it: `ULTRADIAN_MQTT_CA_FILE`, or else the system's authorities.",
+    )
+    cert_file: str | None = Field(
+        default=None, description="PEM file of the service's own certificate, for a broker that requires one."
+    )
+    key_file: str | None = Field(
+        default=None, description="PEM file of that certificate's private key, unless `cert_file` holds it too."
+    )
+    publish: Literal["off", "alerts", "updates"] = Field(
+        default="off",
+        description="What is published on `ultradian-updates/SUBJECT/KIND`: nothing, only alerts, or every update.",
+    )
 
     @field_validator("url")
     @classmethod

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from datetime import datetime
 from functools import cache
 from itertools import islice, pairwise
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -24,7 +24,7 @@ from ultradian.stream.units import unit_from_gravity
 _PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _HOLE_S = 0.25
 _PHONE_HZ = 50.0
-_MOST_PACKETS = 30_000  # a packet's mark has 15 bits for its place in the message
+_MOST_PACKETS = 30_000  # a packet's deduplication key has 15 bits for its position in the message
 _SUBJECT_SUFFIXES = {"accelerometer": "", "wrist motion": "-watch"}  # by Sensor Logger's name for the sensor
 _XYZ_PATHS = tuple(f"values.{axis}" for axis in "xyz")
 _WRIST_PATHS = tuple(f"values.acceleration{axis}" for axis in "XYZ")
@@ -44,20 +44,45 @@ def _topic_pattern(topic: str) -> re.Pattern[str]:
 
 
 class JsonMapping(Frozen):
-    """Fields are dotted paths. `records` leads to a list of readings; without it the message is one reading."""
+    """Where another sender's JSON keeps its time and its values. A path to a field is written with dots."""
 
-    topic: Annotated[str, Field(pattern=r"^(\+|[^/+#]*)(/(\+|[^/+#]*))*$", min_length=1)]
-    format: Literal["fields", "sensor-logger"] = "fields"
-    subject: str | None = None
-    sensor: Literal["accelerometer", "wrist motion"] | None = None
-    signal: Literal["eeg", "accel", "counts", "stage"] = "accel"
-    records: str | None = None
-    time: str = "t"
-    time_unit: Literal["s", "ms", "us", "ns"] = "s"
-    values: Labels = ()
-    unit: str | None = None
-    rate_hz: Rate | None = None
-    duration_s: Duration | None = None
+    topic: str = Field(
+        pattern=r"^(\+|[^/+#]*)(/(\+|[^/+#]*))*$",
+        min_length=1,
+        description="The topic to read. A `+` stands for any one level, and the first `+` names the subject.",
+    )
+    format: Literal["fields", "sensor-logger"] = Field(
+        default="fields", description="Whether the message is read by the paths below, or as the Sensor Logger app's."
+    )
+    subject: str | None = Field(
+        default=None,
+        description="Whose data these are. Without it: the topic's first `+`, or else Sensor Logger's `deviceId`.",
+    )
+    sensor: Literal["accelerometer", "wrist motion"] | None = Field(
+        default=None,
+        description="Read only this sensor of Sensor Logger: the phone's or the watch's. "
+        "Without it both are read, and the watch's subject ends in `-watch`.",
+    )
+    signal: Literal["eeg", "accel", "counts", "stage"] = Field(default="accel", description="What the values are.")
+    records: str | None = Field(
+        default=None, description="The path to a list of readings. Without it, the message is one reading or a list."
+    )
+    time: str = Field(default="t", description="The path to a reading's time, which is Unix time or an ISO date.")
+    time_unit: Literal["s", "ms", "us", "ns"] = Field(default="s", description="The unit of a Unix time.")
+    values: Labels = Field(
+        default=(),
+        description="The path to each channel's value, or to its list of samples. The paths are the channels' labels.",
+    )
+    unit: str | None = Field(
+        default=None, description="The unit of the samples: `V`, `mV`, `uV` or `nV` for EEG, or `g`, `mg` or `m/s2`."
+    )
+    rate_hz: Rate | None = Field(
+        default=None,
+        description="The sampling rate, in Hz. Sensor Logger's readings are averaged to this rate, or else to 50 Hz.",
+    )
+    duration_s: Duration | None = Field(
+        default=None, description="The length of an epoch, in seconds. Counts and stages need it."
+    )
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
