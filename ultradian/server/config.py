@@ -1,13 +1,11 @@
-"""The TOML configuration."""
+"""The TOML configuration: the service's tables, and `Config`, which reads the file. Subjects' are in subject_config."""
 
 import os
 import re
 import tomllib
 from collections.abc import Mapping
-from dataclasses import replace
-from itertools import product
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -17,76 +15,67 @@ from ultradian.online.rules.conditions import Rule, Severity
 from ultradian.online.rules.state import SetRules
 from ultradian.online.settings import Settings
 from ultradian.server.mqtt.config import MqttConfig
-from ultradian.stream.channels import AccelChannels, EegChannels
+from ultradian.server.subject_config import SIGNALS as SIGNALS
+from ultradian.server.subject_config import AccelSource as AccelSource
+from ultradian.server.subject_config import EegSource as EegSource
+from ultradian.server.subject_config import StreamChoice as StreamChoice
+from ultradian.server.subject_config import SubjectConfig as SubjectConfig
 from ultradian.stream.files.text.lines import read_lines, warn_of_doubtful_letters
-from ultradian.stream.lsl.axes import AxisJoiner
 from ultradian.stream.lsl.discovery import Route
 from ultradian.stream.lsl.inlet import Target
 from ultradian.stream.packets import Species, check_subject
 from ultradian.stream.settings import Count, Duration, Frozen, Positive
 
-_FILE_KEYS = ("model", "dark_model", "stager", "forecast")
-SIGNALS = ("eeg", "accel", "counts", "stage")
-
-
-class StreamChoice(Frozen):
-    lsl: str | None = None
-    source_id: str | None = None
-    host: str | None = None
-
-
-class EegSource(EegChannels, StreamChoice):
-    pass
-
-
-class AccelSource(AccelChannels, StreamChoice):
-    lsl: str | tuple[str, str, str] | None = None  # type: ignore[assignment]
-
-
-class SubjectConfig(Settings):
-    """A subject's settings, with where its signals come from and when their silence is worrying."""
-
-    no_data_after: Duration = 30.0
-    eeg: EegSource = EegSource()
-    accel: AccelSource = AccelSource()
-    counts: StreamChoice = StreamChoice()
-    stage: StreamChoice = StreamChoice()
-
-    def analysis(self) -> Settings:
-        """The part that decides results."""
-        values = {name: getattr(self, name) for name in Settings.model_fields}
-        for name, kind in (("eeg", EegChannels), ("accel", AccelChannels)):
-            values[name] = kind(**{key: getattr(values[name], key) for key in kind.model_fields})
-        return Settings(**values, **(self.model_extra or {}))
-
-    def target(self, subject: str, signal: str) -> Target:
-        return Target(subject, signal, self.stage_epoch_s, {"eeg": self.eeg, "accel": self.accel}.get(signal))  # type: ignore[arg-type]
+_MODEL_FILE_KEYS = ("model", "dark_model", "stager", "forecast")
+_LIGHT_KEYS = frozenset({"lights", "phase"})
 
 
 class ServerConfig(Frozen):
-    host: str = "127.0.0.1"
-    port: Annotated[int, Field(ge=0, le=65535)] = 8765
-    allowed_hosts: tuple[str, ...] = ()
-    allowed_origins: tuple[str, ...] = ()
-    tls_cert: str | None = None
-    tls_key: str | None = None
+    """Where the dashboard, the routes and the websocket are served, and who may reach them."""
+
+    host: str = Field(
+        "127.0.0.1", description="The address to listen on. Any but loopback is refused without `ULTRADIAN_TOKEN`."
+    )
+    port: int = Field(8765, ge=0, le=65535, description="The port to listen on. With 0, a free one is chosen.")
+    allowed_hosts: tuple[str, ...] = Field(
+        (),
+        description="Names under which the service is reached, such as a proxy's. "
+        "On loopback, any other `Host` is refused.",
+    )
+    allowed_origins: tuple[str, ...] = Field(
+        (), description="Pages elsewhere that may use the websocket. Any other `Origin` is refused."
+    )
+    tls_cert: str | None = Field(None, description="The certificate for HTTPS, as a PEM file.")
+    tls_key: str | None = Field(None, description="The certificate's private key, as a PEM file.")
 
 
 class Limits(Frozen):
-    subjects: Count = 2000
-    clients: Count = 500
-    min_free_mb: Annotated[float, Field(ge=0)] = 1000.0
-    stall: Annotated[Duration, Field(ge=3, le=86400)] = 60.0
+    """How much the service takes on, and when it reports that it cannot go on."""
+
+    subjects: Count = Field(2000, description="The most subjects that are served at once.")
+    clients: Count = Field(500, description="The most websocket clients that are served at once.")
+    min_free_mb: float = Field(1000.0, ge=0, description="Megabytes of free disk below which `disk-low` fires.")
+    stall: Annotated[Duration, Field(ge=3, le=86400)] = Field(
+        60.0,
+        description="Seconds that the service may stand still before it exits, to be restarted. "
+        "`service-stalled` fires after a sixth of this.",
+    )
 
 
 class Webhook(Frozen):
-    """The address is often a secret, so it may come from the environment variable `url_env`."""
+    """An address that alerts are posted to."""
 
-    url: str | None = None
-    url_env: str | None = None
-    format: Literal["json", "ntfy", "slack"] = "json"
-    min_severity: Severity = "warning"
-    old_data: bool = False
+    url: str | None = Field(None, description="The address, which begins `http://` or `https://`.")
+    url_env: str | None = Field(
+        None, description="An environment variable that holds the address, in place of `url`, to keep it secret."
+    )
+    format: Literal["json", "ntfy", "slack"] = Field(
+        "json", description="What is posted: the whole alert as JSON, or a message for ntfy or Slack."
+    )
+    min_severity: Severity = Field("warning", description="The least severe alerts that are sent.")
+    old_data: bool = Field(
+        False, description="Also send alerts about data that were over 90 min old when they came, such as a replay's."
+    )
 
     @property
     def address(self) -> str:
@@ -94,24 +83,46 @@ class Webhook(Frozen):
 
     @model_validator(mode="after")
     def _has_one_address(self) -> Self:
-        if bool(self.url) == bool(self.url_env) or (self.url and not self.url.startswith(("http://", "https://"))):
+        both_or_neither = bool(self.url) == bool(self.url_env)
+        not_http = self.url and not self.url.startswith(("http://", "https://"))
+        if both_or_neither or not_http:
             raise ValueError("give either url, which begins http:// or https://, or url_env")
         return self
 
 
 class LslConfig(Frozen):
-    scope: Literal["machine", "lan", "off"] = "machine"
-    discover: bool = True
-    markers: bool = False
+    """Which Lab Streaming Layer streams are read, and whether alerts are sent as one."""
+
+    scope: Literal["machine", "lan", "off"] = Field(
+        "machine", description="Where streams are looked for: on this machine, on the network, or nowhere."
+    )
+    discover: bool = Field(True, description="Also read streams that belong to no configured subject.")
+    markers: bool = Field(False, description="Send alerts as the LSL stream `ultradian-alerts`.")
 
 
 class NatsConfig(Frozen):
-    servers: tuple[str, ...] = ()
-    name: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,32}$")] = "ultradian"
-    site: Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{0,32}$")] = ""
-    workers: Annotated[int, Field(ge=1, le=32)] = 1
-    replicas: Annotated[int, Field(ge=1, le=5)] | None = None
-    ca_file: str | None = None
+    """The NATS servers through which several workers act as one monitor."""
+
+    servers: tuple[str, ...] = Field(
+        (), description="Each as `nats://HOST:PORT` or `tls://HOST:PORT`. With any, the service is a worker."
+    )
+    name: str = Field(
+        "ultradian",
+        pattern=r"^[A-Za-z0-9_-]{1,32}$",
+        description="Workers with one name are one monitor. It names the streams and the bucket.",
+    )
+    site: str = Field(
+        "",
+        pattern=r"^[A-Za-z0-9_-]{0,32}$",
+        description="Workers of one site share its MQTT broker and LSL network. Give each further broker a site.",
+    )
+    workers: int = Field(1, ge=1, le=32, description="How many workers should run. With fewer, `worker-lost` fires.")
+    replicas: Annotated[int, Field(ge=1, le=5)] | None = Field(
+        None, description="Copies kept of each stream that does not exist yet. By default 3, or 1 on a lone server."
+    )
+    ca_file: str | None = Field(
+        None, description="Who signed the servers' certificates, as a PEM file. By default the system's authorities."
+    )
 
     @field_validator("servers")
     @classmethod
@@ -125,21 +136,35 @@ class NatsConfig(Frozen):
 
 
 class ConfigFile(Frozen):
-    format: Literal[1] = 1
-    data: str = "ultradian-data"
-    server: ServerConfig = ServerConfig()
-    mqtt: MqttConfig = MqttConfig()
-    lsl: LslConfig = LslConfig()
-    nats: NatsConfig = NatsConfig()
-    defaults: dict[str, Any] = Field(default_factory=dict)
-    subjects: dict[str, dict[str, Any]] = Field(default_factory=dict)
-    alerts: tuple[Rule, ...] = ()
-    webhooks: tuple[Webhook, ...] = ()
-    keep_raw_days: Positive | None = None
-    heartbeat_url: str | None = None
-    heartbeat_url_env: str | None = None
-    heartbeat_every: Annotated[Duration, Field(ge=0.1, le=86400)] = 60.0
-    limits: Limits = Limits()
+    """The top level of the configuration file."""
+
+    format: Literal[1] = Field(1, description="The version of this file's layout.")
+    data: str = Field("ultradian-data", description="The folder in which the journal is stored.")
+    server: ServerConfig = Field(ServerConfig(), description="Where the service listens, and who may reach it.")
+    mqtt: MqttConfig = Field(MqttConfig(), description="The MQTT broker, and what is read from it and sent to it.")
+    lsl: LslConfig = Field(LslConfig(), description="Which LSL streams are read.")
+    nats: NatsConfig = Field(NatsConfig(), description="The NATS servers, for a monitor of several workers.")
+    defaults: dict[str, Any] = Field(default_factory=dict, description="Subject settings that hold for every subject.")
+    subjects: dict[str, dict[str, Any]] = Field(
+        default_factory=dict, description="Each subject's own settings, by name. They replace those in `defaults`."
+    )
+    alerts: tuple[Rule, ...] = Field((), description="Your own alert rules, each with a name of its own.")
+    webhooks: tuple[Webhook, ...] = Field((), description="The addresses that alerts are posted to.")
+    keep_raw_days: Positive | None = Field(
+        None,
+        description="Days after their arrival at which EEG and acceleration are deleted. By default they are kept. "
+        "Updates, stages, counts and notes always stay.",
+    )
+    heartbeat_url: str | None = Field(
+        None, description="An address that is sent a GET for as long as the service is healthy: a dead man's switch."
+    )
+    heartbeat_url_env: str | None = Field(
+        None, description="An environment variable that holds that address, in place of `heartbeat_url`."
+    )
+    heartbeat_every: Annotated[Duration, Field(ge=0.1, le=86400)] = Field(
+        60.0, description="Seconds from one heartbeat to the next."
+    )
+    limits: Limits = Field(Limits(), description="How much the service takes on.")
 
     @property
     def heartbeat_address(self) -> str | None:
@@ -154,38 +179,52 @@ class ConfigFile(Frozen):
 
     @field_validator("alerts")
     @classmethod
-    def _named_apart(cls, rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
+    def _have_distinct_names(cls, rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
         if len({rule.name for rule in rules}) < len(rules):
             raise ValueError("two rules have the same name")
         return rules
 
 
 def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
-    """Tables merge key by key. A light schedule and a fixed phase replace each other."""
-    replaced = {"lights", "phase"} if {"lights", "phase"} & set(over) else set()
-    result = {key: value for key, value in base.items() if key not in replaced}
+    """`over` laid on `base`. Tables merge key by key. A light schedule and a fixed phase replace each other."""
+    result = dict(base)
+    if _LIGHT_KEYS.intersection(over):
+        for key in _LIGHT_KEYS:
+            result.pop(key, None)
     for key, value in over.items():
-        both = isinstance(value, Mapping) and isinstance(result.get(key), Mapping)
-        result[key] = merged(result[key], value) if both else value
+        if isinstance(value, Mapping) and isinstance(result.get(key), Mapping):
+            result[key] = merged(result[key], value)
+        else:
+            result[key] = value
     return result
 
 
+class _CheckedSubject(NamedTuple):
+    config: SubjectConfig
+    analysis: Settings
+
+
 class Config:
-    """A configuration, checked whole when it is made. Paths in it are relative to `folder`."""
+    """A configuration, checked whole when it is made. Paths in it are relative to `folder`.
+
+    Where a method takes a subject's `name`, None or a name without a table of its own gives the defaults.
+    """
 
     def __init__(self, values: Mapping[str, Any], where: str = "configuration", folder: Path = Path()) -> None:
         self.file = ConfigFile.parse(values, where)
         self.where = where
         self.folder = folder
         self.data = folder / Path(self.file.data).expanduser()
-        ca_file = self.file.nats.ca_file
-        self.nats = self.file.nats.model_copy(update={"ca_file": ca_file and str(folder / ca_file)})
-        self._cache: dict[tuple[str | None, Species | None], tuple[SubjectConfig, Settings]] = {}
+        self.nats = self.file.nats
+        if self.nats.ca_file:
+            self.nats = self.nats.model_copy(update={"ca_file": str(folder / self.nats.ca_file)})
+        self._cache: dict[tuple[str | None, Species | None], _CheckedSubject] = {}
         for name in (None, *self.file.subjects):
-            self._resolve(name and check_subject(name), None)
+            self._checked(name and check_subject(name), None)
 
     @classmethod
     def load(cls, path: Path | None) -> "Config":
+        """Read a TOML file. No file, or an empty one, gives the defaults."""
         if path is None or (path.is_file() and not path.stat().st_size):
             return cls({})
         warn_of_doubtful_letters(path)
@@ -196,55 +235,54 @@ class Config:
             raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
 
     def subject(self, name: str | None) -> SubjectConfig:
-        return self._resolve(name, None)[0]
+        return self._checked(name, None).config
 
     def settings(self, name: str | None, species: Species | None = None) -> Settings:
-        """`species` is the sender's word, which counts where the configuration is silent."""
-        return self._resolve(name, species)[1]
+        """The settings of a subject's analysis. `species` is the sender's, and counts if none is configured."""
+        return self._checked(name, species).analysis
 
     def rules(self, name: str | None) -> SetRules:
-        """Without a name, all of them."""
-        return SetRules.of(
-            tuple(rule for rule in self.file.alerts if not (name and rule.subjects) or name in rule.subjects)
-        )
+        """The alert rules that apply to a subject. Without a name, all of them."""
+        rules = self.file.alerts
+        if name:
+            rules = tuple(rule for rule in rules if not rule.subjects or name in rule.subjects)
+        return SetRules.of(rules)
 
     def values(self, name: str | None) -> dict[str, Any]:
+        """A subject's table laid over the defaults, unchecked, with model files as full paths."""
         own = self.file.subjects.get(name or "", {})
         values = merged(with_current_names(self.file.defaults), with_current_names(own))
-        paths = {key: value for key, value in values.items() if key in _FILE_KEYS and isinstance(value, str)}
-        return values | {key: self.folder / Path(path).expanduser() for key, path in paths.items()}
-
-    def _resolve(self, name: str | None, species: Species | None) -> tuple[SubjectConfig, Settings]:
-        name = name if name in self.file.subjects else None
-        if (name, species) not in self._cache:
-            values = self.values(name)
-            if species and not any(key in _FILE_KEYS for key in values):
-                values.setdefault("species", species)
-            subject = SubjectConfig.parse(values, self.where, ("subjects", name) if name else ("defaults",))
-            self._cache[name, species] = subject, subject.analysis()
-        return self._cache[name, species]
+        for key in _MODEL_FILE_KEYS:
+            if isinstance(values.get(key), str):
+                values[key] = self.folder / Path(values[key]).expanduser()
+        return values
 
     def routes(self) -> list[Route]:
+        """Every LSL stream that the configuration names."""
         routes = []
-        for name, signal in product(self.file.subjects, SIGNALS):
-            choice = getattr(self.subject(name), signal)
-            target = self.subject(name).target(name, signal)
-            if isinstance(choice.lsl, tuple):
-                joiner = AxisJoiner()
-                axes = [
-                    (stream, replace(target, columns=None, axis=(i, joiner))) for i, stream in enumerate(choice.lsl)
-                ]
-                routes += [Route(stream, own, choice.source_id, choice.host) for stream, own in axes]
-            elif choice.lsl:
-                routes.append(Route(choice.lsl, target, choice.source_id, choice.host))
+        for name in self.file.subjects:
+            for signal in SIGNALS:
+                routes += self.subject(name).routes(name, signal)
         return routes
 
     def default_target(self, name: str, signal: str) -> Target | None:
         """Where a stream goes that is named after its subject, unless that signal is to come from another."""
         subject = self.subject(name)
-        claimed = name in self.file.subjects and getattr(subject, signal).lsl
-        return (
-            None
-            if claimed or not (self.file.lsl.discover or name in self.file.subjects)
-            else subject.target(name, signal)
-        )
+        if name in self.file.subjects:
+            is_wanted = not getattr(subject, signal).lsl
+        else:
+            is_wanted = self.file.lsl.discover
+        return subject.target(name, signal) if is_wanted else None
+
+    def _checked(self, name: str | None, species: Species | None) -> _CheckedSubject:
+        if name not in self.file.subjects:
+            name = None
+        if (name, species) not in self._cache:
+            values = self.values(name)
+            has_model_file = any(key in values for key in _MODEL_FILE_KEYS)
+            if species and not has_model_file:
+                values.setdefault("species", species)
+            table = ("subjects", name) if name else ("defaults",)
+            subject = SubjectConfig.parse(values, self.where, table)
+            self._cache[name, species] = _CheckedSubject(subject, subject.analysis())
+        return self._cache[name, species]
