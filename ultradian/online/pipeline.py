@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any, TypeAlias
 
@@ -108,6 +108,21 @@ class SubjectPipeline:
     def in_session(self) -> bool:
         return self.ledger.session is not None and not self.ledger.session.ended
 
+    @property
+    def session(self) -> Session | None:
+        """The open session, or else the last one."""
+        return self.ledger.session
+
+    @property
+    def seq(self) -> int:
+        """Of the last update."""
+        return self.ledger.seq
+
+    @property
+    def dropped(self) -> Mapping[str, int]:
+        """How many packets were left out, by reason."""
+        return self.ledger.dropped
+
     def configure(self, settings: Settings) -> None:
         """Use these settings from the next session on. No session may be open."""
         assert not self.in_session
@@ -182,6 +197,23 @@ class SubjectPipeline:
     def continue_after(self, seq: int) -> None:
         """The next update follows this one, whatever a replay has counted."""
         self.ledger.seq = seq
+
+    def rewind(self, carry_over: bytes, earlier_ids: Sequence[str], seq: int) -> None:
+        """Stand where a session was about to begin, after the sessions with `earlier_ids` and the update `seq`."""
+        self.inherit(carry_over)
+        self._remember_sessions(earlier_ids)
+        self.ledger.seq = seq
+
+    def resume_ended_session(self, session: Session, earlier_ids: Sequence[str], now_s: float) -> None:
+        """Stand after a session that ended at `now_s`, without having run it."""
+        assert session.ended
+        self._remember_sessions([*earlier_ids, session.id])
+        self.ledger.session = session
+        self.ledger.now_s = now_s
+
+    def _remember_sessions(self, ids: Sequence[str]) -> None:
+        """Without the number that a repeat's id ends in."""
+        self.ledger.recent_ids = [session_id.partition("-")[0] for session_id in ids]
 
     def abandon_session(self) -> None:
         """Give up the open session without a last word, when its state cannot be trusted."""
