@@ -21,13 +21,15 @@ LINTERS = (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"],
 
 
 def set_up(extra: str) -> None:
+    """Install Ultradian with this extra into `.venv`, unless that was done since pyproject.toml last changed."""
     stamp = VENV / f"installed-{extra}"
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
     if stamp.exists() and stamp.read_text(encoding="utf-8") == wanted:
         return
     print(f"Setting up {VENV}. This takes a minute or two, once.", file=sys.stderr)
     venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
-    if status := subprocess.call([BIN / "python", "-m", "pip", "install", "--quiet", "-e", f".[{extra}]"], cwd=ROOT):
+    status = subprocess.call([BIN / "python", "-m", "pip", "install", "--quiet", "-e", f".[{extra}]"], cwd=ROOT)
+    if status:
         sys.exit(status)
     subprocess.call([BIN / "python", "-c", "from ultradian.online.warm_up import warm_up; warm_up()"])  # compiles
     stamp.write_text(wanted, encoding="utf-8")

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from ultradian.errors import InputError
-from ultradian.extras import require
 from ultradian.online.pipeline import run_recording
 from ultradian.online.settings import Settings
 from ultradian.stream.files.eeg.mne_raw import from_raw
@@ -33,7 +32,6 @@ def run(
 
     Each input is a path, or a DataFrame or Series laid out as its CSV file would be. `eeg` may be an MNE `Raw`.
     """
-    require("ultradian.run", "pandas")
     import pandas as pd
 
     own = {

@@ -7,7 +7,6 @@ from typer import Option
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, OutFolder, Processes, Scheduler, StoredData, StoredSession
 from ultradian.errors import InputError
-from ultradian.extras import require
 
 if TYPE_CHECKING:
     from ultradian.cli.cohort import Member
@@ -38,7 +37,6 @@ def analyze(
     scheduler: Scheduler = None,
 ) -> None:
     """Run the papers' offline analyses: report.html, results.json and CSV tables."""
-    require("analyze", "pandas", "matplotlib", "statsmodels", "lightgbm")
     from ultradian.cli.cohort import Member, read_cohort
     from ultradian.cli.cohort_jobs import Progress, for_each
     from ultradian.offline.analyses.summary import Summary, summarise

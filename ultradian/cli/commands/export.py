@@ -9,7 +9,6 @@ from typer import Option
 
 from ultradian.cli.options import DataFolder, StoredSession
 from ultradian.errors import InputError
-from ultradian.extras import require
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +26,6 @@ def export(
     form = form or {".edf": "edf", ".bdf": "bdf", ".parquet": "parquet"}.get(out.suffix.lower(), "csv")
     if form not in ("edf", "bdf", "csv", "parquet"):
         raise InputError(f"--format: {form!r} is not a format. Use edf, bdf, csv or parquet.")
-    require("export", "pandas", *["pyarrow"] * (form == "parquet"))
     from ultradian.cli.stored import read_whole
     from ultradian.offline.export.edf import FORMS, write_edf
     from ultradian.offline.export.tables import write_tables

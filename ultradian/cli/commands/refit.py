@@ -8,7 +8,6 @@ from typer import Argument, Option
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, Processes, Scheduler
 from ultradian.errors import InputError
-from ultradian.extras import require
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,7 +48,6 @@ def refit(
     scheduler: Scheduler = None,
 ) -> None:
     """Refit the REM propensity mixtures to your own hypnograms or cycles."""
-    require("refit", "pandas", "matplotlib")
     import pandas as pd
 
     from ultradian.cli.cohort import Member, one_species, read_cohort

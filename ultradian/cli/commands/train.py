@@ -7,7 +7,6 @@ from ultradian.cli.commands.refit import Cycles
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, Processes, Scheduler
 from ultradian.errors import InputError
-from ultradian.extras import require
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,7 +29,6 @@ def train(
     folds: Annotated[int, Option(min=2, help="How many groups of subjects to hold out in turn.")] = 5,
 ) -> None:
     """Fit a stager or a REM forecast to your own scored recordings, and measure it on held-out subjects."""
-    require("train", "lightgbm", "pandas")
     from ultradian.cli.cohort import Member, one_species, read_cohort
     from ultradian.cli.cohort_jobs import for_each
     from ultradian.offline.cohort.parallel import Workers

@@ -7,7 +7,6 @@ from typer import Option
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import OutFolder
 from ultradian.errors import InputError
-from ultradian.extras import require
 
 log = logging.getLogger(__name__)
 
@@ -23,7 +22,6 @@ def validate(
     broker: Annotated[str | None, Option(metavar="URL", help="Default: a private mosquitto on loopback.")] = None,
 ) -> None:
     """Replay files through a real service, and compare what it sends with offline results."""
-    require("validate", "pandas", "lightgbm")
     from ultradian.cli.round_trip import round_trip
     from ultradian.offline.output import plain, write_json
     from ultradian.offline.recorded import read_sessions
