@@ -3,6 +3,8 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+_LONGEST_NAME = 80  # characters: comparing names takes quadratic time
+
 
 class InputError(ValueError):
     """A message, file or setting cannot be used. The text names the cause and the remedy."""
@@ -15,13 +17,20 @@ def quoted(value: object, limit: int = 80) -> str:
 
 
 def listed(values: Iterable[object], limit: int = 24) -> str:
+    """The first `limit` values, quoted, and how many more there are."""
     names = [quoted(value) for value in values]
     more = f" and {len(names) - limit} more" if len(names) > limit else ""
     return ", ".join(names[:limit]) + more
 
 
+def nearest(name: str, choices: Iterable[str]) -> str | None:
+    """The choice that `name` is most likely a misspelling of, if any."""
+    matches = get_close_matches(name[:_LONGEST_NAME].lower(), list(choices), n=1)
+    return matches[0] if matches else None
+
+
 def suggest(name: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest valid name, or else all of them."""
     valid = list(choices)
-    nearest = get_close_matches(name[:80].lower(), valid, n=1)
-    return f"Did you mean {nearest[0]!r}?" if nearest else f"Choose from {listed(valid)}."
+    meant = nearest(name, valid)
+    return f"Choose from {listed(valid)}." if meant is None else f"Did you mean {meant!r}?"

@@ -35,6 +35,7 @@ _PATIENCE_S = 20.0
 
 @contextlib.contextmanager
 def private_broker(folder: Path) -> Iterator[str]:
+    """Runs mosquitto on a free port of loopback, and gives its URL."""
     program = find_program("mosquitto")
     if program is None:
         raise InputError("--via mqtt needs a broker. Install mosquitto, or name one with --broker mqtt://HOST:PORT.")
@@ -52,10 +53,13 @@ def private_broker(folder: Path) -> Iterator[str]:
 
 
 def round_trip(recording: Playable, settings: Settings, via: str, broker_url: str | None) -> list[dict[str, Any]]:
+    """The updates that a temporary service sends when the recording is played to it over `via`."""
     subject = f"validation-{secrets.token_hex(4)}"
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ultradian-validate-")))
-        url = (broker_url or stack.enter_context(private_broker(folder))) if via == "mqtt" else None
+        url = None
+        if via == "mqtt":
+            url = broker_url or stack.enter_context(private_broker(folder))
         values = {
             "data": str(folder / "data"),
             "server": {"port": 0},

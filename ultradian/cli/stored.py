@@ -11,6 +11,7 @@ from ultradian.stream.events import SIGNAL_WORDS
 log = logging.getLogger(__name__)
 
 _NEIGHBOURS = 20  # sessions on each side that are checked for an overlap
+_INPUTS_PER_PAGE = 10_000
 _CAUSES = {
     "late": "they came late and fit no gap",
     "conflict": "they gave other values for times that already had some",
@@ -21,7 +22,7 @@ _CAUSES = {
 
 
 def read_whole(stored: StoredRecording) -> list[Recorded]:
-    """With late packets filled in. Whatever is stored but not in the result is told of."""
+    """With late packets filled in. Whatever is stored but not in the result is reported in the log."""
     sessions, account = read_stored(stored.packets(600), stored.settings, stored.session.start)
     for remark in (*_of_account(account), *_of_pruning(stored), *_of_other_sessions(stored)):
         log.warning("%s", remark)
@@ -45,43 +46,52 @@ def _of_account(account: Account) -> Iterator[str]:
 
 
 def _of_pruning(stored: StoredRecording) -> Iterator[str]:
-    """Inputs are numbered without holes, and pruning begins with the oldest."""
-    later = stored.sessions[stored.index + 1 :]
-    checkpoint = stored.journal.checkpoint(stored.session.subject)
-    last = later[0].first_input - 1 if later else checkpoint.number if checkpoint else 0
+    """Inputs are numbered without holes, so a number that is missing was pruned."""
     expected = stored.session.first_input
+    last = _last_input(stored)
     while expected <= last:
-        numbers = [number for number, _ in stored.journal.ages(stored.session.subject, expected - 1, 10_000)]
-        numbers = [number for number in numbers if number <= last]
+        page = stored.journal.ages(stored.session.subject, expected - 1, _INPUTS_PER_PAGE)
+        numbers = [number for number, _ in page if number <= last]
         if not numbers or numbers[-1] - expected >= len(numbers):
             yield "Some or all of the session's raw data have been pruned (keep_raw_days). Its updates are whole."
             return
         expected = numbers[-1] + 1
 
 
+def _last_input(stored: StoredRecording) -> int:
+    """The number of the last input that is known to belong to the session."""
+    later_sessions = stored.sessions[stored.index + 1 :]
+    if later_sessions:
+        return later_sessions[0].first_input - 1
+    checkpoint = stored.journal.checkpoint(stored.session.subject)
+    return checkpoint.number if checkpoint else 0
+
+
+def _end_of_session(stored: StoredRecording, index: int) -> float:
+    """The Unix time of the last window or epoch in one of the subject's sessions."""
+    session = stored.sessions[index]
+    next_first_seq = stored.sessions[index + 1].first_seq if index + 1 < len(stored.sessions) else None
+    latest = [stored.journal.latest(session.subject, kind, next_first_seq) for kind in ("ratio", "stage", "activity")]
+    ends_s = [update.t for update in latest if update and update.seq >= session.first_seq]
+    return session.start + max(ends_s, default=0.0)
+
+
+def _are_near(stored: StoredRecording, earlier: int, later: int) -> bool:
+    """Whether the session that was stored later overlaps the other, or ends just before it begins."""
+    if stored.sessions[later].start >= _end_of_session(stored, earlier):
+        return False
+    return _end_of_session(stored, later) > stored.sessions[earlier].start - stored.settings.session_gap
+
+
 def _of_other_sessions(stored: StoredRecording) -> Iterator[str]:
     """Data that come after a session's end, even late ones, begin a session of their own."""
-    sessions = stored.sessions
-
-    def end(index: int) -> float:
-        before = sessions[index + 1].first_seq if index + 1 < len(sessions) else None
-        ends = (stored.journal.latest(sessions[index].subject, kind, before) for kind in ("ratio", "stage", "activity"))
-        own = [update.t for update in ends if update and update.seq >= sessions[index].first_seq]
-        return sessions[index].start + max(own, default=0.0)
-
-    own_end = end(stored.index)
+    first = max(0, stored.index - _NEIGHBOURS)
+    stop = min(len(stored.sessions), stored.index + _NEIGHBOURS + 1)
     overlapping = []
-    for index in range(max(0, stored.index - _NEIGHBOURS), min(len(sessions), stored.index + _NEIGHBOURS + 1)):
-        if index > stored.index:
-            is_near = (
-                sessions[index].start < own_end and end(index) > stored.session.start - stored.settings.session_gap
-            )
-        else:
-            is_near = (
-                stored.session.start < end(index) and own_end > sessions[index].start - stored.settings.session_gap
-            )
-        if is_near and index != stored.index:
-            overlapping.append(sessions[index].id)
+    for index in range(first, stop):
+        earlier, later = sorted((index, stored.index))
+        if index != stored.index and _are_near(stored, earlier, later):
+            overlapping.append(stored.sessions[index].id)
     if overlapping:
         yield (
             f"Data for the same or nearby times are stored as other sessions, which are not included: "

@@ -1,6 +1,8 @@
+"""The command `ultradian analyze`."""
+
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -8,21 +10,7 @@ from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, OutFolder, Processes, Scheduler, StoredData, StoredSession
 from ultradian.errors import InputError
 
-if TYPE_CHECKING:
-    from ultradian.cli.cohort import Member
-    from ultradian.offline.analyses.summary import Summary
-
 log = logging.getLogger(__name__)
-
-
-def summarise_member(member: "Member") -> "list[Summary]":
-    """One summary for each session in the files."""
-    from ultradian.offline.analyses.summary import summarise
-    from ultradian.offline.recorded import read_sessions
-
-    recording, settings = member.inputs.open(member.subject)
-    sessions = read_sessions(recording.packets(600), settings)
-    return [summarise(member.subject, member.group, member.condition, one, settings) for one in sessions]
 
 
 @takes_inputs
@@ -37,11 +25,13 @@ def analyze(
     scheduler: Scheduler = None,
 ) -> None:
     """Run the papers' offline analyses: report.html, results.json and CSV tables."""
-    from ultradian.cli.cohort import Member, read_cohort
-    from ultradian.cli.cohort_jobs import Progress, for_each
     from ultradian.offline.analyses.summary import Summary, summarise
+    from ultradian.offline.cohort.jobs import Progress, for_each
+    from ultradian.offline.cohort.members import Member
     from ultradian.offline.cohort.parallel import Workers
+    from ultradian.offline.cohort.table import read_cohort
     from ultradian.offline.report import writer
+    from ultradian.offline.report.summaries import summarise_member
 
     failures: list[dict[str, Any]] = []
     progress = Progress(out / ".progress", list[Summary])

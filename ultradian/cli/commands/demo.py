@@ -1,3 +1,5 @@
+"""The command `ultradian demo`."""
+
 from pathlib import Path
 from typing import Annotated
 

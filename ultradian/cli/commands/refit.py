@@ -1,4 +1,5 @@
-import logging
+"""The command `ultradian refit`."""
+
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -10,25 +11,9 @@ from ultradian.cli.options import Cohort, Processes, Scheduler
 from ultradian.errors import InputError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
-    from ultradian.cli.cohort import Member
-
-log = logging.getLogger(__name__)
+    from ultradian.offline.refit.cycles import Rule
 
 Cycles = Annotated[Path | None, Option(metavar="CSV", help="A table of cycles, in place of hypnograms.")]
-
-
-def _cycles_of(member: "Member") -> "list[pd.DataFrame]":
-    from ultradian.stream.timing.zones import find_zone, local_time
-
-    tables = []
-    for start, epochs, settings in member.hypnograms():
-        cycles = epochs.cycles()
-        zone = find_zone(settings.timezone)
-        phases = [settings.phase_at(local_time(start + t, zone)) for t in cycles.rem_end_s]
-        tables.append(cycles.assign(phase=phases))
-    return tables
 
 
 @takes_inputs
@@ -48,55 +33,35 @@ def refit(
     scheduler: Scheduler = None,
 ) -> None:
     """Refit the REM propensity mixtures to your own hypnograms or cycles."""
-    import pandas as pd
-
-    from ultradian.cli.cohort import Member, one_species, read_cohort
-    from ultradian.cli.cohort_jobs import for_each
+    from ultradian.offline.cohort.members import Member, one_species
     from ultradian.offline.cohort.parallel import Workers
-    from ultradian.offline.figures import png
-    from ultradian.offline.output import write_json, writing
-    from ultradian.offline.refit.cycles import Rule, read_cycles, usable
-    from ultradian.offline.refit.model import describe, fit_model
-    from ultradian.offline.refit.plots import plot_model
-    from ultradian.online.model_files import FORMAT
+    from ultradian.offline.cohort.table import read_cohort
+    from ultradian.offline.refit.cycles import read_cycles
+    from ultradian.offline.refit.model_file import cycles_of_cohort, write_model
 
-    paths = [*(hypnograms or []), *([inputs.hypnogram] if inputs.hypnogram else [])]
-    members = (
-        read_cohort(cohort, inputs)
-        if cohort
-        else [Member(path.name, "", replace(inputs, hypnogram=path)) for path in paths]
-    )
+    if cohort:
+        members = read_cohort(cohort, inputs)
+    else:
+        paths = [*(hypnograms or []), inputs.hypnogram]
+        members = [Member(path.name, "", replace(inputs, hypnogram=path)) for path in paths if path]
     if bool(members) == bool(cycles):
         raise InputError("give hypnograms or --cycles, and not both.")
-    if long_wake not in (None, "total", *(() if cycles else ("contiguous",))):
-        raise InputError(
-            f"--long-wake: {long_wake!r} cannot be used. "
-            f"Use {'total, since a table of cycles has no other' if cycles else 'contiguous or total'}."
-        )
-    rule: Rule = "total" if cycles or long_wake == "total" else "contiguous"
+    rule = _long_wake_rule(long_wake, has_table_of_cycles=bool(cycles))
     species = one_species(members or [Member("", "", inputs)])
     workers = Workers(processes, scheduler)
     if cycles:
         table = read_cycles(cycles)
-        table = table if "phase" in table else table.assign(phase=inputs.settings().phase or "light")
+        if "phase" not in table:
+            table = table.assign(phase=inputs.settings().phase or "light")
     else:
-        found, _ = for_each(_cycles_of, members, workers)
-        table = pd.concat([part.assign(recording=number) for number, parts in enumerate(found) for part in parts])
-    kept = usable(table.assign(phase="light") if species == "human" else table, species, rule)
-    if not len(kept):
-        raise InputError(f"none of the {len(table)} cycles can be used: each needs some NREM, and no long wake.")
-    content: dict[str, object] = {
-        "format": FORMAT,
-        "species": species,
-        "long_wake": rule,
-        "bootstrap": bootstrap,
-        "cycles_found": len(table),
-    }
-    for number, phase in enumerate(sorted(set(kept.phase), reverse=True)):  # light first
-        own = kept[kept.phase == phase]
-        model = fit_model(species, own, phase, bootstrap, workers)
-        content |= {"dark": model} if number else model
-        print(f"{species}{'' if species == 'human' else f', {phase}'}:\n{describe(model)}")
-        with writing(out.with_name(f"{out.stem}{'-dark' * number}.png")) as draft:
-            draft.write_bytes(png(plot_model(species, model, own)))
-    write_json(out, content)
+        table = cycles_of_cohort(members, workers)
+    write_model(out, table, species, rule, bootstrap, workers, show=print)
+
+
+def _long_wake_rule(flag: str | None, has_table_of_cycles: bool) -> "Rule":
+    if flag == "total" or (flag is None and has_table_of_cycles):
+        return "total"
+    if flag in (None, "contiguous") and not has_table_of_cycles:
+        return "contiguous"
+    choices = "total, since a table of cycles has no other" if has_table_of_cycles else "contiguous or total"
+    raise InputError(f"--long-wake: {flag!r} cannot be used. Use {choices}.")

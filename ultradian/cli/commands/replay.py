@@ -1,3 +1,5 @@
+"""The command `ultradian replay`."""
+
 import math
 import time
 from pathlib import Path
@@ -11,6 +13,8 @@ from ultradian.errors import InputError
 
 if TYPE_CHECKING:
     from ultradian.stream.chunks import Playable
+
+_LONGEST_CHUNK_S = 600
 
 
 @takes_inputs
@@ -38,8 +42,11 @@ def replay(
     from ultradian.stream.packets import check_subject
 
     check_subject(subject)
-    if not (speed >= 0 and duration > 0 and 0 < (1 if chunk is None else chunk) <= 600):
-        raise InputError("--speed must be 0 or more, --duration above 0, and --chunk above 0 and at most 600.")
+    chunk_is_usable = chunk is None or 0 < chunk <= _LONGEST_CHUNK_S
+    if not (speed >= 0 and duration > 0 and chunk_is_usable):
+        raise InputError(
+            f"--speed must be 0 or more, --duration above 0, and --chunk above 0 and at most {_LONGEST_CHUNK_S}."
+        )
     if to != "lsl" and "://" not in to:
         raise InputError(f"--to: {to!r} is not a destination. Use lsl or mqtt://HOST:PORT.")
     broker = None if to == "lsl" else Broker.from_url(to)
@@ -47,11 +54,12 @@ def replay(
     if data or session:
         from ultradian.server.journal.stored_session import StoredRecording
 
-        recording = stored = StoredRecording(data or Path("ultradian-data"), from_subject, session)
+        stored = StoredRecording(data or Path("ultradian-data"), from_subject, session)
+        recording = stored
         settings = stored.settings
         simulated = stored.simulated
     elif inputs.has_files:
-        (recording, settings) = inputs.open(subject)
+        recording, settings = inputs.open(subject)
         simulated = False
     else:
         from ultradian.simulators.subject import SimulatedSubject
@@ -63,7 +71,8 @@ def replay(
         recording = SimulatedSubject(settings.species, start, duration, seed, settings.phase or "light")
     pace = Pace(speed or math.inf)
     sender = Sender(settings.species, simulated)
-    if faults := parse_faults(fault or ()):
+    faults = parse_faults(fault or ())
+    if faults:
         recording = Faulty(recording, faults)
         chunk = chunk or 1.0
         pace.faults = faults

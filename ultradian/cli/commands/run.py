@@ -1,3 +1,5 @@
+"""The command `ultradian run`."""
+
 import sys
 from typing import Annotated
 

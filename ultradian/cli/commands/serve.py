@@ -1,3 +1,5 @@
+"""The command `ultradian serve`."""
+
 import logging
 from collections.abc import Callable
 from pathlib import Path
@@ -36,6 +38,7 @@ def run_service(
     open_browser: bool,
     on_ready: Callable[[], None] | None = None,
 ) -> None:
+    """Serve until stopped. Those flags that are given take the place of the configuration's values."""
     import threading
     import webbrowser
 

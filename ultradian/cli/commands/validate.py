@@ -1,3 +1,5 @@
+"""The command `ultradian validate`."""
+
 import logging
 from typing import Annotated
 
@@ -41,7 +43,7 @@ def validate(
         )
     log.info("Replaying over %s.", via.upper())
     live = round_trip(recording, settings, via, broker)
-    log.info("Received %d updates. Computing the batch twins and the papers' forms.", len(live))
+    log.info("Received %d updates. Computing the batch references and the papers' forms.", len(live))
     excused = {} if keeps_time(recording.packets(_STAMPED_EVERY_S), settings) else {"time": _UNSTEADY_CLOCK}
     compared = parity(live, reference_updates(sessions[0], settings), excused)
     cost = fidelity(live, sessions[0], settings)

@@ -1,1 +1,1 @@
-"""Many recordings at once, on local processes or on Dask."""
+"""Many recordings at once: the table that lists them, and jobs on local processes or on Dask. It uses no analysis."""

@@ -18,6 +18,7 @@ _CONNECT_S = 15
 
 
 def _connect(scheduler: str) -> Any:
+    """A client of the cluster, whose workers must all have this version of Ultradian."""
     from distributed import Client
 
     try:
@@ -28,7 +29,8 @@ def _connect(scheduler: str) -> Any:
         ) from None
     theirs = client.run(version, "ultradian", on_error="return")
     ours = version("ultradian")
-    if others := [address for address, found in theirs.items() if found != ours]:
+    others = [address for address, found in theirs.items() if found != ours]
+    if others:
         client.close()
         raise InputError(f"--scheduler: the workers {listed(others, 4)} lack Ultradian {ours}. Install it there.")
     if not theirs:
@@ -42,7 +44,8 @@ def run_on_dask(scheduler: str, jobs: Mapping[int, Callable[[], T]], crash: F) -
     from distributed import KilledWorker, as_completed
 
     with _connect(scheduler) as client:
-        numbers = dict(zip(client.map(operator.call, list(jobs.values()), pure=False), jobs, strict=True))
+        futures = client.map(operator.call, list(jobs.values()), pure=False)
+        numbers = dict(zip(futures, jobs, strict=True))
         for future in as_completed(list(numbers), loop=client.loop):
             try:
                 result = future.result()

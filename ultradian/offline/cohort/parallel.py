@@ -17,10 +17,13 @@ from ultradian.errors import InputError
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+_REPORT_EVERY_S = 2.0
 _WORTH_PROCESSES_S = 8.0  # a new process takes seconds to load SciPy
 
 
 class Failure(NamedTuple):
+    """Stands for the result of a job that failed."""
+
     cause: str
 
 
@@ -46,8 +49,9 @@ class Workers:
 
     def map(self, job: Callable[..., T], arguments: Sequence[tuple[Any, ...]], what: str) -> list[T]:
         """All results in order, or the error of a job that failed."""
+        jobs = {number: partial(job, *values) for number, values in enumerate(arguments)}
         results = {}
-        for number, result in self._each({i: partial(job, *values) for i, values in enumerate(arguments)}, what):
+        for number, result in self._each(jobs, what):
             if isinstance(result, Failure):
                 raise InputError(f"{what}, number {number + 1}: {result.cause}")
             results[number] = result
@@ -59,7 +63,7 @@ class Workers:
         """Each result with its number, as it comes. A job that fails stops no other."""
         return self._each({number: partial(_attempt, job, *values) for number, values in arguments.items()}, what)
 
-    def _each(self, jobs: dict[int, Callable[[], T]], what: str) -> Iterator[tuple[int, T | Failure]]:
+    def _each(self, jobs: Mapping[int, Callable[[], T]], what: str) -> Iterator[tuple[int, T | Failure]]:
         if self.scheduler and jobs:
             from ultradian.offline.cohort.dask_jobs import run_on_dask
 
@@ -69,21 +73,18 @@ class Workers:
         reported = time.monotonic()
         for done, result in enumerate(results, 1):
             yield result
-            if time.monotonic() - reported > 2 or done == len(jobs) > 1:
+            if time.monotonic() - reported > _REPORT_EVERY_S or done == len(jobs) > 1:
                 log.info("%s: %d of %d.", what, done, len(jobs))
                 reported = time.monotonic()
 
-    def _locally(self, jobs: dict[int, Callable[[], T]]) -> Iterator[tuple[int, T | Failure]]:
+    def _locally(self, jobs: Mapping[int, Callable[[], T]]) -> Iterator[tuple[int, T | Failure]]:
+        """Begins in this process, and moves to a pool once the rest look long enough to be worth one."""
         processes = self.processes or os.cpu_count() or 1
         began = time.monotonic()
-        left = jobs.copy()
+        left = dict(jobs)
         for done, (number, job) in enumerate(jobs.items()):
-            if (
-                processes > 1
-                and len(left) > 1
-                and done
-                and (time.monotonic() - began) / done * len(left) > _WORTH_PROCESSES_S
-            ):
+            expected_s = (time.monotonic() - began) / done * len(left) if done else 0.0
+            if processes > 1 and len(left) > 1 and expected_s > _WORTH_PROCESSES_S:
                 break
             del left[number]
             yield number, job()
@@ -113,7 +114,8 @@ def _end_with_parent() -> None:
     """A pool's processes would wait for ever for a command that has been killed."""
 
     def watch() -> None:
-        if parent := multiprocessing.parent_process():
+        parent = multiprocessing.parent_process()
+        if parent:
             parent.join()
             os._exit(1)
 

@@ -1,8 +1,8 @@
 import pytest
 
-from ultradian.cli.cohort import read_cohort
 from ultradian.cli.inputs import Inputs
 from ultradian.errors import InputError
+from ultradian.offline.cohort.table import read_cohort
 
 
 def members(tmp_path, text, encoding="utf-8", **flags):

@@ -1,0 +1,62 @@
+"""The members of a cohort: each is one recording of one subject."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import UTC
+from typing import NamedTuple
+
+from ultradian.errors import InputError
+from ultradian.offline.cohort.inputs import RecordingInputs
+from ultradian.offline.hypnograms import Epochs
+from ultradian.offline.recorded import read_sessions
+from ultradian.online.settings import Settings
+from ultradian.stream.packets import Species
+from ultradian.stream.timing.zones import local_time
+
+READ_CHUNK_S = 600  # long packets are quicker to read, and their length changes no value
+
+
+class ScoredSession(NamedTuple):
+    """A session's stages. `start` is in Unix time."""
+
+    start: float
+    epochs: Epochs
+    settings: Settings
+
+
+@dataclass(frozen=True)
+class Member:
+    """One recording. `line` is its line in a cohort table, or 0 if it was named by flags."""
+
+    subject: str
+    group: str
+    inputs: RecordingInputs
+    line: int = 0
+    condition: str = ""
+
+    def hypnograms(self) -> list[ScoredSession]:
+        """The stages of each session. No signal is read."""
+        if not self.inputs.hypnogram:
+            raise InputError(
+                f"{self.subject}: there is no hypnogram. Give --hypnogram, or a --cohort with that column."
+            )
+        stages_only = replace(self.inputs, eeg=None, activity=None, start=self._start())
+        recording, settings = stages_only.open(self.subject)
+        sessions = read_sessions(recording.packets(READ_CHUNK_S), settings)
+        return [ScoredSession(session.start, session.stages, settings) for session in sessions if session.stages]
+
+    def _start(self) -> str | None:
+        """A light schedule needs the start, which may be known only from the EEG file."""
+        if self.inputs.start or not self.inputs.eeg:
+            return self.inputs.start
+        eeg, _ = replace(self.inputs, hypnogram=None, activity=None).open(self.subject)
+        first_packet = next(eeg.packets(1))
+        return local_time(first_packet.t, UTC).isoformat()
+
+
+def one_species(members: Sequence[Member]) -> Species:
+    """The species of all the members. A mixed cohort is refused."""
+    species = {member.inputs.settings(member.subject).species for member in members}
+    if len(species) > 1:
+        raise InputError("the cohort mixes species. Fit one at a time.")
+    return species.pop()
