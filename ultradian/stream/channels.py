@@ -42,14 +42,27 @@ def _check_unit(signal: str, unit: str | None) -> str | None:
 
 
 class EegChannels(Frozen):
-    """`channels` to analyse, the lead first; by default all that look like EEG. `unit` beats the sender's."""
+    """Which EEG channels are analysed, and how they are to be read."""
 
-    channels: Labels = ()
-    emg: Label | None = None
-    unit: str | None = None
-    rate_hz: Rate | None = None
-    bipolar: tuple[Label, Label] | None = None  # the lead is the first minus the second
-    reference: Literal["recorded", "average"] = "recorded"
+    channels: Labels = Field(
+        default=(),
+        description="The channels to analyse, by label or by number from 1. The first is the lead. "
+        "If empty: every channel of a stream that looks like EEG, or the first of a file.",
+    )
+    emg: Label | None = Field(
+        default=None, description="The EMG channel. If unset, the one labelled as EMG, unless there are several."
+    )
+    unit: str | None = Field(default=None, description="`V`, `mV`, `uV` or `nV`. If unset, the sender's.")
+    rate_hz: Rate | None = Field(
+        default=None, description="The sample rate in Hz, for a sender that states a wrong one, or none."
+    )
+    bipolar: tuple[Label, Label] | None = Field(
+        default=None, description="Two channels. The first minus the second is analysed, in place of `channels`."
+    )
+    reference: Literal["recorded", "average"] = Field(
+        default="recorded",
+        description='`"average"` subtracts the mean of the clean channels before DFA, HFD and band power.',
+    )
 
     @field_validator("unit")
     @classmethod
@@ -58,9 +71,15 @@ class EegChannels(Frozen):
 
 
 class AccelChannels(Frozen):
-    channels: Labels = ()
-    unit: str | None = None
-    rate_hz: Rate | None = None
+    """Which channels hold the acceleration, and how they are to be read."""
+
+    channels: Labels = Field(default=(), description="The x, y and z channels of a stream that has more than three.")
+    unit: str | None = Field(
+        default=None, description="`g`, `mg` or `m/s2`. If unset, the sender's, or else it is told from gravity."
+    )
+    rate_hz: Rate | None = Field(
+        default=None, description="The sample rate in Hz, for a sender that states a wrong one, or none."
+    )
 
     @field_validator("unit")
     @classmethod
@@ -92,11 +111,17 @@ def find_channel(labels: Sequence[str], wanted: str) -> int:
 
 
 def role_by_label(label: str) -> str:
-    return "emg" if _EMG.search(label) else "other" if _NOT_EEG.search(label) else "eeg"
+    """What a channel holds, going by its label: "eeg", "emg" or "other"."""
+    if _EMG.search(label):
+        return "emg"
+    return "other" if _NOT_EEG.search(label) else "eeg"
 
 
 def eeg_roles(channels: int, has_emg: bool) -> tuple[str, ...]:
-    return ("eeg",) * (channels - has_emg) + ("emg",) * has_emg
+    """The roles of chosen channels, among which an EMG comes last."""
+    if has_emg:
+        return ("eeg",) * (channels - 1) + ("emg",)
+    return ("eeg",) * channels
 
 
 def pick_eeg(
@@ -110,8 +135,8 @@ def pick_eeg(
         columns = list(dict.fromkeys(find_channel(labels, label) for label in wanted))
     else:
         columns = [i for i, role in enumerate(roles) if i != emg_column and role == "eeg"]
-        named = [i for i in columns if guessed and "eeg" in labels[i].lower()]
-        columns = named + [i for i in columns if i not in named]
+        if guessed:
+            columns.sort(key=lambda column: "eeg" not in labels[column].lower())  # a label that says EEG goes first
     if not columns:
         raise InputError(f"none of the channels {listed(labels)} looks like EEG. Name the one to use.")
     if emg_column in columns:
@@ -146,11 +171,12 @@ class Selector:
         self._sent: Layout | None = None
 
     def _plan(self, signal: str, sent: Layout) -> None:
+        """Works out the columns and factors for a layout, once for all its packets."""
         choice = self._choice
         columns, has_emg = pick_columns(sent, choice)
         factors = [unit_factor(signal, choice.unit or sent.units[i]) for i in columns]
         labels = [sent.channels[i] for i in columns]
-        units = [BASE_UNIT[signal] if f else None for f in factors]
+        units = [BASE_UNIT[signal] if factor else None for factor in factors]
         is_bipolar = isinstance(choice, EegChannels) and bool(choice.bipolar)
         if is_bipolar:
             if len(columns) - has_emg != 2:
@@ -159,8 +185,10 @@ class Selector:
             units[:2] = [units[0] and units[1]]
         roles = eeg_roles(len(labels), has_emg) if signal == "eeg" else ()
         self._layout = Layout(choice.rate_hz or sent.rate_hz, tuple(labels), tuple(units), roles)
-        self._factors = np.array([factor or 1.0 for factor in factors]) if set(factors) - {1.0, None} else None
-        self._columns = slice(len(columns)) if columns == list(range(len(columns))) else np.array(columns)
+        needs_scaling = any(factor not in (1.0, None) for factor in factors)
+        self._factors = np.array([factor or 1.0 for factor in factors]) if needs_scaling else None
+        are_the_first = columns == list(range(len(columns)))
+        self._columns = slice(len(columns)) if are_the_first else np.array(columns)  # a slice is quicker
         self._sent = sent
         self._is_bipolar = is_bipolar
 
@@ -168,7 +196,7 @@ class Selector:
         if packet.layout is not self._sent and packet.layout != self._sent:
             self._plan(packet.signal, packet.layout)
         values = packet.values[:, self._columns].astype(np.float64)
-        if not np.maximum.reduce(np.abs(values), None) < _LARGEST_VALUE:
+        if not np.maximum.reduce(np.abs(values), None) < _LARGEST_VALUE:  # true for NaN too
             values = np.where(np.abs(values) < _LARGEST_VALUE, values, np.nan)
         if self._factors is not None:
             values *= self._factors
@@ -178,4 +206,5 @@ class Selector:
 
 
 def select(packet: Samples, choice: EegChannels | AccelChannels) -> Samples:
+    """`Selector`, for a single packet."""
     return Selector(choice)(packet)

@@ -14,8 +14,15 @@ UNKNOWN = -2.0  # epochs came before the history was kept
 
 
 def value_code(packet: Counts | Scored) -> float:
-    value = packet.stage if isinstance(packet, Scored) else packet.count and float(packet.count)
-    return float(zlib.crc32(repr(0.0 if value == 0 else value).encode()))
+    """A number that is equal for equal stages or counts, and never negative."""
+    value: object
+    if isinstance(packet, Scored):
+        value = packet.stage
+    elif packet.count is None:
+        value = None
+    else:
+        value = float(packet.count) + 0.0  # which turns -0.0 into 0.0
+    return float(zlib.crc32(repr(value).encode()))
 
 
 class EpochHistory(msgspec.Struct):

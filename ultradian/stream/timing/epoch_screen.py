@@ -29,6 +29,7 @@ class PastEpochs(msgspec.Struct):
 
 
 def has_running_samples(track: Track | None, others: Sequence[Track]) -> bool:
+    """Whether EEG or acceleration is keeping up with this track of epochs."""
     return any(other.layout and (not track or other.position_s > track.position_s - _STOPPED_S) for other in others)
 
 
@@ -54,7 +55,9 @@ class EpochScreen:
             yield from self.refuse_held()
             past.refused = []
             yield Admitted(number, packet)
-        elif (start_s := self._place_after_step(packet)) is not None:
+            return
+        start_s = self._place_after_step(packet)
+        if start_s is not None:
             yield from self._step(start_s, number, packet)
         elif must_wait:
             yield from self._hold(number, packet)
@@ -85,6 +88,7 @@ class EpochScreen:
         return again
 
     def finish(self) -> Iterator[Admitted | Event]:
+        """Decide about the held packets, since nothing more will come."""
         held = self._past.held
         may_step = held and not has_running_samples(self._track, self._others)
         if may_step and not self._ends_at_first_epoch(held[-1][1]) and self._shows_step(_EPOCHS_FOR_A_LAST_STEP):
@@ -98,6 +102,7 @@ class EpochScreen:
         return whole_s if abs(length_s - whole_s) <= tolerance_s else length_s
 
     def _is_partly_new(self, packet: Epoch, behind_s: float, tolerance_s: float) -> bool:
+        """Whether this is a stage over several epochs, of which only the first have passed."""
         is_several = packet.duration_s > LONGEST_EPOCH_S or behind_s >= self._track.last_duration_s - tolerance_s
         return isinstance(packet, Scored) and is_several and packet.duration_s - behind_s > tolerance_s
 
@@ -108,7 +113,10 @@ class EpochScreen:
         tolerance_s = track.tolerance_s(packet, self._timing)
         for other in self._others:
             for at_s, shift_s in other.steps:
-                is_made = any(abs(at_s - s) <= slack_s and abs(shift_s - by) <= tolerance_s for s, by in track.steps)
+                is_made = any(
+                    abs(at_s - own_at_s) <= slack_s and abs(shift_s - own_shift_s) <= tolerance_s
+                    for own_at_s, own_shift_s in track.steps
+                )
                 lead_s = track.lead_s(packet) - shift_s
                 start_s = track.position_s + self._snapped(lead_s, tolerance_s)
                 fits = lead_s >= -tolerance_s and at_s - packet.duration_s - tolerance_s <= start_s
@@ -118,6 +126,7 @@ class EpochScreen:
         return None
 
     def _step(self, start_s: float, number: int, packet: Epoch) -> Iterator[Admitted | Event]:
+        """Follow another signal's clock step, and go on with `packet` at the session time `start_s`."""
         yield from self.refuse_held()
         self._past.refused = []
         yield from self._track.drain(self._timing, final=True, may_step=False)
@@ -125,6 +134,7 @@ class EpochScreen:
         yield Admitted(number, packet)
 
     def _reason(self, packet: Epoch) -> str:
+        """Why a past epoch is not used: it is a "duplicate", "late" for its gap, or in "conflict" with a value."""
         track = self._track
         margin_s = min(track.tolerance_s(packet, self._timing), packet.duration_s / 4)
         start_s = track.position_s + track.lead_s(packet)
@@ -170,7 +180,9 @@ class EpochScreen:
             return 1
         reason = self._reason(packet)
         if isinstance(packet, Counts):
-            return 1 if reason == "conflict" else -1 if packet.count else 0
+            if reason == "conflict":
+                return 1
+            return -1 if packet.count else 0  # zeros agree by chance
         is_off_grid = abs(math.remainder(lead_s, track.last_duration_s)) > tolerance_s
         return 1 if is_off_grid and reason != "late" else 0
 
@@ -201,5 +213,6 @@ class EpochScreen:
             yield from self._refuse(number, packet)
 
     def _refuse(self, number: int, packet: Epoch) -> Iterator[Dropped]:
+        """Drop the packet, but keep it in case another signal shows a clock step later."""
         self._past.refused = [*self._past.refused[1 - _MOST_HELD :], (number, packet)]
         yield dropped(packet, self._reason(packet))

@@ -14,11 +14,12 @@ from ultradian.stream.codec import Array
 PROBE_ROWS = 8
 TAIL_ROWS = 32
 _STAMP_ROUNDING_S = 1e-5
-_FINEST_S = 2.0
+_FINEST_S = 2.0  # between recent probes
 _COARSEST_S = 512.0  # until that would take more than `_MOST_COARSE` probes
 _MOST_COARSE = 4096
 _PROBES_PER_AGE = 256  # probes of age A lie about A / 256 apart
 _THIN_EVERY = 256  # probes
+_CONTEXT_REACHES = 5  # how much wider than a search the rows are that show whether a signal repeats itself
 _PROBE = struct.Struct("<dI")
 _PROBE_DTYPE = np.dtype([("stamp", "<f8"), ("checksum", "<u4")])
 
@@ -37,8 +38,8 @@ class SampleHistory(msgspec.Struct):
     end: float
     packed: bytearray = msgspec.field(default_factory=bytearray)  # the probes, in order
     tail: Array | None = None  # the samples before `end`
-    next_probe: float = 0.0
-    thin_at: int = _THIN_EVERY
+    next_probe: float = 0.0  # the stamp at which the next is due
+    thin_at: int = _THIN_EVERY  # the number of probes at which they are next thinned
     longest_packet_s: float = 0.0
 
     def add(self, stamp: float, values: Array, rate_hz: float) -> None:
@@ -67,8 +68,10 @@ class SampleHistory(msgspec.Struct):
         return bool(self.packed) and _PROBE.unpack_from(self.packed)[0] <= stamp
 
     def probes_between(self, after: float, until: float) -> list[tuple[float, int]]:
+        """The stamp and checksum of each."""
         offsets = range(0, len(self.packed), _PROBE.size)
-        first, stop = (bisect.bisect_right(offsets, stamp, key=self._stamp_at) for stamp in (after, until))
+        first = bisect.bisect_right(offsets, after, key=self._stamp_at)
+        stop = bisect.bisect_right(offsets, until, key=self._stamp_at)
         return [_PROBE.unpack_from(self.packed, offset) for offset in offsets[first:stop]]
 
     def _stamp_at(self, offset: int) -> float:
@@ -79,6 +82,7 @@ class SampleHistory(msgspec.Struct):
         self.next_probe = stamp + _FINEST_S
 
     def _thin(self) -> None:
+        """Keep the first probe of each interval, where intervals grow with age."""
         probes = np.frombuffer(self.packed, _PROBE_DTYPE)
         stamps = probes["stamp"]
         coarsest_s = max(_COARSEST_S, 2 * (self.end - self.first) / _MOST_COARSE)
@@ -139,8 +143,7 @@ def shared_rows(earlier: Array, later: Array, expected: int, reach: int) -> Matc
     """How many of the first rows of `later` repeat the end of `earlier`. By their stamps it is `expected`."""
     if min(expected, len(earlier)) < PROBE_ROWS and expected <= len(later) and overlaps_by(earlier, later, expected):
         return Match(expected, not is_flat(earlier[-PROBE_ROWS:]))
-    low = max(0, expected - 5 * reach - PROBE_ROWS)  # wider than the search, to see whether the signal repeats itself
-    found = find_probe(
-        later[low : max(0, expected + 5 * reach)], checksum(earlier[-PROBE_ROWS:]), expected - low, reach
-    )
-    return found and Match(found.stop + low, found.is_distinct)
+    low = max(0, expected - _CONTEXT_REACHES * reach - PROBE_ROWS)
+    high = max(0, expected + _CONTEXT_REACHES * reach)
+    found = find_probe(later[low:high], checksum(earlier[-PROBE_ROWS:]), expected - low, reach)
+    return Match(found.stop + low, found.is_distinct) if found else None

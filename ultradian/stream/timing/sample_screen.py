@@ -45,12 +45,12 @@ class Run(msgspec.Struct):
     unbroken_s: float = 0.0  # its length since the first packet, or since the first after a jump
     checked: float = 0.0  # the probes up to this stamp have been looked for
     misses: dict[int, int] = {}  # probes not found, for each of the track's histories
-    is_resend: bool = False
+    is_resend: bool = False  # a probe has shown that these samples were used before
     is_alike: bool = False  # it agrees with the past, but so would any flat or periodic signal
-    is_backlog: bool = False
-    is_new: bool = False
+    is_backlog: bool = False  # it lies before the signal's first sample, and live data go on
+    is_new: bool = False  # it is new data, so its packets pass
     began_at_s: float = 0.0  # the session's present when the series began
-    wary_until_s: float = -math.inf
+    wary_until_s: float = -math.inf  # until this session time, small overlaps are looked for
 
     @property
     def is_undecided(self) -> bool:
@@ -78,6 +78,7 @@ class SampleScreen:
         self._timing = timing
 
     def push(self, number: int, packet: Samples, now_s: float) -> Iterator[Admitted | Dropped]:
+        """Admit, hold or drop the packet. `now_s` is the session time that the furthest signal has reached."""
         run = self._run
         is_repeat = self._track.has_seen(packet)
         if is_repeat and not (is_flat(packet.values) and self._is_behind(packet)):
@@ -137,10 +138,12 @@ class SampleScreen:
         return 2 * self._timing.tolerance_s + CLOCK_ERROR * (packet.duration_s + longest_s)
 
     def _histories_at(self, stamp: float) -> list[int]:
+        """Which of the track's histories cover the stamp. After a clock step, there may be several."""
         margin_s = self._timing.tolerance_s
         return [i for i, past in enumerate(self._track.histories) if past.first - margin_s <= stamp < past.end]
 
     def _former_histories_at(self, stamp: float) -> list[int]:
+        """Those from before the latest clock step."""
         return [i for i in self._histories_at(stamp) if i < len(self._track.histories) - 1]
 
     def _has_probes_for(self, packet: Samples) -> bool:
@@ -151,12 +154,14 @@ class SampleScreen:
         return abs(_end(packet) - self._track.histories[0].first) <= self._timing.tolerance_s
 
     def _is_in_hole(self, packet: Samples) -> bool:
+        """Whether the packet overlaps a gap that has been declared."""
         margin_s = min(self._timing.tolerance_s, packet.duration_s / 2)
         holes = self._track.holes
         before = bisect.bisect_left(holes, (_end(packet) - margin_s,))
         return before > 0 and holes[before - 1][1] > packet.t + margin_s
 
     def _is_doubtful(self, packet: Samples) -> bool:
+        """Whether the packet's time may already have samples, by the present clock or an earlier one."""
         run = self._run
         if self._is_behind(packet) or (run.held and self._follows(packet)):
             return True
@@ -174,7 +179,10 @@ class SampleScreen:
         run.front = math.inf
         run.checked = packet.t
         run.misses = {}
-        run.is_resend = run.is_alike = run.is_backlog = run.is_new = False
+        run.is_resend = False
+        run.is_alike = False
+        run.is_backlog = False
+        run.is_new = False
         run.began_at_s = now_s
 
     def _drop_repeat(self, packet: Samples) -> Iterator[Dropped]:
@@ -182,10 +190,12 @@ class SampleScreen:
         if run.held and self._follows(packet):
             run.is_resend = True
             yield from self._drop_held()
-            run.front = run.checked = _end(packet)
+            run.front = _end(packet)
+            run.checked = run.front
         yield dropped(packet, "duplicate")
 
     def _without_small_overlap(self, number: int, packet: Samples) -> Admitted | Dropped:
+        """Just after a resend, cut off first rows that repeat the last ones used, however few."""
         if self._track.position_s < self._run.wary_until_s:
             present = self._track.histories[-1]
             count = round((present.end - packet.t) * packet.layout.rate_hz)
@@ -197,6 +207,7 @@ class SampleScreen:
         return Admitted(number, packet)
 
     def _examine(self, number: int, packet: Samples) -> Iterator[Admitted | Dropped]:
+        """Hold a doubtful packet, and decide about all that are held if it gives enough evidence."""
         run = self._run
         present = self._track.histories[-1]
         was_undecided = run.is_undecided and self._follows(packet)
@@ -206,15 +217,19 @@ class SampleScreen:
         run.held.append((number, packet))
         run.held_s += packet.duration_s
         run.held_values += packet.values.size
+        reach_s = self._reach_s(packet)
+        new_rows = None
+        if not run.is_new and _end(packet) >= present.end - reach_s:
+            new_rows = self._after_tail(packet)
         if run.is_new:
             yield from self._release()
-        elif _end(packet) >= present.end - self._reach_s(packet) and (resumed := self._after_tail(packet)) is not None:
-            yield from self._go_on_with(resumed)
-        elif _end(packet) > present.end + self._reach_s(packet) and not self._may_repeat_former_clock(packet):
+        elif new_rows is not None:
+            yield from self._go_on_with(new_rows)
+        elif _end(packet) > present.end + reach_s and not self._may_repeat_former_clock(packet):
             yield from self._pass_the_present()
         elif self._is_in_hole(packet) and not was_undecided:
             yield from self._drop_held()
-        elif self._histories_at(packet.t) or self._histories_at(_end(packet) - self._reach_s(packet)):
+        elif self._histories_at(packet.t) or self._histories_at(_end(packet) - reach_s):
             yield from self._compare(packet)
         elif run.is_backlog:
             yield from self._drop_held()
@@ -226,6 +241,7 @@ class SampleScreen:
         return any(not self._is_refuted(i) for i in self._former_histories_at(packet.t))
 
     def _is_refuted(self, history: int) -> bool:
+        """Whether enough of a history's probes were missed to rule out a resend of it."""
         return self._run.misses.get(history, 0) >= (_MISSES_AFTER_A_MATCH if self._run.is_resend else 1)
 
     def _after_tail(self, packet: Samples) -> int | None:
@@ -233,7 +249,10 @@ class SampleScreen:
         run = self._run
         present = self._track.histories[-1]
         reach_s = self._reach_s(packet)
-        if present.tail is None or not (excerpt := self._excerpt(present.end, reach_s)):
+        if present.tail is None:
+            return None
+        excerpt = self._excerpt(present.end, reach_s)
+        if not excerpt:
             return None
         match = shared_rows(present.tail, excerpt.rows, excerpt.at, math.ceil(reach_s * packet.layout.rate_hz))
         if not match:
@@ -293,11 +312,14 @@ class SampleScreen:
             yield from self._release()
 
     def _probe(self, history: SampleHistory, after: float, packet: Samples) -> Iterator[tuple[float, Match | None]]:
+        """Each of the history's probes that the packet covers, with its match among the held samples or None."""
         reach_s = self._reach_s(packet)
         reach = math.ceil(reach_s * packet.layout.rate_hz)
         probes = history.probes_between(max(after, packet.t - reach_s - _CONTEXT_S), self._run.checked)
-        for stamp, wanted in probes[:: 1 + len(probes) // (_MOST_PROBES_PER_PACKET + 1)]:
-            if excerpt := self._excerpt(stamp, reach_s):
+        stride = 1 + len(probes) // (_MOST_PROBES_PER_PACKET + 1)
+        for stamp, wanted in probes[::stride]:
+            excerpt = self._excerpt(stamp, reach_s)
+            if excerpt:
                 match = find_probe(excerpt.rows, wanted, excerpt.at, reach)
                 is_covered = PROBE_ROWS + reach <= excerpt.at <= len(excerpt.rows) - reach + 1
                 if match or is_covered:
@@ -315,8 +337,9 @@ class SampleScreen:
                 break
             pieces.append(packet)
         pieces.reverse()
-        home = max(0, sum(piece.t < stamp for piece in pieces) - 1)
-        at = sum(len(piece.values) for piece in pieces[:home]) + round((stamp - pieces[home].t) * rate_hz)
+        piece_at_stamp = max(0, sum(piece.t < stamp for piece in pieces) - 1)
+        rows_before = sum(len(piece.values) for piece in pieces[:piece_at_stamp])
+        at = rows_before + round((stamp - pieces[piece_at_stamp].t) * rate_hz)
         if at <= 0:
             return None
         low = max(0, at - margin)
@@ -328,6 +351,7 @@ class SampleScreen:
         return _Excerpt(np.concatenate(parts), at - low, first_row - low)
 
     def _limit_held(self) -> Iterator[Admitted | Dropped]:
+        """Decide without proof when more is held than the limits allow."""
         run = self._run
         while len(run.held) > 1 and (
             run.held_s > _LONGEST_HOLD_S or run.held_values > _MOST_HELD_VALUES or len(run.held) > _MOST_HELD_PACKETS
@@ -338,11 +362,16 @@ class SampleScreen:
                 yield from self._release()
 
     def _take_held(self, count: int | None = None) -> list[tuple[int, Samples]]:
+        """Remove the oldest `count` packets, or all of them."""
         run = self._run
         taken = run.held[:count]
         del run.held[:count]
-        run.held_s = run.held_s - sum(packet.duration_s for _, packet in taken) if run.held else 0.0
-        run.held_values = run.held_values - sum(packet.values.size for _, packet in taken) if run.held else 0
+        if run.held:
+            run.held_s -= sum(packet.duration_s for _, packet in taken)
+            run.held_values -= sum(packet.values.size for _, packet in taken)
+        else:
+            run.held_s = 0.0
+            run.held_values = 0
         return taken
 
     def _release(self) -> Iterator[Admitted]:

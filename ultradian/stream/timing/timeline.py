@@ -27,11 +27,13 @@ class Strays(msgspec.Struct):
 
 
 class TimelineState(msgspec.Struct):
-    start: float | None = None
+    """The open session, with each table by signal. Held packets keep their numbers in the journal beside them."""
+
+    start: float | None = None  # Unix time, or None between sessions
     tracks: dict[str, Track] = {}
     strays: dict[str, Strays] = {}
     unrated: dict[str, list[tuple[int, Samples]]] = {}  # held until their rate has been estimated
-    rates_hz: dict[str, float] = {}
+    rates_hz: dict[str, float] = {}  # the estimates
     past_samples: dict[str, Run] = {}
     past_epochs: dict[str, PastEpochs] = {}
 
@@ -49,6 +51,7 @@ class Timeline:
         self.state = TimelineState()
 
     def push(self, packet: Packet, number: int = 0, received: float | None = None) -> Iterator[tuple[str, Event]]:
+        """Take a packet. `number` is its number in the journal, and `received` the Unix time of its arrival."""
         if isinstance(packet, End):
             for name in list(self.state.unrated):
                 yield from self._release_unrated(name)
@@ -116,13 +119,14 @@ class Timeline:
     def _push_samples(
         self, track: Track, packet: Samples, number: int, received: float | None
     ) -> Iterator[tuple[str, Event]]:
+        """Screen samples that are not plainly next. What that shows may also explain held epochs."""
         state = self.state
         ticks = track.ticks
         steps = track.steps
         screen = self._sample_screen(packet.signal)
         yield from self._pass_on(packet.signal, screen.push(number, packet, self.latest_s()), received)
         if self.state is not state:
-            return
+            return  # a new session has begun
         if track.ticks != ticks:
             yield from ((packet.signal, event) for event in screen.live_data_went_on())
         if track.steps is not steps or not self._may_be_stepping():
@@ -149,6 +153,7 @@ class Timeline:
     def _pass_on(
         self, signal: str, screened: Iterator[Admitted | Event], received: float | None = None
     ) -> Iterator[tuple[str, Event]]:
+        """Use the packets that a screen admits, and hand on its other events."""
         for item in screened:
             if isinstance(item, Admitted):
                 yield from self._admit(item.packet, item.number, received)
@@ -166,11 +171,16 @@ class Timeline:
         """Epochs that begin after a sampled signal's clock has stepped back may be stamped by its new clock."""
         assert self.state.start is not None
         place_s = packet.t - self.state.start
-        for other in () if isinstance(packet, Samples) else self.state.tracks.values():
-            if other.layout and other.steps and other.steps[-1][1] < 0:
+        if isinstance(packet, Samples):
+            return place_s
+        for other in self.state.tracks.values():
+            if not (other.layout and other.steps):
+                continue
+            step_at_s, shift_s = other.steps[-1]
+            if shift_s < 0:
                 stepped_s = other.origin_s + packet.t - other.base
                 is_present = abs(stepped_s - other.position_s) <= min(STEP_SLACK_S, abs(place_s - other.position_s))
-                if stepped_s >= other.steps[-1][0] - packet.duration_s and (is_present or place_s < -STEP_SLACK_S):
+                if stepped_s >= step_at_s - packet.duration_s and (is_present or place_s < -STEP_SLACK_S):
                     return stepped_s
         return place_s
 
@@ -187,6 +197,7 @@ class Timeline:
             yield signal, event
 
     def _may_step(self, track: Track) -> bool:
+        """Stages and counts cannot change their clock alone while a sampled signal is running."""
         return bool(track.layout) or not has_running_samples(track, self._others(track.signal))
 
     def unix_time(self, signal: str, t: float) -> float:
@@ -203,37 +214,39 @@ class Timeline:
             )
 
     def _without_rate(self, packet: Samples, number: int) -> Iterator[tuple[str, Event]]:
-        if rate_hz := self.state.rates_hz.get(packet.signal):
+        """Hold packets that state no rate, until there are enough to estimate it."""
+        rate_hz = self.state.rates_hz.get(packet.signal)
+        if rate_hz:
             yield from self.push(replace(packet, layout=replace(packet.layout, rate_hz=rate_hz)), number)
             return
         held = self.state.unrated.setdefault(packet.signal, [])
         held.append((number, packet))
-        if abs(packet.t - held[0][1].t) >= ESTIMATE_S or len(held) > _MOST_UNRATED:
+        _, first = held[0]
+        if abs(packet.t - first.t) >= ESTIMATE_S or len(held) > _MOST_UNRATED:
             yield from self._release_unrated(packet.signal)
 
     def _release_unrated(self, signal: str) -> Iterator[tuple[str, Event]]:
         held = self.state.unrated.pop(signal)
-        rate_hz = estimate_rate([packet for _, packet in held]) or 0.0
-        if not self._slowest_hz[signal] < rate_hz <= min(MAX_RATE_HZ, MAX_VALUES_PER_S / held[0][1].values.shape[1]):
-            yield from ((signal, dropped(packet, "wrong_rate")) for _, packet in held)
+        packets = [packet for _, packet in held]
+        rate_hz = estimate_rate(packets) or 0.0
+        channels = packets[0].values.shape[1]
+        if not self._slowest_hz[signal] < rate_hz <= min(MAX_RATE_HZ, MAX_VALUES_PER_S / channels):
+            yield from ((signal, dropped(packet, "wrong_rate")) for packet in packets)
             return
         for number, packet in held:
             self.state.rates_hz[signal] = rate_hz
             yield from self._without_rate(packet, number)
-        if track := self.state.tracks.get(signal):
-            yield (
-                signal,
-                Notice(
-                    track.position_s,
-                    "estimated_rate",
-                    f"The sender gives no rate. By its stamps, it is {rate_hz:g} Hz.",
-                ),
-            )
+        track = self.state.tracks.get(signal)
+        if track:
+            message = f"The sender gives no rate. By its stamps, it is {rate_hz:g} Hz."
+            yield signal, Notice(track.position_s, "estimated_rate", message)
 
     def latest_s(self) -> float:
+        """The session time that the furthest signal has reached."""
         return max((track.position_s for track in self.state.tracks.values()), default=0.0)
 
     def _is_far(self, packet: Data) -> bool:
+        """Whether the packet is more than `session_gap` behind its own signal, or ahead of every signal."""
         assert self.state.start is not None
         track = self.state.tracks.get(packet.signal)
         expected_s = track.position_s if track else 0.0
@@ -257,6 +270,7 @@ class Timeline:
                 yield signal, dropped(packet, "stray")
 
     def _hold_stray(self, packet: Data, number: int) -> Iterator[tuple[str, Event]]:
+        """Hold a packet from far outside the session, until enough of them show that the clock has jumped."""
         state = self.state
         signal = packet.signal
         if signal in state.strays:
@@ -266,31 +280,41 @@ class Timeline:
                 return
             if abs(previous.t - packet.t) > self._session_gap_s or len(state.strays[signal].packets) >= _MOST_STRAYS:
                 yield from self._drop_strays(signal)
-        strays = state.strays.get(signal) or state.strays.setdefault(signal, self._new_strays(signal))
+        if signal not in state.strays:
+            state.strays[signal] = self._new_strays(signal)
+        strays = state.strays[signal]
         strays.packets.append((number, packet))
         if not strays.contested and self._is_past_epoch_beside_samples(packet):
             return
         if not confirms_jump([held for _, held in strays.packets], self._timing):
             return
         if strays.contested:
-            # Only this sender's clock is off. Its data join the session where the others now stand.
-            moved = state.strays.pop(signal).packets
-            first = moved[0][1]
-            now_s = self.latest_s() if strays.joins_at_s is None else strays.joins_at_s
-            track = state.tracks.get(signal) or self._add_track(first, now_s)
-            yield from ((signal, event) for event in track.drain(self._timing, final=True))
-            yield from ((signal, event) for event in track.adopt_clock(first, now_s))
+            yield from self._join_session(signal)
         else:
-            near = [
-                name
-                for name, held in state.strays.items()
-                if abs(held.packets[0][1].t - packet.t) <= self._session_gap_s or name == signal
-            ]
-            moved = [item for name in near for item in state.strays.pop(name).packets]
-            moved = sorted(moved + self._take_past_near(packet), key=_by_time)
-            yield from self._close()
-        for held_number, held in moved:
-            yield from self.push(held, held_number)
+            yield from self._start_new_session(packet)
+
+    def _join_session(self, signal: str) -> Iterator[tuple[str, Event]]:
+        """Only this sender's clock is off. Its strays join the session where the other signals now stand."""
+        strays = self.state.strays.pop(signal)
+        _, first = strays.packets[0]
+        now_s = self.latest_s() if strays.joins_at_s is None else strays.joins_at_s
+        track = self.state.tracks.get(signal) or self._add_track(first, now_s)
+        yield from ((signal, event) for event in track.drain(self._timing, final=True))
+        yield from ((signal, event) for event in track.adopt_clock(first, now_s))
+        for number, packet in strays.packets:
+            yield from self.push(packet, number)
+
+    def _start_new_session(self, stray: Data) -> Iterator[tuple[str, Event]]:
+        """No signal has gone on in the session. A new one begins with all that is held from around `stray`."""
+        moved: list[tuple[int, Data]] = []
+        for signal, strays in list(self.state.strays.items()):
+            _, first = strays.packets[0]
+            if signal == stray.signal or abs(first.t - stray.t) <= self._session_gap_s:
+                moved += self.state.strays.pop(signal).packets
+        moved += self._take_past_near(stray)
+        yield from self._close()
+        for number, packet in sorted(moved, key=_by_time):
+            yield from self.push(packet, number)
 
     def _new_strays(self, signal: str) -> Strays:
         """Other signals may have gone on while a screen held these packets."""
@@ -318,6 +342,7 @@ class Timeline:
         return taken
 
     def _close(self) -> Iterator[tuple[str, Event]]:
+        """End the session, after using or dropping all that is held."""
         if self.state.start is None:
             return
         for signal in self.state.past_samples:

@@ -8,6 +8,7 @@ from itertools import pairwise
 import msgspec
 import numpy as np
 from msgspec.structs import replace
+from pydantic import Field
 
 from ultradian.stream.codec import Array
 from ultradian.stream.events import (
@@ -34,10 +35,15 @@ LONGEST_EPOCH_S = 30.0
 _SHORTEST_FILLER_S = 1.0  # bounds the work that one gap can cause
 _CLOCK_FOLLOW_S = 10.0  # time constant with which the expected stamp follows a drifting clock
 CLOCK_ERROR = 5e-4  # how far a device's rate may be off within one long packet
-_SKEW_STEP_S = 0.5
+_SKEW_STEP_S = 0.5  # the times of updates follow a drifting clock in steps of this size
 _LEAST_STEP = 3  # tolerances: less may be jitter
-_TRUSTED_PACKET_S = 60.0
-_LONGEST_WAIT_S = 60.0
+_TRUSTED_PACKET_S = 60.0  # a longer packet confirms its own stamp
+_LONGEST_WAIT_S = 60.0  # of on-time data, after which packets that are ahead of them are strays
+_ROUNDING_S = 1e-6
+_IN_STEP_S = 1.0  # a stamp this close to its expected time of arrival is in step with the service's clock
+_LEAST_PACED_S = 3.0  # stamps that were in step for this long...
+_LEAST_JUMP_S = 30.0  # ...and then jump ahead by more than this show a clock step
+_REMEMBERED_SKEWS = 64
 _REMEMBERED_HOLES = 1024
 _REMEMBERED_STEPS = 16
 _REMEMBERED_CLOCKS = 4
@@ -46,19 +52,29 @@ _BLOCK_S = 3600.0
 
 
 class TimingSettings(Frozen):
-    tolerance_s: Duration = 0.1
-    reorder_s: Duration = 2.0
-    confirm_jump_s: Duration = 600.0
+    """How packets are put in order, and when a hole becomes a gap."""
+
+    tolerance_s: Duration = Field(
+        default=0.1, description="A packet stamped within this many seconds of its expected time continues the signal."
+    )
+    reorder_s: Duration = Field(
+        default=2.0, description="After a hole, missing packets are awaited until this many seconds of data have come."
+    )
+    confirm_jump_s: Duration = Field(
+        default=600.0, description="A jump ahead by more seconds than this counts only once a second packet agrees."
+    )
 
 
 def confirms_jump(packets: Sequence[Data], settings: TimingSettings) -> bool:
     """Whether these packets are more than one wild stamp."""
     total_s = sum(packet.duration_s for packet in packets)
-    long = isinstance(packets[0], Samples) and total_s > _TRUSTED_PACKET_S
-    return long or (len(packets) > 1 and total_s >= settings.reorder_s - 1e-6)
+    if isinstance(packets[0], Samples) and total_s > _TRUSTED_PACKET_S:
+        return True
+    return len(packets) > 1 and total_s >= settings.reorder_s - _ROUNDING_S
 
 
 def fingerprint(packet: Data) -> int:
+    """A 64-bit hash of the packet's stamp and of both ends of its content."""
     digest = hashlib.blake2b(repr(packet.t).encode(), digest_size=8)
     if not isinstance(packet, Samples):
         content = repr(packet).encode()
@@ -67,12 +83,14 @@ def fingerprint(packet: Data) -> int:
     else:
         rows = 1 + _HASHED_ENDS // packet.values[0].nbytes
         content = packet.values[:rows].tobytes() + packet.values[-rows:].tobytes()
-    digest.update(content if len(content) <= 2 * _HASHED_ENDS else content[:_HASHED_ENDS] + content[-_HASHED_ENDS:])
+    if len(content) > 2 * _HASHED_ENDS:
+        content = content[:_HASHED_ENDS] + content[-_HASHED_ENDS:]
+    digest.update(content)
     return int.from_bytes(digest.digest(), "little", signed=True)
 
 
 def _not_covered(held: Data, used: Data, tolerance_s: float) -> Data | None:
-    """What is left of a waiting packet, once one with the same data in another cut has been used."""
+    """What is left of a waiting packet, once the same data have been used from a packet of another size."""
     covered_s = used.t + used.duration_s - held.t
     if covered_s <= tolerance_s or held.t < used.t - tolerance_s:
         return held
@@ -92,25 +110,31 @@ def _not_covered(held: Data, used: Data, tolerance_s: float) -> Data | None:
 
 
 class Track(msgspec.Struct):
+    """One signal in a session. Its position is a count of ticks: samples, or microseconds for stages and counts.
+
+    A packet whose stamp fits that position is used at once. Any other is held until later packets show whether it
+    came early, follows a hole, has a wild stamp, or is the first after a step of the sender's clock.
+    """
+
     signal: str
     origin_s: float  # session time of tick 0
     first_stamp: float  # the Unix time that the session gives tick 0
     base: float  # the stamp that the sender's present clock would give tick 0
-    layout: Layout | None
+    layout: Layout | None  # None for stages and counts
     stage_epoch_s: float
     ticks: int = 0
-    packets: int = 0
-    last_duration_s: float = 0.0
-    held: list[Data] = []
-    waited_s: float = 0.0
+    packets: int = 0  # how many have followed on time
+    last_duration_s: float = 0.0  # of the last packet of samples, or the last epoch
+    held: list[Data] = []  # packets that do not fit yet, in order of arrival
+    waited_s: float = 0.0  # how much on-time data has passed them
     seen: Array = msgspec.field(default_factory=lambda: np.zeros(_REMEMBERED_PACKETS, np.int64))
-    arrivals: int = 0
+    arrivals: int = 0  # how many fingerprints have gone into the ring `seen`
     newest_stamp: float = math.inf  # none that is remembered is later
     holes: list[tuple[float, float]] = []  # as stamps
     rate_check: RateCheck = msgspec.field(default_factory=RateCheck)
-    ahead_of_wall_s: float = 0.0
+    ahead_of_wall_s: float = 0.0  # how far the stamps are ahead of the service's clock
     paced_s: float = 0.0  # how long the stamps have kept in step with the service's clock
-    stepped_to: float | None = None
+    stepped_to: float | None = None  # the stamp at which they last jumped ahead of it
     skews: list[tuple[float, float]] = []  # (session time, seconds that the stamps lead the grid after it)
     steps: list[tuple[float, float]] = []  # (session time, seconds by which the sender's clock stepped)
     histories: list[SampleHistory] = []  # one for each setting of the clock, the present one last
@@ -139,6 +163,7 @@ class Track(msgspec.Struct):
         return packet.t - self.base - self.ticks / self.tick_hz
 
     def skew_at(self, t: float) -> float:
+        """How far the sender's clock had drifted or stepped from the grid, at the session time `t`."""
         for since, skew in reversed(self.skews):
             if t > since:
                 return skew
@@ -161,15 +186,16 @@ class Track(msgspec.Struct):
     def note_arrival(self, packet: Data, received: float) -> None:
         """Stamps alone cannot tell a clock that jumps ahead from lost data. This only names a gap's cause."""
         change_s = packet.t + packet.duration_s - received - self.ahead_of_wall_s
-        if abs(change_s) < 1:
+        if abs(change_s) < _IN_STEP_S:
             self.paced_s += packet.duration_s
             return
-        if change_s > 30 and self.paced_s >= 3:
+        if change_s > _LEAST_JUMP_S and self.paced_s >= _LEAST_PACED_S:
             self.stepped_to = packet.t
-        self.ahead_of_wall_s = self.ahead_of_wall_s + change_s
+        self.ahead_of_wall_s += change_s
         self.paced_s = 0.0
 
-    def _tell_of_rate(self, packet: Samples, was_wrong: float | None) -> Iterator[Event]:
+    def _report_rate(self, packet: Samples, was_wrong: float | None) -> Iterator[Event]:
+        """Say when the stated rate turns out wrong or right again, and drop the packets meanwhile."""
         check = self.rate_check
         if check.wrong_by and not was_wrong:
             said_hz = packet.layout.rate_hz
@@ -191,7 +217,7 @@ class Track(msgspec.Struct):
             was_wrong = self.rate_check.wrong_by
             self.rate_check.add(packet)
             if was_wrong or self.rate_check.wrong_by:
-                yield from self._tell_of_rate(packet, was_wrong)
+                yield from self._report_rate(packet, was_wrong)
             if self.rate_check.wrong_by:
                 return
         on_time = self.is_on_time(packet, settings)
@@ -209,15 +235,16 @@ class Track(msgspec.Struct):
                 if not (final or confirms_jump(self.held, settings)):
                     break
                 yield from self.adopt_clock(self.held[0], self.position_s)
-            index = next((i for i, p in enumerate(self.held) if self.is_on_time(p, settings)), None)
+            index = next((i for i, held in enumerate(self.held) if self.is_on_time(held, settings)), None)
             if index is not None:
                 yield from self._use_held(index, settings)
             elif self._has_one_bad_stamp(settings):
                 yield from self._place(self.held.pop(0))
-            elif (resumed := self._resumption(settings, final, may_step)) is not None:
-                yield from self._resume(resumed, settings)
             else:
-                break
+                resumed = self._resumption(settings, final, may_step)
+                if resumed is None:
+                    break
+                yield from self._resume(resumed, settings)
         if final or self.waited_s > _LONGEST_WAIT_S:
             yield from self._drop(self.held, "stray")
             self.held = []
@@ -238,6 +265,7 @@ class Track(msgspec.Struct):
         yield from self._skip(length_s, packet, "clock")
 
     def tolerance_s(self, packet: Data, settings: TimingSettings) -> float:
+        """How far from its expected stamp the packet may begin, and still be on time."""
         if self.layout:
             return settings.tolerance_s + CLOCK_ERROR * self.last_duration_s
         # Scorers and marker streams stamp an epoch loosely.
@@ -250,8 +278,11 @@ class Track(msgspec.Struct):
         """The held samples begin in the past and follow each other beyond the present, but none begins just there."""
         if not self.layout or len(self.held) < 2 or self.lead_s(self.held[0]) > -_LEAST_STEP * settings.tolerance_s:
             return False
-        follow = all(abs(b.t - a.t - a.duration_s) <= settings.tolerance_s for a, b in pairwise(self.held))
-        return follow and all(abs(self.lead_s(p)) > 0.5 / self.tick_hz for p in self.held)
+        for packet, following in pairwise(self.held):
+            if abs(following.t - packet.t - packet.duration_s) > settings.tolerance_s:
+                return False
+        half_a_sample_s = 0.5 / self.tick_hz
+        return all(abs(self.lead_s(packet)) > half_a_sample_s for packet in self.held)
 
     def _has_one_bad_stamp(self, settings: TimingSettings) -> bool:
         """The first held packet is a little off, and the next is just where it would be after it."""
@@ -262,23 +293,31 @@ class Track(msgspec.Struct):
         return fits and abs(self.lead_s(odd)) < odd.duration_s / 2
 
     def _use_held(self, index: int, settings: TimingSettings) -> Iterator[Event]:
+        """Use the held packet that is on time. Those that came before it wait on, if they are a little ahead."""
         packet = self.held[index]
-        earlier = self.held[:index]
         later = self.held[index + 1 :]
-        waiting = [p for p in earlier if 0 < self.lead_s(p) <= settings.confirm_jump_s]
-        yield from self._drop([p for p in earlier if not 0 < self.lead_s(p) <= settings.confirm_jump_s], "stray")
+        waiting = []
+        strays = []
+        for earlier in self.held[:index]:
+            if 0 < self.lead_s(earlier) <= settings.confirm_jump_s:
+                waiting.append(earlier)
+            else:
+                strays.append(earlier)
+        yield from self._drop(strays, "stray")
         self.held = waiting + later
         self.waited_s += packet.duration_s if waiting else 0.0
         yield from self._follow(packet)
         overtaken = self.held
         self.held = []
         for other in overtaken:
-            if rest := _not_covered(other, packet, self.tolerance_s(other, settings)):
+            rest = _not_covered(other, packet, self.tolerance_s(other, settings))
+            if rest:
                 self.held.append(rest)
             else:
                 yield dropped(other, "duplicate")
 
     def _follow(self, packet: Data) -> Iterator[Event]:
+        """Use an on-time packet, and move the expected stamps a little towards its own, to follow drift."""
         self.packets += 1
         gain = min(0.5, max(1 / self.packets, packet.duration_s / _CLOCK_FOLLOW_S))
         self._set_base(self.base + gain * self.lead_s(packet))
@@ -286,18 +325,22 @@ class Track(msgspec.Struct):
 
     def _resumption(self, settings: TimingSettings, final: bool, may_step: bool) -> Data | None:
         """The packet to go on with, once enough has come to stop waiting for the expected one."""
-        ahead = [p for p in self.held if self.lead_s(p) > 0]
+        ahead = [packet for packet in self.held if self.lead_s(packet) > 0]
         if ahead:
-            earliest = min(p.t for p in ahead)
-            first = next(p for p in ahead if p.t <= earliest + min(settings.tolerance_s, p.duration_s * 3))
-            waited = sum(p.duration_s for p in ahead) >= settings.reorder_s - 1e-6
-            modest = self.lead_s(first) <= settings.confirm_jump_s
-            if final or (waited and modest) or confirms_jump(ahead, settings):
+            # Of packets whose stamps differ only by jitter, the one that came first is the first.
+            earliest = min(packet.t for packet in ahead)
+            first = next(
+                packet for packet in ahead if packet.t <= earliest + min(settings.tolerance_s, packet.duration_s * 3)
+            )
+            has_waited = sum(packet.duration_s for packet in ahead) >= settings.reorder_s - _ROUNDING_S
+            is_small_jump = self.lead_s(first) <= settings.confirm_jump_s
+            if final or (has_waited and is_small_jump) or confirms_jump(ahead, settings):
                 return first
-        behind = [p for p in self.held if self.lead_s(p) < 0]
+        behind = [packet for packet in self.held if self.lead_s(packet) < 0]
         return behind[0] if may_step and behind and confirms_jump(behind, settings) else None
 
     def _resume(self, packet: Data, settings: TimingSettings) -> Iterator[Event]:
+        """Go on with `packet`: after a clock step if it is in the past, and otherwise after a hole."""
         lead_s = self.lead_s(packet)
         if lead_s < 0:
             yield from self.adopt_clock(packet, self.position_s)
@@ -305,7 +348,9 @@ class Track(msgspec.Struct):
         if self.layout:
             self.holes.append((packet.t - lead_s, packet.t))
             if len(self.holes) > _REMEMBERED_HOLES:
-                self.holes.remove(min(self.holes[: _REMEMBERED_HOLES // 2], key=lambda hole: hole[1] - hole[0]))
+                older_half = self.holes[: _REMEMBERED_HOLES // 2]
+                shortest = min(older_half, key=lambda hole: hole[1] - hole[0])
+                self.holes.remove(shortest)
         else:
             whole_s = round(lead_s / self.last_duration_s) * self.last_duration_s
             lead_s = whole_s if abs(lead_s - whole_s) <= self.tolerance_s(packet, settings) else lead_s
@@ -336,9 +381,11 @@ class Track(msgspec.Struct):
         skew = base - self.first_stamp
         # In steps, so that jitter leaves the times of updates as a clean stream has them.
         if abs(skew - self.skew_at(math.inf)) > _SKEW_STEP_S:
-            self.skews = [*(self.skews[-63:] or [(self.origin_s, 0.0)]), (self.position_s, round(skew, 3))]
+            earlier = self.skews[1 - _REMEMBERED_SKEWS :] or [(self.origin_s, 0.0)]
+            self.skews = [*earlier, (self.position_s, round(skew, 3))]
 
     def _place(self, packet: Data) -> Iterator[Event]:
+        """Put the packet's data at the present position, whatever its stamp."""
         if isinstance(packet, Samples):
             if packet.layout != self.layout:
                 yield from self._skip(0.0, packet, "restart")
@@ -363,6 +410,7 @@ class Track(msgspec.Struct):
             yield block(self.origin_s, packet.layout, self.ticks - len(values), values.T)
 
     def _epochs(self, length_s: float, epoch_s: float, packet: Counts | Scored | None) -> Iterator[Event]:
+        """Fill `length_s` with epochs that have the packet's value, or with missing ones."""
         if length_s > 0:
             self.epochs.add(self.position_s, value_code(packet) if packet else MISSING)
         left = round(length_s * self.tick_hz)

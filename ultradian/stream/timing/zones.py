@@ -15,12 +15,14 @@ DEFAULT_START = datetime(2000, 1, 1)
 
 @cache
 def machine_zone() -> str:
+    """The name of this machine's time zone, or else of a zone with its present offset."""
     with warnings.catch_warnings(action="ignore"):
         try:
             return ZoneInfo(tzlocal.get_localzone_name() or "").key
         except (ZoneInfoNotFoundError, ValueError, OSError):
-            hours = round((datetime.now().astimezone().utcoffset() or timedelta()).total_seconds() / 3600)
-            return f"Etc/GMT{-hours:+d}" if hours else "UTC"
+            offset = datetime.now().astimezone().utcoffset() or timedelta()
+            hours = round(offset / timedelta(hours=1))
+            return f"Etc/GMT{-hours:+d}" if hours else "UTC"  # these names have the opposite sign
 
 
 def find_zone(name: str) -> ZoneInfo:
@@ -43,10 +45,13 @@ def iso_time(unix: float, zone: tzinfo) -> str:
 
 def unix_time(moment: datetime, zone: tzinfo) -> float:
     """A `moment` without a zone of its own is read in `zone`."""
-    return ((moment if moment.tzinfo else moment.replace(tzinfo=zone)) - _UNIX_EPOCH).total_seconds()
+    if not moment.tzinfo:
+        moment = moment.replace(tzinfo=zone)
+    return (moment - _UNIX_EPOCH).total_seconds()
 
 
 def parse_start(start: datetime | str, zone: tzinfo) -> float:
+    """A start that the user gave, as Unix time."""
     try:
         return unix_time(datetime.fromisoformat(start) if isinstance(start, str) else start, zone)
     except (ValueError, OverflowError):
