@@ -1,10 +1,19 @@
 """Ultradian: a real-time sleep monitor for research.
 
-The public API is `Pipeline`, `run`, `follow`, `InputError` and the classes in `ultradian.updates`.
+Pipeline
+    Arrays in, updates out, as the data arrive.
+run
+    A whole recording in, a pandas table out.
+follow
+    The updates of a running monitor.
+updates
+    The classes of updates.
+InputError
+    Raised for any input that cannot be used.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING
 
 from ultradian.errors import InputError
 
@@ -15,18 +24,22 @@ if TYPE_CHECKING:
     from ultradian.tables import run
 
 __all__ = ["InputError", "Pipeline", "follow", "run", "updates"]
+__version__: str
+
+# These are loaded on first use, so that the command line's help does not wait for SciPy.
+_SUBMODULES = ("updates",)
+_MODULE_OF = {"Pipeline": "api", "follow": "client", "run": "tables"}
 
 
-def __getattr__(name: str) -> Any:
-    # Loaded on first use, so that the command line's help does not wait for SciPy.
-    if name == "Pipeline":
-        return import_module("ultradian.api").Pipeline
-    if name == "follow":
-        return import_module("ultradian.client").follow
-    if name == "run":
-        return import_module("ultradian.tables").run
-    if name == "updates":
-        return import_module("ultradian.updates")
+def __getattr__(name: str) -> object:
+    if name in _SUBMODULES:
+        return _import_module(f"ultradian.{name}")
+    if name in _MODULE_OF:
+        return getattr(_import_module(f"ultradian.{_MODULE_OF[name]}"), name)
     if name == "__version__":
-        return import_module("importlib.metadata").version("ultradian")
+        return _import_module("importlib.metadata").version("ultradian")
     raise AttributeError(f"module 'ultradian' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,9 +1,12 @@
 """A whole recording in one call: MNE, pandas or files in, a pandas table out."""
 
 import tempfile
+from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import pandas as pd
 
 from ultradian.errors import InputError
 from ultradian.online.pipeline import run_recording
@@ -11,52 +14,91 @@ from ultradian.online.settings import Settings
 from ultradian.stream.files.eeg.mne_raw import from_raw
 from ultradian.stream.files.formats import read_file
 from ultradian.stream.files.recording import place
+from ultradian.stream.settings import refuse_service_keys
 from ultradian.stream.stage_names import parse_codes
 from ultradian.stream.timing.zones import parse_start
+
+if TYPE_CHECKING:
+    from mne.io import BaseRaw
+
+FileOrTable: TypeAlias = str | Path | pd.DataFrame | pd.Series
+
+_CHUNK_S = 30  # changes no value
+_COLUMN_OF_UNNAMED_SERIES = {"eeg": "EEG", "activity": "counts", "hypnogram": "stage"}
 
 
 def run(
     *,
-    eeg: Any = None,
-    hypnogram: Any = None,
-    activity: Any = None,
-    channels: str | list[str] | None = None,
+    eeg: "FileOrTable | BaseRaw | None" = None,
+    hypnogram: FileOrTable | None = None,
+    activity: FileOrTable | None = None,
+    channels: str | Sequence[str] | None = None,
     bipolar: tuple[str, str] | None = None,
     unit: str | None = None,
     rate_hz: float | None = None,
     stage_codes: str | None = None,
     start: datetime | str | None = None,
     **settings: Any,
-) -> Any:
-    """What `ultradian run` gives, as a DataFrame with one row an update and columns such as `dfa_alpha`.
+) -> pd.DataFrame:
+    """Put a whole recording through the live pipeline, as the command ``ultradian run`` does.
 
-    Each input is a path, or a DataFrame or Series laid out as its CSV file would be. `eeg` may be an MNE `Raw`.
+    Give any of `eeg`, `hypnogram` and `activity`. A pandas table is laid out as its CSV file would be.
+
+    Parameters
+    ----------
+    eeg : path, DataFrame, Series or mne.io.Raw, optional
+        The EEG, with any EMG.
+    hypnogram : path, DataFrame or Series, optional
+        A scorer's stages. Without them, the model scores the EEG.
+    activity : path, DataFrame or Series, optional
+        Raw acceleration or activity counts.
+    channels : str or sequence of str, optional
+        The EEG channels to analyse, or ``"all"``. The first is the lead. By default, the first EEG channel alone.
+    bipolar : pair of str, optional
+        Analyse the first of these channels minus the second.
+    unit : {"V", "mV", "uV", "nV"}, optional
+        The unit of EEG that does not state one.
+    rate_hz : float, optional
+        The sample rate of EEG that does not state one.
+    stage_codes : str, optional
+        What the hypnogram's numbers mean, such as ``"1=W,2=NREM,3=REM"``.
+    start : datetime or str, optional
+        The start of inputs that have none, such as ``"2026-01-05T23:00"``.
+    **settings
+        The analysis settings of docs/configuration.md, such as ``species="mouse"``.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row an update, with its kind in the column ``kind``. Nested fields become columns such as ``dfa_alpha``.
+
+    Raises
+    ------
+    InputError
+        If an input or a setting cannot be used.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import ultradian
+    >>> stages = pd.Series(["REM"] * 4 + ["N2"] * 120 + ["REM"])
+    >>> table = ultradian.run(hypnogram=stages, epoch_s=30)
+    >>> cycles = table[table.kind == "rem_cycle"]
+    >>> cycles[["rem_pre_s", "nrem_s", "type"]].to_dict("records")
+    [{'rem_pre_s': 120.0, 'nrem_s': 3600.0, 'type': 'single'}]
     """
-    import pandas as pd
-
-    own = {
+    arguments_as_settings = {
         "eeg": {"channels": channels or (), "bipolar": bipolar, "unit": unit, "rate_hz": rate_hz},
         "stages": "auto" if hypnogram is None else "given",
     }
-    chosen = Settings.parse(own | settings, "ultradian.run")
-    files = []
+    refuse_service_keys(settings, "ultradian.run")
+    chosen = Settings.parse(arguments_as_settings | settings, "ultradian.run")
     options = chosen.read_options(stage_codes=parse_codes(stage_codes) if stage_codes else {})
+    files = []
     with tempfile.TemporaryDirectory() as folder:
         for name, given in (("eeg", eeg), ("activity", activity), ("hypnogram", hypnogram)):
             if isinstance(given, pd.DataFrame | pd.Series):
-                # Through the file readers, so that a table means just what its file would.
-                table = (
-                    given.to_frame(given.name or {"eeg": "EEG", "activity": "counts", "hypnogram": "stage"}[name])
-                    if isinstance(given, pd.Series)
-                    else given
-                )
-                timed = isinstance(table.index, pd.DatetimeIndex)
-                table.to_csv(
-                    given := Path(folder, name),
-                    index=timed or table.index.name is not None,
-                    index_label="time" if timed else None,
-                    na_rep="NaN",
-                )
+                given = _write_csv(given, name, Path(folder))
             if isinstance(given, str | Path):
                 files.append((Path(given), read_file(Path(given), f"--{name}", options)))
             elif name == "eeg" and hasattr(given, "get_data"):
@@ -68,5 +110,20 @@ def run(
         if not files:
             raise InputError("there is nothing to read. Give eeg, hypnogram or activity.")
         recording = place(files, options, parse_start(start, options.zone) if start else None)
-        batches = run_recording("subject", chosen.after_reader(recording.signals.get("eeg")), recording.packets(30))
-        return pd.json_normalize([update.to_dict() for batch in batches for update in batch], sep="_")
+        chosen = chosen.after_reader(recording.signals.get("eeg"))
+        rows = []
+        for updates in run_recording("subject", chosen, recording.packets(_CHUNK_S)):
+            rows += [update.to_dict() for update in updates]
+    return pd.json_normalize(rows, sep="_")
+
+
+def _write_csv(table: pd.DataFrame | pd.Series, name: str, folder: Path) -> Path:
+    """A table goes through the file readers, so that it means just what its file would."""
+    if isinstance(table, pd.Series):
+        table = table.to_frame(table.name or _COLUMN_OF_UNNAMED_SERIES[name])
+    path = folder / name
+    if isinstance(table.index, pd.DatetimeIndex):
+        table.to_csv(path, index_label="time", na_rep="NaN")
+    else:
+        table.to_csv(path, index=table.index.name is not None, na_rep="NaN")
+    return path
