@@ -75,8 +75,9 @@ class Measure:
     needs
         The measure whose results it reads. If that fails and is turned off, so is this one.
     memory_s
-        An update depends on no data from more than this long before the window or epoch that it describes.
-        None says that it may depend on the whole session. `check_measure` holds the estimator to it.
+        How long the data before a gap go on affecting updates, from the gap's start. It is 0 for a measure that
+        begins afresh, the length of a trailing window, or None for one that describes the whole session.
+        `check_measure` holds the estimator to it.
     """
 
     name: str

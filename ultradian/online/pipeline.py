@@ -24,7 +24,7 @@ from ultradian.stream.events import Block, Closed, Dropped, Hole, Notice, Opened
 from ultradian.stream.packets import End, Packet, Samples, check_packet
 from ultradian.stream.timing.timeline import TimelineState
 from ultradian.stream.timing.zones import find_zone, iso_time, local_time
-from ultradian.updates import Alert, Gap, Note, Quality, Update
+from ultradian.updates import CLASSES, Alert, Gap, Note, Quality, Update
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +34,7 @@ STATE_VERSION = 1  # raise it when any estimator's state changes shape or meanin
 MEASURE_FAILED = "measure-failed"
 _REMEMBERED_SESSIONS = 1000
 _TIME_DIGITS = 6
+_BUILT_IN_UPDATES = frozenset(CLASSES.values())
 _RULES = "alert rules"  # can fail and be turned off, like an estimator
 
 
@@ -74,6 +75,12 @@ class _Saved(msgspec.Struct):
 
 # A `Session` comes when it opens and again when it ends. `None` says only that the caller may pause here.
 Output: TypeAlias = Update | Spectrum | Session | Dropped | None
+
+
+def _make_plain(update: Update) -> None:
+    """A laboratory's estimator may leave NumPy's numbers and arrays in its update, which JSON cannot hold."""
+    for name, value in msgspec.structs.asdict(update).items():
+        setattr(update, name, msgspec.to_builtins(value, enc_hook=lambda array: array.tolist()))
 
 
 class SubjectPipeline:
@@ -396,6 +403,8 @@ class SubjectPipeline:
     def _stamp(self, update: Update, signal: str) -> float:
         """Give the update its number and date, and return its Unix time. One that cannot be sent takes no number."""
         ledger = self.ledger
+        if type(update) not in _BUILT_IN_UPDATES:
+            _make_plain(update)
         update.subject = self.subject
         update.t = round(update.t, _TIME_DIGITS)
         unix_time = self._now

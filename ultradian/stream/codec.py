@@ -11,7 +11,9 @@ _ARRAY = 1
 _DTYPES = ("<f8", "<f4", "<i8", "|b1")
 
 
-def _encode_array(value: object) -> msgspec.msgpack.Ext:
+def _encode_array(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
     if not isinstance(value, np.ndarray):
         raise NotImplementedError(f"cannot store a {type(value).__name__}")
     dtype = value.dtype.newbyteorder("<").str

@@ -1,6 +1,5 @@
 """What the dashboard tells a person: warnings about a file, alerts about old data, and actions that were refused."""
 
-
 import edfio
 from playwright.sync_api import expect
 

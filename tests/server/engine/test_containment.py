@@ -1,11 +1,11 @@
 """A fault stays with its subject, and is counted or alarmed."""
 
 import json
+import logging
 import time
 from contextlib import suppress
 
 import msgspec
-import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -75,7 +75,7 @@ def test_a_measure_that_raises_is_off_with_an_alert_and_the_rest_go_on(tmp_path,
 
 
 def test_an_update_that_cannot_be_sent_takes_no_seq(tmp_path, monkeypatch):
-    monkeypatch.setattr(RatioEstimator, "update", lambda *_: [Ratio(t=4.0, delta=np.float32(1))])
+    monkeypatch.setattr(RatioEstimator, "update", lambda *_: [Ratio(t=4.0, delta=1j)])
     with Bench(tmp_path) as bench:
         bench.deliver("a", [*PACKETS, End()])
         bench.work_off()
@@ -254,6 +254,8 @@ def test_no_message_and_no_exception_changes_a_good_subject(tmp_path_factory, se
     acknowledged = []
     accepted = 0
     with pytest.MonkeyPatch.context() as patch, Bench(tmp_path_factory.mktemp("s"), alerts=[rule]) as bench:
+        patch.setattr(logging.getLogger("ultradian"), "propagate", False)  # xdist cannot pass on a lone surrogate
+        patch.setattr(logging.getLogger("ultradian"), "handlers", [logging.NullHandler()])
         saboteur = Saboteur(patch, *target, error, calls)
         for number, (topic, payload) in enumerate(sent):
             bench.deliver("good", PACKETS[2 * number : 2 * number + 2])

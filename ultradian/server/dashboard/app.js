@@ -16,6 +16,7 @@ const alerts = new Alerts(byId("alerts"), byId("sound"), refresh);
 let page = null;
 let subjects = [];
 let status = null;
+let measures = null; // asked for anew after a lost connection, since a restart may have brought others
 let lastHeard = Date.now();
 
 function chosenName() {
@@ -48,7 +49,7 @@ function render() {
 function renderProblems(problems) {
   const box = byId("problems");
   box.hidden = !problems.length;
-  setText(box.querySelector("summary"), `Refused input (${problems.length})`);
+  setText(box.querySelector("summary"), `Refused input and notices (${problems.length})`);
   fillWhenChanged(box.querySelector("ul"), problems, () =>
     problems.map((p) => el("li", {}, el("b", {}, p.origin), `: ${p.cause}`, p.count > 1 && ` (${p.count} times)`)),
   );
@@ -65,11 +66,13 @@ function showConnection(connected) {
 }
 
 async function refresh() {
-  const answers = await Promise.all(["subjects", "status", "alerts", "silences"].map((what) => request(`api/${what}`))).catch(() => null);
+  const asked = ["subjects", "status", "alerts", "silences"].map((what) => request(`api/${what}`));
+  const answers = await Promise.all([...asked, measures ?? request("api/measures")]).catch(() => null);
   showConnection(Boolean(answers));
+  measures = answers?.[4] ?? null;
   if (!answers) return alerts.beep(); // a monitor that cannot be heard from is an alarm in itself
   subjects = answers[0];
-  status = { ...answers[1], alerts: answers[2], silences: answers[3] };
+  status = { ...answers[1], alerts: answers[2], silences: answers[3], measures };
   render();
 }
 

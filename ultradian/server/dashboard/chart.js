@@ -95,12 +95,11 @@ export class Chart {
 
   paint(plot) {
     const { panel, page } = this;
-    const signals = { stage: ["stage"], propensity: ["stage"], activity: ["accel", "counts"], lids: ["accel", "counts"] };
     new Brush(plot, page.session.start).clipped((brush) => {
       panel.paint?.(brush, page.updates, page);
       for (const note of page.updates.note) brush.mark(note.start, panel.id === "hypnogram" ? note.text : "");
       for (const gap of page.updates.gap) {
-        if ((signals[panel.kind] ?? ["eeg"]).includes(gap.signal)) brush.gap(gap.start, gap.end);
+        if (panel.signals.includes(gap.signal)) brush.gap(gap.start, gap.end);
       }
     });
   }

@@ -2,15 +2,6 @@
 
 import { duration, NO_PROPENSITY, number, percent, stageWord } from "./format.js";
 
-const BAND_COLOURS = { theta: "orange", alpha: "green", beta: "purple" };
-const bands = (field) =>
-  Object.entries(BAND_COLOURS).map(([band, colour], i) => ({
-    label: band,
-    colour,
-    dash: [null, [7, 3], [2, 3]][i],
-    value: (update) => update[field][band],
-  }));
-const line = (label, field, colour, more = {}) => ({ label, colour, value: (update) => update[field], ...more });
 const tooLittleSignal = (update) => (update.coverage < 0.5 ? `needs 5 clean min of the last 10, has ${duration(600 * update.coverage)}` : "");
 const RAT_LAWS = " The burst laws were shown in rats, not in people.";
 
@@ -28,16 +19,13 @@ function fitWords(fit) {
   return `period ${fit.period_min} min, r ${number(fit.r)}, shuffle p ${number(fit.p_shuffle)}`;
 }
 
-// `kind` feeds the lines. `note` adds words for the update under the cursor. `paint` draws beneath the lines.
-export function panelsFor(species) {
+// What the built-in charts show beyond the lines that their measures describe, in the page's order.
+// `note` adds words for the update under the cursor. `paint` draws beneath the lines.
+function extrasFor(species) {
   const rows = stageRows(species);
   const caveat = species === "human" ? RAT_LAWS : "";
-  return [
-    {
-      id: "hypnogram",
-      title: "Hypnogram",
-      about: "The sleep stage of each epoch.",
-      kind: "stage",
+  return {
+    hypnogram: {
       height: 34 + 22 * rows.length,
       range: [-0.6, rows.length - 0.4],
       ticks: rows.map(stageWord),
@@ -54,45 +42,23 @@ export function panelsFor(species) {
         });
       },
     },
-    {
-      id: "spectrogram",
-      title: "Spectrogram",
-      about: "The lead's power at each frequency in Hz, for each 30 s. Brighter is stronger, and blank is bad signal.",
-      kind: "fractal",
+    spectrogram: {
       range: [0, 30],
       lines: [{ colour: "line", width: 0, value: () => 0 }],
       paint: (brush, _, page) => page.spectrogram && brush.image(page.spectrogram),
     },
-    {
-      id: "propensity",
-      title: "REM propensity",
-      about: "The chance that REM begins before 30 s more of NREM. Ticks mark REM onsets.",
-      kind: "propensity",
-      atLeast: [0, 0.05],
+    propensity: {
       format: percent,
-      lines: [line("published model", "p", "purple", { fill: true })],
       note: (u) => (u.p == null ? NO_PROPENSITY[u.status] : `after ${duration(u.nrem_s)} of NREM`),
       paint: (brush, updates) => updates.rem_cycle.forEach((cycle) => brush.strip(cycle.t, cycle.t, "text")),
     },
-    {
-      id: "forecast",
-      title: "REM forecast",
-      about: "The chance of REM, given in every NREM epoch by a model fitted to hypnograms.",
-      kind: "propensity",
+    forecast: {
       height: 110,
-      atLeast: [0, 0.2],
       format: percent,
-      lines: [line("within 10 min", "forecast_10min", "purple", { fill: true }), line("next 30 s", "forecast", "text", { width: 1 })],
       note: (u) => (u.forecast != null ? "" : species === "rat" ? "needs NREM after a first REM bout" : "given only in NREM"),
     },
-    {
-      id: "ratio",
-      title: "Theta/delta ratio",
-      about: `Power at 4–8 Hz over 0.5–4 Hz. The strip marks theta bursts, where it stays above 1.${caveat}`,
-      kind: "ratio",
-      log: true,
-      atLeast: [0.1, 3],
-      lines: [line("ratio", "ratio", "blue", { width: 1 })],
+    ratio: {
+      caveat,
       note: (u) => (u.ratio == null ? "bad or missing signal" : u.state ? `${u.state} leads` : ""),
       paint(brush, updates) {
         brush.level(1);
@@ -101,68 +67,30 @@ export function panelsFor(species) {
         }
       },
     },
-    {
-      id: "burst-stats",
-      title: "Burst laws",
-      about: `Theta durations as a power law, delta durations as a Weibull law, over the session.${caveat}`,
-      kind: "burst_stats",
+    "burst-stats": {
+      caveat,
       height: 100,
-      atLeast: [0, 3],
-      lines: [
-        line("theta exponent", "alpha", "orange", { dots: true }),
-        line("delta shape", "weibull_shape", "blue", { dots: true, dash: [7, 3] }),
-      ],
       note: (u) =>
         Math.min(u.n_theta, u.n_delta) < 50
           ? `needs 50 bursts, has ${u.n_theta} theta and ${u.n_delta} delta`
           : `DFA θ ${number(u.dfa_theta)}, δ ${number(u.dfa_delta)}, coupling ${number(u.coupling)}`,
     },
-    {
-      id: "dfa",
-      title: "Envelope DFA",
-      about: "Long-range correlation of each band's amplitude over 10 min. 0.5 is none.",
-      kind: "fractal",
-      atLeast: [0.5, 1],
-      lines: bands("dfa"),
+    dfa: {
       note: (u) => tooLittleSignal(u) || `${percent(u.coverage)} clean`,
       paint: (brush) => brush.level(0.5),
     },
-    {
-      id: "hfd",
-      title: "Higuchi dimension",
-      about: "How jagged the EEG is, from 1 (smooth) to 2 (noise). It falls in deep sleep.",
-      kind: "fractal",
-      lines: [line("30 s", "hfd_30s", "unscored", { width: 1 }), line("10 min", "hfd", "blue", { width: 2 })],
-      note: tooLittleSignal,
-    },
-    {
-      id: "power",
-      title: "Band power",
-      about: "Mean power density over 10 min.",
-      kind: "fractal",
-      log: true,
+    hfd: { note: tooLittleSignal },
+    power: {
       height: 110,
-      lines: bands("power"),
       note: (u) => tooLittleSignal(u) || (u.unit ? "µV²/Hz" : "unit unknown"),
     },
-    {
-      id: "activity",
-      title: "Activity",
-      about: "Wrist movement, in counts for each epoch.",
-      kind: "activity",
+    activity: {
       height: 100,
-      atLeast: [0, 10],
-      lines: [line("counts", "counts", "green", { stepped: true, fill: true, width: 1 })],
       note: (u) => (u.counts == null ? "missing signal" : ""),
     },
-    {
-      id: "lids",
-      title: "LIDS",
-      about: "Stillness, from 0 to 100. Sleep bouts are shaded, and the dashed curve is their cosine fit.",
-      kind: "lids",
+    lids: {
       height: 140,
       range: [-4, 104],
-      lines: [line("LIDS", "lids", "blue", { dots: true, width: 2 })],
       note: (u, updates) =>
         u.lids == null
           ? u.counts === 0 ? "off the wrist" : "too few counts in this bin"
@@ -179,5 +107,23 @@ export function panelsFor(species) {
         }
       },
     },
-  ];
+  };
+}
+
+function drawnLine(line) {
+  const path = line.field.split(".");
+  return { ...line, value: (update) => path.reduce((part, name) => part?.[name], update) };
+}
+
+// `measures` is the answer of /api/measures. A laboratory's own charts come after the built-in ones.
+export function panelsFor(species, measures) {
+  const extras = new Map(Object.entries(extrasFor(species)));
+  const order = [...extras.keys()];
+  const rank = (chart) => (extras.has(chart.id) ? order.indexOf(chart.id) : order.length);
+  const charts = measures.flatMap((measure) => measure.charts).sort((a, b) => rank(a) - rank(b));
+  return charts.map((chart) => {
+    const extra = extras.get(chart.id) ?? {};
+    const about = chart.about + (extra.caveat ?? "");
+    return { ...chart, about, atLeast: chart.at_least, lines: chart.lines.map(drawnLine), ...extra };
+  });
 }

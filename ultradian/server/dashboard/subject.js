@@ -79,7 +79,7 @@ export class SubjectPage {
     this.age.className = fresh.old && !fresh.ended && !this.sessionId ? "warn" : "muted";
     this.agreement.hidden = !subject.agreement;
     setText(this.agreement, `Scorer and model: κ ${number(subject.agreement?.kappa)} over ${subject.agreement?.epochs} epochs`);
-    if (this.species !== subject.species) this.buildCharts(subject.species);
+    if (this.species !== subject.species || this.measures !== status.measures) this.buildCharts(subject.species, status.measures);
     if (this.latestSessionId !== subject.session?.id) {
       this.latestSessionId = subject.session?.id;
       this.stale = true;
@@ -93,10 +93,12 @@ export class SubjectPage {
     if (this.spectrogramIsOld) this.loadSpectrogram();
   }
 
-  buildCharts(species) {
+  buildCharts(species, measures) {
     this.species = species;
+    this.measures = measures;
+    this.stale = true;
     this.charts.forEach((chart) => chart.close());
-    this.charts = panelsFor(species).map((panel) => new Chart(panel, this));
+    this.charts = panelsFor(species, measures).map((panel) => new Chart(panel, this));
     this.panels.replaceChildren(...this.charts.map((chart) => chart.node));
   }
 
@@ -155,7 +157,8 @@ export class SubjectPage {
   }
 
   add(update) {
-    if (update.kind === "fractal" && this.channel != null && update.channel !== this.channel) return;
+    const isOfOneChannel = update.kind !== "quality" && update.channel != null;
+    if (isOfOneChannel && this.channel != null && update.channel !== this.channel) return;
     const isFirstChannel = update.kind === "fractal" && this.channel == null;
     if (update.session !== this.session.id || isFirstChannel || ++this.liveUpdates > MOST_LIVE_UPDATES) {
       this.stopFollowing();
