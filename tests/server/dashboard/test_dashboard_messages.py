@@ -1,15 +1,31 @@
 """What the dashboard tells a person: warnings about a file, alerts about old data, and actions that were refused."""
 
+import resource
+import time
+
 import edfio
 from playwright.sync_api import expect
 
-from tests.support.updates import eeg_messages, noise
+from tests.support.processes import wait_until
+from tests.support.updates import START, eeg_messages, field, noise
 
 CONFIG = (
     '[defaults]\nno_data_after = "1h"\n[limits]\nmin_free_mb = 0\n'
     '[[alerts]]\nname = "rem"\nwhen = "stage.stage == REM"\nseverity = "warning"\n'
 )
+COUNT_BEEPS = """
+window.beeps = 0;
+const start = OscillatorNode.prototype.start;
+OscillatorNode.prototype.start = function () { window.beeps++; start.call(this); };
+const now = Date.now;
+window.skippedMs = 0;
+Date.now = () => now() + window.skippedMs;
+"""
 expect.set_options(timeout=20_000)
+
+
+def rem(subject, t):
+    return (f"{subject}/stage", {"t": t, "duration": 30, "stage": "REM"})
 
 
 def test_a_download_brings_its_warnings_as_text(broker, serve, page):
@@ -34,3 +50,63 @@ def test_a_download_brings_its_warnings_as_text(broker, serve, page):
         page.get_by_label("Download").select_option("bdf")
     assert download.value.suggested_filename == "bed-20260105T230000.bdf"
     assert abs(edfio.read_bdf(download.value.path()).signals[0].data - values[:, 0]).max() < 0.05
+
+
+def test_an_alert_about_old_data_is_marked_and_does_not_beep(broker, serve, page):
+    service = serve(broker.config + CONFIG)
+    broker.publish([rem("replayed", START)])
+    page.add_init_script(COUNT_BEEPS)
+    page.goto(service.url)
+    expect(page.locator(".alert")).to_contain_text("about old data")
+    expect(page.locator(".tile")).to_contain_text("rem (old data)")
+    page.get_by_text("Alert history").click()
+    expect(page.locator("#history li")).to_contain_text("about old data")
+    page.get_by_role("button", name="Sound off").click()
+    wait_until(lambda: page.evaluate("window.beeps") == 1, "the beep that shows that sound is on")
+    page.evaluate("window.skippedMs = 60000")  # past the pause between beeps
+    broker.publish([rem("replayed too", START)])
+    expect(page.locator(".alert")).to_have_count(2)
+    assert page.evaluate("window.beeps") == 1
+    expect(page).to_have_title("Ultradian")
+
+    broker.publish([rem("live", time.time() - 30)])
+    expect(page).to_have_title("(1) Ultradian")
+    expect(page.locator(".alert").first).not_to_contain_text("old data")
+    assert page.evaluate("window.beeps") > 1
+
+
+def test_an_action_that_cannot_be_stored_says_why_and_keeps_the_note(broker, serve, page):
+    service = serve(broker.config + CONFIG)
+    broker.publish([*eeg_messages("bed", noise(100)), rem("bed", START)])
+    wait_until(lambda: 100 in field(service.updates("bed"), "ratio", "t") and service.get("/api/alerts"), "the data")
+    page.goto(service.url)
+    page.on("dialog", lambda dialog: dialog.accept())
+    note = page.get_by_role("textbox", name="Note")
+    note.fill("lights off")
+    page.get_by_role("button", name="Score", exact=True).click()
+    expect(page.locator("#raw-eeg")).to_have_attribute("data-points", "3840")
+    alert = page.locator(".alert", has=page.get_by_role("link", name="bed"))
+    actions = [
+        ("#subject", page.get_by_role("button", name="Add note").click),
+        ("#subject", page.get_by_role("button", name="N2 (2)").click),
+        ("#subject", page.get_by_role("button", name="End session").click),
+        ("#alerts", alert.get_by_role("button", name="Acknowledge").click),
+        ("#alerts", lambda: alert.get_by_label("Silence for").select_option("900")),
+    ]
+    resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (20_000, resource.RLIM_INFINITY))
+    for section, act in actions:
+        with page.expect_response(lambda response: response.request.method == "POST") as answer:
+            act()
+        assert answer.value.status == 503
+        expect(page.locator(f"{section} .error")).to_contain_text(answer.value.json()["detail"])
+        expect(page.locator(f"{section} .error")).to_be_visible()
+    expect(note).to_have_value("lights off")
+    expect(alert.get_by_label("Silence for")).to_have_value("")
+    page.errors[:] = [error for error in page.errors if "503" not in error]
+
+    resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
+    wait_until(lambda: service.health() == 200, "room on the disk")
+    note.press("Enter")
+    expect(page.locator("#notes li")).to_have_count(1)
+    expect(note).to_have_value("")
+    expect(page.locator("#subject .error")).to_be_hidden()
