@@ -64,7 +64,6 @@ def test_an_installed_measure_reaches_everything_and_its_store_outlives_it(broke
         page.goto(f"{service.url}/#/subject/a")
         expect(page.locator("#panel-sigma[data-points='20'] canvas")).to_be_visible()
         expect(page.locator("#panel-sigma h2")).to_have_text("Sigma power")
-        page.screenshot(path=tmp_path / "sigma.png", full_page=True)
         page.goto("about:blank")
         service.stop()
 

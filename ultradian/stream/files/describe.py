@@ -1,6 +1,8 @@
 """What a file was recognised as, in words."""
 
+import os
 import shlex
+import subprocess
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -81,5 +83,6 @@ def describe_file(path: Path, options: ReadOptions, flags: list[str]) -> str:
     is_rodent = tally.stages and tally.epochs.most_common(1)[0][0] < 20
     if is_rodent and "--species" not in flags:
         flags = [*flags, "--species", "mouse"]
-    rows += [*advice, ("Run", shlex.join(["ultradian", "run", FLAGS[content.signal], str(path), *flags]))]
+    join_for_shell = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    rows += [*advice, ("Run", join_for_shell(["ultradian", "run", FLAGS[content.signal], str(path), *flags]))]
     return "\n".join(f"{name + ':':<9}{text}" for name, text in rows)
