@@ -1,1 +1,4 @@
-"""The live measures: one estimator a file, and the pipeline that joins them for a subject."""
+"""The live measures, and the pipeline that runs them for one subject. It uses `stream`, and no clock or socket.
+
+Start with `measure` and `built_in`, which say what there is, and then `pipeline`. Each paper has a folder.
+"""

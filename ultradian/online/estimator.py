@@ -15,7 +15,7 @@ StateT = TypeVar("StateT", bound=msgspec.Struct)
 
 
 class NoState(msgspec.Struct):
-    pass
+    """The state of an estimator that remembers nothing."""
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class Estimator(ABC, Generic[StateT]):
     state: StateT
 
     @abstractmethod
-    def update(self, event: Any) -> Iterable[object]: ...
+    def update(self, event: Any) -> Iterable[object]:
+        """Take one event, and give whatever it completes."""
 
     def finish(self) -> Iterable[object]:
         """What is still open when the session ends."""
@@ -56,5 +57,19 @@ class Estimator(ABC, Generic[StateT]):
         """Take up the previous session's `carry_over`."""
 
 
+class Unbuilt(Estimator[NoState]):
+    """Stands in for an estimator that raised while it was being made, so that the others can be."""
+
+    reads = ()
+
+    def __init__(self, error: Exception) -> None:
+        self._error = error
+        self.state = NoState()
+
+    def update(self, event: object) -> Iterable[object]:
+        raise self._error
+
+
 def known(value: float) -> float | None:
+    """An update says None where arithmetic says NaN or infinity."""
     return float(value) if math.isfinite(value) else None

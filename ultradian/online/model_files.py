@@ -17,6 +17,8 @@ contents: dict[str, bytes] = {}  # by SHA-256. The service keeps these in its jo
 
 
 class ModelFile(Frozen):
+    """Stands in the settings for a file that has been registered."""
+
     name: str
     sha256: str
 
@@ -47,6 +49,7 @@ def read_json(path: Path) -> tuple[dict[str, Any], bytes]:
 
 
 def register(path: Path, kind: str) -> ModelFile:
+    """Read a model file of this kind, `stager` or `forecast`, and keep its content."""
     content, data = read_json(path)
     if content.get("kind") != kind:
         raise InputError(f"{path}: this is not a {kind} model. Make one with `ultradian train {kind}`.")
@@ -57,4 +60,5 @@ def register(path: Path, kind: str) -> ModelFile:
 
 @cache
 def shipped(name: str) -> dict[str, Any]:
+    """A model that comes with the package."""
     return read_json(TRAINED / f"{name}.json")[0]

@@ -12,17 +12,18 @@ import msgspec
 from ultradian.errors import quoted
 from ultradian.online.commands import AddNote, Command, SkipSeq, TurnOff
 from ultradian.online.eeg.windows import Windows
-from ultradian.online.estimator import Estimator, SessionClock
+from ultradian.online.estimator import Estimator, SessionClock, Unbuilt
 from ultradian.online.fractal.estimator import Spectrum
+from ultradian.online.ledger import CarryOver, Ledger, SavedPipeline
+from ultradian.online.ledger import Session as Session
 from ultradian.online.registry import build_estimators, with_dependants
 from ultradian.online.rules.alerts import OLD_DATA_S, Alerter
-from ultradian.online.rules.state import AlertState, Raise, SetRules, make_key
+from ultradian.online.rules.state import Raise, SetRules, make_key
 from ultradian.online.settings import Settings
 from ultradian.stream import codec
 from ultradian.stream.channels import Selector
 from ultradian.stream.events import Block, Closed, Dropped, Hole, Notice, Opened
 from ultradian.stream.packets import End, Packet, Samples, check_packet
-from ultradian.stream.timing.timeline import TimelineState
 from ultradian.stream.timing.zones import find_zone, iso_time, local_time
 from ultradian.updates import CLASSES, Alert, Gap, Note, Quality, Update
 
@@ -36,41 +37,6 @@ _REMEMBERED_SESSIONS = 1000
 _TIME_DIGITS = 6
 _BUILT_IN_UPDATES = frozenset(CLASSES.values())
 _RULES = "alert rules"  # can fail and be turned off, like an estimator
-
-
-class CarryOver(msgspec.Struct):
-    """What one session leaves to the next: calibrations, the activity trend, and alerts. A stored format."""
-
-    format: int = 1
-    carried_states: dict[str, bytes] = msgspec.field(default_factory=dict, name="keepsakes")
-    alerts: AlertState = msgspec.field(default_factory=AlertState)
-
-
-class Session(msgspec.Struct):
-    id: str
-    start: float
-    first_packet: int
-    carry_over: bytes = msgspec.field(name="heritage")
-    ended: bool = False
-
-
-class Ledger(msgspec.Struct):
-    """What the pipeline itself remembers, across sessions."""
-
-    seq: int = 0
-    session: Session | None = None
-    now_s: float = 0.0  # where the last session ended
-    recent_ids: list[str] = []
-    dropped: dict[str, int] = {}
-    carried_states: dict[str, bytes] = msgspec.field(default_factory=dict, name="keepsakes")
-    turned_off: list[str] = []  # the estimators that have failed in this session
-
-
-class _Saved(msgspec.Struct):
-    ledger: Ledger
-    timeline: TimelineState
-    alerts: AlertState
-    estimators: dict[str, bytes]
 
 
 # A `Session` comes when it opens and again when it ends. `None` says only that the caller may pause here.
@@ -231,6 +197,7 @@ class SubjectPipeline:
         self.configure(self.settings)
 
     def carry_over(self) -> bytes:
+        """What the next session would start from. Unlike a checkpoint, every later version can `inherit` it."""
         return codec.encode(CarryOver(carried_states=self._carried_states(), alerts=self.alerter.state))
 
     def inherit(self, data: bytes) -> None:
@@ -239,12 +206,14 @@ class SubjectPipeline:
         self.alerter.state = carry_over.alerts
 
     def save(self) -> bytes:
+        """All that the pipeline remembers, for a checkpoint."""
         assert not self._waiting
         states = {name: codec.encode(estimator.state) for name, estimator in self.estimators.items()}
-        return codec.encode(_Saved(self.ledger, self.timeline.state, self.alerter.state, states))
+        return codec.encode(SavedPipeline(self.ledger, self.timeline.state, self.alerter.state, states))
 
     def restore(self, data: bytes) -> None:
-        saved: _Saved = codec.decode(data, _Saved)
+        """Go on from what `save` gave. `LookupError` or a decoding error means that it does not fit these measures."""
+        saved: SavedPipeline = codec.decode(data, SavedPipeline)
         self.ledger = saved.ledger
         self.timeline.state = saved.timeline
         self.alerter.state = saved.alerts
@@ -253,12 +222,15 @@ class SubjectPipeline:
             left_out = with_dependants([*self.ledger.turned_off, *self.barred])
             self._use({name: estimator for name, estimator in built.items() if name not in left_out})
             for name, estimator in self.estimators.items():
+                if isinstance(estimator, Unbuilt):
+                    raise LookupError(name)
                 estimator.state = codec.decode(saved.estimators[name], type(estimator.state))
 
     def _present_s(self) -> float:
         return self.timeline.latest_s() if self.in_session else self.ledger.now_s
 
     def _take(self, packet: Packet, number: int, received: float | None) -> Iterator[Output]:
+        """Act on each event that the timeline makes of a packet."""
         for signal, event in self.timeline.push(packet, number, received):
             match event:
                 case Block():
@@ -309,8 +281,10 @@ class SubjectPipeline:
         yield ledger.session
         for name, cause in self.barred.items():
             yield from self._turn_off(name, cause)
-        for name in ledger.carried_states:
-            if name in self.estimators:
+        for name, estimator in self.estimators.items():
+            if isinstance(estimator, Unbuilt):
+                yield from self._run(name, estimator.update, (opened,), "")
+            elif name in ledger.carried_states:
                 yield from self._run(name, self._hand_down, (name,), "")
 
     def _hand_down(self, name: str) -> Iterable[object]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from ultradian.errors import InputError
 from ultradian.online.built_in import BUILT_IN_MEASURES
-from ultradian.online.estimator import Estimator, SessionClock
+from ultradian.online.estimator import Estimator, SessionClock, Unbuilt
 from ultradian.online.measure import Measure, SessionContext
 from ultradian.online.plug_ins import installed_measures
 from ultradian.online.settings import Settings
@@ -39,7 +39,10 @@ def build_estimators(
     session = SessionContext(settings, clock)
     estimators = {}
     for measure in all_measures() if measures is None else measures:
-        estimator = measure.estimator(settings.of(measure), session)
+        try:
+            estimator = measure.estimator(settings.of(measure), session)
+        except Exception as error:  # the pipeline raises it again, where it can be contained
+            estimator = Unbuilt(error)
         if estimator is not None:
             estimators[measure.name] = estimator
     return estimators

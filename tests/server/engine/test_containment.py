@@ -74,6 +74,17 @@ def test_a_measure_that_raises_is_off_with_an_alert_and_the_rest_go_on(tmp_path,
         assert_same(bench.stored("a")[len(first) :], CLEAN, 0, ignore=["session"])
 
 
+def test_a_measure_that_cannot_even_be_made_is_off_too(tmp_path, monkeypatch):
+    monkeypatch.setattr(FractalEstimator, "__init__", fail)
+    with Bench(tmp_path) as bench:
+        bench.deliver("a", [*PACKETS, End()])
+        bench.work_off()
+        assert_same(measurements(bench.stored("a")), without(CLEAN, "fractal"), 0)
+        assert alerts(bench.stored("a"))[0] == ("measure-failed", "firing")
+    with pytest.raises(ZeroDivisionError):  # where nobody watches alerts, as in training, it is not contained
+        analyse(PACKETS)
+
+
 def test_an_update_that_cannot_be_sent_takes_no_seq(tmp_path, monkeypatch):
     monkeypatch.setattr(RatioEstimator, "update", lambda *_: [Ratio(t=4.0, delta=1j)])
     with Bench(tmp_path) as bench:
