@@ -27,6 +27,8 @@ _FAULT_ALERT_S = 600.0  # how long after the last fault its alert goes on
 
 
 class Problem(msgspec.Struct):
+    """One cause from one origin: how often it came, and when it last came and was logged."""
+
     origin: str
     cause: str
     count: int = 0

@@ -26,6 +26,8 @@ class _Content(msgspec.Struct, array_like=True):
 
 
 class Resumed(NamedTuple):
+    """A delivery out of the backlog, with the Unix time at which it came."""
+
     delivery: Delivery
     received: float
     is_from_earlier_run: bool

@@ -10,12 +10,16 @@ _PATIENCE_IN_A_BURST = 1.2  # a burst of packets goes first
 
 
 class _Last(NamedTuple):
+    """When a checkpoint was last asked for, and the subject's last input and update then."""
+
     time: float
     number: int
     seq: int
 
 
 class CheckpointSchedule:
+    """A checkpoint is due after some time, or sooner for a subject that sends much."""
+
     def __init__(self, every_s: float) -> None:
         self._every_s = every_s
         self._last: dict[str, _Last] = {}

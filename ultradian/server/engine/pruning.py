@@ -13,6 +13,8 @@ _DAY_S = 86400
 
 
 class Pruner:
+    """Applies `keep_raw_days`, a little at a time."""
+
     def __init__(self, journal: Journal, keep_days: float | None) -> None:
         self._journal = journal
         self._keep_days = keep_days

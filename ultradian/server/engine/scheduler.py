@@ -16,7 +16,7 @@ from ultradian.server.engine.intake import Intake
 from ultradian.server.engine.redeliveries import Redeliveries
 from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subjects import Subjects
-from ultradian.server.journal.records import encode_record
+from ultradian.server.journal.records import DamagedStoreError, encode_record
 from ultradian.server.journal.store import Store
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery
@@ -125,6 +125,7 @@ class Scheduler:
         return self._behind.setdefault(name, self._backlogs[name])
 
     def _catch_up(self, length_s: float) -> None:
+        """A slice for each subject that is behind, for as long as the time lasts."""
         deadline = time.monotonic() + length_s
         for name in list(self._behind):
             if self._store.is_full or (now := time.monotonic()) >= deadline:
@@ -138,6 +139,7 @@ class Scheduler:
                 del self._behind[name]
 
     def _work_off(self, subject: Subject, backlog: Backlog, deadline: float) -> None:
+        """Finish the subject's packet and go on with its backlog. It gets one step, however late it is."""
         while True:
             if not subject.is_busy:
                 self._run_errands(subject.name, backlog)
@@ -159,6 +161,7 @@ class Scheduler:
         return resumed is not None
 
     def _run_errands(self, name: str, backlog: Backlog) -> None:
+        """Those that need wait for no more of the backlog."""
         for offset, errand in self._errands.pop(name, []):
             if backlog.has_passed(offset):
                 errand()
@@ -188,6 +191,7 @@ class Scheduler:
                 self._committer.acknowledge(receipt)
 
     def _analyse_or_defer(self, subject: Subject, delivery: Delivery, received: float) -> None:
+        """Do the quick part of a packet's work now, unless that would hold up the others."""
         name = subject.name
         began = time.monotonic()
         if name not in self._behind and subject.is_busy:
@@ -213,6 +217,8 @@ class Scheduler:
                 subject.pipeline.count_dropped("duplicate")
             else:
                 subject.accept(delivery, received, self._batch, delivery.redelivered or is_from_earlier_run)
+        except DamagedStoreError as error:  # the packet is not at fault
+            self._set_aside(delivery, error)
         except InputError as error:
             signal = getattr(delivery.packet, "signal", "end")
             self._problems.add(f"subject {quoted(subject.name)}, {signal}", str(error))

@@ -18,6 +18,8 @@ _URL_CHARACTERS = "!#$%&'()*+,/:;=?@[]~"
 
 
 class Failure(NamedTuple):
+    """Why a request was not taken."""
+
     cause: str
     may_pass: bool  # so another try is worth while
     retry_after_s: float = 0.0

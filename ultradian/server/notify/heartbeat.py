@@ -12,6 +12,8 @@ _RETRY_S = 10.0
 
 
 class Heartbeat(threading.Thread):
+    """Calls the endpoint so often, but only while the service `is_healthy`."""
+
     def __init__(self, endpoint: Endpoint, every_s: float, is_healthy: Callable[[], bool], problems: Problems) -> None:
         super().__init__(daemon=True, name="heartbeat")
         self._endpoint = endpoint

@@ -23,6 +23,8 @@ def _now() -> str:
 
 
 class Pager:
+    """Turns the faults that hold into alerts that fire and resolve."""
+
     def __init__(self, couriers: Sequence[Courier]) -> None:
         self.firing: dict[str, Alert] = {}  # by name. It is replaced, not changed, so any thread may read it.
         self._outboxes = [_Outbox(courier) for courier in couriers]

@@ -22,6 +22,8 @@ class Silence(msgspec.Struct, frozen=True):
 
 
 class Silences:
+    """Those that the journal holds. Any thread may read them."""
+
     def __init__(self, journal: Journal) -> None:
         self._all = msgspec.json.decode(journal.value(_KEY) or "[]", type=list[Silence])
 
