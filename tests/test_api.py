@@ -22,7 +22,7 @@ METHODS = [method for name, method in vars(ultradian.Pipeline).items() if not na
 
 
 def test_dir_lists_the_api_and_nothing_else():
-    assert {"Pipeline", "run", "follow", "updates", "InputError"} <= set(dir(ultradian))
+    assert {"Pipeline", "run", "follow", "updates", "InputError", "measures", "check_measure"} <= set(dir(ultradian))
     assert set(dir(ultradian)) == {*ultradian.__all__, "__version__"}
     assert all(getattr(ultradian, name) for name in dir(ultradian))
 

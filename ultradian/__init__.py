@@ -8,6 +8,8 @@ follow
     The updates of a running monitor.
 updates
     The classes of updates.
+measures, check_measure
+    What a laboratory needs to write a measure of its own, and to test it.
 InputError
     Raised for any input that cannot be used.
 """
@@ -18,17 +20,18 @@ from typing import TYPE_CHECKING
 from ultradian.errors import InputError
 
 if TYPE_CHECKING:
-    from ultradian import updates
+    from ultradian import measures, updates
     from ultradian.api import Pipeline
     from ultradian.client import follow
+    from ultradian.measure_check import check_measure
     from ultradian.tables import run
 
-__all__ = ["InputError", "Pipeline", "follow", "run", "updates"]
+__all__ = ["InputError", "Pipeline", "check_measure", "follow", "measures", "run", "updates"]
 __version__: str
 
 # These are loaded on first use, so that the command line's help does not wait for SciPy.
-_SUBMODULES = ("updates",)
-_MODULE_OF = {"Pipeline": "api", "follow": "client", "run": "tables"}
+_SUBMODULES = ("measures", "updates")
+_MODULE_OF = {"Pipeline": "api", "check_measure": "measure_check", "follow": "client", "run": "tables"}
 
 
 def __getattr__(name: str) -> object:
