@@ -1,3 +1,5 @@
+"""Kernels are kept on disk where they can be, and work where they cannot."""
+
 import os
 import subprocess
 import sys
@@ -10,17 +12,38 @@ from ultradian.online.dsp.compiled import kernel
 def double(x):
     return 2 * x
 
+@kernel
+def quadruple(x):
+    return double(double(x))
+
 if "full" in sys.argv:
     resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
-print(double(21), "loaded" if double.stats.cache_hits else "compiled")
+print("result", quadruple(21))
 """
 
 
+def run_program(folder, disk="free", **variables):
+    """Whether Numba `loaded` the kernel, compiled and `saved` it, or left it `unsaved`. Its result must be right."""
+    program = folder / "program.py"
+    if not program.exists():
+        program.write_text(PROGRAM)
+    env = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_DEBUG_CACHE": "1"} | variables
+    output = subprocess.check_output([sys.executable, program, disk], env=env, text=True, timeout=120)
+    assert output.splitlines()[-1] == "result 84"
+    for outcome in ("loaded", "saved"):
+        if f"data {outcome}" in output:
+            return outcome
+    return "unsaved"
+
+
 def test_a_kernel_works_on_a_full_disk_and_is_kept_once_there_is_room(tmp_path):
-    (program := tmp_path / "program.py").write_text(PROGRAM)
-    env = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    said = [
-        subprocess.check_output([sys.executable, program, disk], env=env, text=True, timeout=120).strip()
-        for disk in ("full", "free", "free")
-    ]
-    assert said == ["42 compiled", "42 compiled", "42 loaded"]
+    outcomes = [run_program(tmp_path, disk) for disk in ("full", "free", "free")]
+    assert outcomes == ["unsaved", "saved", "loaded"]
+
+
+def test_a_kernel_works_where_no_folder_can_be_written(tmp_path):
+    """A file stands where each of Numba's folders would be, which stops even the superuser."""
+    for name in ("cache", "__pycache__", "home"):
+        (tmp_path / name).touch()
+    home = str(tmp_path / "home")
+    assert run_program(tmp_path, HOME=home, XDG_CACHE_HOME=home) == "unsaved"

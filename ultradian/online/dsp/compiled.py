@@ -1,33 +1,45 @@
-"""Loops that Numba compiles on first use, and keeps on disk.
+"""Kernels: hot loops that Numba compiles on first use, and keeps on disk for the next start.
 
-A kernel fills arrays that its caller made, and uses no array expressions: either would multiply the time to compile it.
-Its arrays are C-ordered float64 or int64, since each other kind is compiled anew. Numba notices a change to a kernel's
-own file only, so kernels call no kernel in another.
+Rules for writing one:
+
+- It fills arrays that its caller made, and uses no array expressions. Either would multiply the time to compile it.
+- Its arrays are C-ordered float64 or int64, since each other kind is compiled anew.
+- It uses no kernel or constant from another file, since Numba notices changes to the kernel's own file only.
+- It is called with positional arguments.
 """
 
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Any, TypeVar
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.caching import FunctionCache
+from numba.extending import overload
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Sums may be regrouped for vector instructions. NaN keeps its meaning, and division by zero gives it.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract"}, "error_model": "numpy", "no_cfunc_wrapper": True}
-
-
-class _Cache(FunctionCache):
-    """That of `cache=True` raises on a full disk, where the analysis must go on."""
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)  # type: ignore[no-untyped-call]
+_OPTIONS: Any = {
+    "fastmath": {"reassoc", "contract"},  # sums may be regrouped for vector instructions, but NaN keeps its meaning
+    "error_model": "numpy",  # division by zero gives NaN or infinity, not an exception
+    "no_cfunc_wrapper": True,  # nothing calls a kernel from C, and it compiles sooner without
+}
 
 
-def kernel(function: F) -> F:
-    compiled: Any = numba.njit(**_OPTIONS)(function)
-    with suppress(RuntimeError):  # there is no folder that it may write to
-        compiled._cache = _Cache(function)  # type: ignore[no-untyped-call]
-    return compiled
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use. A read-only install or a full disk slows the start, and stops nothing."""
+    try:
+        compiled = numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # Numba found no folder that it may write to
+        compiled = numba.njit(**_OPTIONS)(function)
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        nonlocal compiled
+        try:
+            return compiled(*arguments)
+        except OSError:  # a kernel touches no file, so it is the cache that failed, before the kernel began
+            compiled = numba.njit(**_OPTIONS)(function)
+            return compiled(*arguments)
+
+    # Where one kernel calls another, Numba is to compile `function` in place of `call`.
+    overload(call, jit_options=_OPTIONS, strict=False)(lambda *argument_types: function)
+    return cast(Function, call)
