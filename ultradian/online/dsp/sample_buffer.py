@@ -7,47 +7,63 @@ from ultradian.stream.codec import Array
 
 
 class SampleBuffer(msgspec.Struct):
+    """Pieces of a signal, written in order, with or without gaps between them. A range excludes its `stop`."""
+
     channels: int = 0
     pieces: list[tuple[int, Array]] = []  # (number of the first sample, one row a channel)
 
     @property
     def stop(self) -> int:
-        return self.pieces[-1][0] + self.pieces[-1][1].shape[1] if self.pieces else 0
+        """The number of the sample after the last one held, or 0 if none is held."""
+        if not self.pieces:
+            return 0
+        first, values = self.pieces[-1]
+        return first + values.shape[1]
 
     def write(self, first: int, values: Array) -> None:
+        """Keep `values`, which are not copied, as the samples from number `first` on."""
         self.pieces.append((first, values))
 
     def has(self, start: int, stop: int) -> bool:
+        """Whether any sample of the range is held."""
         return any(first < stop and first + values.shape[1] > start for first, values in self.pieces)
 
     def read(self, start: int, stop: int) -> Array:
-        """A copy, with NaN where nothing was written."""
+        """A copy of the range, with NaN where nothing was written."""
         result = np.empty((self.channels, stop - start))
-        filled = start
+        filled_to = start
         for first, values in self.pieces:
             end = first + values.shape[1]
-            if first < stop and end > start:
-                if first > filled:
-                    result[:, filled - start : first - start] = np.nan
-                if first < start or end > stop:
-                    values = values[:, max(0, start - first) : stop - first]
-                    first = max(start, first)
-                    end = min(stop, end)
-                result[:, first - start : end - start] = values
-                filled = max(filled, end)
-        if filled < stop:
-            result[:, filled - start :] = np.nan
+            if first >= stop or end <= start:
+                continue
+            if first > filled_to:
+                result[:, filled_to - start : first - start] = np.nan
+            if first < start or end > stop:  # only a part of this piece is wanted
+                values = values[:, max(0, start - first) : stop - first]
+                first = max(start, first)
+                end = min(stop, end)
+            result[:, first - start : end - start] = values
+            filled_to = max(filled_to, end)
+        if filled_to < stop:
+            result[:, filled_to - start :] = np.nan
         return result
 
     def forget(self, before: int) -> None:
-        self.pieces = [
-            (first, values) if first >= before else (before, values[:, before - first :].copy())
-            for first, values in self.pieces
-            if first + values.shape[1] > before
-        ]
+        """Drop the samples whose numbers are below `before`."""
+        kept = []
+        for first, values in self.pieces:
+            if first + values.shape[1] <= before:
+                continue
+            if first >= before:
+                kept.append((first, values))
+            else:
+                kept.append((before, values[:, before - first :].copy()))  # a view would keep the whole piece alive
+        self.pieces = kept
 
 
 def runs(flags: Array) -> list[tuple[int, int]]:
     """Start and stop of each run of true values."""
-    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
-    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+    changes = np.flatnonzero(np.diff(flags, prepend=False, append=False))
+    starts = changes[::2].tolist()
+    stops = changes[1::2].tolist()
+    return list(zip(starts, stops, strict=True))

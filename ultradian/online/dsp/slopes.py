@@ -1,4 +1,4 @@
-"""Slopes of lines on log-log axes, as scaling exponents are."""
+"""Scaling exponents: the slopes of lines on log-log axes."""
 
 import numpy as np
 
@@ -6,23 +6,34 @@ from ultradian.online.dsp.compiled import kernel
 from ultradian.stream.codec import Array
 
 
+def log_slopes(x: Array, y: Array, min_points: Array) -> Array:
+    """For each row of `y`, the least-squares slope of log y on log x.
+
+    Only finite values above 0 count. A row with fewer of them than its `min_points` gives NaN.
+    """
+    slopes = np.empty(len(y))
+    _fit_slopes(x, y, min_points, slopes)
+    return slopes
+
+
 @kernel
-def _fit(x: Array, y: Array, least: Array, out: Array) -> None:
+def _fit_slopes(x: Array, y: Array, min_points: Array, out: Array) -> None:
     for row in range(len(y)):
-        n = sum_u = sum_v = sum_uu = sum_uv = 0.0
+        points = 0.0
+        sum_x = 0.0
+        sum_y = 0.0
+        sum_xx = 0.0
+        sum_xy = 0.0
         for i in range(len(x)):
             if 0 < y[row, i] < np.inf:
-                u = np.log(x[i])
-                v = np.log(y[row, i])
-                n = n + 1
-                sum_u = sum_u + u
-                sum_v = sum_v + v
-                sum_uu = sum_uu + u * u
-                sum_uv = sum_uv + u * v
-        out[row] = (sum_uv - sum_u * sum_v / n) / (sum_uu - sum_u * sum_u / n) if n >= least[row] else np.nan
-
-
-def log_slopes(x: Array, y: Array, least: Array) -> Array:
-    """For each row of `y`, the least-squares slope of log y on log x, if `least` of its values are above 0."""
-    _fit(x, y, least, out := np.empty(len(y)))
-    return out
+                log_x = np.log(x[i])
+                log_y = np.log(y[row, i])
+                points += 1
+                sum_x += log_x
+                sum_y += log_y
+                sum_xx += log_x * log_x
+                sum_xy += log_x * log_y
+        if points >= min_points[row]:
+            out[row] = (sum_xy - sum_x * sum_y / points) / (sum_xx - sum_x * sum_x / points)
+        else:
+            out[row] = np.nan

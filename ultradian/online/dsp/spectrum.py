@@ -1,4 +1,8 @@
-"""Periodograms of many segments at once."""
+"""Power spectra of many segments at once, by Welch's method.
+
+Segments overlap by half, and each loses its mean before it is tapered. Spectra are one-sided, and only their
+first `bins` bins are given. Every bin is doubled, those at 0 Hz and at half the rate included.
+"""
 
 from functools import lru_cache
 
@@ -9,17 +13,70 @@ from ultradian.online.dsp.compiled import kernel
 from ultradian.stream.codec import Array
 
 
+def welch(windows: Array, segment: int, rate_hz: float, bins: int) -> Array:
+    """Each row's mean density over Hann segments of `segment` samples, as (row, bin)."""
+    length = min(segment, windows.shape[1])
+    segments = _tapered_segments(windows, 0, length, "hann", rate_hz)
+    return mean_powers(segments, len(windows), bins)
+
+
+def densities(signals: Array, first: int, length: int, rate_hz: float, bins: int) -> Array:
+    """The density of each Hamming segment of `length` samples from sample `first` on, as (row, segment, bin)."""
+    segments = _tapered_segments(signals, first, length, "hamming", rate_hz)
+    rows = len(signals)
+    if not len(segments):
+        return np.empty((rows, 0, min(bins, length // 2 + 1)))
+    powers = mean_powers(segments, len(segments), bins)
+    return powers.reshape(rows, len(segments) // rows, -1)
+
+
+def low_powers(windows: Array, segment: int, bins: int) -> Array:
+    """`welch` times the width of a bin. For a few bins, sums over the samples are quicker than a whole FFT."""
+    bins = min(bins, segment // 2 + 1)
+    powers = np.zeros((len(windows), bins))
+    _add_powers_by_sums(np.ascontiguousarray(windows), _fourier_basis(segment, bins), powers)
+    return powers
+
+
+def mean_powers(segments: Array, groups: int, bins: int) -> Array:
+    """The squared magnitude of each row's FFT, averaged within `groups` equal runs of rows, as (group, bin)."""
+    spectra = np.fft.rfft(segments)
+    powers = np.zeros((groups, min(bins, spectra.shape[1])))
+    _add_powers(spectra, powers)
+    return powers
+
+
+def _tapered_segments(signals: Array, first: int, length: int, taper: str, rate_hz: float) -> Array:
+    """The segments of every row, one after another, ready for the FFT."""
+    hop = length - length // 2
+    per_row = (signals.shape[1] - first - length) // hop + 1
+    segments = np.empty((len(signals), per_row, length))
+    _cut_and_taper(np.ascontiguousarray(signals), first, hop, _density_taper(taper, length, rate_hz), segments)
+    return segments.reshape(-1, length)
+
+
 @lru_cache(maxsize=256)
-def _taper(name: str, length: int, rate_hz: float) -> Array:
+def _density_taper(name: str, length: int, rate_hz: float) -> Array:
+    """A taper scaled so that the squared FFT is a one-sided density."""
     taper = design.taper(name, length)
     return taper * np.sqrt(2 / (rate_hz * (taper**2).sum()))
 
 
+@lru_cache(maxsize=32)
+def _fourier_basis(length: int, bins: int) -> Array:
+    """Each bin's cosine and then its sine, Hann-tapered, and scaled so that their squared sums are powers."""
+    phases = 2 * np.pi / length * np.outer(np.arange(bins), np.arange(length))
+    taper = design.taper("hann", length)
+    waves = np.stack((np.cos(phases), np.sin(phases)), axis=1).reshape(-1, length) * taper
+    centred = waves - waves.mean(axis=1, keepdims=True)  # the same as taking the mean off each segment
+    return centred * np.sqrt(2 / (length * (taper @ taper)))
+
+
 @kernel
-def _tapered(x: Array, first: int, hop: int, taper: Array, out: Array) -> None:
-    for row in range(len(x)):
+def _cut_and_taper(signals: Array, first: int, hop: int, taper: Array, out: Array) -> None:
+    for row in range(len(signals)):
         for number in range(out.shape[1]):
-            segment = x[row, first + number * hop :]
+            segment = signals[row, first + number * hop :]
             mean = 0.0
             for i in range(len(taper)):
                 mean += segment[i]
@@ -30,69 +87,28 @@ def _tapered(x: Array, first: int, hop: int, taper: Array, out: Array) -> None:
 
 @kernel
 def _add_powers(spectra: Array, out: Array) -> None:
-    """Each row of `out` gets the mean power of its share of the spectra."""
-    each = len(spectra) // len(out)
+    """Add to each row of `out` the mean power of its group of the spectra."""
+    group_size = len(spectra) // len(out)
     for number in range(len(spectra)):
         spectrum = spectra[number]
-        total = out[number // each]
-        for i in range(len(total)):
-            total[i] += (spectrum[i].real * spectrum[i].real + spectrum[i].imag * spectrum[i].imag) / each
-
-
-def mean_powers(segments: Array, groups: int, bins: int) -> Array:
-    """Squared magnitudes in the first `bins` bins, averaged over equal groups of the rows."""
-    spectra = np.fft.rfft(segments)
-    _add_powers(spectra, out := np.zeros((groups, min(bins, spectra.shape[1]))))
-    return out
-
-
-def _segments(x: Array, first: int, length: int, taper: str, rate_hz: float) -> Array:
-    hop = length - length // 2
-    out = np.empty((len(x), (x.shape[1] - first - length) // hop + 1, length))
-    _tapered(np.ascontiguousarray(x), first, hop, _taper(taper, length, rate_hz), out)
-    return out.reshape(-1, length)
-
-
-def densities(x: Array, first: int, length: int, rate_hz: float, bins: int) -> Array:
-    """One-sided density of half-overlapping Hamming segments from sample `first` on, as (row, segment, bin)."""
-    segments = _segments(x, first, length, "hamming", rate_hz)
-    if not len(segments):
-        return np.empty((len(x), 0, min(bins, length // 2 + 1)))
-    return mean_powers(segments, len(segments), bins).reshape(len(x), len(segments) // len(x), -1)
-
-
-def welch(windows: Array, segment: int, rate_hz: float, bins: int) -> Array:
-    """Each row's mean density over half-overlapping Hann segments."""
-    return mean_powers(_segments(windows, 0, min(segment, windows.shape[1]), "hann", rate_hz), len(windows), bins)
-
-
-@lru_cache(maxsize=32)
-def _waves(length: int, bins: int) -> Array:
-    """Tapered cosines and sines in turn. Without their means, they ignore a segment's."""
-    phases = 2 * np.pi / length * np.outer(np.arange(bins), np.arange(length))
-    taper = design.taper("hann", length)
-    waves = np.stack((np.cos(phases), np.sin(phases)), 1).reshape(-1, length) * taper
-    return (waves - waves.mean(1, keepdims=True)) * np.sqrt(2 / (length * (taper @ taper)))
+        total = out[number // group_size]
+        for k in range(len(total)):
+            total[k] += (spectrum[k].real * spectrum[k].real + spectrum[k].imag * spectrum[k].imag) / group_size
 
 
 @kernel
-def _project(windows: Array, waves: Array, out: Array) -> None:
-    length = waves.shape[1]
+def _add_powers_by_sums(windows: Array, basis: Array, out: Array) -> None:
+    """Add to each row of `out` the mean power of its window's segments, by the Fourier sum of each bin k."""
+    length = basis.shape[1]
     hop = length - length // 2
     segments = (windows.shape[1] - length) // hop + 1
     for row in range(len(windows)):
         for number in range(segments):
-            x = windows[row, number * hop :]
+            segment = windows[row, number * hop :]
             for k in range(out.shape[1]):
-                real = imaginary = 0.0
+                real = 0.0
+                imaginary = 0.0
                 for i in range(length):
-                    real += x[i] * waves[2 * k, i]
-                    imaginary += x[i] * waves[2 * k + 1, i]
+                    real += segment[i] * basis[2 * k, i]
+                    imaginary += segment[i] * basis[2 * k + 1, i]
                 out[row, k] += (real * real + imaginary * imaginary) / segments
-
-
-def low_powers(windows: Array, segment: int, bins: int) -> Array:
-    """`welch` times the width of a bin. For a few bins, sums over the samples beat a whole transform."""
-    bins = min(bins, segment // 2 + 1)
-    _project(np.ascontiguousarray(windows), _waves(segment, bins), out := np.zeros((len(windows), bins)))
-    return out
