@@ -7,8 +7,8 @@ from scipy import optimize, signal, stats
 
 from tests.support import batch
 from tests.support.updates import analyse, assert_same, eeg_packets, field, noise, of_kind
+from ultradian.online.bursts.correlations import sequence_dfa
 from ultradian.online.bursts.laws import fit_power_law, fit_weibull
-from ultradian.online.bursts.statistics import sequence_dfa
 from ultradian.simulators.eeg import fractional_noise
 
 
