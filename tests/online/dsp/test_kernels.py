@@ -14,7 +14,7 @@ from tests.support.updates import noise
 from ultradian.online.bursts.laws import fit_weibull
 from ultradian.online.dsp import design
 from ultradian.online.dsp.bandpass import Bandpass
-from ultradian.online.fractal.filters import resample
+from ultradian.online.fractal.resampling import resample
 from ultradian.online.staging import human_features
 
 

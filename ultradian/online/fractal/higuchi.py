@@ -1,4 +1,4 @@
-"""Higuchi's fractal dimension from sums of absolute differences, which add up over blocks."""
+"""Higuchi's fractal dimension (HFD), from sums of absolute differences, which add up over blocks."""
 
 import numpy as np
 
@@ -7,29 +7,42 @@ from ultradian.online.dsp.slopes import log_slopes
 from ultradian.stream.codec import Array
 
 
-@kernel
-def _add_steps(x: Array, out: Array) -> None:
-    for row in range(len(x)):
-        for k in range(1, out.shape[2] + 1):
-            earlier = x[row]
-            later = x[row, k:]
-            total = 0.0
-            count = 0.0
-            for i in range(len(later)):
-                step = abs(later[i] - earlier[i])
-                total += step if step == step else 0.0
-                count += 1.0 if step == step else 0.0
-            out[0, row, k - 1] = total
-            out[1, row, k - 1] = count
+def difference_sums(signals: Array, k_max: int) -> Array:
+    """The sums of |x[i + k] - x[i]| for each lag k from 1, stacked on their numbers of terms: (2, row, lag).
 
-
-def difference_sums(x: Array, k_max: int) -> Array:
-    """Sums of |x[i + k] - x[i]| and how many terms each has, as (2, row, k). NaN joins no pair."""
-    _add_steps(x, out := np.empty((2, len(x), k_max)))
-    return out
+    A difference with a NaN in it is left out.
+    """
+    sums = np.empty((2, len(signals), k_max))
+    _sum_differences(signals, sums[0], sums[1])
+    return sums
 
 
 def dimension(sums: Array) -> Array:
-    """Minus the slope of log L(k) on log k, where L(k) goes as the mean step over k²."""
-    k = np.arange(1.0, sums.shape[2] + 1)
-    return 2 - log_slopes(k, sums[0] / np.maximum(sums[1], 1), np.full(sums.shape[1], k[-1]))
+    """Each row's HFD, from its `difference_sums`. It is NaN unless every lag has a difference above 0.
+
+    HFD is minus the slope of log L(k) on log k. The curve length L(k) goes as the mean difference over k², so that
+    is 2 less the slope of the mean difference.
+    """
+    totals = sums[0]
+    counts = sums[1]
+    rows, k_max = totals.shape
+    lags = np.arange(1.0, k_max + 1)
+    mean_differences = totals / np.maximum(counts, 1)
+    return 2 - log_slopes(lags, mean_differences, min_points=np.full(rows, float(k_max)))
+
+
+@kernel
+def _sum_differences(signals: Array, totals: Array, counts: Array) -> None:
+    for row in range(len(signals)):
+        for lag in range(1, totals.shape[1] + 1):
+            earlier = signals[row]
+            later = signals[row, lag:]
+            total = 0.0
+            count = 0.0
+            for i in range(len(later)):
+                difference = abs(later[i] - earlier[i])
+                missing = np.isnan(difference)
+                total += 0.0 if missing else difference
+                count += 0.0 if missing else 1.0
+            totals[row, lag - 1] = total
+            counts[row, lag - 1] = count
