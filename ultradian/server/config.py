@@ -268,11 +268,12 @@ class Config:
     def default_target(self, name: str, signal: str) -> Target | None:
         """Where a stream goes that is named after its subject, unless that signal is to come from another."""
         subject = self.subject(name)
-        if name in self.file.subjects:
-            is_wanted = not getattr(subject, signal).lsl
-        else:
-            is_wanted = self.file.lsl.discover
-        return subject.target(name, signal) if is_wanted else None
+        is_configured = name in self.file.subjects
+        if is_configured and getattr(subject, signal).lsl:
+            return None
+        if not is_configured and not self.file.lsl.discover:
+            return None
+        return subject.target(name, signal)
 
     def _checked(self, name: str | None, species: Species | None) -> _CheckedSubject:
         if name not in self.file.subjects:

@@ -5,21 +5,16 @@ import contextlib
 import gc
 import logging
 import signal
-import socket
-import ssl
 import sys
 import threading
 import time
-from collections.abc import Callable, Coroutine, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Sequence
 from typing import Any
 
-import uvicorn
 from fastapi import FastAPI
 
-from ultradian.errors import InputError
-from ultradian.extras import require
 from ultradian.online.warm_up import warm_up
-from ultradian.server.config import Config, ServerConfig
+from ultradian.server.config import Config
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.engine import Engine
 from ultradian.server.faults import Fault
@@ -37,84 +32,38 @@ from ultradian.server.notify.silences import Silences
 from ultradian.server.notify.systemd import tell_systemd
 from ultradian.server.notify.webhooks import WebhookSender
 from ultradian.server.supervisor import FAILED_STATUS, Supervisor
-from ultradian.server.web.access import Tokens, is_loopback
+from ultradian.server.web.access import Tokens
 from ultradian.server.web.app import build_app
-from ultradian.server.web.frames import FramesProtocol
 from ultradian.server.web.hub import Hub
+from ultradian.server.web.listener import WebServer, dashboard_address, listen, tls_files
+from ultradian.server.web.metrics import ServiceMetrics
 from ultradian.stream.delivery import Receiver
 from ultradian.stream.lsl.discovery import LslSource
 
 log = logging.getLogger(__name__)
 
 _RESTARTED_ALERT_S = 600.0
+_THREAD_SWITCH_S = 0.0005  # the event loop needs the interpreter after each system call, and must not wait 5 ms
+_GC_THRESHOLD_OBJECTS = 30_000  # the engine collects sooner, when it is idle
+_CANCEL_TRIES = 6
+_CANCEL_WAIT_S = 0.5
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGBREAK") if hasattr(signal, name)]
 
 
-class _WebServer(uvicorn.Server):
-    @contextlib.contextmanager
-    def capture_signals(self) -> Iterator[None]:
-        """uvicorn's own raises the signal again on leaving, before the journal is closed."""
-        yield
-
-
-def _listen(server: ServerConfig) -> socket.socket:
-    try:
-        family = socket.AF_INET6 if ":" in server.host else socket.AF_INET
-        listener = socket.create_server((server.host, server.port), family=family, backlog=1024)
-    except (OSError, TypeError, UnicodeError) as error:
-        cause = str(getattr(error, "strerror", None) or error).partition(" (")[0]
-        raise InputError(
-            f"cannot listen on {server.host}:{server.port}: {cause}. Choose another --port or --host."
-        ) from None
-    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-    return listener
-
-
-def _tls_files(config: Config) -> dict[str, Any]:
-    server = config.file.server
-    if not (server.tls_cert or server.tls_key):
-        if not is_loopback(server.host):
-            log.warning("Tokens and data cross the network unencrypted. Set server.tls_cert and server.tls_key.")
-        return {}
-    cert, key = (str(config.folder / (name or server.tls_cert or "")) for name in (server.tls_cert, server.tls_key))
-    try:
-        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(cert, key, password="")
-    except OSError as error:
-        raise InputError(
-            f"server.tls_cert, server.tls_key: cannot load {cert} and {key}: {error}. Give PEM files."
-        ) from None
-    return {"ssl_certfile": cert, "ssl_keyfile": key}
-
-
-def _web_options(app: FastAPI, tls: dict[str, Any]) -> uvicorn.Config:
-    return uvicorn.Config(
-        app,
-        log_config=None,
-        access_log=False,
-        lifespan="off",
-        ws=FramesProtocol,
-        ws_max_size=4096,
-        ws_per_message_deflate=False,
-        timeout_graceful_shutdown=2,
-        **tls,
-    )
-
-
-def _address(host: str, port: int, has_tls: bool) -> str:
-    """Where a browser on this machine finds the dashboard."""
-    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    host = f"[{host}]" if ":" in host else host
-    return f"{'https' if has_tls else 'http'}://{host}:{port}/"
-
-
 class Service:
+    """The monitor as one process: journal, engine, sources, outputs and web server.
+
+    Each part that is started leaves its stop on an exit stack, so they stop in the reverse order: the sources before
+    the engine, and the engine before the journal. A cluster's `Worker` overrides `_open` and `_start_parts`.
+    """
+
     def __init__(self, config: Config) -> None:
         self._config = config
         self._hub = Hub()
         self._mqtt: MqttClient | None = None
-        self._web: _WebServer | None = None
+        self._web: WebServer | None = None
         self._supervisor: Supervisor | None = None
-        self._threads: list[threading.Thread] = []
+        self._threads: list[threading.Thread] = []  # these and the tasks must keep running
         self._tasks: list[asyncio.Task[None]] = []
         self._outputs: list[MqttClient | MarkerOutput] = []
         self._webhooks: list[WebhookSender] = []
@@ -123,20 +72,20 @@ class Service:
 
     async def run(self, on_ready: Callable[[str], None], own_signals: bool = True) -> None:
         """Serve until `stop`, or with `own_signals` until a signal. `on_ready` is given the dashboard's address."""
-        config = self._config
-        server = config.file.server
+        server = self._config.file.server
+        # Whatever can be refused is refused before anything is opened.
         tokens = Tokens.from_environment(server.host)
-        tls = _tls_files(config)
-        for number, hook in enumerate(config.file.webhooks, 1):
-            webhook_endpoint(number, hook)  # a bad address is refused before anything is opened
-        address = config.file.heartbeat_address
-        heartbeat = Endpoint("heartbeat_url", address) if address is not None else None
-        # The event loop needs the interpreter for a moment after each system call, and must not wait 5 ms for it.
-        sys.setswitchinterval(0.0005)
+        tls = tls_files(self._config)
+        for number, hook in enumerate(self._config.file.webhooks, 1):
+            webhook_endpoint(number, hook)
+        heartbeat_url = self._config.file.heartbeat_address
+        heartbeat = None if heartbeat_url is None else Endpoint("heartbeat_url", heartbeat_url)
+
+        sys.setswitchinterval(_THREAD_SWITCH_S)
         async with contextlib.AsyncExitStack() as stack:
             warm_up()
             await self._open(stack)
-            listener = stack.enter_context(_listen(server))
+            listener = stack.enter_context(listen(server))
             pager = Pager(self._new_couriers())
             stack.callback(pager.close)
             supervisor = self._start_engine(pager, stack)
@@ -144,14 +93,11 @@ class Service:
             if heartbeat:
                 self._start_heartbeat(heartbeat, stack)
             stack.callback(supervisor.expect_stop)
-            app = build_app(self._dispatcher, self._hub, pager, tokens, self.troubles, self.gauges)
-            self._web = _WebServer(_web_options(app, tls))
+            self._web = WebServer(self._new_app(tokens, pager), tls)
             if own_signals:
-                gc.freeze()  # a full collection of everything imported would stall all subjects for a tenth of a second
-                gc.set_threshold(30_000)  # the engine collects sooner, when it is idle
-                for number in _STOP_SIGNALS:
-                    signal.signal(number, self._web.handle_exit)
-            on_ready(_address(server.host, listener.getsockname()[1], bool(tls)))
+                _take_over_process(self._web)
+            port = listener.getsockname()[1]
+            on_ready(dashboard_address(server.host, port, has_tls=tls is not None))
             tell_systemd("READY=1")
             await self._web.serve([listener])
             log.info("Stopping.")
@@ -159,6 +105,7 @@ class Service:
             raise SystemExit(FAILED_STATUS)
 
     def stop(self) -> None:
+        """Have `run` stop everything and return. Any thread may call it."""
         if self._web:
             self._web.should_exit = True
 
@@ -173,14 +120,38 @@ class Service:
         return [reason for reason in reasons if reason]
 
     def gauges(self) -> dict[str, tuple[str, float]]:
+        """Further metrics, as (help, value) by name. Only a worker has any."""
         return {}
+
+    def _new_app(self, tokens: Tokens, pager: Pager) -> FastAPI:
+        engine = self.engine
+        metrics = ServiceMetrics(
+            snapshots=engine.snapshots,
+            load=engine.load,
+            store=engine.store,
+            problems=engine.problems,
+            hub=self._hub,
+            more_gauges=self.gauges,
+        )
+        return build_app(
+            config=self._config,
+            tokens=tokens,
+            store=engine.store,
+            dispatcher=self._dispatcher,
+            hub=self._hub,
+            pager=pager,
+            problems=engine.problems,
+            metrics_registry=metrics.registry(),
+            troubles=self.troubles,
+        )
 
     def _stopped_parts(self) -> list[str]:
         threads = [f"the {thread.name} thread has stopped" for thread in self._threads.copy() if not thread.is_alive()]
-        return threads + [f"the {task.get_name()} has stopped" for task in self._tasks.copy() if task.done()]
+        tasks = [f"the {task.get_name()} has stopped" for task in self._tasks.copy() if task.done()]
+        return threads + tasks
 
     def _faults(self) -> list[Fault]:
-        """Those of this process's parts, which become alerts in the journal."""
+        """The faults of this process's parts, which become alerts in the journal."""
         mqtt = self._mqtt
         faults = [*(mqtt.faults if mqtt else ()), *self.engine.problems.faults]
         faults += filter(None, (webhook.courier.fault for webhook in self._webhooks))
@@ -190,24 +161,26 @@ class Service:
         return faults
 
     def _urgent_faults(self) -> list[Fault]:
-        """Those that keep alerts out of the journal, and so go straight to the webhooks."""
+        """The faults that keep alerts out of the journal, and so go straight to the webhooks."""
         return []
 
     def _publish(self, updates: Sequence[StoredUpdate], acknowledgements: Sequence[Acknowledgement]) -> None:
+        """On the event loop, after a commit: updates go to clients and outputs, and acknowledgements to senders."""
         if updates:
             self._hub.publish(updates)
             for output in self._outputs:
                 output.offer(updates)
-            if alerts := [update for update in updates if update.kind == "alert"]:
-                for update in alerts:
-                    log.info("Alert: %s", update.json)
-                for webhook in self._webhooks:
-                    webhook.offer(alerts)
+        alerts = [update for update in updates if update.kind == "alert"]
+        if alerts:
+            for alert in alerts:
+                log.info("Alert: %s", alert.json)
+            for webhook in self._webhooks:
+                webhook.offer(alerts)
         for acknowledge in acknowledgements:
             acknowledge()
 
     async def _open(self, stack: contextlib.AsyncExitStack) -> None:
-        """The journal, and an engine that stands where it ends."""
+        """Open the journal, and bring a new engine to where it ends."""
         journal = stack.enter_context(contextlib.closing(SqliteJournal(self._config.data)))
         loop = asyncio.get_running_loop()
         if journal.value(REPLICA_KEY):
@@ -216,9 +189,9 @@ class Service:
         self.engine = Engine(
             self._config,
             journal,
-            lambda updates, acknowledgements: loop.call_soon_threadsafe(self._publish, updates, acknowledgements),
-            lambda: self._mqtt.trouble if self._mqtt else None,
-            self._faults,
+            publish=lambda updates, stored: loop.call_soon_threadsafe(self._publish, updates, stored),
+            broker_trouble=lambda: self._mqtt.trouble if self._mqtt else None,
+            faults=self._faults,
         )
         self._dispatcher = Dispatcher(self.engine, Silences(journal))
         self._webhooks = self._new_webhooks()  # before recovery, whose alerts they must send too
@@ -226,9 +199,11 @@ class Service:
         self.engine.recover()
 
     def _heed_last_words(self) -> None:
+        """If an estimator hung the last run, keep it from that subject."""
         self._last_words = take_last_words(self._config.data)
         if self._last_words and self._last_words.culprit:
-            self.engine.subjects.bar(*self._last_words.culprit)
+            subject, estimator = self._last_words.culprit
+            self.engine.subjects.bar(subject, estimator)
 
     def _start_engine(self, pager: Pager, stack: contextlib.AsyncExitStack) -> Supervisor:
         """The supervisor outlasts the engine, which may hang as it stops."""
@@ -251,6 +226,7 @@ class Service:
         stack.callback(heartbeat.stop)
 
     async def _start_parts(self, stack: contextlib.AsyncExitStack) -> None:
+        """Start the sources and the outputs that are configured."""
         if self._config.file.mqtt.url:
             self._start_mqtt(self.engine, stack)
         if self._config.file.lsl.scope != "off":
@@ -259,7 +235,7 @@ class Service:
         self._start_webhooks(self._webhooks, stack)
 
     def _start(self, name: str, job: Coroutine[Any, Any, None], stack: contextlib.AsyncExitStack) -> asyncio.Task[None]:
-        """A part that should run until `stack` closes."""
+        """Start a task that should run until `stack` closes. If it ends sooner, the supervisor sees that."""
         task = asyncio.create_task(job, name=name)
         task.add_done_callback(_log_failure)
         stack.push_async_callback(cancel, task)
@@ -273,6 +249,7 @@ class Service:
         _keep(self._outputs, self._mqtt, stack)
 
     def _remember(self, key: str, value: str) -> None:
+        """Store a small value with the next commit, such as how far a webhook has got."""
         self.engine.submit(lambda batch: batch.values.append((key, value)))
 
     def _start_lsl(self, receiver: Receiver, stack: contextlib.AsyncExitStack) -> None:
@@ -289,6 +266,7 @@ class Service:
             self._outputs.append(MarkerOutput(lsl.scope, f"ultradian-{self.engine.journal.identity}"))
 
     def _new_couriers(self) -> list[Courier]:
+        """One for each webhook, to make its calls."""
         hooks = enumerate(self._config.file.webhooks, 1)
         return [Courier(number, hook, self._dispatcher.silences, self.engine.problems) for number, hook in hooks]
 
@@ -305,29 +283,29 @@ class Service:
             _keep(self._threads, webhook, stack)
 
 
+def _take_over_process(web: WebServer) -> None:
+    """For a service that has the process to itself: stop on a signal, and tune the garbage collector."""
+    gc.freeze()  # a full collection of everything imported would stall all subjects for a tenth of a second
+    gc.set_threshold(_GC_THRESHOLD_OBJECTS)
+    for number in _STOP_SIGNALS:
+        signal.signal(number, web.handle_exit)
+
+
 def _log_failure(task: asyncio.Task[None]) -> None:
-    if not task.cancelled() and (error := task.exception()):
-        log.error("The %s has stopped.", task.get_name(), exc_info=error)
+    if not task.cancelled() and task.exception():
+        log.error("The %s has stopped.", task.get_name(), exc_info=task.exception())
 
 
 def _keep(items: list[Any], item: object, stack: contextlib.AsyncExitStack) -> None:
+    """Have `item` in `items` until `stack` closes."""
     items.append(item)
     stack.callback(items.remove, item)
 
 
 async def cancel(task: asyncio.Task[None]) -> None:
-    """A library may swallow one cancellation, if it comes just as a wait of its own ends."""
-    for _ in range(6):
+    """Cancel until it ends. A library may swallow one cancellation, if it comes just as a wait of its own ends."""
+    for _ in range(_CANCEL_TRIES):
         task.cancel()
-        if (await asyncio.wait([task], timeout=0.5))[0]:
+        await asyncio.wait([task], timeout=_CANCEL_WAIT_S)
+        if task.done():
             return
-
-
-def new_service(config: Config) -> Service:
-    """One process on its own, or with `[nats]` a worker among others."""
-    if not config.nats.servers:
-        return Service(config)
-    require("[nats]", "nats")
-    from ultradian.server.cluster.worker import Worker
-
-    return Worker(config)

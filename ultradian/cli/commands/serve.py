@@ -42,7 +42,7 @@ def run_service(
     import threading
     import webbrowser
 
-    from ultradian.server.service import new_service
+    from ultradian.server.launch import new_service
     from ultradian.stream.event_loop import run_async
 
     flags = {key: value for key, value in (("host", host), ("port", port)) if value is not None}

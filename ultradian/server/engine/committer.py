@@ -1,17 +1,18 @@
-"""Gathers what the engine makes, commits it, and only then lets acknowledgements and updates out."""
+"""Gathers what the engine makes, commits it, and only then lets out snapshots, updates and acknowledgements."""
 
 import copy
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 from ultradian.server.engine.served import Served, ServedUpdates
 from ultradian.server.engine.subject import Subject
+from ultradian.server.engine.subjects import Subjects
 from ultradian.server.journal.records import Batch, JournalError, StoredUpdate
 from ultradian.server.journal.store import Acknowledgement, Store
 
 Publish = Callable[[Sequence[StoredUpdate], Sequence[Acknowledgement]], object]
 
-_GATHER_S = 0.1
+_GATHER_S = 0.1  # the longest that input waits for a commit, when nobody is waiting for it
 
 
 class Committer:
@@ -20,13 +21,13 @@ class Committer:
     def __init__(
         self,
         store: Store,
-        subjects: Mapping[str, Subject],
+        subjects: Subjects,
         publish: Publish,
         served: ServedUpdates | None,
         complete: Callable[[Batch], None],
     ) -> None:
         self.batch = Batch()
-        self.packets = 0
+        self.packets = 0  # inputs committed since the start
         self.updates = 0
         self._store = store
         self._subjects = subjects
@@ -50,18 +51,16 @@ class Committer:
     def commit(self, at_once: bool = False) -> None:
         """If the journal takes nothing, the updates go out all the same. `at_once` tries it without waiting."""
         self._complete(self.batch)
-        batch = copy.copy(self.batch)
-        vars(self.batch).update(vars(Batch()))
+        batch = self._take_batch()
         ready = self._store.commit(batch, self._acknowledgements, at_once)
         self._acknowledgements = []
         self._next_commit = time.monotonic() + _GATHER_S
         self.packets += len(batch.inputs)
         self.updates += len(batch.updates)
-        names = {item.subject for item in batch.updates} | {item.subject for item in batch.sessions}
-        changed = [self._subjects[name] for name in names if name in self._subjects]
-        self._note_served(changed, bool(batch))
-        for subject in changed:
-            subject.show()
+        self._note_served(batch)
+        for name, _offset in batch.resumed:  # a packet from the backlog may have been counted as a duplicate
+            self._subjects.note_change(name)
+        self._subjects.publish_snapshots()
         if batch.updates or ready:
             self._publish(batch.updates, ready)
 
@@ -73,14 +72,26 @@ class Committer:
         self._store.journal.commit(change)
         self.packets += len(change.inputs)
 
-    def _note_served(self, subjects: list[Subject], has_committed: bool) -> None:
+    def _take_batch(self) -> Batch:
+        """All that has been gathered. `self.batch` is emptied in place, since others hold it."""
+        gathered = copy.copy(self.batch)
+        vars(self.batch).update(vars(Batch()))
+        return gathered
+
+    def _note_served(self, batch: Batch) -> None:
+        """While the journal takes nothing, keep a note of how far each subject's updates are about to be served."""
         if self._served is None:
             return
-        if self._store.trouble and subjects:
+        if not self._store.trouble:
+            if batch:
+                self._served.all_is_stored()
+            return
+        names = {update.subject for update in batch.updates} | {session.subject for session in batch.sessions}
+        subjects = [self._subjects[name] for name in names if name in self._subjects]
+        if subjects:
             self._served.note({subject.name: Served(subject.seq, self._is_repeatable(subject)) for subject in subjects})
-        elif has_committed and not self._store.trouble:
-            self._served.all_is_stored()
 
     def _is_repeatable(self, subject: Subject) -> bool:
+        """Whether the broker would send all of the subject's unstored inputs again after a crash."""
         first_unstored = self._store.first_unstored_input(subject.name)
         return first_unstored is None or subject.unrepeatable_number < first_unstored

@@ -7,9 +7,10 @@ from collections.abc import Callable, Iterator, Mapping
 from ultradian.errors import InputError, quoted
 from ultradian.online.commands import TurnOff
 from ultradian.server.config import Config
-from ultradian.server.engine.recovery import give_up, recover
 from ultradian.server.engine.served import ServedUpdates
 from ultradian.server.engine.subject import Subject
+from ultradian.server.engine.subject.recovery import give_up, recover
+from ultradian.server.engine.subject.snapshot import Snapshots
 from ultradian.server.journal.records import Batch, DamagedStoreError, Journal
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery
@@ -22,15 +23,17 @@ _HUNG = "hung the service, which had to be restarted"
 
 
 class Subjects(Mapping[str, Subject]):
-    """By name. Only the engine changes it, and other threads take a `copy`."""
+    """By name, for the engine alone. Other threads read `snapshots`."""
 
     def __init__(self, config: Config, journal: Journal, problems: Problems, served: ServedUpdates | None) -> None:
+        self.snapshots = Snapshots()
         self._config = config
         self._journal = journal
         self._problems = problems
         self._served = served
         self._by_name: dict[str, Subject] = {}
-        self._barred: dict[str, dict[str, str]] = {}
+        self._barred: dict[str, dict[str, str]] = {}  # by subject and estimator, the cause
+        self._changed: set[str] = set()  # since their last snapshot
 
     def __getitem__(self, name: str) -> Subject:
         return self._by_name[name]
@@ -41,15 +44,27 @@ class Subjects(Mapping[str, Subject]):
     def __len__(self) -> int:
         return len(self._by_name)
 
-    def copy(self) -> dict[str, Subject]:
-        return self._by_name.copy()
+    def all(self) -> list[Subject]:
+        return list(self._by_name.values())
+
+    def note_change(self, name: str) -> None:
+        """The subject needs a new snapshot after the next commit."""
+        self._changed.add(name)
+
+    def publish_snapshots(self) -> None:
+        """Call just after a commit. Only the subjects that have changed are looked at."""
+        for name in self._changed:
+            subject = self._by_name.get(name)
+            if subject:
+                self.snapshots.publish(subject.snapshot())
+        self._changed.clear()
 
     def bar(self, name: str, estimator: str) -> None:
         """Keep an estimator that hung the last run from this subject, or the same data would hang this one."""
         self._barred[name] = {estimator: _HUNG}
 
     def adopt(self, name: str, batch: Batch, on_progress: Callable[[], None]) -> None:
-        """Go on with a subject from where the journal ends. One that cannot go on does not keep the others from it."""
+        """Go on with a subject from where the journal ends. A fault in that ends its session, and stops no other."""
         subject = self._new(name)
         recovered = Batch()
         try:
@@ -71,16 +86,18 @@ class Subjects(Mapping[str, Subject]):
         name = delivery.subject
         packet = delivery.packet
         assert packet
+        self.note_change(name)  # even a packet that is left out is counted
         subject = self._by_name.get(name)
         if isinstance(packet, End):
             return subject
-        if delivery.retained and received - packet.t - packet.duration_s > _OLDEST_RETAINED_S:
+        if delivery.retained and received - (packet.t + packet.duration_s) > _OLDEST_RETAINED_S:
             if subject and packet.signal in subject.notes.signals:
                 return subject  # which counts it as a duplicate
             self._problems.add(f"subject {quoted(name)}", "an old retained message is left out. Do not retain data.")
             return None
         if subject is None:
-            if len(self._by_name) > (most := self._config.file.limits.subjects):
+            most = self._config.file.limits.subjects
+            if len(self._by_name) > most:  # one of them is the service itself
                 raise InputError(f"there are already {most} subjects. Raise limits.subjects.")
             log.info("New subject %r.", name)
             subject = self._new(name)
@@ -89,11 +106,13 @@ class Subjects(Mapping[str, Subject]):
 
     def forget(self, name: str) -> None:
         del self._by_name[name]
+        self.snapshots.withdraw(name)
 
     def _new(self, name: str) -> Subject:
-        return Subject(name, self._config, self._problems, self._barred.get(name))
+        return Subject(name, self._config, self._problems, self._barred.get(name, {}), self.note_change)
 
     def _begin(self, subject: Subject, now: float, batch: Batch) -> None:
+        """Bring a new or recovered subject into line with the last run and the configuration, and add it."""
         if self._served:
             served = self._served.before_start(subject.name, subject.seq)
             subject.served_seq = served.seq
@@ -103,5 +122,5 @@ class Subjects(Mapping[str, Subject]):
             for estimator, cause in self._barred.get(subject.name, {}).items():
                 subject.record(TurnOff(estimator, cause), now, batch)
         subject.follow_config(now, batch)
-        subject.show()
         self._by_name[subject.name] = subject
+        self.note_change(subject.name)

@@ -37,24 +37,46 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_TICK_S = 0.5
-_QUIET_S = 0.05
+_TICK_S = 0.5  # between two rounds of housekeeping
+_QUIET_S = 0.05  # without work, before the journal is tidied
 _CHECKPOINTS_PER_TICK = 8
 _WINDING_UP_S = 3.0  # for unfinished packets at a stop. The next start does what is left.
+_GC_YOUNG_OBJECTS = 700
+_GC_YOUNG_COLLECTIONS = 10
+_GC_MIDDLE_COLLECTIONS = 100
 
 
 def _collect_garbage() -> None:
     """In a quiet moment, so that Python has no cause to do it amid a burst of packets."""
-    young, middle, old = gc.get_count()
-    if young > 700:
-        gc.collect(2 if old > 100 else 1 if middle > 10 else 0)
+    young_objects, young_collections, middle_collections = gc.get_count()
+    if young_objects <= _GC_YOUNG_OBJECTS:
+        return
+    if middle_collections > _GC_MIDDLE_COLLECTIONS:
+        gc.collect(generation=2)
+    elif young_collections > _GC_YOUNG_COLLECTIONS:
+        gc.collect(generation=1)
+    else:
+        gc.collect(generation=0)
 
 
 class _Job(NamedTuple):
+    """Work that another thread has asked of the engine. See `Engine.submit`."""
+
     run: Callable[[Batch], Any]
     future: Future[Any]
     subject: str | None
     after_backlog: bool
+
+
+class EngineLoad(NamedTuple):
+    """How far behind the engine is just now, and how much it has done since it started."""
+
+    lag_s: float
+    backlog_packets: int
+    unsettled_subjects: int
+    busy_s: float
+    packets: int
+    updates: int
 
 
 class Engine(threading.Thread):
@@ -63,8 +85,8 @@ class Engine(threading.Thread):
     No fault in a delivery, a job or the housekeeping ends it. One in a commit does, and the supervisor sees that.
     """
 
-    _checkpoint_s = 300.0
-    _turn_s = 0.025
+    _checkpoint_s = 300.0  # between two checkpoints of a subject
+    _turn_s = 0.025  # of analysis between two commits
 
     def __init__(
         self,
@@ -80,9 +102,10 @@ class Engine(threading.Thread):
         self.problems = Problems(config.data)
         self.store, served = self._open_store()
         self.subjects = Subjects(config, journal, self.problems, served)
+        self.snapshots = self.subjects.snapshots
         self.committer = Committer(self.store, self.subjects, publish, served, self._complete)
         self.busy_s = 0.0
-        self.beats = 0  # rises for as long as the engine gets on
+        self.beats = 0  # rises for as long as the engine makes progress, and the supervisor watches it
         self._broker_trouble = broker_trouble
         self._faults = faults
         self._intake = Intake()
@@ -99,6 +122,7 @@ class Engine(threading.Thread):
         self._stopping = False
 
     def _open_store(self) -> tuple[Store, ServedUpdates | None]:
+        """The store, and the record of updates that are served while the journal cannot be written."""
         config = self.config
         decisive = (version("ultradian"), STATE_VERSION, config.file.defaults, config.file.subjects, config.file.alerts)
         fingerprint = zlib.crc32(ascii(decisive).encode())
@@ -106,10 +130,12 @@ class Engine(threading.Thread):
         return Store(self.journal), ServedUpdates(config.data, most_subjects, fingerprint)
 
     def recover(self) -> None:
+        """Take up every subject that is configured or stored. Call it before the thread starts."""
         batch = self.committer.batch
         batch.models += model_files.contents.items()
         model_files.contents.update(self.journal.models())
-        self.adopt(dict.fromkeys((SERVICE, *self.config.file.subjects, *self.journal.subjects())), batch)
+        names = dict.fromkeys((SERVICE, *self.config.file.subjects, *self.journal.subjects()))
+        self.adopt(names, batch)
         self.committer.commit()
 
     def adopt(self, names: Iterable[str], batch: Batch) -> None:
@@ -127,6 +153,7 @@ class Engine(threading.Thread):
         self._scheduler.forget(name)
 
     def deliver(self, delivery: Delivery, received: float | None = None) -> None:
+        """Hand over a packet, from any thread. `received` is the Unix time at which it came, by default now."""
         self._intake.put(delivery, received or time.time())
         if not self._wake.is_set():
             self._wake.set()
@@ -142,6 +169,7 @@ class Engine(threading.Thread):
         return future
 
     def has_room(self, most: int = ROOM_PACKETS) -> bool:
+        """Whether a source may deliver more, or should wait."""
         return self._intake.has_room(most)
 
     def refuse(self, origin: str, cause: str) -> None:
@@ -157,11 +185,24 @@ class Engine(threading.Thread):
 
     @property
     def unsettled(self) -> int:
+        """How many subjects have slow estimators waiting to run."""
         return self._scheduler.unsettled
 
     @property
     def lag_s(self) -> float:
+        """How long the oldest packet has waited."""
         return max([self._intake.lag_s, *(backlog.lag_s for backlog in self._scheduler.backlogs())])
+
+    def load(self) -> EngineLoad:
+        """For any thread. It is read afresh and not published, so that it shows an engine that stands still."""
+        return EngineLoad(
+            lag_s=self.lag_s,
+            backlog_packets=self.backlog,
+            unsettled_subjects=self.unsettled,
+            busy_s=self.busy_s,
+            packets=self.committer.packets,
+            updates=self.committer.updates,
+        )
 
     def stop(self) -> None:
         """Store what has been delivered, and a checkpoint of each subject. Sessions stay open."""
@@ -172,16 +213,24 @@ class Engine(threading.Thread):
     def run(self) -> None:
         self._watchdog.start()
         while not self._stopping:
-            is_idle = not self._jobs and not self._scheduler.has_work
-            if is_idle and not self._wake.wait(_QUIET_S) and not self.committer.batch:
-                with self._contained("the journal", "housekeeping"):
-                    self.journal.tidy()
-                _collect_garbage()
-                self._wake.wait(_TICK_S)
-            self._wake.clear()
+            self._wait_for_work()
             began = time.monotonic()
             self.work()
             self.busy_s += time.monotonic() - began
+        self._finish()
+
+    def _wait_for_work(self) -> None:
+        """Returns by the next tick at the latest. A quiet spell is used to tidy up."""
+        is_idle = not self._jobs and not self._scheduler.has_work
+        if is_idle and not self._wake.wait(_QUIET_S) and not self.committer.batch:
+            with self._contained("the journal", "housekeeping"):
+                self.journal.tidy()
+            _collect_garbage()
+            self._wake.wait(_TICK_S)
+        self._wake.clear()
+
+    def _finish(self) -> None:
+        """Store all that no broker would send again, and a checkpoint of each subject."""
         self._intake.drop_what_comes_again()
         while (self._intake and not self.store.is_full) or self._jobs:
             self.work()
@@ -232,6 +281,7 @@ class Engine(threading.Thread):
                 job.future.set_exception(error)
 
     def _commit(self, at_once: bool = False) -> None:
+        """Commit, and then answer those whose jobs were part of it."""
         self.committer.commit(at_once)
         for future, result in self._results:
             future.set_result(result)
@@ -239,6 +289,7 @@ class Engine(threading.Thread):
 
     @contextmanager
     def _contained(self, origin: str, task: str) -> Iterator[None]:
+        """A fault inside is reported, and the engine goes on."""
         try:
             yield
         except Exception as error:
@@ -254,6 +305,7 @@ class Engine(threading.Thread):
         )
 
     def _tick(self, now: float) -> None:
+        """The housekeeping that goes by the wall clock."""
         with self._contained("the service", "raising its alerts"):
             self._watch_service(now)
         with self._contained("the service", "watching for silent senders"):
@@ -267,32 +319,36 @@ class Engine(threading.Thread):
     def _watch_service(self, now: float) -> None:
         if self._broker_trouble():
             self._watchdog.note_broker_down(now)
-        if service := self.subjects.get(SERVICE):
+        service = self.subjects.get(SERVICE)
+        if service:  # among several workers, only one has it
             for command in self._watchdog.service_alerts(service, self._health(), now):
                 service.record(command, now, self.committer.batch)
 
     def _watch_senders(self, now: float) -> None:
-        heard_up_to = now - self._intake.lag_s
-        for name, subject in self.subjects.copy().items():
+        heard_up_to = now - self._intake.lag_s  # a packet that waits in the intake is not silence
+        for subject in self.subjects.all():
+            name = subject.name
             if not self._scheduler.is_behind(name) and self._watchdog.no_data_alert(subject, heard_up_to):
                 self._scheduler.between_packets(name, partial(self._alert_of_silence, name, heard_up_to))
 
     def _alert_of_silence(self, name: str, heard_up_to: float) -> None:
         with self._contained(f"subject {quoted(name)}", "raising no-data"):
             subject = self.subjects.get(name)
-            if subject and (command := self._watchdog.no_data_alert(subject, heard_up_to)):
+            command = self._watchdog.no_data_alert(subject, heard_up_to) if subject else None
+            if subject and command:
                 subject.record(command, time.time(), self.committer.batch)
                 if isinstance(command, Resolve):
                     self._watchdog.note_resumed(name, heard_up_to)
 
     def _plan_checkpoints(self, now: float) -> None:
         in_burst = bool(self._intake)
-        due = [subject for subject in self.subjects.copy().values() if self._checkpoints.is_due(subject, now, in_burst)]
+        due = [subject for subject in self.subjects.all() if self._checkpoints.is_due(subject, now, in_burst)]
         for subject in due[:_CHECKPOINTS_PER_TICK]:
             self._checkpoints.note(subject, now)
             self._scheduler.between_packets(subject.name, partial(self._save, subject.name))
 
     def _save(self, name: str) -> None:
+        """Add a checkpoint of the subject to the batch, if it has had input since the last."""
         subject = self.subjects.get(name)
         if subject and not subject.is_busy and subject.number > subject.saved_number:
             with self._contained(f"subject {quoted(name)}", "saving its state"):

@@ -19,8 +19,12 @@ from ultradian.server.config import ServerConfig
 
 Role = Literal["full", "read"]
 COOKIE = "ultradian"
-_LARGEST_REQUEST = 32_768
 COOKIE_S = 30 * 86400
+_LARGEST_REQUEST_BYTES = 32_768
+_MOST_LENGTH_DIGITS = 9
+_MOST_EXPIRY_DIGITS = 12
+_POLICY_VIOLATION = 1008  # a websocket's close code
+_OPEN_PATHS = ("/healthz", "/login", "/logout")
 _POLICY = b"default-src 'self'; script-src 'self'; frame-ancestors 'none'; base-uri 'none'"
 _HEADERS = [
     (b"content-security-policy", _POLICY),
@@ -39,10 +43,13 @@ def is_loopback(host: str) -> bool:
 
 @dataclass(frozen=True, repr=False)
 class Tokens:
+    """The secret of each role. With none, anyone who can reach the service may do anything."""
+
     by_role: dict[Role, str]
 
     @classmethod
     def from_environment(cls, host: str) -> "Tokens":
+        """Refuses to leave open a service on a `host` that other machines can reach."""
         full = os.environ.get("ULTRADIAN_TOKEN")
         read = os.environ.get("ULTRADIAN_READ_TOKEN")
         if not full and (read or not is_loopback(host)):
@@ -52,8 +59,12 @@ class Tokens:
         return cls({role: token for role, token in roles.items() if token})
 
     def role_of(self, offered: str) -> Role | None:
+        """The role whose token this is."""
         given = offered.encode(errors="replace")
-        return next((role for role, token in self.by_role.items() if hmac.compare_digest(token.encode(), given)), None)
+        for role, token in self.by_role.items():
+            if hmac.compare_digest(token.encode(), given):
+                return role
+        return None
 
     def cookie(self, role: Role, expires: int) -> str:
         """Proves the token without holding it, and outlives a restart."""
@@ -61,28 +72,35 @@ class Tokens:
         return f"{expires}.{proof.hexdigest()}"
 
     def role(self, connection: HTTPConnection) -> Role | None:
+        """The caller's role, by its bearer token or else its cookie."""
         if not self.by_role:
             return "full"
         scheme, _, offered = connection.headers.get("authorization", "").partition(" ")
         if scheme.lower() == "bearer":
             return self.role_of(offered.strip())
-        cookie = connection.cookies.get(COOKIE, "")
-        expires = cookie.partition(".")[0][:12]
+        return self._role_of_cookie(connection.cookies.get(COOKIE, ""))
+
+    def _role_of_cookie(self, cookie: str) -> Role | None:
+        expires = cookie.partition(".")[0][:_MOST_EXPIRY_DIGITS]
         if not (cookie.isascii() and expires.isdigit() and int(expires) > time.time()):
             return None
-        return next(
-            (role for role in self.by_role if hmac.compare_digest(self.cookie(role, int(expires)), cookie)), None
-        )
+        for role in self.by_role:
+            if hmac.compare_digest(self.cookie(role, int(expires)), cookie):
+                return role
+        return None
 
 
 class Gate:
-    """Closed by default: a new route is guarded without anyone having to remember it."""
+    """Middleware that is closed by default: a new route is guarded without anyone having to remember it.
 
-    def __init__(self, app: ASGIApp, tokens: Tokens, server: ServerConfig, refuse: Callable[[str, str], None]) -> None:
-        self._report = refuse
+    It leaves the caller's `role` in the request's scope, with `locked`, which says whether there are tokens at all.
+    """
+
+    def __init__(self, app: ASGIApp, tokens: Tokens, server: ServerConfig, report: Callable[[str, str], None]) -> None:
         self._app = app
         self._tokens = tokens
         self._server = server
+        self._report = report
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -92,45 +110,51 @@ class Gate:
         async def send_with_headers(message: Message) -> None:
             if message["type"] == "http.response.start":
                 given = {name for name, _ in message["headers"]}
-                message["headers"] = [*message["headers"], *(pair for pair in _HEADERS if pair[0] not in given)]
+                missing = [(name, value) for name, value in _HEADERS if name not in given]
+                message["headers"] = [*message["headers"], *missing]
             await send(message)
 
         refusal = self._refusal(HTTPConnection(scope))
-        if refusal and scope["type"] == "websocket":
-            await send({"type": "websocket.close", "code": 1008})
+        if refusal is None:
+            await self._app(scope, receive, send_with_headers)
+        elif scope["type"] == "websocket":
+            await send({"type": "websocket.close", "code": _POLICY_VIOLATION})
         else:
-            await (refusal or self._app)(scope, receive, send_with_headers)
+            await refusal(scope, receive, send_with_headers)
 
     def _refusal(self, connection: HTTPConnection) -> Response | None:
-        path = connection.scope["path"]
-        headers = connection.headers
-        server = self._server
-        changes = connection.scope.get("method", "GET") not in ("GET", "HEAD")
-        host = headers.get("host", "")
-        origin = headers.get("origin")
+        """The answer to a request that may not pass."""
+        host = connection.headers.get("host", "")
         if not self._knows_host(host):
             return _refuse(403, "this Host is not served. Add its name to server.allowed_hosts.")
-        if origin is not None and origin.partition("://")[2] != host and origin not in server.allowed_origins:
+        if not self._knows_origin(connection.headers.get("origin"), host):
             return _refuse(403, "pages from this Origin may not call. Add it to server.allowed_origins.")
-        length = headers.get("content-length", "0")
-        if (
-            "transfer-encoding" in headers
-            or len(length) > 9
-            or max(int(length), len(connection.scope["query_string"])) > _LARGEST_REQUEST
-        ):
-            self._report(
-                "HTTP", cause := f"a query or body must state its length, and be at most {_LARGEST_REQUEST} bytes."
-            )
+        if not _is_small(connection):
+            cause = f"a query or body must state its length, and be at most {_LARGEST_REQUEST_BYTES} bytes."
+            self._report("HTTP", cause)
             return _refuse(413, cause)
-        if path in ("/healthz", "/login", "/logout") or path.startswith("/static/"):
+        path = connection.scope["path"]
+        if path in _OPEN_PATHS or path.startswith("/static/"):
             return None
-        role = connection.scope["role"] = self._tokens.role(connection)
-        connection.scope["locked"] = bool(self._tokens.by_role)
-        if role is None and path == "/" and not changes:
+        return self._refusal_by_role(connection)
+
+    def _refusal_by_role(self, connection: HTTPConnection) -> Response | None:
+        scope = connection.scope
+        role = self._tokens.role(connection)
+        scope["role"] = role
+        scope["locked"] = bool(self._tokens.by_role)
+        only_reads = scope.get("method", "GET") in ("GET", "HEAD")
+        if role is None and only_reads and scope["path"] == "/":
             return RedirectResponse("login", 303)
         if role is None:
             return _refuse(401, "send Authorization: Bearer TOKEN, or log in.", {"WWW-Authenticate": "Bearer"})
-        return _refuse(403, "this token may only read.") if changes and role != "full" else None
+        if role != "full" and not only_reads:
+            return _refuse(403, "this token may only read.")
+        return None
+
+    def _knows_origin(self, origin: str | None, host: str) -> bool:
+        """Only browsers send an Origin. It must be the service's own, or one that is allowed."""
+        return origin is None or origin.partition("://")[2] == host or origin in self._server.allowed_origins
 
     def _knows_host(self, host: str) -> bool:
         """A page elsewhere can point its own name at this machine, and then only the Host gives it away."""
@@ -139,9 +163,19 @@ class Gate:
         except ValueError:
             return False
         server = self._server
-        if is_loopback(name) or name in (server.host, *(allowed.lower() for allowed in server.allowed_hosts)):
+        allowed_hosts = [allowed.lower() for allowed in server.allowed_hosts]
+        if is_loopback(name) or name == server.host or name in allowed_hosts:
             return True
-        return not is_loopback(server.host) and not server.allowed_hosts
+        # On the network a token guards the service, and any name will do unless some are listed.
+        return not is_loopback(server.host) and not allowed_hosts
+
+
+def _is_small(connection: HTTPConnection) -> bool:
+    """Whether the query and the body are known to be within the limit, before any of the body is read."""
+    length = connection.headers.get("content-length", "0")
+    if "transfer-encoding" in connection.headers or len(length) > _MOST_LENGTH_DIGITS:
+        return False
+    return max(int(length), len(connection.scope["query_string"])) <= _LARGEST_REQUEST_BYTES
 
 
 def _refuse(status: int, detail: str, headers: dict[str, str] | None = None) -> Response:

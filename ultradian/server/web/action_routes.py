@@ -6,83 +6,105 @@ import msgspec
 from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel, Field
 
-from ultradian.server.dispatcher import Dispatcher, no_such_alert
+from ultradian.server.actions import no_such_alert
+from ultradian.server.dispatcher import Dispatcher
+from ultradian.server.journal.records import Journal
 from ultradian.server.notify.pager import Pager
-from ultradian.server.web.routes import json_response
+from ultradian.server.web.routes import INTEGER_LIMIT, json_response
 from ultradian.stream.packets import SERVICE
 from ultradian.stream.stage_names import parse_stage
+
+_LONGEST_SILENCE_S = 7 * 86400
 
 Text = Annotated[str, Field(min_length=1, max_length=2000, pattern=r"^[^\x00]*$")]
 Seconds = Annotated[float, Field(gt=-1e9, lt=1e9)]
 
 
 class NewNote(BaseModel):
+    """A note about the time `start`, in seconds of the session, or else about the present."""
+
     text: Text
     start: Seconds | None = None
 
 
 class NewStage(BaseModel):
+    """The stage of the epoch that ends at `end`, in seconds of the session, or else of the last whole one."""
+
     stage: Text
     end: Seconds | None = None
 
 
 class NewSilence(BaseModel):
-    duration_s: Annotated[float, Field(gt=0, le=7 * 86400)]
+    """A silence for the alerts of one `subject` and `name`. Either, if left out, stands for any."""
+
+    duration_s: Annotated[float, Field(gt=0, le=_LONGEST_SILENCE_S)]
     subject: Text | None = None
     name: Text | None = None
 
 
-def action_routes(dispatcher: Dispatcher, pager: Pager) -> APIRouter:
+def alert_routes(dispatcher: Dispatcher, journal: Journal, pager: Pager) -> APIRouter:
+    """`pager` has the service's alerts that cannot be stored, such as a stalled engine's."""
     router = APIRouter(prefix="/api")
-    engine = dispatcher.engine
-    silences = dispatcher.silences
 
     @router.get("/alerts")
     async def alerts() -> Response:
         """The last update of each alert that is not resolved, and whether it is silenced."""
-        found = [alert for own in (await dispatcher.overview("alerts")).values() for alert in own]
+        by_subject = await dispatcher.overview("alerts")
+        found = [alert for own in by_subject.values() for alert in own]
         found += [alert.to_dict() for alert in pager.firing.values()]
-        return json_response(
-            [alert | {"silenced": silences.covers(alert["subject"], alert["name"])} for alert in found]
-        )
+        is_silenced = dispatcher.silences.covers
+        return json_response([alert | {"silenced": is_silenced(alert["subject"], alert["name"])} for alert in found])
 
     @router.get("/alerts/history")
     def history(
-        before: Annotated[int | None, Query(ge=1, lt=2**63)] = None, limit: Annotated[int, Query(ge=1, le=1000)] = 100
+        before: Annotated[int | None, Query(ge=1, lt=INTEGER_LIMIT)] = None,
+        limit: Annotated[int, Query(ge=1, le=1000)] = 100,
     ) -> Response:
         """Every change of every alert, newest first. While `next` is not null, pass it as `before` for more."""
-        found = engine.journal.alerts(before=before, limit=limit)
-        return json_response(
-            {"updates": [msgspec.Raw(u.json) for _, u in found], "next": found[-1][0] if len(found) == limit else None}
-        )
+        by_offset = dict(journal.alerts(before=before, limit=limit))
+        page = [msgspec.Raw(update.json) for update in by_offset.values()]
+        return json_response({"updates": page, "next": min(by_offset) if len(page) == limit else None})
 
     @router.post("/alerts/{id}/ack")
     async def acknowledge(id: str) -> Response:
         """Says that someone has seen the alert. It stays listed until it resolves."""
         if any(alert.id == id for alert in pager.firing.values()):
             raise HTTPException(503, "this alert cannot be acknowledged, because nothing can be stored while it fires.")
-        for subject, own in (await dispatcher.overview("alerts")).items():
+        by_subject = await dispatcher.overview("alerts")
+        for subject, own in by_subject.items():
             if any(alert["id"] == id for alert in own):
                 return json_response(await dispatcher.ask(subject, "acknowledge", id=id))
         raise no_such_alert(id)
 
+    return router
+
+
+def silence_routes(dispatcher: Dispatcher) -> APIRouter:
+    router = APIRouter(prefix="/api")
+
     @router.get("/silences")
     async def current_silences() -> Response:
         """The silences in force. Times are Unix times."""
-        return json_response(silences.current())
+        return json_response(dispatcher.silences.current())
 
     @router.post("/silences")
     async def silence(new: NewSilence) -> Response:
         """Keeps matching alerts from sounding or calling webhooks for a time."""
-        return json_response(
-            await dispatcher.ask(SERVICE, "silence", duration_s=new.duration_s, of=new.subject, name=new.name)
-        )
+        added = await dispatcher.ask(SERVICE, "silence", duration_s=new.duration_s, of=new.subject, name=new.name)
+        return json_response(added)
 
     @router.delete("/silences/{id}")
     async def end_silence(id: str) -> Response:
         """Ends a silence early."""
         await dispatcher.ask(SERVICE, "end_silence", id=id)
         return json_response({})
+
+    return router
+
+
+def session_routes(dispatcher: Dispatcher) -> APIRouter:
+    """What a person does to a subject's open session."""
+    router = APIRouter(prefix="/api")
 
     @router.post("/subjects/{subject:path}/end")
     async def end_session(subject: str) -> Response:
@@ -97,8 +119,7 @@ def action_routes(dispatcher: Dispatcher, pager: Pager) -> APIRouter:
     @router.post("/subjects/{subject:path}/stages")
     async def score(subject: str, new: NewStage) -> Response:
         """Scores the epoch that ends at `end`, or else the last whole one."""
-        return json_response(
-            await dispatcher.ask(dispatcher.check(subject), "score", stage=parse_stage(new.stage), end_s=new.end)
-        )
+        dispatcher.check(subject)
+        return json_response(await dispatcher.ask(subject, "score", stage=parse_stage(new.stage), end_s=new.end))
 
     return router

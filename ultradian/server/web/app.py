@@ -8,45 +8,42 @@ from fastapi import FastAPI, Request, Response, WebSocket
 from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from fastapi.staticfiles import StaticFiles
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from ultradian.errors import InputError, quoted
+from ultradian.server.config import Config
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.records import DamagedStoreError
+from ultradian.server.journal.store import Store
 from ultradian.server.notify.pager import Pager
+from ultradian.server.problems import Problems
 from ultradian.server.web.access import Gate, Tokens
-from ultradian.server.web.action_routes import action_routes
+from ultradian.server.web.action_routes import alert_routes, session_routes, silence_routes
 from ultradian.server.web.downloads import download_routes
 from ultradian.server.web.hub import Hub
 from ultradian.server.web.measure_routes import measure_routes
-from ultradian.server.web.metrics import Gauges, metrics_registry
 from ultradian.server.web.pages import DASHBOARD, page_routes
-from ultradian.server.web.routes import data_routes
+from ultradian.server.web.routes import data_routes, drawing_routes
 from ultradian.server.web.websocket import serve_updates
 
 
 def build_app(
-    dispatcher: Dispatcher, hub: Hub, pager: Pager, tokens: Tokens, troubles: Callable[[], list[str]], gauges: Gauges
+    *,
+    config: Config,
+    tokens: Tokens,
+    store: Store,
+    dispatcher: Dispatcher,
+    hub: Hub,
+    pager: Pager,
+    problems: Problems,
+    metrics_registry: CollectorRegistry,
+    troubles: Callable[[], list[str]],
 ) -> FastAPI:
-    engine = dispatcher.engine
+    """Each group of routes is given only what it needs. `troubles` says why the service is not healthy."""
     # FastAPI's own documentation pages load their scripts from a CDN, so they stay off.
     app = FastAPI(title="Ultradian", version=version("ultradian"), docs_url=None, redoc_url=None)
-    registry = metrics_registry(engine, hub, gauges)
     mimetypes.add_type("text/javascript", ".js")  # Windows can map it to plain text, which browsers refuse
-
-    @app.exception_handler(InputError)
-    async def bad_input(_request: Request, error: InputError) -> Response:
-        return JSONResponse({"detail": str(error)}, 400)
-
-    @app.exception_handler(DamagedStoreError)
-    async def damaged_store(_request: Request, error: DamagedStoreError) -> Response:
-        engine.problems.add_damage(error)
-        return JSONResponse({"detail": str(error)}, 500)
-
-    @app.exception_handler(RequestValidationError)
-    async def bad_request(_request: Request, error: RequestValidationError) -> Response:
-        first = error.errors()[0]
-        return JSONResponse({"detail": f"{quoted(first['loc'][-1])}: {first['msg']}."}, 422)
+    _explain_errors(app, problems)
 
     @app.get("/healthz")
     async def health() -> Response:
@@ -57,17 +54,38 @@ def build_app(
     @app.get("/metrics")
     async def metrics() -> Response:
         """Prometheus text."""
-        return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
+        return Response(generate_latest(metrics_registry), media_type=CONTENT_TYPE_LATEST)
 
     @app.websocket("/ws")
     async def updates(socket: WebSocket) -> None:
-        await serve_updates(socket, hub, engine)
+        await serve_updates(socket, hub, store, problems, config.file.limits.clients)
 
     app.include_router(page_routes(tokens))
-    app.include_router(data_routes(dispatcher))
+    app.include_router(data_routes(dispatcher, store))
+    app.include_router(drawing_routes(dispatcher, store))
     app.include_router(measure_routes())
-    app.include_router(action_routes(dispatcher, pager))
-    app.include_router(download_routes(dispatcher))
+    app.include_router(alert_routes(dispatcher, store.journal, pager))
+    app.include_router(silence_routes(dispatcher))
+    app.include_router(session_routes(dispatcher))
+    app.include_router(download_routes(dispatcher, store, config.data))
     app.mount("/static", StaticFiles(directory=DASHBOARD))
-    app.add_middleware(Gate, tokens=tokens, server=engine.config.file.server, refuse=engine.refuse)
+    app.add_middleware(Gate, tokens=tokens, server=config.file.server, report=problems.add)
     return app
+
+
+def _explain_errors(app: FastAPI, problems: Problems) -> None:
+    """Answer each with one sentence under `detail`."""
+
+    @app.exception_handler(InputError)
+    async def bad_input(_request: Request, error: InputError) -> Response:
+        return JSONResponse({"detail": str(error)}, 400)
+
+    @app.exception_handler(DamagedStoreError)
+    async def damaged_store(_request: Request, error: DamagedStoreError) -> Response:
+        problems.add_damage(error)
+        return JSONResponse({"detail": str(error)}, 500)
+
+    @app.exception_handler(RequestValidationError)
+    async def bad_request(_request: Request, error: RequestValidationError) -> Response:
+        first = error.errors()[0]
+        return JSONResponse({"detail": f"{quoted(first['loc'][-1])}: {first['msg']}."}, 422)

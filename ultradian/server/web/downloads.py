@@ -17,6 +17,7 @@ from fastapi.responses import FileResponse
 from starlette.types import Receive, Scope, Send
 
 from ultradian.server.dispatcher import Dispatcher
+from ultradian.server.journal.store import Store
 from ultradian.server.web.routes import find_session
 
 log = logging.getLogger(__name__)
@@ -42,6 +43,7 @@ class Download:
         self._process: subprocess.Popen[bytes] | None = None
 
     async def make(self, form: Format, session_flags: list[str]) -> Path:
+        """Run the command that writes the file, and return its path. Tables are zipped into one."""
         is_one_file = form in ("edf", "bdf")
         out = self._folder / (f"session.{form}" if is_one_file else "session")
         command = ["analyze"] if form == "report" else ["export", f"--format={form}"]
@@ -67,16 +69,19 @@ class Download:
                 stderr=file,
                 env=os.environ | own_temporary_files | {"PYTHONIOENCODING": "utf-8"},
             )
-        while (status := self._process.poll()) is None:
+        while self._process.poll() is None:
             if await self._request.is_disconnected():
                 raise HTTPException(_CLIENT_CLOSED_REQUEST, "the client has gone.")
             await asyncio.sleep(_POLL_S)
         text = errors.read_text(encoding="utf-8", errors="replace").replace(f"{self._folder}{os.sep}", "")
         lines = [line.strip() for line in text.split("\n") if line.strip()]
-        if status:
-            ended = f"Its process was ended with status {status}. The machine may be short of memory."
-            raise HTTPException(409, f"the file could not be made. {lines[-1] if lines and status > 0 else ended}")
-        return lines
+        status = self._process.returncode
+        if status == 0:
+            return lines
+        cause = f"Its process was ended with status {status}. The machine may be short of memory."
+        if lines and status > 0:  # it stopped by itself, and said why
+            cause = lines[-1]
+        raise HTTPException(409, f"the file could not be made. {cause}")
 
     async def discard(self) -> None:
         """Ends the process and removes the folder, even if the caller is cancelled meanwhile."""
@@ -121,17 +126,18 @@ def warnings_header(warnings: list[str]) -> str:
             shown.pop()
 
 
-def download_routes(dispatcher: Dispatcher) -> APIRouter:
+def download_routes(dispatcher: Dispatcher, store: Store, data_folder: Path) -> APIRouter:
+    """One file is made at a time, and further requests wait their turn."""
     router = APIRouter(prefix="/api")
     turn = asyncio.Lock()
 
     async def respond(request: Request, form: Format, subject: str, session: str) -> Response:
-        flags = [f"--data={dispatcher.engine.config.data}", f"--subject={subject}", f"--session={session}"]
+        flags = [f"--data={data_folder}", f"--subject={subject}", f"--session={session}"]
         download = Download(request)
         try:
             path = await download.make(form, flags)
-            name = f"{re.sub(r'[^A-Za-z0-9_-]', '_', subject)}-{session}{path.suffix}"
-            return _DownloadResponse(download, path, name)
+            plain_subject = re.sub(r"[^A-Za-z0-9_-]", "_", subject)
+            return _DownloadResponse(download, path, f"{plain_subject}-{session}{path.suffix}")
         except BaseException:
             await download.discard()
             raise
@@ -142,10 +148,10 @@ def download_routes(dispatcher: Dispatcher) -> APIRouter:
 
         What should be known about the file is in the header `Ultradian-Warnings`, as a JSON list of texts.
         """
-        stored = (await asyncio.to_thread(find_session, dispatcher, subject, session)).session
+        view = await asyncio.to_thread(find_session, dispatcher, store, subject, session)
         try:
             async with turn:
-                return await respond(request, format, stored.subject, stored.id)
+                return await respond(request, format, view.session.subject, view.session.id)
         except OSError as error:
             raise HTTPException(
                 503, f"the file could not be made: {error}. Check that the temporary folder has room."

@@ -1,34 +1,63 @@
-"""Fans updates out to websocket clients. Lives on the event loop."""
+"""Fans updates out to websocket clients. It lives on the event loop."""
 
 import asyncio
-from collections import deque
-from collections.abc import AsyncIterator, Collection, Iterator, Sequence
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from ultradian.server.journal.records import StoredUpdate
 from ultradian.server.journal.store import Store
 from ultradian.server.web.frames import text_frame
 
 MAX_WAITING_UPDATES = 50_000
-_PAGE = 2000
+_PAGE_UPDATES = 2000
 
 
-def _frames(updates: Sequence[StoredUpdate]) -> bytes:
-    return b"".join([text_frame(update.json) for update in updates])
+class Filter(NamedTuple):
+    """The updates that a client wants. An empty set stands for all."""
+
+    subjects: frozenset[str]
+    kinds: frozenset[str]
+
+    def select(self, updates: Sequence[StoredUpdate]) -> Sequence[StoredUpdate]:
+        if self.subjects:
+            updates = [update for update in updates if update.subject in self.subjects]
+        if self.kinds:
+            updates = [update for update in updates if update.kind in self.kinds]
+        return updates
+
+
+class Framed(NamedTuple):
+    """Some updates, and their websocket frames end to end."""
+
+    updates: Sequence[StoredUpdate]
+    frames: bytes
+
+    @classmethod
+    def of(cls, updates: Sequence[StoredUpdate]) -> "Framed":
+        return cls(updates, b"".join([text_frame(update.json) for update in updates]))
+
+    def frames_after(self, seq: int | None) -> bytes:
+        """Without the updates up to `seq`, which the client has had from the store."""
+        if seq is None or self.updates[0].seq > seq:
+            return self.frames
+        return Framed.of([update for update in self.updates if update.seq > seq]).frames
 
 
 class Subscription:
-    def __init__(self, subjects: Collection[str], kinds: Collection[str]) -> None:
-        self.filters = frozenset(subjects), frozenset(kinds)
+    """The updates that wait for one client. If they become too many, they are let go and `overflowed` is set."""
+
+    def __init__(self, wanted: Filter) -> None:
+        self.wanted = wanted
         self.overflowed = asyncio.Event()
-        self._waiting: deque[tuple[Sequence[StoredUpdate], bytes]] = deque()
-        self._count = 0
+        self._waiting: list[Framed] = []
+        self._waiting_updates = 0
         self._ready = asyncio.Event()
 
-    def offer(self, updates: Sequence[StoredUpdate], frames: bytes) -> None:
-        self._waiting.append((updates, frames))
-        self._count += len(updates)
-        if self._count > MAX_WAITING_UPDATES or self.overflowed.is_set():
+    def offer(self, framed: Framed) -> None:
+        self._waiting.append(framed)
+        self._waiting_updates += len(framed.updates)
+        if self._waiting_updates > MAX_WAITING_UPDATES or self.overflowed.is_set():
             self._waiting.clear()
             self.overflowed.set()
         else:
@@ -37,29 +66,29 @@ class Subscription:
     async def frames(self, store: Store, after: int | None) -> AsyncIterator[bytes]:
         """With `after`, the stored updates first. Live ones have been gathering since before that read began."""
         if after is not None:
-            (subject,), kinds = self.filters
-            while page := await asyncio.to_thread(store.updates, subject, after, tuple(kinds), _PAGE):
-                yield _frames(page)
+            (subject,) = self.wanted.subjects
+            kinds = tuple(self.wanted.kinds)
+            while page := await asyncio.to_thread(store.updates, subject, after, kinds, _PAGE_UPDATES):
+                yield Framed.of(page).frames
                 after = page[-1].seq
         while True:
             await self._ready.wait()
             self._ready.clear()
             waiting = self._waiting
-            self._waiting = deque()
-            self._count = 0
-            yield b"".join(
-                frames if after is None or updates[0].seq > after else _frames([u for u in updates if u.seq > after])
-                for updates, frames in waiting
-            )
+            self._waiting = []
+            self._waiting_updates = 0
+            yield b"".join(framed.frames_after(after) for framed in waiting)
 
 
 class Hub:
+    """All the clients' subscriptions."""
+
     def __init__(self) -> None:
         self.subscriptions: set[Subscription] = set()
 
     @contextmanager
-    def subscribe(self, subjects: Collection[str], kinds: Collection[str]) -> Iterator[Subscription]:
-        subscription = Subscription(subjects, kinds)
+    def subscribe(self, wanted: Filter) -> Iterator[Subscription]:
+        subscription = Subscription(wanted)
         self.subscriptions.add(subscription)
         try:
             yield subscription
@@ -67,12 +96,11 @@ class Hub:
             self.subscriptions.discard(subscription)
 
     def publish(self, updates: Sequence[StoredUpdate]) -> None:
-        """Clients with the same filters share one selection and its bytes."""
-        shared: dict[object, tuple[list[StoredUpdate], bytes]] = {}
+        """Clients with the same filter share one selection and its bytes."""
+        shared: dict[Filter, Framed] = {}
         for subscription in self.subscriptions:
-            subjects, kinds = filters = subscription.filters
-            if filters not in shared:
-                own = [u for u in updates if (not subjects or u.subject in subjects) and (not kinds or u.kind in kinds)]
-                shared[filters] = own, _frames(own)
-            if shared[filters][0]:
-                subscription.offer(*shared[filters])
+            wanted = subscription.wanted
+            if wanted not in shared:
+                shared[wanted] = Framed.of(wanted.select(updates))
+            if shared[wanted].updates:
+                subscription.offer(shared[wanted])

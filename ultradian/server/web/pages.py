@@ -11,12 +11,25 @@ from fastapi.responses import FileResponse, HTMLResponse, RedirectResponse, Resp
 from ultradian.server.web.access import COOKIE, COOKIE_S, Tokens
 
 DASHBOARD = Path(__file__).parents[1] / "dashboard"
-_LONGEST_FORM = 4096
+_LONGEST_FORM_BYTES = 4096
+_WRONG_TOKEN_DELAY_S = 0.5  # slows guessing
+
+
+async def _offered_token(request: Request) -> str:
+    """What was typed into the login form."""
+    body = b""
+    async for piece in request.stream():
+        body += piece
+        if len(body) > _LONGEST_FORM_BYTES:
+            break
+    fields = parse_qs(body.decode(errors="replace"))
+    return fields.get("token", [""])[0].strip()
 
 
 def page_routes(tokens: Tokens) -> APIRouter:
     router = APIRouter(include_in_schema=False)
     form = (DASHBOARD / "login.html").read_text(encoding="utf-8")
+    form_with_error = form.replace(" hidden>", ">")
 
     @router.get("/")
     async def dashboard() -> Response:
@@ -28,19 +41,14 @@ def page_routes(tokens: Tokens) -> APIRouter:
 
     @router.post("/login")
     async def login(request: Request) -> Response:
-        body = b""
-        async for piece in request.stream():
-            if len(body := body + piece) > _LONGEST_FORM:
-                break
-        role = tokens.role_of(parse_qs(body.decode(errors="replace")).get("token", [""])[0].strip())
+        role = tokens.role_of(await _offered_token(request))
         if role is None:
-            await asyncio.sleep(0.5)  # slows guessing
-            return HTMLResponse(form.replace(" hidden>", ">"), 401)
+            await asyncio.sleep(_WRONG_TOKEN_DELAY_S)
+            return HTMLResponse(form_with_error, 401)
         response = RedirectResponse("./", 303)
         cookie = tokens.cookie(role, int(time.time()) + COOKIE_S)
-        response.set_cookie(
-            COOKIE, cookie, COOKIE_S, httponly=True, samesite="lax", secure=request.url.scheme == "https"
-        )
+        is_https = request.url.scheme == "https"
+        response.set_cookie(COOKIE, cookie, max_age=COOKIE_S, httponly=True, samesite="lax", secure=is_https)
         return response
 
     @router.post("/logout")

@@ -7,7 +7,7 @@ replay, has the last word on `seq`, on sessions and on which alerts are firing.
 import logging
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import msgspec
@@ -15,13 +15,13 @@ import msgspec
 from ultradian.online.pipeline import Session
 from ultradian.online.registry import update_classes
 from ultradian.online.rules.state import KeepWatching, id_number
-from ultradian.server.engine.subject import Subject
+from ultradian.server.engine.subject.running import Subject
 from ultradian.server.journal.records import Batch, Journal, StoredSession, StoredUpdate, decode_record
 from ultradian.updates import Alert
 
 log = logging.getLogger(__name__)
 
-_PAGE = 10_000
+_PAGE_ROWS = 10_000
 
 
 @dataclass
@@ -38,23 +38,25 @@ def recover(subject: Subject, journal: Journal, batch: Batch, on_progress: Calla
     """Adds what is missing to `batch`. Returns words for the operator if the open session had to be ended."""
     sessions = journal.sessions(subject.name)
     checkpoint = journal.checkpoint(subject.name)
-    complete_up_to = checkpoint.number if checkpoint else 0
+    checkpointed_number = checkpoint.number if checkpoint else 0
     is_restored = checkpoint is not None and subject.restore(checkpoint)
     if not is_restored and sessions:
         log.info("Rebuilding the last session of %r from the journal.", subject.name)
         _rewind(subject, sessions)
-    last = journal.latest(subject.name)
-    replay = _replay(subject, journal, last, on_progress)
-    if not replay.is_whole or subject.number < complete_up_to:
-        subject.number = max(subject.number, complete_up_to)
+
+    last_stored = journal.latest(subject.name)
+    replay = _replay(subject, journal, last_stored, on_progress)
+    if not replay.is_whole or subject.number < checkpointed_number:
+        subject.number = max(subject.number, checkpointed_number)
         return give_up(subject, journal, batch, "some of its raw data are pruned or lost and no checkpoint fits")
+
     if replay.is_in_step:
         missing = replay.unstored
         missing.sessions = [row for row in replay.last_input.sessions if row not in sessions]
     else:
-        subject.pipeline.continue_after(last.seq if last else 0)
+        subject.pipeline.continue_after(last_stored.seq if last_stored else 0)
         missing = Batch(sessions=_session_rows(subject, sessions))
-        if subject.number > complete_up_to:
+        if subject.number > checkpointed_number:
             missing.updates = _later_than_stored(subject, journal, replay.last_input.updates)
     batch.extend(missing)
     _agree_with_journal(subject, journal, missing.updates, batch)
@@ -65,50 +67,53 @@ def recover(subject: Subject, journal: Journal, batch: Batch, on_progress: Calla
 
 def give_up(subject: Subject, journal: Journal, batch: Batch, cause: str) -> str | None:
     """End the last session where the journal has it. Calibrations, alerts and the watch on its sender are kept."""
-    name = subject.name
     pipeline = subject.pipeline
     pipeline.abandon_session()
-    if carry_over := journal.carry_over(name):
+    carry_over = journal.carry_over(subject.name)
+    if carry_over:
         pipeline.inherit(carry_over)
-    while ages := journal.ages(name, subject.number, _PAGE):
-        subject.number = ages[-1][0]
-    last = journal.latest(name)
-    pipeline.continue_after(last.seq if last else 0)
-    sessions = journal.sessions(name)
+    while inputs := journal.ages(subject.name, subject.number, _PAGE_ROWS):
+        subject.number, _received = inputs[-1]
+    last_stored = journal.latest(subject.name)
+    pipeline.continue_after(last_stored.seq if last_stored else 0)
+
+    sessions = journal.sessions(subject.name)
     was_open = bool(sessions) and not sessions[-1].ended
     if sessions:
-        stored = sessions[-1]
-        pipeline.ledger.session = Session(stored.id, stored.start, stored.first_input, stored.carry_over, ended=True)
-        pipeline.ledger.recent_ids = _session_names(sessions)
-        pipeline.ledger.now_s = last.t if last else 0.0
-        subject.notes.first_seq = stored.first_seq
-        subject.notes.signals = {}
-        batch.sessions.append(stored._replace(ended=True))
+        _stand_after(subject, sessions, end_s=last_stored.t if last_stored else 0.0)
+        batch.sessions.append(sessions[-1]._replace(ended=True))
     if was_open:
         pipeline.command(KeepWatching(), 0.0)
-    list(pipeline.alerter.end_session(0.0))  # which of these were published, and need resolving, is found below
+    # The alerts that this resolves are discarded. Which of them clients have heard of is found from the journal.
+    list(pipeline.alerter.end_session(0.0))
     _agree_with_journal(subject, journal, [], batch)
     batch.checkpoints.append(subject.checkpoint())
     return f"{cause}, so its session has ended and new data begin another." if was_open else None
 
 
-def _session_names(sessions: list[StoredSession]) -> list[str]:
-    """Without the number that a repeat has."""
-    return [stored.id.partition("-")[0] for stored in sessions]
+def _stand_after(subject: Subject, sessions: list[StoredSession], end_s: float) -> None:
+    """Put the subject just after the end of its last session, without running that."""
+    *earlier, last = sessions
+    session = Session(last.id, last.start, last.first_input, last.carry_over, ended=True)
+    subject.pipeline.resume_ended_session(session, [stored.id for stored in earlier], end_s)
+    subject.notes.first_seq = last.first_seq
+    subject.notes.signals = {}
 
 
 def _rewind(subject: Subject, sessions: list[StoredSession]) -> None:
-    """To just before the last session's first packet."""
-    last = sessions[-1]
+    """Put the subject just before its last session's first packet."""
+    *earlier, last = sessions
     subject.apply(decode_record(last.setup), 0.0, Batch())
-    subject.pipeline.inherit(last.carry_over)
-    subject.pipeline.continue_after(last.first_seq - 1)
-    subject.pipeline.ledger.recent_ids = _session_names(sessions[:-1])
+    subject.pipeline.rewind(last.carry_over, [stored.id for stored in earlier], last.first_seq - 1)
     subject.number = last.first_input - 1
 
 
-def _replay(subject: Subject, journal: Journal, last: StoredUpdate | None, on_progress: Callable[[], None]) -> _Replay:
-    replay = _Replay(is_in_step=subject.seq == (last.seq if last else 0))
+def _replay(
+    subject: Subject, journal: Journal, last_stored: StoredUpdate | None, on_progress: Callable[[], None]
+) -> _Replay:
+    """Run the subject through all the inputs that follow its present state."""
+    stored_seq = last_stored.seq if last_stored else 0
+    replay = _Replay(is_in_step=subject.seq == stored_seq)
     for stored in journal.inputs(subject.name, subject.number):
         if stored.number != subject.number + 1:
             replay.is_whole = False
@@ -120,21 +125,26 @@ def _replay(subject: Subject, journal: Journal, last: StoredUpdate | None, on_pr
         for update in replay.last_input.updates:
             if replay.is_in_step:
                 replay.unstored.updates.append(update)
-            elif last and update.seq == last.seq:
-                replay.is_in_step = (update.kind, update.t) == (last.kind, last.t)
+            elif last_stored and update.seq == last_stored.seq:
+                replay.is_in_step = update.kind == last_stored.kind and update.t == last_stored.t
         on_progress()
-    replay.unstored.spectra = [row for row in replay.last_input.spectra if row[1] > (last.seq if last else 0)]
+    for spectrum in replay.last_input.spectra:
+        _subject, seq, _t, _levels = spectrum
+        if seq > stored_seq:
+            replay.unstored.spectra.append(spectrum)
     return replay
 
 
 def _later_than_stored(subject: Subject, journal: Journal, made: list[StoredUpdate]) -> list[StoredUpdate]:
     """Of the measurements that were made, those that follow the last stored one of their kind, numbered anew."""
-    newest_t = {kind: stored.t for kind, stored in _newest(subject, journal).items()}
-    session = subject.pipeline.ledger.session
+    session = subject.pipeline.session
+    if session is None:
+        return []
+    newest_t = {stored.kind: stored.t for stored in _newest_of_each_kind(subject, journal)}
     later = []
     for stored in made:
         update = msgspec.json.decode(stored.json, type=update_classes()[stored.kind])
-        is_new = session and update.session == session.id and stored.t > newest_t.get(stored.kind, -math.inf)
+        is_new = update.session == session.id and stored.t > newest_t.get(stored.kind, -math.inf)
         if is_new and not isinstance(update, Alert):
             update.seq = subject.seq + 1
             subject.pipeline.continue_after(update.seq)
@@ -144,34 +154,48 @@ def _later_than_stored(subject: Subject, journal: Journal, made: list[StoredUpda
 
 def _session_rows(subject: Subject, sessions: list[StoredSession]) -> list[StoredSession]:
     """What the journal must be told, so that its last session is the pipeline's."""
-    session = subject.pipeline.ledger.session
+    session = subject.pipeline.session
     if session is None:
         return []
-    if sessions and sessions[-1].id == session.id:
-        subject.notes.first_seq = sessions[-1].first_seq
-        return [sessions[-1]._replace(ended=session.ended)]
+    last = sessions[-1] if sessions else None
+    if last and last.id == session.id:
+        subject.notes.first_seq = last.first_seq
+        return [last._replace(ended=session.ended)]
     subject.notes.first_seq = subject.seq + 1
-    return [*(stored._replace(ended=True) for stored in sessions[-1:]), subject.stored_session(session)]
+    ended = [last._replace(ended=True)] if last else []
+    return [*ended, subject.stored_session(session)]
 
 
-def _newest(subject: Subject, journal: Journal) -> dict[str, StoredUpdate]:
+def _newest_of_each_kind(subject: Subject, journal: Journal) -> list[StoredUpdate]:
     """The last session's last stored update of each kind."""
     latest = (journal.latest(subject.name, kind) for kind in update_classes())
-    return {update.kind: update for update in latest if update and update.seq >= subject.notes.first_seq}
+    return [update for update in latest if update and update.seq >= subject.notes.first_seq]
 
 
 def _agree_with_journal(subject: Subject, journal: Journal, unstored: list[StoredUpdate], batch: Batch) -> None:
     """Show the published updates, not the replay's, and settle any difference in the alerts."""
-    shown = [*_newest(subject, journal).values(), *(u for u in unstored if u.seq >= subject.notes.first_seq)]
+    shown = _newest_of_each_kind(subject, journal)
+    shown += [update for update in unstored if update.seq >= subject.notes.first_seq]
     subject.latest = {update.kind: msgspec.Raw(update.json) for update in shown}
-    sessions = journal.sessions(subject.name)
-    after = sessions[-1].first_seq - 1 if sessions and not subject.pipeline.alerter.awaits_acknowledgement else 0
-    published: list[StoredUpdate] = []
-    while page := journal.updates(subject.name, after, ["alert"], _PAGE):
-        published += page
-        after = page[-1].seq
-    published += [update for update in unstored if update.kind == "alert"]
-    last_changes = {alert.id: alert for alert in (msgspec.json.decode(u.json, type=Alert) for u in published)}
-    subject.alerts = {alert.id: alert for alert in last_changes.values() if alert.state != "resolved"}
+
+    last_changes: dict[str, Alert] = {}
+    for update in (*_stored_alerts(subject, journal), *unstored):
+        if update.kind == "alert":
+            alert = msgspec.json.decode(update.json, type=Alert)
+            last_changes[alert.id] = alert
+    unresolved = [alert for alert in last_changes.values() if alert.state != "resolved"]
+    subject.alerts = {alert.id: alert for alert in unresolved}
     highest_id = max(map(id_number, last_changes), default=0)
-    subject.keep(subject.pipeline.reconcile_alerts(list(subject.alerts.values()), highest_id, time.time()), batch)
+    corrections = subject.pipeline.reconcile_alerts(unresolved, highest_id, time.time())
+    subject.keep(corrections, batch)
+
+
+def _stored_alerts(subject: Subject, journal: Journal) -> Iterator[StoredUpdate]:
+    """Those of the last session, or of all if an alert that waits to be acknowledged may be older."""
+    sessions = journal.sessions(subject.name)
+    after = 0
+    if sessions and not subject.pipeline.alerter.awaits_acknowledgement:
+        after = sessions[-1].first_seq - 1
+    while page := journal.updates(subject.name, after, ["alert"], _PAGE_ROWS):
+        yield from page
+        after = page[-1].seq
