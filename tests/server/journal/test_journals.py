@@ -16,13 +16,12 @@ from tests.conftest import program
 from tests.support.cluster import Nats
 from tests.support.processes import free_port, wait_until
 from ultradian.errors import InputError
-from ultradian.server.cluster.inbox import read_inbox
+from ultradian.server.cluster.inbox import InboxPosition, read_inbox
 from ultradian.server.cluster.jetstream import commits, migration
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import SHARDS, assignment, shard_of
 from ultradian.server.cluster.relay import Relay
-from ultradian.server.cluster.shard_engine import ShardLease
 from ultradian.server.config import NatsConfig
 from ultradian.server.journal.records import (
     Batch,
@@ -184,11 +183,13 @@ def test_a_stream_of_format_1_is_read_and_raised(jetstream):
     empty = ("updates", "sessions", "checkpoints", "models", "spectra", "values", "pruned")
     batch = {"inputs": [packet("a", 1, "stage")]} | {name: [] for name in empty}
     jetstream.run(chain.append(msgspec.msgpack.encode({"batch": batch, "raw": [], "states": []})))
-    config = jetstream.run(link.js.stream_info(link.journal)).config
+    config = jetstream.run(link.js.stream_info(link.journal_stream)).config
     about = {"format": 1, "identity": "abc", "moving": False}
     jetstream.run(link.js.update_stream(config, description=json.dumps(about)))
     assert list(jetstream().inputs("a")) == [packet("a", 1, "stage")]
-    assert json.loads(jetstream.run(link.js.stream_info(link.journal)).config.description) == about | {"format": 2}
+    assert json.loads(jetstream.run(link.js.stream_info(link.journal_stream)).config.description) == about | {
+        "format": 2
+    }
 
 
 @pytest.mark.parametrize(
@@ -263,25 +264,25 @@ def test_old_raw_data_and_old_checkpoints_leave_jetstream(jetstream):
         ]
         journal.commit(Batch(inputs, checkpoints=[Checkpoint("a", number, 1, bytes(200_000), b"")]))
     jetstream.run(commits.prune_raw(link, NOW - 7 * 86400))
-    assert 400_000 < jetstream.run(link.js.stream_info(link.journal)).state.bytes < 450_000
+    assert 400_000 < jetstream.run(link.js.stream_info(link.journal_stream)).state.bytes < 450_000
     fresh = jetstream()
     assert ([item.number for item in fresh.inputs("a")], fresh.checkpoint("a").number) == ([2, 3, 4], 2)
 
 
-def test_a_swept_inbox_keeps_what_the_next_owner_and_the_source_need(jetstream):
+def test_a_cleared_inbox_keeps_what_the_next_owner_and_the_source_need(jetstream):
     jetstream()
     link = jetstream.link
     shard = shard_of("a")
     packets = [Samples("eeg", float(t), Layout(128.0, ("C3",), ("uV",)), np.ones((20_000, 1))) for t in range(4)]
 
-    async def read(offset, count, stored=0):
-        """The times and places of so many packets, and a sweep after them."""
+    async def read(after, count, stored=InboxPosition()):  # noqa: B008 (immutable)
+        """The times and positions of so many packets, and a clearing after them."""
         found = []
-        messages = read_inbox(link, ShardLease(shard, offset), lambda: stored, sweep_s=0)
+        messages = read_inbox(link, shard, after, lambda: stored, clear_every_s=0)
         with suppress(TimeoutError):
             async with aclosing(messages), asyncio.timeout(20) as patience:
-                async for deliveries in messages:
-                    found += [(delivery.packet.t, delivery.offset) for delivery, _ in deliveries]
+                async for message in messages:
+                    found += [(packet.decoded().t, position) for position, packet in message.items()]
                     if len(found) == count:
                         patience.reschedule(asyncio.get_running_loop().time() + 0.5)
         return found
@@ -293,9 +294,9 @@ def test_a_swept_inbox_keeps_what_the_next_owner_and_the_source_need(jetstream):
         for packet in packets[:3]:  # each is too large for one message
             relay.deliver(Delivery("a", packet))
             await relay.run()
-        last = (await read((0, 0), 3))[-1][1]
-        await read((0, 0), 3, stored=last[0])
-        assert 80_000 < (await link.js.stream_info(link.inbox)).state.bytes < 2 * 80_000
+        last = (await read(InboxPosition(), 3))[-1][1]
+        await read(InboxPosition(), 3, stored=last)
+        assert 80_000 < (await link.js.stream_info(link.inbox_stream)).state.bytes < 2 * 80_000
         relay.deliver(Delivery("a", packets[3]))
         await relay.run()
         assert [t for t, _ in await read(last, 1)] == [3.0]

@@ -1,52 +1,122 @@
-"""A shard's packets out of the inbox stream, which is cleared of them once they are in the journal."""
+"""The inbox stream, where packets wait for their subject's owner. A stored format.
+
+A message is a list of one shard's packets from one source. Its NATS subject is `NAME.inbox.SHARD.SOURCE.packets`,
+and that of its parts ends in `.part`. Messages are removed once their packets are in the journal.
+"""
 
 import contextlib
 import time
 from collections import defaultdict
 from collections.abc import AsyncGenerator, Callable
-from typing import Any
+from typing import NamedTuple, Self, cast
 
 import msgspec
 
-from ultradian.server.cluster.jetstream.link import TROUBLES, Link
-from ultradian.server.cluster.jetstream.tail import tail
-from ultradian.server.cluster.relay import Relayed, inbox_subject
-from ultradian.server.cluster.shard_engine import InboxDelivery, ShardLease
-from ultradian.server.journal.records import decode_record
+from ultradian.server.cluster.jetstream.chains import Chain
+from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
+from ultradian.server.cluster.jetstream.link import Link
+from ultradian.server.cluster.jetstream.tail import Entry, tail
+from ultradian.server.journal.records import decode_record, encode_record
+from ultradian.stream.delivery import Delivery, Sender
+from ultradian.stream.packets import Packet
 
-_RELAYED = msgspec.msgpack.Decoder(list[Relayed])
+_CLEAR_EVERY_S = 60.0
+
+
+class InboxPacket(msgspec.Struct, array_like=True):
+    """A delivery as it is stored in the inbox."""
+
+    subject: str
+    record: bytes
+    sender: Sender
+    retained: bool
+    dedup_key: int | None
+    redelivered: bool
+    received: float  # the Unix time at which the source's worker had it
+
+    @classmethod
+    def of(cls, delivery: Delivery, received: float) -> Self:
+        assert delivery.packet
+        return cls(
+            subject=delivery.subject,
+            record=encode_record(delivery.packet),
+            sender=delivery.sender,
+            retained=delivery.retained,
+            dedup_key=delivery.dedup_key,
+            redelivered=delivery.redelivered,
+            received=received,
+        )
+
+    def decoded(self) -> Packet:
+        return cast(Packet, decode_record(self.record))
+
+
+_decode_message = msgspec.msgpack.Decoder(list[InboxPacket]).decode
+
+
+class InboxPosition(NamedTuple):
+    """How far a shard's inbox has been read. A later position compares as greater."""
+
+    offset: int = 0  # of the last message begun
+    packets: int = 0  # how many of that message's packets are done
+
+
+def _nats_subject(link: Link, shard: int, source: str, kind: str) -> str:
+    return f"{link.name}.inbox.{shard}.{source}.{kind}"
+
+
+def inbox_chain(link: Link, shard: int, source: str, has_lease: Callable[[], bool]) -> Chain:
+    """The chain of one source's messages for one shard. It has yet to be claimed."""
+    subject = _nats_subject(link, shard, source, "packets")
+    parts_subject = _nats_subject(link, shard, source, "part")
+    return Chain(link, link.inbox_stream, subject, parts_subject, has_lease)
 
 
 async def read_inbox(
-    link: Link, shard_lease: ShardLease, stored: Callable[[], int], sweep_s: float = 60.0
-) -> AsyncGenerator[list[tuple[InboxDelivery, float]], None]:
-    """Each message's packets after `shard_lease.offset`, with their arrival. `stored` tells the last message begun."""
-    shard = shard_lease.shard
-    done = shard_lease.offset
-    next_sweep = time.monotonic() + sweep_s
-    offsets: dict[str, list[int]] = defaultdict(list)
-    async with contextlib.aclosing(tail(link, link.inbox, inbox_subject(link, shard), max(0, done[0] - 1))) as news:
-        async for entries, _ in news:
-            for offset, subject, content in entries:
-                offsets[subject.split(".")[3]].append(offset)
-                packets = enumerate(_RELAYED.decode(content) if content else (), 1)
-                yield [(_delivery(r, shard_lease, (offset, n)), r.received) for n, r in packets if (offset, n) > done]
-            if time.monotonic() >= next_sweep:
-                next_sweep = time.monotonic() + sweep_s
-                await _sweep(link, shard, offsets, stored())
+    link: Link,
+    shard: int,
+    after: InboxPosition,
+    stored_position: Callable[[], InboxPosition],
+    clear_every_s: float = _CLEAR_EVERY_S,
+) -> AsyncGenerator[dict[InboxPosition, InboxPacket], None]:
+    """A shard's packets from all sources, a message at a time and without end.
+
+    Now and then it removes the messages before `stored_position`, which tells how far the journal has got.
+    """
+    next_clearing = time.monotonic() + clear_every_s
+    offsets_by_source: dict[str, list[int]] = defaultdict(list)
+    pattern = _nats_subject(link, shard, "*", "packets")
+    pages = tail(link, link.inbox_stream, pattern, max(0, after.offset - 1))  # that message may be only half done
+    async with contextlib.aclosing(pages):
+        async for page in pages:
+            for entry in page.entries:
+                _name, _inbox, _shard, source, _kind = entry.subject.split(".")
+                offsets_by_source[source].append(entry.offset)
+                yield _packets_in(entry, after)
+            if time.monotonic() >= next_clearing:
+                next_clearing = time.monotonic() + clear_every_s
+                await _clear(link, shard, offsets_by_source, stored_position().offset)
 
 
-def _delivery(r: Relayed, shard_lease: ShardLease, offset: tuple[int, int]) -> InboxDelivery:
-    packet: Any = decode_record(r.record)
-    return InboxDelivery(
-        r.subject, packet, r.sender, r.retained, r.dedup_key, r.redelivered, shard_lease=shard_lease, offset=offset
-    )
+def _packets_in(entry: Entry, after: InboxPosition) -> dict[InboxPosition, InboxPacket]:
+    if not entry.content:  # a claim
+        return {}
+    packets = {}
+    for count, packet in enumerate(_decode_message(entry.content), 1):
+        position = InboxPosition(entry.offset, count)
+        if position > after:
+            packets[position] = packet
+    return packets
 
 
-async def _sweep(link: Link, shard: int, offsets: dict[str, list[int]], stored: int) -> None:
+async def _clear(link: Link, shard: int, offsets_by_source: dict[str, list[int]], stored_offset: int) -> None:
     """Each source's last stored message stays, with its parts: its next one names it, and a new owner reads it."""
-    for source, own in offsets.items():
-        if spent := [offset for offset in own if offset <= stored][:-1]:
-            with contextlib.suppress(*TROUBLES):  # there is a next time
-                await link.js.purge_stream(link.inbox, spent[-1] + 1, inbox_subject(link, shard, source, "*"))
-                del own[: len(spent)]
+    for source, offsets in offsets_by_source.items():
+        stored = [offset for offset in offsets if offset <= stored_offset]
+        spent = stored[:-1]
+        if not spent:
+            continue
+        messages_and_parts = _nats_subject(link, shard, source, "*")
+        with contextlib.suppress(*NATS_ERRORS):  # the next clearing makes up for it
+            await link.js.purge_stream(link.inbox_stream, seq=spent[-1] + 1, subject=messages_and_parts)
+            del offsets[: len(spent)]

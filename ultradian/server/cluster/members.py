@@ -9,52 +9,72 @@ from collections.abc import Callable
 import msgspec
 from nats.js.errors import KeyNotFoundError
 
-from ultradian.server.cluster.jetstream.link import TROUBLES, Link
+from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
+from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.shards import assignment
 from ultradian.server.faults import Fault
 
 log = logging.getLogger(__name__)
 
-_EVERY_S = 0.5
+_REFRESH_EVERY_S = 0.5
+_KEY_PREFIX = "worker."
 
 
 class WorkerHealth(msgspec.Struct):
+    """What a worker tells the others of itself. The holder of the lead shard raises the alerts for all."""
+
     name: str
     lag_s: float = 0.0
     free_bytes: int = 0
-    brokers: dict[str, str | None] = {}  # of the sites whose broker it listens to: what is wrong
+    brokers: dict[str, str | None] = {}  # for each site whose broker it listens to: what is wrong, if anything
     faults: list[Fault] = []
 
 
 class Members:
+    """Each worker keeps writing its health to the bucket of leases, which forgets one that stops.
+
+    While `own_health` gives None, this worker is not a member, and so is assigned no shard.
+    """
+
     def __init__(self, link: Link, own_id: str, own_health: Callable[[], WorkerHealth | None]) -> None:
-        """While `own_health` gives None, this worker is not among them."""
         self._link = link
         self._own_id = own_id
         self._own_health = own_health
-        self.alive: dict[str, WorkerHealth] = {}
-        self.owners: dict[int, str] = {}
-        self.looked_at = time.monotonic()  # when JetStream last answered
+        self.alive: dict[str, WorkerHealth] = {}  # by worker id
+        self.owners: dict[int, str] = {}  # the id of the worker that each shard should be with
+        self.refreshed_at = time.monotonic()  # when JetStream last answered
 
     async def run(self) -> None:
         while True:
-            with contextlib.suppress(*TROUBLES):
-                await self.look()
-            await asyncio.sleep(_EVERY_S)
+            await self.refresh()
+            await asyncio.sleep(_REFRESH_EVERY_S)
 
-    async def look(self) -> None:
-        link = self._link
-        alive = {}
-        if health := self._own_health():
-            await link.leases.put(f"worker.{self._own_id}", msgspec.json.encode(health))
-        elif self._own_id in self.alive:
-            await link.leases.delete(f"worker.{self._own_id}")
-        for subject in await link.subjects_in(f"KV_{link.name}-leases", f"$KV.{link.name}-leases.worker.*"):
-            with contextlib.suppress(KeyNotFoundError):
-                entry = await link.leases.get(f"worker.{(worker := subject.rpartition('.')[2])}")
-                alive[worker] = msgspec.json.decode(entry.value or b"", type=WorkerHealth)
+    async def refresh(self) -> None:
+        """Write our own health and read everybody's. If JetStream does not answer, what we knew stays."""
+        try:
+            await self._write_own_health()
+            alive = await self._read_all()
+        except NATS_ERRORS:
+            return
         if alive.keys() != self.alive.keys():
-            log.info("Workers: %s.", ", ".join(sorted(health.name for health in alive.values())) or "none")
+            names = sorted(health.name for health in alive.values())
+            log.info("Workers: %s.", ", ".join(names) or "none")
             self.owners = assignment(alive)
         self.alive = alive
-        self.looked_at = time.monotonic()
+        self.refreshed_at = time.monotonic()
+
+    async def _write_own_health(self) -> None:
+        key = _KEY_PREFIX + self._own_id
+        health = self._own_health()
+        if health:
+            await self._link.leases.put(key, msgspec.json.encode(health))
+        elif self._own_id in self.alive:
+            await self._link.leases.delete(key)
+
+    async def _read_all(self) -> dict[str, WorkerHealth]:
+        alive = {}
+        for key in await self._link.lease_keys(f"{_KEY_PREFIX}*"):
+            with contextlib.suppress(KeyNotFoundError):  # that worker has just left
+                entry = await self._link.leases.get(key)
+                alive[key.removeprefix(_KEY_PREFIX)] = msgspec.json.decode(entry.value or b"", type=WorkerHealth)
+        return alive

@@ -8,19 +8,22 @@ _TAKEOVER_S = 10.0  # a lease runs out in 6 s, and the servers choose a leader i
 
 
 class Outage:
+    """Something that has kept this worker from its subjects for longer than any takeover lasts."""
+
     def __init__(self) -> None:
         self.trouble: str | None = None
         self._since: float | None = None
 
-    def look(self, connection_trouble: str | None, cannot_write: bool) -> list[Fault]:
-        """`cannot_write` says that the worker lacks a shard that should be its own, or that a write is stuck."""
-        cause = connection_trouble or ("this worker cannot write to JetStream" if cannot_write else None)
+    def update(self, cause: str | None) -> list[Fault]:
+        """`cause` is what is wrong just now, if anything. Returns the fault to page about, once it has lasted."""
+        now = time.monotonic()
         if cause is None:
             self._since = None
-        elif self._since is None:
-            self._since = time.monotonic()
-        has_lasted = self._since is not None and time.monotonic() - self._since > _TAKEOVER_S
-        self.trouble = cause if has_lasted else None
-        if self.trouble is None:
+            self.trouble = None
             return []
-        return [Fault("nats-lost", "critical", f"This worker's subjects are not analysed: {self.trouble}.")]
+        if self._since is None:
+            self._since = now
+        if now - self._since <= _TAKEOVER_S:
+            return []
+        self.trouble = cause
+        return [Fault("nats-lost", "critical", f"This worker's subjects are not analysed: {cause}.")]

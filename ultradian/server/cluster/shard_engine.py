@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from ultradian.online import model_files
+from ultradian.server.cluster.inbox import InboxPacket, InboxPosition
 from ultradian.server.cluster.jetstream.commits import inbox_key
 from ultradian.server.cluster.jetstream.nats_journal import LeaseLostError, NatsJournal
 from ultradian.server.cluster.jetstream.shards import shard_of
@@ -20,21 +21,24 @@ from ultradian.stream.packets import SERVICE
 
 
 @dataclass(slots=True)
-class ShardLease:
-    """One spell of holding a shard. `offset` is the last inbox message begun, and how many of its packets are done."""
+class HeldShard:
+    """A shard from its takeover on. Once it is closed, its packets that still wait are left to the next owner."""
 
     shard: int
-    offset: tuple[int, int]
+    first_position: InboxPosition  # how much of its inbox the earlier owners had stored
     is_open: bool = True
+
+    def close(self) -> None:
+        self.is_open = False
 
 
 @dataclass(slots=True, kw_only=True)
-class InboxDelivery(Delivery):
-    shard_lease: ShardLease
-    offset: tuple[int, int]
+class _InboxDelivery(Delivery):
+    held: HeldShard
+    position: InboxPosition
 
 
-class _FencedStore(Store):
+class _UnbufferedStore(Store):
     """Holds nothing back in memory: what a shard's next owner does not find in the journal is still in the inbox."""
 
     def commit(
@@ -47,6 +51,13 @@ class _FencedStore(Store):
 
 
 class ShardEngine(Engine):
+    """Takes its packets from the inbox, and stores with each commit how far it has read there.
+
+    It publishes nothing, since every worker's clients are told from the replica. `take_over`, `hand_over` and `forget`
+    are for the engine's thread: `submit` them.
+    """
+
+    journal: NatsJournal
     _checkpoint_s = 60.0  # a takeover replays what has come since
     _turn_s = 0.15  # a commit costs round trips for each shard in it
 
@@ -58,57 +69,95 @@ class ShardEngine(Engine):
         faults: Callable[[], list[Fault]],
         workers: Callable[[], list[WorkerHealth]],
     ) -> None:
-        super().__init__(config, journal, lambda *_: None, broker_trouble, faults)  # clients hear from the replica
+        super().__init__(config, journal, lambda *_: None, broker_trouble, faults)
         self._workers = workers
-        self._advanced: dict[int, ShardLease] = {}
+        self._held: dict[int, HeldShard] = {}
+        self._uncommitted_positions: dict[int, InboxPosition] = {}
 
-    def _open_store(self) -> tuple[Store, None]:
-        return _FencedStore(self.journal), None
-
-    def take_over(self, shard: int, batch: Batch) -> ShardLease:
-        stored = self.journal.models()
-        batch.models += [item for item in model_files.contents.items() if item[0] not in stored]
-        model_files.contents.update(stored)
+    def take_over(self, shard: int, batch: Batch) -> HeldShard:
+        """Go on with the shard's subjects from where the journal ends. The journal must have claimed it."""
+        self._share_model_files(batch)
         names = dict.fromkeys((SERVICE, *self.config.file.subjects, *self.journal.subjects()))
         self.adopt([name for name in names if shard_of(name) == shard], batch)
-        return ShardLease(shard, self.stored_offset(shard))
+        self._held[shard] = HeldShard(shard, self.stored_position(shard))
+        return self._held[shard]
 
-    def stored_offset(self, shard: int) -> tuple[int, int]:
-        message, packets = map(int, (self.journal.value(inbox_key(shard)) or "0 0").split())
-        return message, packets
-
-    def hand_over(self, shard: int, _batch: Batch) -> None:
-        """Checkpoints spare the next owner the replay."""
+    def hand_over(self, shard: int) -> None:
+        """Make checkpoints, which spare the next owner the replay."""
         self.wind_up(self._subjects_of(shard))
 
     def forget(self, shard: int) -> None:
+        """Do no more for the shard's subjects."""
+        if shard in self._held:
+            self._held.pop(shard).close()
         for name in self._subjects_of(shard):
             self.release(name)
+
+    def stored_position(self, shard: int) -> InboxPosition:
+        """How much of the shard's inbox is in the journal."""
+        text = self.journal.value(inbox_key(shard))
+        if not text:
+            return InboxPosition()
+        offset, packets = text.split()
+        return InboxPosition(int(offset), int(packets))
+
+    def deliver_from_inbox(self, held: HeldShard, position: InboxPosition, packet: InboxPacket) -> None:
+        delivery = _InboxDelivery(
+            subject=packet.subject,
+            packet=packet.decoded(),
+            sender=packet.sender,
+            retained=packet.retained,
+            dedup_key=packet.dedup_key,
+            redelivered=packet.redelivered,
+            held=held,
+            position=position,
+        )
+        self.deliver(delivery, packet.received)
+
+    def work(self) -> None:
+        """First drops any lost shard: what its subjects deferred was not stored, and would be missed as a fault."""
+        for shard in list(self._held):
+            if not self.journal.holds(shard):
+                self.forget(shard)
+        super().work()
+
+    def _share_model_files(self, batch: Batch) -> None:
+        """Store the model files that only this worker has, and learn those that only others had."""
+        stored = self.journal.models()
+        for sha256, content in model_files.contents.items():
+            if sha256 not in stored:
+                batch.models.append((sha256, content))
+        model_files.contents.update(stored)
 
     def _subjects_of(self, shard: int) -> list[str]:
         return [name for name in self.subjects if shard_of(name) == shard]
 
+    def _open_store(self) -> tuple[Store, None]:
+        return _UnbufferedStore(self.journal), None
+
     def _screen(self, delivery: Delivery) -> bool:
-        assert isinstance(delivery, InboxDelivery)
-        shard_lease = delivery.shard_lease
-        if not shard_lease.is_open:
-            return False
-        shard_lease.offset = delivery.offset
-        self._advanced[shard_lease.shard] = shard_lease
-        return True
+        assert isinstance(delivery, _InboxDelivery)
+        if delivery.held.is_open:
+            self._uncommitted_positions[delivery.held.shard] = delivery.position
+            return True
+        return False
 
     def _complete(self, batch: Batch) -> None:
-        batch.values += [
-            (inbox_key(shard), "{} {}".format(*shard_lease.offset)) for shard, shard_lease in self._advanced.items()
-        ]
-        self._advanced = {}
+        for shard, position in self._uncommitted_positions.items():
+            batch.values.append((inbox_key(shard), f"{position.offset} {position.packets}"))
+        self._uncommitted_positions = {}
 
     def _health(self) -> ServiceHealth:
+        """The worst of all workers', since the holder of the lead shard raises the service's alerts for all."""
         own = super()._health()
         workers = self._workers()
+        faults = list(own.faults)
+        for worker in workers:
+            faults += worker.faults
+        worker_count = max(1, len(workers))  # this one is there, even before it has read its own name
         return own._replace(
             lag_s=max([own.lag_s, *(worker.lag_s for worker in workers)]),
             free_bytes=min([own.free_bytes, *(worker.free_bytes for worker in workers)]),
-            missing_workers=max(0, self.config.nats.workers - max(1, len(workers))),
-            faults=[*own.faults, *(fault for worker in workers for fault in worker.faults)],
+            missing_workers=max(0, self.config.nats.workers - worker_count),
+            faults=faults,
         )

@@ -1,106 +1,152 @@
-"""Questions about any subject, put to the worker that holds it."""
+"""Questions about any subject, put over NATS to the worker that holds it.
+
+A question is JSON, on `NAME.ask.worker.ID` or `NAME.ask.shard.SHARD`. The reply is compressed JSON: an HTTP status,
+and the answer or the reason why there is none.
+"""
 
 import asyncio
 import contextlib
+import logging
 import time
 import zlib
 from collections.abc import Awaitable, Callable
+from functools import partial
+from http import HTTPStatus
 from typing import Any
 
 import msgspec
 from fastapi import HTTPException
 from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
 from nats.errors import NoRespondersError
 
 from ultradian.errors import InputError, quoted
-from ultradian.server.cluster.jetstream.link import RETRY_S, TROUBLES, Link
+from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S
+from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import shard_of
 from ultradian.server.cluster.members import Members
-from ultradian.server.cluster.shard_engine import ShardLease
+from ultradian.server.cluster.shard_engine import HeldShard
 from ultradian.server.dispatcher import Dispatcher, Overview
 from ultradian.server.engine import Engine
 from ultradian.server.notify.silences import Silences
 from ultradian.stream.packets import SERVICE
 
-_OVERVIEW_S = 1.0
-_ANSWER_S = 10.0
+log = logging.getLogger(__name__)
+
+_OVERVIEW_TIMEOUT_S = 1.0
+_ANSWER_TIMEOUT_S = 10.0
+
+_Answerer = Callable[[Any], Awaitable[Any]]
 
 
 class SharedDispatcher(Dispatcher):
+    """Lets any worker's routes serve every subject. It asks the others, and answers them through its base class."""
+
     def __init__(self, engine: Engine, silences: Silences, link: Link, journal: NatsJournal, members: Members) -> None:
         super().__init__(engine, silences)
         self._link = link
         self._journal = journal
         self._members = members
         self._last_seen: dict[str, Overview] = {"subjects": {}, "alerts": {}}
+        self._replies: set[asyncio.Task[None]] = set()  # the event loop keeps only weak references
+
+    # Asking
 
     def knows(self, subject: str) -> bool:
-        named = (
-            subject == SERVICE or subject in self.engine.config.file.subjects or subject in self._last_seen["subjects"]
-        )
-        return named or bool(self._journal.ages(subject, 0, 1))
+        if subject == SERVICE or subject in self.engine.config.file.subjects or subject in self._last_seen["subjects"]:
+            return True
+        first_input = self._journal.ages(subject, after=0, count=1)
+        return bool(first_input)
 
     async def overview(self, part: str) -> Overview:
-        """A subject that is between two workers is shown as it was last seen."""
-        asked = (self._request(f"worker.{worker}", part, _OVERVIEW_S) for worker in self._members.alive)
-        found = self._last_seen.get(part, {})
-        for answer in await asyncio.gather(*asked, return_exceptions=True):
+        """All workers' together. A subject that is between two workers is shown as it was last seen."""
+        requests = [self._request(f"worker.{worker}", part, _OVERVIEW_TIMEOUT_S) for worker in self._members.alive]
+        merged = self._last_seen.get(part, {})
+        for answer in await asyncio.gather(*requests, return_exceptions=True):
             if not isinstance(answer, BaseException):
-                found |= answer
-        return found.copy()
+                merged.update(answer)
+        return merged.copy()
 
     async def ask(self, subject: str, action: str, **arguments: Any) -> Any:
-        deadline = time.monotonic() + _ANSWER_S
-        with contextlib.suppress(*TROUBLES):
-            while time.monotonic() < deadline:
-                with contextlib.suppress(NoRespondersError):  # nobody has heard it, so it can be asked again
-                    return await self._request(f"shard.{shard_of(subject)}", (subject, action, arguments), _ANSWER_S)
+        """Waits a while if the subject's shard has no owner."""
+        deadline = time.monotonic() + _ANSWER_TIMEOUT_S
+        question = (subject, action, arguments)
+        while time.monotonic() < deadline:
+            try:
+                return await self._request(f"shard.{shard_of(subject)}", question, _ANSWER_TIMEOUT_S)
+            except NoRespondersError:  # nobody has heard it, so it can be asked again
                 await asyncio.sleep(RETRY_S)
-        raise _moving(subject)
+            except NATS_ERRORS:
+                break
+        raise _no_answer(subject)
 
-    async def _request(self, whom: str, question: object, wait_s: float) -> Any:
-        reply = await self._link.client.request(f"{self._link.name}.ask.{whom}", msgspec.json.encode(question), wait_s)
+    async def _request(self, address: str, question: object, timeout_s: float) -> Any:
+        reply = await self._link.client.request(self._nats_subject(address), msgspec.json.encode(question), timeout_s)
         status, answer = msgspec.json.decode(zlib.decompress(reply.data))
-        if status != 200:
+        if status != HTTPStatus.OK:
             raise HTTPException(status, answer)
         return answer
 
+    def _nats_subject(self, address: str) -> str:
+        return f"{self._link.name}.ask.{address}"
+
+    # Answering
+
     async def answer_for_worker(self, worker: str, stack: contextlib.AsyncExitStack) -> None:
-        await self._answer(f"worker.{worker}", super().overview, stack)
+        """Give the overview of this worker's subjects, until `stack` closes."""
+        await self._subscribe(f"worker.{worker}", super().overview, stack)
 
-    async def answer_for_shard(self, shard_lease: ShardLease, stack: contextlib.AsyncExitStack) -> None:
-        async def answer(question: tuple[str, str, dict[str, Any]]) -> Any:
-            subject, action, arguments = question
-            if shard_lease.is_open and self._journal.holds(shard_lease.shard):
-                result = await Dispatcher.ask(self, subject, action, **arguments)
-                if self._journal.holds(shard_lease.shard):  # so what it did has been stored
-                    return result
-            raise _moving(subject)
+    async def answer_for_shard(self, held: HeldShard, stack: contextlib.AsyncExitStack) -> None:
+        """Act for the shard's subjects, until `stack` closes."""
+        await self._subscribe(f"shard.{held.shard}", partial(self._act, held), stack)
 
-        await self._answer(f"shard.{shard_lease.shard}", answer, stack)
+    async def _act(self, held: HeldShard, question: tuple[str, str, dict[str, Any]]) -> Any:
+        subject, action, arguments = question
+        if not held.is_open or not self._journal.holds(held.shard):
+            raise _no_answer(subject)
+        answer = await super().ask(subject, action, **arguments)
+        if not self._journal.holds(held.shard):  # then what it did may not have been stored
+            raise _no_answer(subject)
+        return answer
 
-    async def _answer(
-        self, whom: str, answer: Callable[[Any], Awaitable[Any]], stack: contextlib.AsyncExitStack
-    ) -> None:
-        async def reply(message: Msg) -> None:
-            try:
-                result = 200, await answer(msgspec.json.decode(message.data))
-            except HTTPException as error:
-                result = error.status_code, error.detail
-            except InputError as error:
-                result = 400, str(error)
-            await message.respond(zlib.compress(msgspec.json.encode(result), 1))
+    async def _subscribe(self, address: str, answerer: _Answerer, stack: contextlib.AsyncExitStack) -> None:
+        async def on_question(message: Msg) -> None:
+            """Each has its own task, or one that waits for a subject's backlog would hold up the whole shard's."""
+            task = asyncio.create_task(_reply(message, answerer))
+            self._replies.add(task)
+            task.add_done_callback(self._replies.discard)
 
-        async def stop() -> None:
-            with contextlib.suppress(*TROUBLES):
-                await subscription.unsubscribe()
-
-        subscription = await self._link.client.subscribe(f"{self._link.name}.ask.{whom}", cb=reply)
-        stack.push_async_callback(stop)
+        subscription = await self._link.client.subscribe(self._nats_subject(address), cb=on_question)
+        stack.push_async_callback(_unsubscribe, subscription)
 
 
-def _moving(subject: str) -> HTTPException:
+async def _reply(message: Msg, answerer: _Answerer) -> None:
+    try:
+        answer = await answerer(msgspec.json.decode(message.data))
+        reply = msgspec.json.encode((HTTPStatus.OK, answer))
+    except HTTPException as error:
+        reply = msgspec.json.encode((error.status_code, error.detail))
+    except InputError as error:
+        reply = msgspec.json.encode((HTTPStatus.BAD_REQUEST, str(error)))
+    except Exception:
+        log.exception("A request on %s met a fault.", message.subject)
+        reason = "this met a fault in Ultradian. The log of the subject's worker has it."
+        reply = msgspec.json.encode((HTTPStatus.INTERNAL_SERVER_ERROR, reason))
+    try:
+        await message.respond(zlib.compress(reply, level=zlib.Z_BEST_SPEED))
+    except NATS_ERRORS as error:
+        log.warning("Cannot answer a request on %s: %s", message.subject, error)
+
+
+async def _unsubscribe(subscription: Subscription) -> None:
+    with contextlib.suppress(*NATS_ERRORS):
+        await subscription.unsubscribe()
+
+
+def _no_answer(subject: str) -> HTTPException:
     return HTTPException(
-        503, f"{quoted(subject)} is moving to another worker. Look whether this took effect, and try again."
+        HTTPStatus.SERVICE_UNAVAILABLE,
+        f"{quoted(subject)} is moving to another worker, or far behind its input. "
+        "Look whether this took effect, and try again.",
     )

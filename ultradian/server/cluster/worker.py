@@ -9,21 +9,23 @@ import socket
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 from ultradian.errors import InputError
 from ultradian.server.cluster.inbox import read_inbox
 from ultradian.server.cluster.jetstream import commits
-from ultradian.server.cluster.jetstream.chains import Chain, FencedError
-from ultradian.server.cluster.jetstream.leases import Lease, hold
-from ultradian.server.cluster.jetstream.link import TROUBLES, Link
+from ultradian.server.cluster.jetstream.chains import FencedError
+from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
+from ultradian.server.cluster.jetstream.leases import Lease
+from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS, digest
 from ultradian.server.cluster.members import Members, WorkerHealth
 from ultradian.server.cluster.outage import Outage
 from ultradian.server.cluster.relay import Relay
-from ultradian.server.cluster.shard_engine import ShardEngine, ShardLease
+from ultradian.server.cluster.shard_engine import HeldShard, ShardEngine
 from ultradian.server.cluster.shared_dispatcher import SharedDispatcher
+from ultradian.server.config import Config
 from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Batch
 from ultradian.server.notify.silences import Silences
@@ -33,105 +35,243 @@ from ultradian.stream.packets import SERVICE
 
 log = logging.getLogger(__name__)
 
+T = TypeVar("T")
+
 _POLL_S = 0.25
-_PRUNE_S = 600.0
-_LEAVING_S = 20.0
-_ROOM = 2000
+_PAUSE_AFTER_FAULT_S = 5.0
+_PRUNE_EVERY_S = 600.0
+_LONGEST_LEAVING_S = 20.0
 _SILENT_JETSTREAM_S = 3.0
+_MOST_WAITING_PACKETS = 2000  # in the engine. The rest stay in the inbox.
+_ROOM_POLL_S = 0.01
+
+_StartSource = Callable[[Receiver, contextlib.AsyncExitStack], None]
+
+
+class _Duty(NamedTuple):
+    """Work that only one worker at a time may do: serving a shard, or reading a source."""
+
+    lease_key: str
+    is_wanted: Callable[[], bool]
+    perform: Callable[[Lease], Awaitable[None]]  # returns once it is no longer wanted
 
 
 class Worker(Service):
+    """A service whose journal is in JetStream. It has a task for each duty, which tries for that duty's lease."""
+
     engine: ShardEngine
     _dispatcher: SharedDispatcher
+    _journal: NatsJournal
+    _follower: asyncio.Task[None]  # copies the journal stream into the replica
+
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self._id = secrets.token_hex(6)
+        self._link = Link(config.nats)
+        self._members = Members(self._link, self._id, self._own_health)
+        self._outage = Outage()
+        self._relays: set[Relay] = set()
+        self._is_leaving = False
+        self._stop_writing_at = math.inf
+
+    # Starting and stopping
 
     async def _open(self, stack: contextlib.AsyncExitStack) -> None:
+        """JetStream, a replica that is up to date, and an engine that has no subjects yet."""
         config = self._config
-        self._id = secrets.token_hex(6)
-        self._is_leaving = False
-        self._last_moment = math.inf
-        self._link = link = Link(config.nats)
+        link = self._link
+        self._loop = asyncio.get_running_loop()
         await link.open()
         stack.push_async_callback(link.close)
-        if link.is_moving:
-            raise InputError(f"the store in {link.journal} is incomplete. Run `ultradian migrate` again.")
-        self._journal = journal = stack.enter_context(contextlib.closing(NatsJournal(link, config.data, self._hear)))
-        self._silences = Silences(journal)
-        self._members = Members(link, self._id, self._health)
-        self._relays: set[Relay] = set()
-        self.engine = ShardEngine(config, journal, self._broker_trouble, self._faults, self._living_workers)
+        if link.is_migrating:
+            raise InputError(f"the store in {link.journal_stream} is incomplete. Run `ultradian migrate` again.")
+        self._journal = NatsJournal(link, config.data, self._on_stored)
+        stack.callback(self._journal.close)
+        self.engine = ShardEngine(config, self._journal, self._broker_trouble, self._faults, self._living_workers)
         self._heed_last_words()
-        self._loop = asyncio.get_running_loop()
-        self._outage = Outage()
-        self._dispatcher = SharedDispatcher(self.engine, self._silences, link, journal, self._members)
-        self._follower = self._start("follower of the journal", journal.follow(), stack)
-        log.info("Bringing the replica in %s up to date.", config.data)
-        caught_up = asyncio.create_task(journal.caught_up.wait())
+        self._dispatcher = SharedDispatcher(self.engine, Silences(self._journal), link, self._journal, self._members)
+        self._follower = self._start("follower of the journal", self._journal.follow(), stack)
+        await self._wait_for_replica()
+
+    async def _wait_for_replica(self) -> None:
+        log.info("Bringing the replica in %s up to date.", self._config.data)
+        caught_up = asyncio.create_task(self._journal.caught_up.wait())
         await asyncio.wait([caught_up, self._follower], return_when=asyncio.FIRST_COMPLETED)
         if not caught_up.done():
-            self._follower.result()
+            self._follower.result()  # raises what ended it
 
     async def _start_parts(self, stack: contextlib.AsyncExitStack) -> None:
-        file = self._config.file
-        site = self._config.file.nats.site
         await self._dispatcher.answer_for_worker(self._id, stack)
-        with contextlib.suppress(*TROUBLES):
-            await self._members.look()
+        await self._members.refresh()
         self._start("watch on the other workers", self._members.run(), stack)
         self._start_markers()
-        duties: dict[str, tuple[Callable[[], bool], Callable[[Lease], Awaitable[None]]]] = {
-            f"shard.{shard}": (partial(self._wants, shard), partial(self._serve_shard, shard)) for shard in SHARDS
-        }
-        machine = socket.gethostname() if file.lsl.scope == "machine" else ""
-        sources = [(f"mqtt-{digest(site)}", self._start_mqtt)] if file.mqtt.url else []
-        sources += [(f"lsl-{digest(f'{site} {machine}')}", self._start_lsl)] if file.lsl.scope != "off" else []
-        duties |= {f"source.{name}": (self._stays, partial(self._serve_source, name, start)) for name, start in sources}
-        tasks = [asyncio.create_task(self._tend(key, *duty), name=f"keeper of {key}") for key, duty in duties.items()]
+        tasks = [asyncio.create_task(self._attend(duty), name=f"keeper of {duty.lease_key}") for duty in self._duties()]
         self._tasks += tasks
         stack.push_async_callback(self._leave, tasks)
 
-    async def _leave(self, tasks: list[asyncio.Task[None]]) -> None:
+    async def _leave(self, duty_tasks: list[asyncio.Task[None]]) -> None:
+        """Tell the others, and hand every duty over."""
         self._is_leaving = True
-        self._last_moment = time.monotonic() + _LEAVING_S
-        with contextlib.suppress(*TROUBLES):
-            await self._members.look()
-        await asyncio.wait(tasks)
+        self._stop_writing_at = time.monotonic() + _LONGEST_LEAVING_S
+        await self._members.refresh()
+        await asyncio.wait(duty_tasks)
 
-    def troubles(self) -> list[str]:
-        reasons = [
-            self._outage.trouble or self._nats_trouble(),
-            None if self._id in self._members.alive else "this worker is not among the living",
-            self._journal.replica_trouble,
-            next((writer.trouble for writer in self._writers() if writer.trouble), None),
-            None if self._mqtt else self._broker_trouble(),
-        ]
-        return [*super().troubles(), *filter(None, reasons)]
-
-    def _nats_trouble(self) -> str | None:
-        if not self._link.client.is_connected:
-            return "there is no connection to NATS"
-        if time.monotonic() - self._members.looked_at > _SILENT_JETSTREAM_S:
-            return "JetStream does not answer, as happens without a majority of its servers"
-        return None
-
-    def _urgent_faults(self) -> list[Fault]:
-        wanted = [shard for shard in SHARDS if self._wants(shard)]
-        is_short = not all(map(self._journal.holds, wanted)) or any(chain.trouble for chain in self._writers())
-        return self._outage.look(self._nats_trouble(), is_short)
-
-    def _writers(self) -> list[Chain | Relay]:
-        return [*self._journal.chains.copy().values(), *self._relays.copy()]
-
-    def _living_workers(self) -> list[WorkerHealth]:
-        return list(self._members.alive.values())
+    def _on_stored(self, batch: Batch) -> None:
+        """Clients are told only what JetStream has stored, whichever worker made it."""
+        if self._journal.caught_up.is_set():
+            self._publish(batch.updates, [])
+        self._dispatcher.silences.follow(batch)
 
     def _remember(self, key: str, value: str) -> None:
         """Only the holder of the lead shard can store a value. If none does now, the next value makes up for it."""
         if self._journal.holds(LEAD_SHARD):
             super()._remember(key, value)
         else:
-            asyncio.run_coroutine_threadsafe(
-                self._dispatcher.ask(SERVICE, "remember", key=key, value=value), self._loop
-            )
+            request = self._dispatcher.ask(SERVICE, "remember", key=key, value=value)
+            asyncio.run_coroutine_threadsafe(request, self._loop)
+
+    # Duties
+
+    def _duties(self) -> list[_Duty]:
+        duties = []
+        for shard in SHARDS:
+            duties.append(_Duty(f"shard.{shard}", partial(self._wants, shard), partial(self._serve_shard, shard)))
+        for name, start in self._sources().items():
+            duties.append(_Duty(f"source.{name}", self._is_staying, partial(self._serve_source, name, start)))
+        return duties
+
+    def _sources(self) -> dict[str, _StartSource]:
+        """Those within reach. Workers that would hear the same data give a source the same name."""
+        file = self._config.file
+        site = file.nats.site
+        sources: dict[str, _StartSource] = {}
+        if file.mqtt.url:
+            sources[f"mqtt-{digest(site)}"] = self._start_mqtt
+        if file.lsl.scope != "off":
+            machine = socket.gethostname() if file.lsl.scope == "machine" else ""
+            reach = f"{site} {machine}"
+            sources[f"lsl-{digest(reach)}"] = self._start_lsl
+        return sources
+
+    async def _attend(self, duty: _Duty) -> None:
+        """Perform a duty whenever it is wanted and its lease is free, until the worker leaves."""
+        while not self._is_leaving:
+            lease = Lease(self._link, duty.lease_key, self._id)
+            try:
+                if duty.is_wanted() and await lease.take():
+                    async with lease.renewed():
+                        await duty.perform(lease)
+            except (FencedError, *NATS_ERRORS):
+                log.warning("Lost the lease on %s.", duty.lease_key)
+            except Exception as error:
+                task = f"the work on {duty.lease_key}"
+                self.engine.problems.add_fault("this worker", task, error, "It is taken up again.")
+                await asyncio.sleep(_PAUSE_AFTER_FAULT_S)
+            await asyncio.sleep(_POLL_S)
+
+    def _is_staying(self) -> bool:
+        return not self._is_leaving
+
+    def _is_fit(self) -> bool:
+        """Whether this worker can serve shards."""
+        is_running = self.engine.is_alive() and not self._follower.done()
+        return is_running and not self._is_leaving and not self._journal.replica_trouble
+
+    def _wants(self, shard: int) -> bool:
+        return self._members.owners.get(shard) == self._id and self._is_fit()
+
+    def _may_write(self, lease: Lease) -> bool:
+        """A failed write is tried again for as long as this is true."""
+        return lease.holds() and not self._follower.done() and time.monotonic() < self._stop_writing_at
+
+    # A shard
+
+    async def _serve_shard(self, shard: int, lease: Lease) -> None:
+        """From its takeover until it is handed over. Raises `FencedError` if it is lost instead."""
+        await self._journal.claim(shard, partial(self._may_write, lease))
+        try:
+            held = await self._on_engine(partial(self.engine.take_over, shard))
+            if held is None:
+                return
+            await self._run_shard(held)
+            if not self._journal.holds(shard):
+                raise FencedError
+            await self._on_engine(lambda _: self.engine.hand_over(shard))
+        finally:
+            await self._on_engine(lambda _: self.engine.forget(shard))
+            self._journal.release(shard)
+
+    async def _on_engine(self, job: Callable[[Batch], T]) -> T | None:
+        """Run `job` on the engine's thread, and wait for its commit. None if the engine has died."""
+        done = asyncio.wrap_future(self.engine.submit(job))
+        while self.engine.is_alive() and not done.done():
+            await asyncio.wait([done], timeout=_POLL_S)
+        return done.result() if done.done() else None
+
+    async def _run_shard(self, held: HeldShard) -> None:
+        """Read its inbox and answer for its subjects, for as long as it is held and wanted."""
+        shard = held.shard
+        async with contextlib.AsyncExitStack() as stack:
+            stack.callback(held.close)
+            await self._dispatcher.answer_for_shard(held, stack)
+            reader = self._start(f"reader of shard {shard}", self._read_inbox(held), stack)
+            if shard == LEAD_SHARD:
+                self._start_webhooks(self._new_webhooks(), stack)
+                self._start("pruning", self._prune(), stack)
+            while held.is_open and self._journal.holds(shard) and self._wants(shard) and not reader.done():
+                await asyncio.wait([reader], timeout=_POLL_S)
+            if reader.done():
+                reader.result()  # raises what ended it
+
+    async def _read_inbox(self, held: HeldShard) -> None:
+        stored_position = partial(self.engine.stored_position, held.shard)
+        messages = read_inbox(self._link, held.shard, held.first_position, stored_position)
+        async with contextlib.aclosing(messages):
+            async for packets in messages:
+                for position, packet in packets.items():
+                    self.engine.deliver_from_inbox(held, position, packet)
+                while not self.engine.has_room(_MOST_WAITING_PACKETS):  # noqa: ASYNC110 (another thread makes room)
+                    await asyncio.sleep(_ROOM_POLL_S)
+
+    async def _prune(self) -> None:
+        """Old raw data leave the stream here. They leave the replicas through the engine's own pruning."""
+        while True:
+            days = self._config.file.keep_raw_days
+            if days:
+                with contextlib.suppress(*NATS_ERRORS):
+                    await commits.prune_raw(self._link, before=time.time() - days * commits.DAY_S)
+            await asyncio.sleep(_PRUNE_EVERY_S)
+
+    # A source
+
+    async def _serve_source(self, name: str, start: _StartSource, lease: Lease) -> None:
+        """Relay its packets until the lease is lost or the worker leaves."""
+        relay = Relay(self._link, name, partial(self._may_write, lease), self.engine.problems)
+        await relay.claim()
+        relaying = asyncio.create_task(relay.run())
+        self._relays.add(relay)
+        try:
+            async with contextlib.AsyncExitStack() as stack:
+                start(relay, stack)
+                while lease.holds() and self._is_staying() and not relaying.done():
+                    await asyncio.wait([relaying], timeout=_POLL_S)
+            relay.close()
+            await relaying
+        finally:
+            self._relays.discard(relay)
+            await cancel(relaying)
+
+    # Health
+
+    def troubles(self) -> list[str]:
+        reasons = [self._outage.trouble or self._nats_trouble()]
+        if self._id not in self._members.alive:
+            reasons.append("this worker is not among the living")
+        reasons.append(self._journal.replica_trouble)
+        reasons.append(self._write_trouble())
+        if not self._mqtt:  # with a client of its own, the base class tells
+            reasons.append(self._broker_trouble())
+        return super().troubles() + [reason for reason in reasons if reason]
 
     def gauges(self) -> dict[str, tuple[str, float]]:
         return {
@@ -139,113 +279,55 @@ class Worker(Service):
             "shards": (f"Shards that this worker holds, of {len(SHARDS)}", len(self._journal.chains)),
         }
 
+    def _urgent_faults(self) -> list[Fault]:
+        return self._outage.update(self._nats_trouble() or self._shard_trouble())
+
+    def _nats_trouble(self) -> str | None:
+        if not self._link.client.is_connected:
+            return "there is no connection to NATS"
+        if time.monotonic() - self._members.refreshed_at > _SILENT_JETSTREAM_S:
+            return "JetStream does not answer, as happens without a majority of its servers"
+        return None
+
+    def _shard_trouble(self) -> str | None:
+        """Why subjects go unserved though NATS answers, if they do."""
+        if self._journal.replica_trouble and not self._members.alive:
+            return f"it {self._journal.replica_trouble}, and no other worker can take them"
+        lacks_a_shard = any(self._wants(shard) and not self._journal.holds(shard) for shard in SHARDS)
+        if lacks_a_shard or self._write_trouble():
+            return "this worker cannot write to JetStream"
+        return None
+
+    def _write_trouble(self) -> str | None:
+        """Why a write is stuck, if one is. Other threads ask too, so it looks at copies."""
+        troubles = [chain.trouble for chain in self._journal.chains.copy().values()]
+        troubles += [relay.trouble for relay in self._relays.copy()]
+        return next((trouble for trouble in troubles if trouble), None)
+
     def _broker_trouble(self) -> str | None:
-        """Of this worker's site, whoever listens there."""
-        if mqtt := self._mqtt:
+        """What is wrong with the broker of this worker's site, whichever worker listens to it."""
+        mqtt = self._mqtt
+        if mqtt:
             return mqtt.trouble
         site = self._config.file.nats.site
-        nobody = "no worker that listens to the broker"
-        heard = (health.brokers[site] for health in self._members.alive.values() if site in health.brokers)
-        return next(heard, nobody if self._config.file.mqtt.url else None)
+        for worker in self._living_workers():
+            if site in worker.brokers:
+                return worker.brokers[site]
+        if self._config.file.mqtt.url:
+            return "no worker that listens to the broker"
+        return None
 
-    def _is_fit(self) -> bool:
-        is_whole = self.engine.is_alive() and not self._follower.done()
-        return is_whole and not self._is_leaving and not self._journal.replica_trouble
+    def _living_workers(self) -> list[WorkerHealth]:
+        return list(self._members.alive.values())
 
-    def _may_write(self, lease: Lease) -> bool:
-        """Writes are tried again for as long as this holds, so it must end when there is no more hope."""
-        return lease.holds() and not self._follower.done() and time.monotonic() < self._last_moment
-
-    def _health(self) -> WorkerHealth | None:
+    def _own_health(self) -> WorkerHealth | None:
         if not self._is_fit():
             return None
         brokers = {self._config.file.nats.site: self._mqtt.trouble} if self._mqtt else {}
-        name = f"{socket.gethostname()}/{self._id}"
-        return WorkerHealth(name, self.engine.lag_s, self._journal.free_bytes(), brokers, self._faults())
-
-    def _hear(self, batch: Batch) -> None:
-        """Clients are told only what JetStream has stored, whoever made it."""
-        if self._journal.caught_up.is_set():
-            self._publish(batch.updates, [])
-        self._silences.follow(batch)
-
-    def _stays(self) -> bool:
-        return not self._is_leaving
-
-    def _wants(self, shard: int) -> bool:
-        return self._members.owners.get(shard) == self._id and self._is_fit()
-
-    async def _tend(self, key: str, is_wanted: Callable[[], bool], work: Callable[[Lease], Awaitable[None]]) -> None:
-        while not self._is_leaving:
-            try:
-                await hold(self._link, key, self._id, is_wanted, work)
-            except (FencedError, *TROUBLES):
-                log.warning("Lost the lease on %s.", key)
-            except Exception as error:
-                self.engine.problems.add_fault("this worker", f"the work on {key}", error, "It is taken up again.")
-                await asyncio.sleep(5)
-            await asyncio.sleep(_POLL_S)
-
-    async def _job(self, job: Callable[[Batch], Any]) -> Any:
-        done = asyncio.wrap_future(self.engine.submit(job))
-        while self.engine.is_alive() and not done.done():
-            await asyncio.wait([done], timeout=1)
-        return done.result() if done.done() else None
-
-    async def _serve_shard(self, shard: int, lease: Lease) -> None:
-        engine = self.engine
-        journal = self._journal
-        await journal.claim(shard, partial(self._may_write, lease))
-        try:
-            shard_lease: ShardLease = await self._job(partial(engine.take_over, shard))
-            async with contextlib.AsyncExitStack() as stack:
-                stack.callback(setattr, shard_lease, "is_open", False)
-                await self._dispatcher.answer_for_shard(shard_lease, stack)
-                reader = self._start(f"reader of shard {shard}", self._read_inbox(shard_lease), stack)
-                if shard == LEAD_SHARD:
-                    self._start_webhooks(self._new_webhooks(), stack)
-                    self._start("pruning", self._prune(), stack)
-                while journal.holds(shard) and self._wants(shard) and not reader.done():  # noqa: ASYNC110
-                    await asyncio.sleep(_POLL_S)
-                if reader.done():
-                    reader.result()
-            if not journal.holds(shard):
-                raise FencedError
-            await self._job(partial(engine.hand_over, shard))
-        finally:
-            await self._job(lambda _: engine.forget(shard))
-            journal.chains.pop(shard, None)
-
-    async def _read_inbox(self, shard_lease: ShardLease) -> None:
-        messages = read_inbox(self._link, shard_lease, lambda: self.engine.stored_offset(shard_lease.shard)[0])
-        async with contextlib.aclosing(messages):
-            async for deliveries in messages:
-                for delivery, received in deliveries:
-                    self.engine.deliver(delivery, received)
-                while not self.engine.has_room(_ROOM):  # noqa: ASYNC110
-                    await asyncio.sleep(0.01)
-
-    async def _prune(self) -> None:
-        while True:
-            if days := self._config.file.keep_raw_days:
-                with contextlib.suppress(*TROUBLES):
-                    await commits.prune_raw(self._link, time.time() - days * commits.DAY_S)
-            await asyncio.sleep(_PRUNE_S)
-
-    async def _serve_source(
-        self, name: str, start: Callable[[Receiver, contextlib.AsyncExitStack], None], lease: Lease
-    ) -> None:
-        relay = Relay(self._link, name, partial(self._may_write, lease), self.engine.problems)
-        await relay.claim()
-        running = asyncio.create_task(relay.run())
-        self._relays.add(relay)
-        try:
-            async with contextlib.AsyncExitStack() as stack:
-                start(relay, stack)
-                while lease.holds() and self._stays() and not running.done():
-                    await asyncio.wait([running], timeout=_POLL_S)
-            relay.close()
-            await running
-        finally:
-            self._relays.discard(relay)
-            await cancel(running)
+        return WorkerHealth(
+            name=f"{socket.gethostname()}/{self._id}",
+            lag_s=self.engine.lag_s,
+            free_bytes=self._journal.free_bytes(),
+            brokers=brokers,
+            faults=self._faults(),
+        )

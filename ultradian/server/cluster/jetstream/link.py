@@ -1,166 +1,177 @@
-"""The connection to NATS, and the streams and bucket that one monitor keeps there."""
+"""One monitor's place in JetStream: its journal stream, its inbox stream and its bucket of leases."""
 
 import asyncio
 import json
 import logging
-import os
-import secrets
-import ssl
 import time
+from http import HTTPStatus
 from typing import Any
 
-import nats
 from nats.aio.client import Client
+from nats.js import JetStreamContext
 from nats.js.api import DiscardPolicy, StreamConfig
 from nats.js.errors import APIError, BucketNotFoundError, NotFoundError
 from nats.js.kv import KeyValue
 
 from ultradian.errors import InputError
+from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S, Connector
 from ultradian.server.config import NatsConfig
-from ultradian.server.problems import Problems
+from ultradian.server.journal.sqlite_format import new_identity
 
 log = logging.getLogger(__name__)
 
 FORMAT = 2
 LEASE_S = 6.0
-REQUEST_S = 1.5
-RETRY_S = 0.2
-TROUBLES = (nats.errors.Error, TimeoutError, OSError)  # what a lost server or an election can raise
+REQUEST_TIMEOUT_S = 1.5
+
+_DEFAULT_REPLICAS = 3
+
+# JetStream's error codes
 _NOT_CLUSTERED = 10074
 _TOO_FEW_SERVERS = 10005
 
 
+def _is_refusal(error: Exception) -> bool:
+    """Whether JetStream would give the same answer again. Servers that are too few may yet be joined by more."""
+    if not isinstance(error, APIError):
+        return False
+    return error.code == HTTPStatus.BAD_REQUEST and error.err_code != _TOO_FEW_SERVERS
+
+
 class Link:
+    """The connection to a monitor's streams. Call `open` before anything else.
+
+    The journal stream's description is JSON, with the store's `format` and `identity`, and whether a store is still
+    `moving` in.
+    """
+
     client: Client
+    js: JetStreamContext
     leases: KeyValue
     identity: str
+    _journal_config: StreamConfig
 
     def __init__(self, config: NatsConfig) -> None:
         self._config = config
         self.name = config.name
-        self.journal = f"{config.name}-journal"
-        self.inbox = f"{config.name}-inbox"
-        self.is_moving = False
-        self._complaint = ""
-        self._problems = Problems()
+        self.journal_stream = f"{config.name}-journal"
+        self.inbox_stream = f"{config.name}-inbox"
+        self._lease_bucket = f"{config.name}-leases"
+        self.client = Client()
+        self.is_migrating = False
 
-    async def open(self, moving_in: str | None = None, patience_s: float = 60.0) -> None:
-        """Connect, and make what is missing. `moving_in` is the identity of a store that is to be copied here."""
+    async def open(self, migrating_identity: str | None = None, patience_s: float = 60.0) -> None:
+        """Connect, and make what is missing. `migrating_identity` is that of a store that is to be copied here."""
         deadline = time.monotonic() + patience_s
+        connector = Connector(self._config)
         try:
-            await self._connect(deadline)
-            self.js = self.client.jetstream(timeout=REQUEST_S)
-            while True:
-                try:
-                    await self._prepare(moving_in)
-                    return
-                except TROUBLES as error:  # new servers take some seconds to choose a leader
-                    if time.monotonic() > deadline or (
-                        isinstance(error, APIError) and error.code == 400 and error.err_code != _TOO_FEW_SERVERS
-                    ):
-                        raise
-                await asyncio.sleep(RETRY_S)
-        except TROUBLES as error:
+            self.client = await connector.connect(deadline)
+            self.js = self.client.jetstream(timeout=REQUEST_TIMEOUT_S)
+            await self._open_streams(migrating_identity, deadline)
+        except NATS_ERRORS as error:
             await self.close()
+            servers = ", ".join(self._config.servers)
+            cause = str(error) or connector.last_error
             raise InputError(
-                f"nats.servers: cannot use {', '.join(self._config.servers)}: {str(error) or self._complaint}. "
-                "Check that they run, with JetStream on."
+                f"nats.servers: cannot use {servers}: {cause}. Check that they run, with JetStream on."
             ) from None
-
-    async def _connect(self, deadline: float) -> None:
-        """Waits for servers that are still starting, but not for one that has said no."""
-        servers = list(self._config.servers)
-        options = self._options()
-        while True:
-            self.client = Client()
-            try:  # left to reconnect, the library would try for ever, whatever the cause
-                await self.client.connect(servers, allow_reconnect=False, max_reconnect_attempts=1, **options)
-                self.client.options.update(allow_reconnect=True, max_reconnect_attempts=-1)
-                return
-            except ssl.SSLCertVerificationError as error:
-                raise InputError(f"nats.ca_file: a server's certificate is not trusted: {error}") from None
-            except TROUBLES as error:
-                if "authorization violation" in str(error).lower():
-                    raise InputError(
-                        "NATS refused the credentials. Set ULTRADIAN_NATS_USER and ULTRADIAN_NATS_PASSWORD, "
-                        "or ULTRADIAN_NATS_TOKEN."
-                    ) from None
-                if time.monotonic() > deadline:
-                    raise OSError(self._complaint) from None
-            await asyncio.sleep(RETRY_S)
-
-    def _options(self) -> dict[str, Any]:
-        async def complain(error: Exception) -> None:
-            self._complaint = str(error) or type(error).__name__
-            self._problems.add("NATS", self._complaint)
-
-        secret = {key: os.environ.get(f"ULTRADIAN_NATS_{key.upper()}") for key in ("user", "password", "token")}
-        ca_file = self._config.ca_file
-        wants_tls = any(url.startswith("tls:") for url in self._config.servers)
-        try:
-            tls = ssl.create_default_context(cafile=ca_file) if ca_file or wants_tls else None
-        except OSError as error:
-            raise InputError(f"nats.ca_file: cannot load {ca_file}: {error}") from None
-        return secret | {
-            "tls": tls,
-            "error_cb": complain,
-            "reconnect_time_wait": 0.25,
-            "connect_timeout": 1,
-            "ping_interval": 1,
-            "max_outstanding_pings": 4,
-        }
-
-    async def _prepare(self, moving_in: str | None) -> None:
-        about = {"format": FORMAT, "identity": moving_in or secrets.token_hex(6), "moving": bool(moving_in)}
-        self._journal_config = await self._stream(
-            self.journal, "journal", description=json.dumps(about), allow_rollup_hdrs=True
-        )
-        about = json.loads(self._journal_config.description or "{}")
-        if about.get("format", FORMAT + 1) > FORMAT:
-            raise InputError(
-                f"the stream {self.journal} is not in a format that this version reads. Upgrade Ultradian."
-            )
-        if about["format"] < FORMAT:  # an older worker would overlook deferred input, so it must not start
-            await self._describe(format=FORMAT)
-        self.identity = about["identity"]
-        self.is_moving = about["moving"]
-        await self._stream(self.inbox, "inbox")
-        try:
-            self.leases = await self.js.key_value(bucket := f"{self.name}-leases")
-        except BucketNotFoundError:
-            replicas = self._journal_config.num_replicas or 1
-            self.leases = await self.js.create_key_value(bucket=bucket, ttl=LEASE_S, replicas=replicas, direct=False)
-
-    async def _stream(self, name: str, topic: str, **options: Any) -> StreamConfig:
-        try:
-            return (await self.js.stream_info(name)).config
-        except NotFoundError:
-            # When it is full, it refuses what is new. The default would drop the oldest.
-            config = StreamConfig(name=name, subjects=[f"{self.name}.{topic}.>"], discard=DiscardPolicy.NEW, **options)
-        try:
-            return (await self.js.add_stream(config, num_replicas=self._config.replicas or 3)).config
-        except APIError as error:
-            if error.err_code == _NOT_CLUSTERED and self._config.replicas is None:
-                log.warning("There is only one NATS server, so %s does not survive its loss.", name)
-                return (await self.js.add_stream(config, num_replicas=1)).config
-            if error.code == 400 and error.err_code != _TOO_FEW_SERVERS:  # another worker may have made it meanwhile
-                try:
-                    return (await self.js.stream_info(name)).config
-                except NotFoundError:
-                    raise error from None
-            raise
-
-    async def _describe(self, **changes: object) -> None:
-        """Change what the journal stream's description says."""
-        about = json.loads(self._journal_config.description or "{}") | changes
-        self._journal_config = (await self.js.update_stream(self._journal_config, description=json.dumps(about))).config
-
-    async def finish_moving(self) -> None:
-        await self._describe(moving=False)
-
-    async def subjects_in(self, stream: str, pattern: str) -> list[str]:
-        return list((await self.js.stream_info(stream, subjects_filter=pattern)).state.subjects or ())
 
     async def close(self) -> None:
         if self.client.is_connected or self.client.is_reconnecting:
             await self.client.close()
+
+    async def finish_migrating(self) -> None:
+        """From now on, workers may use the store."""
+        await self._change_description(moving=False)
+
+    async def subjects_in(self, stream: str, pattern: str) -> list[str]:
+        """The NATS subjects that match `pattern` and have messages."""
+        info = await self.js.stream_info(stream, subjects_filter=pattern)
+        return list(info.state.subjects or ())
+
+    async def lease_keys(self, pattern: str) -> list[str]:
+        """The keys in `leases` that match, and those lately deleted. The library's `keys` would make a consumer."""
+        prefix = f"$KV.{self._lease_bucket}."
+        subjects = await self.subjects_in(f"KV_{self._lease_bucket}", prefix + pattern)
+        return [subject.removeprefix(prefix) for subject in subjects]
+
+    async def _open_streams(self, migrating_identity: str | None, deadline: float) -> None:
+        """Tries until `deadline`, since new servers take some seconds to choose a leader."""
+        while True:
+            try:
+                await self._open_journal(migrating_identity)
+                await self._find_or_add_stream(self.inbox_stream, "inbox")
+                await self._open_leases()
+                return
+            except NATS_ERRORS as error:
+                if time.monotonic() > deadline or _is_refusal(error):
+                    raise
+            await asyncio.sleep(RETRY_S)
+
+    async def _open_journal(self, migrating_identity: str | None) -> None:
+        if_new = {
+            "format": FORMAT,
+            "identity": migrating_identity or new_identity(),
+            "moving": bool(migrating_identity),
+        }
+        self._journal_config = await self._find_or_add_stream(
+            self.journal_stream, "journal", description=json.dumps(if_new), allow_rollup_hdrs=True
+        )
+        description = self._description()
+        if "format" not in description or description["format"] > FORMAT:
+            raise InputError(
+                f"the stream {self.journal_stream} is not in a format that this version reads. Upgrade Ultradian."
+            )
+        if description["format"] < FORMAT:  # an older worker would overlook deferred input, so it must not start
+            await self._change_description(format=FORMAT)
+        self.identity = description["identity"]
+        self.is_migrating = description["moving"]
+
+    async def _open_leases(self) -> None:
+        try:
+            self.leases = await self.js.key_value(self._lease_bucket)
+        except BucketNotFoundError:
+            replicas = self._journal_config.num_replicas or 1
+            self.leases = await self.js.create_key_value(
+                bucket=self._lease_bucket, ttl=LEASE_S, replicas=replicas, direct=False
+            )
+
+    async def _find_stream(self, name: str) -> StreamConfig | None:
+        try:
+            info = await self.js.stream_info(name)
+        except NotFoundError:
+            return None
+        return info.config
+
+    async def _find_or_add_stream(self, name: str, topic: str, **options: Any) -> StreamConfig:
+        found = await self._find_stream(name)
+        if found:
+            return found
+        # When it is full, it refuses what is new. The default would drop the oldest.
+        config = StreamConfig(name=name, subjects=[f"{self.name}.{topic}.>"], discard=DiscardPolicy.NEW, **options)
+        try:
+            return await self._add_stream(config)
+        except APIError as error:
+            if _is_refusal(error):
+                found = await self._find_stream(name)  # another worker may have made it meanwhile
+            if found:
+                return found
+            raise
+
+    async def _add_stream(self, config: StreamConfig) -> StreamConfig:
+        try:
+            info = await self.js.add_stream(config, num_replicas=self._config.replicas or _DEFAULT_REPLICAS)
+        except APIError as error:
+            if error.err_code != _NOT_CLUSTERED or self._config.replicas is not None:
+                raise
+            log.warning("There is only one NATS server, so %s does not survive its loss.", config.name)
+            info = await self.js.add_stream(config, num_replicas=1)
+        return info.config
+
+    def _description(self) -> dict[str, Any]:
+        return json.loads(self._journal_config.description or "{}")
+
+    async def _change_description(self, **changes: object) -> None:
+        description = json.dumps(self._description() | changes)
+        info = await self.js.update_stream(self._journal_config, description=description)
+        self._journal_config = info.config

@@ -12,15 +12,17 @@ from ultradian.server.cluster.jetstream import commits
 from ultradian.server.cluster.jetstream.chains import Chain, FencedError
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD
-from ultradian.server.cluster.jetstream.tail import tail
+from ultradian.server.cluster.jetstream.tail import Entry, tail
 from ultradian.server.journal.records import Batch, JournalError
 from ultradian.server.journal.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, REPLICA_KEY
 from ultradian.server.journal.sqlite_journal import SqliteJournal
 
 log = logging.getLogger(__name__)
 
-_OFFSET_KEY = "replica place"
-_LOOSE_PARTS = 500
+_OFFSET_KEY = "replica place"  # of the value that says how far the replica has followed the stream
+_MOST_CACHED_PARTS = 500
+_REPLICA_RETRY_S = 1.0
+_LEASE_CHECK_S = 0.5
 
 
 class LeaseLostError(JournalError):
@@ -28,103 +30,139 @@ class LeaseLostError(JournalError):
 
 
 class NatsJournal(SqliteJournal):
-    """Make it on the event loop, and run `follow` there. `commit` is for another thread."""
+    """Commits go to JetStream, and come back into the replica through `follow`, as other workers' commits do.
+
+    Make it on the event loop, and run `follow` there. `commit` is for another thread. `on_batch` is given all that
+    reaches the replica.
+    """
 
     def __init__(self, link: Link, folder: Path, on_batch: Callable[[Batch], None] = lambda _: None) -> None:
         super().__init__(folder)
-        if self.value(REPLICA_KEY) != link.identity and (self.value(REPLICA_KEY) or self.subjects()):
-            self.close()
-            raise InputError(
-                f"{folder}: it holds a store that is no replica of {link.journal}. "
-                "Give the worker an empty --data. `ultradian migrate` moves a store to JetStream."
-            )
-        super().commit(Batch(values=[(REPLICA_KEY, link.identity), (IDENTITY_KEY, link.identity), (ORIGINAL_KEY, "")]))
-        self.identity = link.identity
         self._link = link
-        self._on_batch = on_batch
-        self.offset = int(self.value(_OFFSET_KEY) or 0)
-        self.chains: dict[int, Chain] = {}
+        self._mark_as_replica(folder)
+        self.chains: dict[int, Chain] = {}  # of the shards that this worker has claimed
         self.replica_trouble: str | None = None
         self.caught_up = asyncio.Event()
-        self._advanced = asyncio.Event()
+        self._on_batch = on_batch
+        self._offset = int(self.value(_OFFSET_KEY) or 0)
+        self._offset_has_risen = asyncio.Event()
+        self._cached_parts: dict[int, bytes] = {}  # by offset, until the commit that names them comes
         self._loop = asyncio.get_running_loop()
+
+    def _mark_as_replica(self, folder: Path) -> None:
+        """Refuses a folder that holds anything but a replica of this stream."""
+        identity = self._link.identity
+        replica_of = self.value(REPLICA_KEY)
+        if replica_of != identity and (replica_of or self.subjects()):
+            self.close()
+            raise InputError(
+                f"{folder}: it holds a store that is no replica of {self._link.journal_stream}. "
+                "Give the worker an empty --data. `ultradian migrate` moves a store to JetStream."
+            )
+        super().commit(Batch(values=[(REPLICA_KEY, identity), (IDENTITY_KEY, identity), (ORIGINAL_KEY, "")]))
+        self.identity = identity
 
     def _note_if_copy(self) -> None:
         """A backup of a replica is a replica again once a worker follows the stream with it."""
 
+    def tidy(self) -> None:
+        """The replica is written by `follow`, not by the thread that commits."""
+
+    # Reading
+
     async def follow(self) -> None:
+        """Copy the stream into the replica, until cancelled."""
         link = self._link
-        at_hand = dict[int, bytes]()
-        async with contextlib.aclosing(tail(link, link.journal, f"{link.name}.journal.>", self.offset)) as news:
-            async for entries, is_last in news:
-                batch = Batch()
-                offset = self.offset
-                for entry in entries:
-                    if not commits.is_commit(entry.subject):
-                        at_hand[entry.offset] = entry.content
-                        continue
-                    offset = entry.offset
-                    if entry.content:
-                        batch.extend(await commits.read(link, entry.content, at_hand))
-                for loose in list(at_hand)[:-_LOOSE_PARTS]:
-                    del at_hand[loose]
-                if offset > self.offset:
-                    await self._apply(batch, offset)
-                if is_last:
+        pages = tail(link, link.journal_stream, f"{link.name}.journal.>", self._offset)
+        async with contextlib.aclosing(pages):
+            async for page in pages:
+                await self._take_entries(page.entries)
+                if page.is_last:
                     self.caught_up.set()
 
-    async def _apply(self, batch: Batch, offset: int) -> None:
+    async def _take_entries(self, entries: list[Entry]) -> None:
+        batch = Batch()
+        last_commit_offset = self._offset
+        for entry in entries:
+            if not commits.is_commit(entry.subject):
+                self._cached_parts[entry.offset] = entry.content
+                continue
+            last_commit_offset = entry.offset
+            if entry.content:  # a claim has none
+                batch.extend(await commits.read(self._link, entry.content, self._cached_parts))
+        for offset in list(self._cached_parts)[:-_MOST_CACHED_PARTS]:  # a fenced writer's parts are never named
+            del self._cached_parts[offset]
+        if last_commit_offset > self._offset:
+            await self._advance(batch, last_commit_offset)
+
+    async def _advance(self, batch: Batch, offset: int) -> None:
         batch.values.append((_OFFSET_KEY, str(offset)))
+        await self._write_to_replica(batch)
+        self._offset = offset
+        self._on_batch(batch)
+        self._offset_has_risen.set()
+        self._offset_has_risen = asyncio.Event()
+
+    async def _write_to_replica(self, batch: Batch) -> None:
+        """Tries until it succeeds."""
         while True:
             try:
                 await asyncio.to_thread(super().commit, batch)
-                break
             except (JournalError, sqlite3.Error) as error:
                 if not self.replica_trouble:
                     log.error("%s. This worker leaves its subjects to the others until it can.", error)
                 self.replica_trouble = str(error)
-                await asyncio.sleep(1)
-        self.offset = offset
-        self.replica_trouble = None
-        self._on_batch(batch)
-        self._advanced.set()
-        self._advanced = asyncio.Event()
+                await asyncio.sleep(_REPLICA_RETRY_S)
+            else:
+                self.replica_trouble = None
+                return
 
-    async def _reach(self, offset: int, chain: Chain) -> None:
-        while self.offset < offset:
+    async def _wait_for_replica(self, offset: int, chain: Chain) -> None:
+        """Raises `FencedError` if the shard must be given up before the replica has reached `offset`."""
+        while self._offset < offset:
             if not chain.is_usable or self.replica_trouble:
                 raise FencedError
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(0.5):
-                    await self._advanced.wait()
+                async with asyncio.timeout(_LEASE_CHECK_S):
+                    await self._offset_has_risen.wait()
+
+    # Writing
 
     async def claim(self, shard: int, has_lease: Callable[[], bool]) -> None:
         """Shut out the shard's earlier writers, and wait until all that they wrote can be read."""
         chain = commits.journal_chain(self._link, shard, has_lease)
-        await self._reach(await chain.claim(), chain)
+        offset = await chain.claim()
+        await self._wait_for_replica(offset, chain)
         self.chains[shard] = chain
+
+    def release(self, shard: int) -> None:
+        """Write no more for this shard."""
+        self.chains.pop(shard, None)
 
     def holds(self, shard: int) -> bool:
         chain = self.chains.get(shard)
         return chain is not None and chain.is_usable
 
     def commit(self, batch: Batch) -> None:
+        """Returns once the batch is in JetStream and can be read from the replica."""
         asyncio.run_coroutine_threadsafe(self._commit(batch), self._loop).result()
 
     async def _commit(self, batch: Batch) -> None:
-        shares = commits.split(batch, next(iter(self.chains), LEAD_SHARD))
-        stored = await asyncio.gather(*(self._commit_share(*item) for item in shares.items()))
+        any_own_shard = next(iter(self.chains), LEAD_SHARD)
+        shares = commits.split(batch, shard_for_models=any_own_shard)
+        stored = await asyncio.gather(*(self._commit_share(shard, share) for shard, share in shares.items()))
         if not all(stored):
             raise LeaseLostError("cannot write the journal: the lease has been lost")
 
     async def _commit_share(self, shard: int, share: Batch) -> bool:
-        if chain := self.chains.get(shard):
-            try:
-                await self._reach(await commits.write(self._link, chain, share), chain)
-                return True
-            except FencedError:
-                self.chains.pop(shard, None)
-        return False
-
-    def tidy(self) -> None:
-        """The replica is written by `follow`, not by the thread that commits."""
+        """False if the shard is not ours, or is so no longer."""
+        chain = self.chains.get(shard)
+        if chain is None:
+            return False
+        try:
+            offset = await commits.write(self._link, chain, share)
+            await self._wait_for_replica(offset, chain)
+        except FencedError:
+            self.release(shard)
+            return False
+        return True

@@ -5,6 +5,7 @@ import math
 from collections import Counter
 from collections.abc import Collection
 from functools import lru_cache
+from itertools import product
 
 from ultradian.stream.packets import SERVICE
 
@@ -12,6 +13,7 @@ SHARDS = range(32)  # part of the stored format
 
 
 def digest(text: str) -> str:
+    """A short hash that is the same in every process, and may be used in a NATS subject."""
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
@@ -20,15 +22,22 @@ def shard_of(subject: str) -> int:
     return int(digest(subject), 16) % len(SHARDS)
 
 
-LEAD_SHARD = shard_of(SERVICE)  # its owner does what only one worker may
+LEAD_SHARD = shard_of(SERVICE)  # its owner does what only one worker may, such as calling webhooks
 
 
 def assignment(workers: Collection[str]) -> dict[int, str]:
-    """The same on every worker. Shares are even, and few shards move when a worker comes or goes."""
+    """The worker for each shard, by rendezvous hashing with a limit on each worker's share.
+
+    Every worker comes to the same answer. Shares are even, and few shards move when a worker comes or goes.
+    """
+    if not workers:
+        return {}
+    largest_share = math.ceil(len(SHARDS) / len(workers))
+    ranked = sorted((digest(f"{shard} {worker}"), shard, worker) for shard, worker in product(SHARDS, workers))
     owners: dict[int, str] = {}
-    counts = Counter[str]()
-    for _, shard, worker in sorted((digest(f"{s} {w}"), s, w) for s in SHARDS for w in workers):
-        if shard not in owners and counts[worker] < math.ceil(len(SHARDS) / len(workers)):
+    shares = Counter[str]()
+    for _, shard, worker in ranked:
+        if shard not in owners and shares[worker] < largest_share:
             owners[shard] = worker
-            counts[worker] += 1
+            shares[worker] += 1
     return owners

@@ -8,84 +8,129 @@ from collections.abc import AsyncGenerator
 from typing import NamedTuple
 
 from nats.aio.msg import Msg
+from nats.aio.subscription import Subscription
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
 
-from ultradian.server.cluster.jetstream.chains import PARTS, fetch
-from ultradian.server.cluster.jetstream.link import REQUEST_S, RETRY_S, TROUBLES, Link
+from ultradian.server.cluster.jetstream.chains import PARTS_HEADER, fetch_parts
+from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S
+from ultradian.server.cluster.jetstream.link import REQUEST_TIMEOUT_S, Link
 
 log = logging.getLogger(__name__)
 
-_BATCH = 100
-_WAIT_S = 1.0
-_PULL = json.dumps({"batch": _BATCH, "expires": int(_WAIT_S * 1e9)}).encode()
+_PULL_MESSAGES = 100
+_PULL_EXPIRES_S = 1.0
+_PULL_REQUEST = json.dumps({"batch": _PULL_MESSAGES, "expires": int(_PULL_EXPIRES_S * 1e9)}).encode()
+_PULL_HAS_EXPIRED = "408"  # a status from the server
+_UNUSED_CONSUMER_LASTS_S = 10.0
 
 
 class Entry(NamedTuple):
+    """One message of a stream, with its content whole even if that was stored in parts."""
+
     offset: int
     subject: str
     content: bytes
 
 
-async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[tuple[list[Entry], bool], None]:
-    """Entries as they come, and whether they are the last for now.
+class Page(NamedTuple):
+    """Entries that came together."""
 
-    The reader keeps its own offset, so a consumer that falters is simply replaced.
+    entries: list[Entry]
+    is_last: bool  # the stream has no more for now
+
+
+class _Pulled(NamedTuple):
+    messages: list[Msg]
+    is_last: bool
+
+
+async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[Page, None]:
+    """The entries past the offset `after` whose NATS subject matches `pattern`, as they come and without end.
+
+    The reader keeps its own offset, so a consumer that fails is simply replaced.
     """
     while True:
         try:
-            async with contextlib.aclosing(_consume(link, stream, pattern, after)) as batches:
-                async for messages, is_last in batches:
-                    entries = []
-                    for message in messages:
-                        if (offset := message.metadata.sequence.stream) > after:
-                            offsets = [int(n) for n in (message.headers or {}).get(PARTS, "").split()]
-                            content = await fetch(link, stream, offsets) if offsets else message.data
-                            if content is None:
-                                raise TimeoutError  # such parts outlast their message, so this server is behind
-                            entries.append(Entry(offset, message.subject, content))
-                    after = entries[-1].offset if entries else after
-                    yield entries, is_last
-        except TROUBLES as error:
+            async with contextlib.aclosing(_consume(link, stream, pattern, after)) as consumer:
+                async for messages, is_last in consumer:
+                    unseen = [message for message in messages if message.metadata.sequence.stream > after]
+                    entries = [await _entry(link, stream, message) for message in unseen]
+                    if entries:
+                        after = entries[-1].offset
+                    yield Page(entries, is_last)
+        except NATS_ERRORS as error:
             log.debug("Reading %s afresh after %r.", pattern, error)
         await asyncio.sleep(RETRY_S)
 
 
-async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[tuple[list[Msg], bool], None]:
+async def _entry(link: Link, stream: str, message: Msg) -> Entry:
+    offset = message.metadata.sequence.stream
+    headers = message.headers or {}
+    part_offsets = [int(word) for word in headers.get(PARTS_HEADER, "").split()]
+    if not part_offsets:
+        return Entry(offset, message.subject, message.data)
+    content = await fetch_parts(link, stream, part_offsets, cache={})
+    if content is None:
+        raise TimeoutError  # such parts outlast their message, so the server that answered is behind
+    return Entry(offset, message.subject, content)
+
+
+async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[_Pulled, None]:
+    """Pulls messages through one new consumer, and ends at the first sign that one may have been lost."""
     config = ConsumerConfig(
         deliver_policy=DeliverPolicy.BY_START_SEQUENCE,
         opt_start_seq=after + 1,
         filter_subject=pattern,
         ack_policy=AckPolicy.NONE,
-        inactive_threshold=10.0,
+        inactive_threshold=_UNUSED_CONSUMER_LASTS_S,
         mem_storage=True,
         num_replicas=1,
     )
     consumer = await link.js.add_consumer(stream, config)
+    pull_subject = f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer.name}"
     replies = await link.client.subscribe(link.client.new_inbox())
-    delivered = 0
-    wanted = 0
+    received = 0  # through this consumer
+    outstanding = 0  # of the present pull
     try:
-        yield [], not consumer.num_pending
+        yield _Pulled([], is_last=not consumer.num_pending)
         while True:
-            if not wanted:
-                await link.client.publish(f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer.name}", _PULL, replies.subject)
-                wanted = _BATCH
-            messages = [await replies.next_msg(_WAIT_S + REQUEST_S)]
-            while replies.pending_msgs:
-                messages.append(await replies.next_msg())
-            if not messages[-1].reply:  # a status, which should say that the wait is over and we missed nothing
-                status = messages.pop().headers or {}
-                if status.get("Status") != "408" or status.get("Nats-Pending-Messages") != str(wanted - len(messages)):
-                    return
-                wanted = len(messages)
-            if not all(message.reply for message in messages):
+            if not outstanding:
+                await link.client.publish(pull_subject, _PULL_REQUEST, replies.subject)
+                outstanding = _PULL_MESSAGES
+            messages = await _next_replies(replies)
+            status = messages.pop() if _is_status(messages[-1]) else None
+            if any(_is_status(message) for message in messages):
                 return
-            delivered = delivered + len(messages)
-            wanted = wanted - len(messages)
-            if messages:
-                if messages[-1].metadata.sequence.consumer != delivered:  # one was lost on the way
+            received += len(messages)
+            outstanding -= len(messages)
+            if status is not None:
+                if not _is_clean_expiry(status, outstanding):
                     return
-                yield messages, not messages[-1].metadata.num_pending
+                outstanding = 0
+            if messages:
+                latest = messages[-1].metadata
+                if latest.sequence.consumer != received:
+                    return
+                yield _Pulled(messages, is_last=not latest.num_pending)
     finally:
-        with contextlib.suppress(*TROUBLES):
+        with contextlib.suppress(*NATS_ERRORS):
             await replies.unsubscribe()
+
+
+async def _next_replies(replies: Subscription) -> list[Msg]:
+    """Waits for one reply, and takes all that came with it."""
+    messages = [await replies.next_msg(_PULL_EXPIRES_S + REQUEST_TIMEOUT_S)]
+    while replies.pending_msgs:
+        messages.append(await replies.next_msg())
+    return messages
+
+
+def _is_status(message: Msg) -> bool:
+    """A stream's messages have their metadata in the reply subject. The server's own remarks have none."""
+    return not message.reply
+
+
+def _is_clean_expiry(status: Msg, outstanding: int) -> bool:
+    """Whether a status only says that the pull is over, and the server has counted the same messages as we have."""
+    headers = status.headers or {}
+    return headers.get("Status") == _PULL_HAS_EXPIRED and headers.get("Nats-Pending-Messages") == str(outstanding)
