@@ -1,4 +1,19 @@
-"""What aiomqtt does not offer. Only this file reaches into its paho client."""
+"""What aiomqtt and paho do not offer. Only this file uses their private parts, so both have bounded versions.
+
+Each use buys a guarantee:
+
+aiomqtt's `_client`
+    paho's public `manual_ack_set` and `ack`, so that a message is acknowledged only once it is stored. It also gives
+    the broker's reasons for refusing a message or hanging up, which aiomqtt drops.
+paho's `_sock_recv`, `_in_packet` and `_sock_close`, with our own reading of PUBLISH in `wire`
+    Nothing is lost in a burst. A broker drops messages while a client's socket stays full, so we empty the socket
+    first and parse later. Of 20,000 messages sent at once through a default mosquitto, paho's own `loop_read` got
+    under half. With our buffer and paho's parser, which takes three times as long, one trial in six still lost some.
+    That parser also keeps every subject waiting 60 ms for a 16 MiB message, and holds one of any size in memory.
+paho's `_keepalive` and `_packet_queue`
+    The connection outlasts back-pressure. paho hangs up when the answer to its ping waits behind unread messages, so
+    we send the pings, and take any bytes for an answer.
+"""
 
 import asyncio
 import math
@@ -9,24 +24,23 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import aiomqtt
-from paho.mqtt.client import PINGREQ, PUBACK, PUBCOMP, MQTTMessage, MQTTv5
+from paho.mqtt.client import PINGREQ, MQTTMessage, MQTTv5
 from paho.mqtt.reasoncodes import ReasonCode
 
 from ultradian.stream.mqtt.broker import KEEP_ALIVE_S
 from ultradian.stream.mqtt.messages import MAX_PAYLOAD_BYTES
 from ultradian.stream.mqtt.wire import Message, packet_size, publish_header, split_publish
 
-__all__ = ["Listener", "PahoLink", "on_refused_publish", "round_trip", "split_publish"]
-
 _READ_BYTES = 1 << 18
 _BYTES_PER_TURN = 2 << 20
 _MOST_BUFFERED_BYTES = 64 << 20
 _HEADER_BYTES = 1 << 17  # room for the longest topic
-_TURN_S = 0.005
-_PAUSE_S = 0.05
+_MOST_QUEUED_PUBLISHES = 10_000
+_TURN_S = 0.005  # of parsing, before the event loop's other work goes on
+_PAUSE_S = 0.05  # while the listener is full
 _PING_S = KEEP_ALIVE_S / 3
 _MOST_UNANSWERED_PINGS = 4
-_SESSION_TAKEN_OVER = 0x8E
+_SESSION_TAKEN_OVER = 0x8E  # MQTT 5's reason code
 _UNUSED_FILTER = "ultradian-probe/unused"
 
 
@@ -48,7 +62,7 @@ async def round_trip(client: aiomqtt.Client) -> None:
 
 
 @dataclass(slots=True)
-class _Owed:
+class _OwedAcknowledgement:
     """An acknowledgement, which is sent once it and all before it are ready."""
 
     mid: int
@@ -69,7 +83,7 @@ class Listener(Protocol):
 
 
 class PahoLink:
-    """One connection. It acknowledges on request instead of on receipt, and takes messages past paho's slow parser.
+    """One connection. It acknowledges on request instead of on receipt, and reads the socket in paho's place.
 
     It empties the socket first, because a broker drops messages for a client whose socket stays full during a burst.
     """
@@ -81,7 +95,7 @@ class PahoLink:
         self._listener = listener
         self._paho = client._client
         self._paho.manual_ack_set(True)
-        self._paho.max_queued_messages_set(10_000)
+        self._paho.max_queued_messages_set(_MOST_QUEUED_PUBLISHES)
         self._paho.on_message = self._from_paho
         self._paho.on_publish = self._on_publish
         self._tell_aiomqtt: Any = self._paho.on_disconnect
@@ -98,8 +112,7 @@ class PahoLink:
         self._is_scheduled = False
         self._socket_has_ended = False
         self._unanswered_pings = 0
-        self._owed: deque[_Owed] = deque()
-        self._acknowledgements = bytearray()
+        self._owed: deque[_OwedAcknowledgement] = deque()
         self._answers: dict[int, asyncio.Future[str | None]] = {}
 
     @property
@@ -119,45 +132,55 @@ class PahoLink:
     async def run(self) -> None:
         """Call once connected. Reads until the connection ends, and then raises `MqttError`."""
         try:
-            if socket := self._paho.socket():
-                self._descriptor = socket.fileno()
-                self._paho._sock_recv = self._give_to_paho  # type: ignore[method-assign]
-                # aiomqtt would do this a turn later, when the socket may have been closed.
-                self._paho.on_socket_register_write = lambda *_: self._loop.add_writer(
-                    self._descriptor, self._paho.loop_write
-                )
-                self._paho._keepalive = 0  # paho would hang up whenever the answer to its ping waits behind messages
-                self._set_reading(True)
-            while not (await asyncio.wait([self._end], timeout=_PING_S))[0]:
+            self._take_over_socket()
+            while True:
+                await asyncio.wait([self._end], timeout=_PING_S)
+                if self._end.done():
+                    raise aiomqtt.MqttError(self._end.result())
                 self._ping()
-            raise aiomqtt.MqttError(self._end.result())
         finally:
             self._finish("the connection was closed")
+
+    def _take_over_socket(self) -> None:
+        socket = self._paho.socket()
+        if not socket:
+            return
+        self._descriptor = socket.fileno()
+        self._paho._sock_recv = self._give_to_paho  # type: ignore[method-assign]
+        self._paho._keepalive = 0
+        self._paho.on_socket_register_write = self._watch_for_room_to_write
+        self._set_reading(True)
+
+    def _watch_for_room_to_write(self, *_: object) -> None:
+        """aiomqtt would do this a turn of the event loop later, when the socket may have been closed."""
+        self._loop.add_writer(self._descriptor, self._paho.loop_write)
 
     def publish(self, topic: str, payload: str = "") -> None:
         """With QoS 0."""
         if self._paho.is_connected():
-            self._flush()
             self._paho.publish(topic, payload)
 
     def publish_confirmed(self, topic: str, payload: str = "") -> asyncio.Future[str | None]:
         """With QoS 1. Gives the broker's reason if it refuses, or raises `MqttError` if the connection ends first."""
         answer: asyncio.Future[str | None] = self._loop.create_future()
-        if self._end.done() or (sent := self._paho.publish(topic, payload, qos=1)).rc:
+        sent = None if self._end.done() else self._paho.publish(topic, payload, qos=1)
+        if sent is None or sent.rc:
             answer.set_exception(aiomqtt.MqttError("the connection was closed"))
         else:
             self._answers[sent.mid] = answer
         return answer
 
     def _on_publish(self, _client: Any, _data: Any, mid: int, reason: ReasonCode, _properties: Any) -> None:
-        if (answer := self._answers.pop(mid, None)) and not answer.done():
+        answer = self._answers.pop(mid, None)
+        if answer and not answer.done():
             answer.set_result(str(reason) if reason.is_failure else None)
 
     def _on_disconnect(self, client: Any, data: Any, flags: Any, reason: ReasonCode, properties: Any) -> None:
         self.was_taken_over = reason.value == _SESSION_TAKEN_OVER
-        self._finish(
-            f"it hung up ({reason})" if flags.is_disconnect_packet_from_server else "the connection was closed"
-        )
+        if flags.is_disconnect_packet_from_server:
+            self._finish(f"it hung up ({reason})")
+        else:
+            self._finish("the connection was closed")
         self._tell_aiomqtt(client, data, flags, ReasonCode(reason.packetType), properties)
 
     def _finish(self, cause: str) -> None:
@@ -183,29 +206,27 @@ class PahoLink:
             self._paho._packet_queue(PINGREQ, bytes((PINGREQ, 0)), 0, 0)
 
     def _owe(self, message: Message) -> Callable[[], None]:
-        owed = _Owed(message.mid, message.qos)
+        """Note that a message has come, and return the function that acknowledges it."""
+        owed = _OwedAcknowledgement(message.mid, message.qos)
         if message.qos:
             self._owed.append(owed)
         return lambda: self._acknowledge(owed)
 
-    def _acknowledge(self, owed: _Owed) -> None:
-        """MQTT wants them in the order of receipt. Those of one turn of the event loop go out in one write."""
+    def _acknowledge(self, owed: _OwedAcknowledgement) -> None:
+        """MQTT wants acknowledgements in the order of receipt."""
         owed.is_ready = True
         while self._owed and self._owed[0].is_ready:
             first = self._owed.popleft()
-            if not self._acknowledgements:
-                self._loop.call_soon(self._flush)
-            self._acknowledgements.extend((PUBACK if first.qos == 1 else PUBCOMP, 2, first.mid >> 8, first.mid & 255))
+            if self._paho.is_connected():  # or else the broker sends it again, and it is known as a duplicate
+                self._paho.ack(first.mid, first.qos)
 
-    def _flush(self) -> None:
-        # Without a connection the broker sends them again, and they are known as duplicates.
-        if self._acknowledgements and self._paho.is_connected():
-            self._paho._packet_queue(PUBACK, bytes(self._acknowledgements), 0, 1)
-        self._acknowledgements.clear()
-
-    def _from_paho(self, _client: object, _data: object, m: MQTTMessage) -> None:
-        topic = m._topic.decode(errors="replace")
-        message = Message(topic, bytes(m.payload), m.mid, m.qos, bool(m.retain), bool(m.dup))
+    def _from_paho(self, _client: object, _data: object, parsed: MQTTMessage) -> None:
+        """For the few messages that paho parses, such as those that came before `run`."""
+        try:
+            topic = parsed.topic
+        except UnicodeDecodeError as error:
+            topic = error.object.decode(errors="replace")
+        message = Message(topic, bytes(parsed.payload), parsed.mid, parsed.qos, bool(parsed.retain), bool(parsed.dup))
         self._listener.on_message(self, message, self._owe(message))
 
     def _set_reading(self, wanted: bool) -> None:
@@ -218,6 +239,7 @@ class PahoLink:
                 self._loop.remove_reader(self._descriptor)
 
     def _on_readable(self) -> None:
+        """Move what the socket has into our buffer, before any of it is parsed."""
         if self._end.done():
             self._set_reading(False)
             return
@@ -258,7 +280,7 @@ class PahoLink:
         self._set_reading(not self._end.done())
 
     def _take_packet(self) -> bool:
-        """False if more bytes are needed."""
+        """Deal with the packet that the buffer begins with. False if more bytes are needed."""
         if not self._buffer:
             return False
         if self._oversized:
@@ -277,8 +299,9 @@ class PahoLink:
                 self._bytes_to_skip = size
                 return True
         if found:
+            message, _ = found
             del self._buffer[:size]
-            self._listener.on_message(self, found[0], self._owe(found[0]))
+            self._listener.on_message(self, message, self._owe(message))
         elif size <= len(self._buffer):
             self._let_paho_read(size)
         else:
@@ -286,6 +309,7 @@ class PahoLink:
         return True
 
     def _skip(self, message: Message, size: int) -> None:
+        """Throw away a message that is too large, as its bytes come."""
         skipped = min(self._bytes_to_skip, len(self._buffer))
         del self._buffer[:skipped]
         self._bytes_to_skip -= skipped
@@ -295,10 +319,12 @@ class PahoLink:
             self._listener.on_oversized(message.topic, size)
 
     def _let_paho_read(self, size: int) -> None:
+        """Leave the buffer's next bytes to paho, which deals with every packet but a plain PUBLISH."""
         self._bytes_for_paho = size
         self._paho.loop_read()
 
     def _give_to_paho(self, bufsize: int) -> bytes:
+        """Stands in for the socket's `recv`."""
         taken = bytes(self._buffer[: min(bufsize, self._bytes_for_paho)])
         if not taken:
             raise BlockingIOError

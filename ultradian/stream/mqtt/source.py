@@ -36,7 +36,10 @@ LinkJob = Callable[[PahoLink], Coroutine[Any, Any, None]]
 
 
 class MqttSource:
-    """Lives on the event loop. `trouble` and the other findings may be read from any thread."""
+    """Stays subscribed to a broker, and finds out what it denies.
+
+    It lives on the event loop. `trouble` and the other findings may be read from any thread.
+    """
 
     def __init__(
         self, broker: Broker, client_id: str | None, filters: Filters, intake: Intake, receiver: Receiver
@@ -62,7 +65,8 @@ class MqttSource:
     @property
     def trouble(self) -> str | None:
         """Why no input can come, if none can. It completes "There is ...", and names no subject."""
-        if trouble := self._connection_trouble:
+        trouble = self._connection_trouble
+        if trouble:
             return trouble
         if (self.refused | self.read_probe.denied).issuperset(self.filters.own):
             return (
@@ -81,7 +85,7 @@ class MqttSource:
                 await self.takeovers.dismiss_witness()
 
     async def unsubscribe(self, link: PahoLink, filters: Iterable[str]) -> None:
-        """From those of `filters` that are not wanted now."""
+        """Unsubscribe from those of `filters` that are not wanted now."""
         unwanted = self.filters.unwanted(filters)
         for first in range(0, len(unwanted), _FILTERS_PER_REQUEST):
             await link.client.unsubscribe(unwanted[first : first + _FILTERS_PER_REQUEST], timeout=math.inf)
@@ -109,6 +113,7 @@ class MqttSource:
             self._receiver.refuse(origin_of(topic), str(error))
 
     def _leave_out(self, topic: str) -> None:
+        """Report a topic that only an earlier subscription can have brought, and have that one dropped."""
         if topic not in self._stray_topics and len(self._stray_topics) < _MOST_STRAY_TOPICS:
             self._stray_topics.add(topic)
             self._stale_filters.put_nowait(self.filters.suspects(topic))
@@ -173,20 +178,22 @@ class MqttSource:
     async def _subscribe(self, link: PahoLink, filters: Sequence[str]) -> None:
         """The answer may come behind a long backlog, so only the link's pings set a time limit."""
         answers = await link.client.subscribe([(topic_filter, 1) for topic_filter in filters], timeout=math.inf)
-        codes: dict[str, Any] = {
-            f: getattr(answer, "value", answer) for f, answer in zip(filters, answers, strict=False)
-        }
+        codes: dict[str, Any] = {}
+        for topic_filter, answer in zip(filters, answers, strict=False):
+            codes[topic_filter] = getattr(answer, "value", answer)  # MQTT 3.1.1 gives bare numbers
         refused = frozenset(topic_filter for topic_filter in filters if codes.get(topic_filter, _REFUSED) >= _REFUSED)
         for topic_filter in refused - self.refused:
             log.warning("The broker %s refuses the subscription to %s.", self.broker, topic_filter)
         self.refused = refused
-        self.at_qos_0 = self.at_qos_0.difference(filters) | {f for f, code in codes.items() if code == 0}
+        granted_qos_0 = {topic_filter for topic_filter, code in codes.items() if code == 0}
+        self.at_qos_0 = self.at_qos_0.difference(filters) | granted_qos_0
         link.best_qos = 0 if self.at_qos_0 else 1
 
     async def _check_reading(self, link: PahoLink) -> None:
         """Again and again, because a broker's rules can change while we are connected."""
         while True:
-            await self.read_probe.check(link, [f for f in self.filters.own if f not in self.refused])
+            granted = [topic_filter for topic_filter in self.filters.own if topic_filter not in self.refused]
+            await self.read_probe.check(link, granted)
             await asyncio.sleep(_CHECK_EVERY_S if self.read_probe.is_content else _RECHECK_S)
             if self.refused:
                 await self._subscribe(link, sorted(self.refused))
