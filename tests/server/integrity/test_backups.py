@@ -11,6 +11,7 @@ import pytest
 from tests.support.processes import ServiceProcess, ultradian, wait_until
 from tests.support.updates import analyse, assert_same, eeg_messages, eeg_packets, noise
 from ultradian.errors import InputError
+from ultradian.server.integrity import copies
 from ultradian.server.integrity.copies import as_original, copy_store
 from ultradian.server.journal.sqlite_files import open_to_write
 from ultradian.server.journal.sqlite_journal import FILE_NAME, SqliteJournal
@@ -27,7 +28,7 @@ def identity_of(folder, writable=False):
 
 def back_up(folder, out):
     with closing(SqliteJournal(folder, writable=False)) as journal:
-        journal.back_up(out)
+        copies.back_up(journal.path, out)
     return out
 
 

@@ -23,6 +23,7 @@ from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import SHARDS, assignment, shard_of
 from ultradian.server.cluster.relay import Relay
 from ultradian.server.config import NatsConfig
+from ultradian.server.integrity.copies import back_up
 from ultradian.server.journal.records import (
     Batch,
     Checkpoint,
@@ -320,7 +321,7 @@ def test_a_store_of_its_own_is_never_taken_for_a_replica(jetstream, tmp_path):
 def test_a_backup_of_a_replica_has_its_own_identity_until_a_worker_takes_it(jetstream, tmp_path, caplog):
     journal = jetstream()
     journal.commit(Batch([packet("a", 1)]))
-    journal.back_up(tmp_path / "copy")
+    back_up(journal.path, tmp_path / "copy")
     journal.commit(Batch([packet("a", 2)]))
     with closing(SqliteJournal(tmp_path / "copy", writable=False)) as copy:
         assert copy.identity != journal.identity

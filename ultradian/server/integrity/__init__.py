@@ -1,1 +1,1 @@
-"""Telling damage from data, copying a store safely, and saving what is left of a damaged one."""
+"""Work on a whole store: verifying it, copying it safely, and saving what is left of it. It builds on `journal`."""

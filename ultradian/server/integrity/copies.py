@@ -8,10 +8,9 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from ultradian.errors import InputError
-from ultradian.server.integrity.rows import is_sound
 from ultradian.server.integrity.verify import Verdict, verify
-from ultradian.server.integrity.wal import log_damage
 from ultradian.server.journal.checksums import sealed
+from ultradian.server.journal.rows import is_sound
 from ultradian.server.journal.sqlite_files import (
     FILE_NAME,
     READ_ERRORS,
@@ -22,6 +21,7 @@ from ultradian.server.journal.sqlite_files import (
     wal_of,
 )
 from ultradian.server.journal.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, SERVED_KEY, format_of, new_identity
+from ultradian.server.journal.wal import log_damage
 
 Values = dict[str, str]
 
@@ -38,10 +38,14 @@ def as_original(values: Values) -> Values:
     return {IDENTITY_KEY: values.get(ORIGINAL_KEY) or values[IDENTITY_KEY], ORIGINAL_KEY: "", SERVED_KEY: ""}
 
 
+def back_up(source: Path, folder: Path) -> Verdict:
+    """A verified copy of a journal's file, with an identity of its own. It is safe to make while the service runs."""
+    return copy_store(source, folder, as_copy)
+
+
 def copy_store(source: Path, folder: Path, changes: Callable[[Values], Values]) -> Verdict:
     """A verified copy as of one commit, in the format of its source. `changes` gives the values that differ in it."""
-    if finding := log_damage(wal_of(source)):
-        raise damaged(source, finding)
+    _refuse_if_log_is_damaged(source)
     with new_store(folder) as draft:
         try:
             _copy(source, draft, changes)
@@ -55,8 +59,15 @@ def copy_store(source: Path, folder: Path, changes: Callable[[Values], Values]) 
     return verdict
 
 
+def _refuse_if_log_is_damaged(path: Path) -> None:
+    finding = log_damage(wal_of(path))
+    if finding:
+        raise damaged(path, finding)
+
+
 def _refuse_if_damaged(source: Path) -> None:
-    if findings := verify(source).findings:
+    findings = verify(source).findings
+    if findings:
         raise damaged(source, findings[0])
 
 
@@ -85,8 +96,7 @@ def _change_values(db: sqlite3.Connection, path: Path, changes: Callable[[Values
 def renew_identity(path: Path) -> None:
     """Turns a store that was copied by hand into what a backup is."""
     with held_still(path.parent):
-        if finding := log_damage(wal_of(path)):
-            raise damaged(path, finding)
+        _refuse_if_log_is_damaged(path)
         try:
             with closing(open_to_write(path)) as db:
                 _change_values(db, path, as_copy)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple
 
-from ultradian.server.integrity.rows import PAGE_BYTES, bytes_in_cell
-from ultradian.server.integrity.wal import Log
+from ultradian.server.journal.rows import PAGE_BYTES, bytes_in_cell
+from ultradian.server.journal.wal import Log
 
 _MAGIC = b"SQLite format 3\0"
 _FILE_HEADER_BYTES = 100

@@ -12,11 +12,11 @@ from ultradian.online.commands import AddNote
 from ultradian.server.integrity.copies import new_store
 from ultradian.server.integrity.losses import describe_losses, lost_numbers, subjects_in
 from ultradian.server.integrity.rescue import Rescued, rescue
-from ultradian.server.integrity.rows import read_update_head
 from ultradian.server.integrity.sessions import rebuild_sessions
 from ultradian.server.integrity.verify import verify
 from ultradian.server.journal.checksums import sealed
 from ultradian.server.journal.records import StoredInput, StoredUpdate, encode_record
+from ultradian.server.journal.rows import read_update_head
 from ultradian.server.journal.sqlite_format import IDENTITY_KEY, REPLICA_KEY, new_identity, upgrade
 from ultradian.updates import Note
 

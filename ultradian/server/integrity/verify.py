@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ultradian.errors import InputError
-from ultradian.server.integrity.rows import TABLES, describe, has_checksum, is_sound
-from ultradian.server.integrity.wal import log_damage
+from ultradian.server.journal.rows import TABLES, describe, has_checksum, is_sound
 from ultradian.server.journal.sqlite_files import READ_ERRORS, cause_of, is_damage, open_to_read, wal_of
 from ultradian.server.journal.sqlite_format import APPLICATION_ID, empty_journal, format_of
+from ultradian.server.journal.wal import log_damage
 
 _MOST_FINDINGS = 20
 _MOST_STRUCTURE_FINDINGS = 5
@@ -19,6 +19,8 @@ _COLUMNS = "SELECT name, type FROM pragma_table_info(?)"
 
 @dataclass
 class Verdict:
+    """What reading a whole store has found."""
+
     findings: list[str] = field(default_factory=list)  # the first few, and none if the store is sound
     verified_rows: int = 0
     unverified_rows: int = 0  # written in format 1, without a checksum
@@ -31,12 +33,13 @@ class Verdict:
 def verify(path: Path) -> Verdict:
     verdict = Verdict()
     try:
-        if finding := log_damage(wal_of(path)):
+        finding = log_damage(wal_of(path))
+        if finding:
             return Verdict([finding])  # SQLite would show an earlier state
         if not path.stat().st_size:
             return Verdict(["the file is empty"])
         with _noting(verdict, "the file"), closing(open_to_read(path)) as db:
-            if _has_lost_its_mark(db):
+            if _has_lost_its_application_id(db):
                 return Verdict(["its header no longer names it as a journal"])
             for table in _check_tables(db, format_of(db, path), verdict):
                 with _noting(verdict, f"the table of {table}"):
@@ -51,6 +54,7 @@ def verify(path: Path) -> Verdict:
 
 @contextmanager
 def _noting(verdict: Verdict, what: str) -> Iterator[None]:
+    """Damage that ends the block becomes a finding."""
     try:
         yield
     except READ_ERRORS as error:
@@ -59,10 +63,10 @@ def _noting(verdict: Verdict, what: str) -> Iterator[None]:
         verdict.add(f"{what} cannot be read to its end ({cause_of(error)})")
 
 
-def _has_lost_its_mark(db: sqlite3.Connection) -> bool:
+def _has_lost_its_application_id(db: sqlite3.Connection) -> bool:
     """Another program's database lacks our tables as well."""
-    is_marked = db.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
-    return not is_marked and bool(db.execute("SELECT 1 FROM sqlite_master WHERE name = 'updates_by_kind'").fetchall())
+    has_id = db.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
+    return not has_id and bool(db.execute("SELECT 1 FROM sqlite_master WHERE name = 'updates_by_kind'").fetchall())
 
 
 def _check_tables(db: sqlite3.Connection, version: int, verdict: Verdict) -> list[str]:

@@ -1,1 +1,1 @@
-"""What is stored, and storing it in SQLite. It uses no other part of the server but `faults`."""
+"""What is stored, storing it in SQLite, and checking each row that is read. Begin reading at `records`."""

@@ -22,14 +22,16 @@ class Setup(msgspec.Struct, frozen=True, tag="setup"):
     sender: Sender
 
 
+_SAFE_IN_SINGLE_PRECISION = 1e30  # a larger number may overflow, with a warning
 RAW_SIGNALS = ("eeg", "accel")  # which may be pruned
 Record: TypeAlias = Samples | Counts | Scored | End | Setup | Command
 
 
 def _narrowed(values: Array) -> Array:
-    """In single precision, if that changes nothing."""
+    """The values in single precision, if that changes nothing. The first one usually tells that it would."""
     first = values.item(0) if values.size else 0.0
-    if values.dtype == np.float32 or (abs(first) < 1e30 and float(np.float32(first)) != first):
+    would_change = abs(first) < _SAFE_IN_SINGLE_PRECISION and float(np.float32(first)) != first
+    if values.dtype == np.float32 or would_change:
         return values
     with np.errstate(over="ignore"):
         narrow = values.astype(np.float32)
@@ -47,10 +49,12 @@ def decode_record(data: bytes) -> Record:
 
 
 class StoredInput(NamedTuple):
+    """A record that a subject's pipeline has been given."""
+
     subject: str
     number: int  # counts a subject's records from 1
-    received: float
-    signal: str
+    received: float  # Unix time
+    signal: str  # empty for a record that is not data
     dedup_key: int | None
     record: bytes
 
@@ -65,6 +69,8 @@ class DeferredInput(NamedTuple):
 
 
 class StoredUpdate(NamedTuple):
+    """An update as clients get it, with the fields that it is looked up by."""
+
     subject: str
     seq: int
     kind: str
@@ -73,6 +79,8 @@ class StoredUpdate(NamedTuple):
 
 
 class StoredSession(NamedTuple):
+    """Where a session begins among a subject's inputs and updates, and all that is needed to analyse it again."""
+
     subject: str
     id: str
     start: float
@@ -84,6 +92,8 @@ class StoredSession(NamedTuple):
 
 
 class Checkpoint(NamedTuple):
+    """A subject's saved state, so that a restart replays only the input after it."""
+
     subject: str
     number: int  # of the last input that the state includes
     version: int
@@ -93,7 +103,7 @@ class Checkpoint(NamedTuple):
 
 @dataclass
 class Batch:
-    """All that it holds of one subject is stored together or not at all."""
+    """The changes of one commit. All that it holds of one subject is stored together or not at all."""
 
     inputs: list[StoredInput] = field(default_factory=list)
     updates: list[StoredUpdate] = field(default_factory=list)
@@ -123,7 +133,7 @@ class DamagedStoreError(InputError):
 
 
 class Journal(Protocol):
-    """One thread commits. Any thread may read."""
+    """What the service needs of a store, in SQLite or in JetStream. One thread commits. Any thread may read."""
 
     @property
     def identity(self) -> str:
@@ -163,7 +173,7 @@ class Journal(Protocol):
     def carry_over(self, subject: str) -> bytes | None: ...
 
     def dedup_keys(self, subject: str, count: int) -> set[int]:
-        """Of the latest inputs."""
+        """The deduplication keys of the latest `count` inputs."""
 
     def ages(self, subject: str, after: int, count: int) -> list[tuple[int, float]]:
         """Number and arrival of the next inputs."""

@@ -16,6 +16,7 @@ ORIGINAL_KEY = "copy of"  # the identity of the store that this one was copied f
 SERVED_KEY = "copy was served"
 REPLICA_KEY = "replica of"  # marks a worker's copy of a journal in JetStream
 
+# Three names differ from the code's: `mark` is the deduplication key, `heritage` the carry-over, `place` an offset.
 _FORMAT_1 = """
 CREATE TABLE meta (key TEXT PRIMARY KEY, value TEXT NOT NULL);
 CREATE TABLE models (sha256 TEXT PRIMARY KEY, content BLOB NOT NULL);

@@ -10,14 +10,10 @@ from itertools import chain
 from pathlib import Path
 
 from ultradian.errors import InputError
-from ultradian.server.integrity.copies import as_copy, copy_store
+from ultradian.server.integrity.copies import back_up
 from ultradian.server.integrity.verify import Verdict
-from ultradian.server.integrity.wal import log_damage
 from ultradian.server.journal.checksums import Row, sealed
-from ultradian.server.journal.records import (
-    Batch,
-    JournalError,
-)
+from ultradian.server.journal.records import Batch, Checkpoint, JournalError
 from ultradian.server.journal.sqlite_files import (
     FILE_NAME,
     cause_of,
@@ -38,6 +34,7 @@ from ultradian.server.journal.sqlite_format import (
     upgrade,
 )
 from ultradian.server.journal.sqlite_reader import SqliteReader
+from ultradian.server.journal.wal import log_damage
 
 __all__ = ["FILE_NAME", "FORMAT", "REPLICA_KEY", "SqliteJournal"]
 
@@ -45,6 +42,9 @@ log = logging.getLogger(__name__)
 
 _INSERT_ROWS = 128
 _TIDY_ROWS = 400
+_KEPT_WAL_BYTES = 64 << 20
+_MOST_WAL_PAGES = 12_000  # then a commit moves them into the file itself, if `tidy` has not
+_CACHE_KIB = 16_000  # each subject has its own index pages
 _PRUNE = "DELETE FROM inputs WHERE subject = ? AND number > ? AND number <= ? AND signal IN ('eeg', 'accel')"
 
 
@@ -57,14 +57,21 @@ def _insert(db: sqlite3.Connection, verb: str, table: str, rows: Sequence[Row]) 
     """Many rows a statement, since each statement lets go of the interpreter and may have to wait for it again."""
     rows = sealed(table, rows)
     while rows:
-        count = min(1 << len(rows).bit_length() - 1, _INSERT_ROWS)  # few sizes, so that all stay prepared
-        offsets = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
-        db.execute(f"{verb} INTO {table} VALUES {offsets}", list(chain.from_iterable(rows[:count])))
+        power_of_two = 2 ** (len(rows).bit_length() - 1)  # few sizes, so that all statements stay prepared
+        count = min(power_of_two, _INSERT_ROWS)
+        one_row = "(" + ",".join("?" * len(rows[0])) + ")"
+        placeholders = ",".join([one_row] * count)
+        db.execute(f"{verb} INTO {table} VALUES {placeholders}", list(chain.from_iterable(rows[:count])))
         rows = rows[count:]
 
 
+def _checkpoint_row(checkpoint: Checkpoint) -> Row:
+    """Its carry-over has a table of its own, which outlasts a checkpoint that cannot be used."""
+    return checkpoint.subject, checkpoint.number, checkpoint.version, zlib.crc32(checkpoint.state), checkpoint.state
+
+
 class SqliteJournal(SqliteReader):
-    """Only one process may have a folder open for writing. Any number may read it meanwhile."""
+    """The `Journal` of a data folder. Only one process may have it open for writing, and any number for reading."""
 
     def __init__(self, folder: Path, writable: bool = True) -> None:
         super().__init__(folder / FILE_NAME)
@@ -88,7 +95,8 @@ class SqliteJournal(SqliteReader):
             self._lock = take_lock(folder)
         else:
             journal_in(folder)
-        if finding := log_damage(wal_of(self.path)):  # before SQLite can write over what is left
+        finding = log_damage(wal_of(self.path))  # before SQLite can write over what is left
+        if finding:
             raise damaged(self.path, finding)
         if writable:
             self._open_writer()
@@ -102,17 +110,21 @@ class SqliteJournal(SqliteReader):
             self._note_if_copy()
 
     def _open_writer(self) -> None:
-        db = self._writer = open_to_write(self.path)
+        db = open_to_write(self.path)
+        self._writer = db
         is_new = not db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
         version = 0 if is_new else format_of(db, self.path)
         db.executescript(
-            "PRAGMA journal_mode = WAL; PRAGMA journal_size_limit = 67108864;"
-            "PRAGMA wal_autocheckpoint = 12000; PRAGMA cache_size = -16000;"  # each subject has its own index pages
+            "PRAGMA journal_mode = WAL;"
+            f"PRAGMA journal_size_limit = {_KEPT_WAL_BYTES};"
+            f"PRAGMA wal_autocheckpoint = {_MOST_WAL_PAGES};"
+            f"PRAGMA cache_size = -{_CACHE_KIB};"
         )
         if version < FORMAT:
             upgrade(db, version)
 
     def _note_if_copy(self) -> None:
+        """Warn that a backup is being served, and mark it as no longer a plain backup."""
         if not self.value(ORIGINAL_KEY):
             return
         log.warning(
@@ -133,9 +145,9 @@ class SqliteJournal(SqliteReader):
             _insert(db, "INSERT", "updates", batch.updates)
             _insert(db, "INSERT", "deferred", batch.deferred)
             _insert(db, "REPLACE", "sessions", batch.sessions)
-            _insert(db, "REPLACE", "checkpoints", [(*c[:3], zlib.crc32(c.state), c.state) for c in batch.checkpoints])
+            _insert(db, "REPLACE", "checkpoints", [_checkpoint_row(checkpoint) for checkpoint in batch.checkpoints])
             _insert(db, "INSERT OR IGNORE", "models", batch.models)
-            _insert(db, "REPLACE", "heritage", [(c.subject, c.carry_over) for c in batch.checkpoints])
+            _insert(db, "REPLACE", "heritage", [(saved.subject, saved.carry_over) for saved in batch.checkpoints])
             _insert(db, "REPLACE", "spectra", batch.spectra)
             _insert(db, "REPLACE", "meta", batch.values)
             for stretch in batch.pruned:
@@ -164,7 +176,7 @@ class SqliteJournal(SqliteReader):
 
     def back_up(self, folder: Path) -> Verdict:
         """A verified copy as of one commit, with an identity of its own. It is safe to make while the service runs."""
-        return copy_store(self.path, folder, as_copy)
+        return back_up(self.path, folder)
 
     def close(self) -> None:
         super().close()

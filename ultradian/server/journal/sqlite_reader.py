@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from ultradian.errors import InputError, quoted
-from ultradian.server.integrity.rows import TABLES, describe, is_sound
 from ultradian.server.journal.checksums import Row
 from ultradian.server.journal.records import (
     Batch,
@@ -18,6 +17,7 @@ from ultradian.server.journal.records import (
     StoredSession,
     StoredUpdate,
 )
+from ultradian.server.journal.rows import TABLES, describe, is_sound
 from ultradian.server.journal.sqlite_files import (
     READ_ERRORS,
     cause_of,
@@ -25,15 +25,14 @@ from ultradian.server.journal.sqlite_files import (
     is_damage,
     open_to_read,
 )
-from ultradian.server.journal.sqlite_format import (
-    FORMAT,
-)
+from ultradian.server.journal.sqlite_format import FORMAT
 
 log = logging.getLogger(__name__)
 
 _NO_BOUND = 2**63 - 1
 _MOST_DEFERRED_ROWS = 500
 _PAGE_ROWS = 200
+_RECENT_PAGE_ROWS = 20
 
 
 class SqliteReader:
@@ -48,19 +47,23 @@ class SqliteReader:
     def _reading(self, what: str, subject: str | None = None) -> Iterator[sqlite3.Connection]:
         """`what` is being read, of `subject` if there is one, as a message would name it."""
         try:
-            try:
-                db = self._idle.pop()
-            except IndexError:
-                db = open_to_read(self.path)
+            db = self._idle_connection()
             try:
                 yield db
             finally:
                 self._idle.append(db)
         except READ_ERRORS as error:
-            what += "" if subject is None else f" of {quoted(subject)}"
+            if subject is not None:
+                what += f" of {quoted(subject)}"
             if is_damage(error):
                 raise damaged(self.path, f"{what} cannot be read ({cause_of(error)})") from None
             raise InputError(f"{self.path}: cannot read {what}: {error}. Check the folder and its disk.") from None
+
+    def _idle_connection(self) -> sqlite3.Connection:
+        try:
+            return self._idle.pop()
+        except IndexError:
+            return open_to_read(self.path)
 
     def _query(self, table: str, subject: str | None, sql: str, *values: object) -> list[Any]:
         """The subject, if there is one, is the statement's first value."""
@@ -84,32 +87,43 @@ class SqliteReader:
         return self._verified(table, self._query(table, subject, sql, *values), subject)
 
     def _check_rising(self, table: str, subject: str, after: int, rows: Sequence[Row]) -> None:
+        """Rows that come through a damaged index may be out of order, and a reader could then loop for ever."""
         for row in rows:
-            if not isinstance(row[1], int) or row[1] <= after:
+            number = row[1]  # or the seq, or the offset
+            if not isinstance(number, int) or number <= after:
                 raise self._out_of_order(table, subject)
-            after = row[1]
+            after = number
 
     def _out_of_order(self, table: str, subject: str | None) -> InputError:
         return damaged(self.path, f"the index of {table} is out of order at {quoted(subject)}")
 
     def subjects(self) -> list[str]:
-        names: set[str] = set()
-        for table in ("inputs", "deferred") if self.format > 1 else ("inputs",):
-            sql = f"SELECT subject FROM {table} WHERE subject > ? ORDER BY 1 LIMIT 1"
-            name = ""
-            while rows := self._query(table, None, sql, name):
-                if not isinstance(rows[0][0], str) or rows[0][0] <= name:
-                    raise self._out_of_order(table, name)
-                name = rows[0][0]
-                names.add(name)
+        names = set(self._subjects_in("inputs"))
+        if self.format > 1:
+            names.update(self._subjects_in("deferred"))
         return sorted(names)
+
+    def _subjects_in(self, table: str) -> Iterator[str]:
+        """Steps through the index from one name to the next, where SELECT DISTINCT would read all of it."""
+        sql = f"SELECT subject FROM {table} WHERE subject > ? ORDER BY 1 LIMIT 1"
+        previous = ""
+        while True:
+            rows = self._query(table, None, sql, previous)
+            if not rows:
+                return
+            (name,) = rows[0]
+            if not isinstance(name, str) or name <= previous:
+                raise self._out_of_order(table, previous)
+            yield name
+            previous = name
 
     def models(self) -> dict[str, bytes]:
         return dict(self._verified("models", self._query("models", None, "SELECT * FROM models")))
 
     def sessions(self, subject: str) -> list[StoredSession]:
         rows = self._rows("sessions", subject, "ORDER BY first_input")
-        return [StoredSession(*row)._replace(ended=bool(row[5])) for row in rows]
+        sessions = map(StoredSession._make, rows)
+        return [session._replace(ended=bool(session.ended)) for session in sessions]
 
     def checkpoint(self, subject: str) -> Checkpoint | None:
         """A damaged one counts as none, since it can be made again."""
@@ -127,10 +141,14 @@ class SqliteReader:
         return last
 
     def inputs(self, subject: str, after: int = 0) -> Iterator[StoredInput]:
-        while rows := self._rows("inputs", subject, "AND number > ? ORDER BY number LIMIT ?", after, _PAGE_ROWS):
+        while True:
+            rows = self._rows("inputs", subject, "AND number > ? ORDER BY number LIMIT ?", after, _PAGE_ROWS)
+            if not rows:
+                break
             self._check_rising("inputs", subject, after, rows)
-            yield from map(StoredInput._make, rows)
-            after = rows[-1][1]
+            page = [StoredInput._make(row) for row in rows]
+            yield from page
+            after = page[-1].number
         # A bad key in the index looks like the subject's end. New input may also have come just now.
         if after < self._last_number(subject) and not self.ages(subject, after, 1):
             raise self._out_of_order("inputs", subject)
@@ -201,12 +219,16 @@ class SqliteReader:
     def recent_inputs(self, subject: str, signal: str, count: int) -> Iterator[StoredInput]:
         before = self._last_number(subject) + 1
         oldest = before - count
-        clauses = "AND signal = ? AND number BETWEEN ? AND ? ORDER BY number DESC LIMIT 20"
-        while rows := self._rows("inputs", subject, clauses, signal, oldest, before - 1):
-            if rows[-1][1] >= before:
+        clauses = "AND signal = ? AND number BETWEEN ? AND ? ORDER BY number DESC LIMIT ?"
+        while True:
+            rows = self._rows("inputs", subject, clauses, signal, oldest, before - 1, _RECENT_PAGE_ROWS)
+            page = [StoredInput._make(row) for row in rows]
+            if not page:
+                return
+            if page[-1].number >= before:
                 raise self._out_of_order("inputs", subject)
-            yield from map(StoredInput._make, rows)
-            before = rows[-1][1]
+            yield from page
+            before = page[-1].number
 
     def spectra(self, subject: str, seqs: Sequence[int], count: int) -> list[tuple[int, float, bytes]]:
         rows = self._after_each("spectra", subject, "AND seq >= ?", [(seq, count) for seq in seqs])
@@ -229,7 +251,7 @@ class SqliteReader:
         return next((value for _, value in self._verified("meta", rows)), None)
 
     def contents(self) -> Iterator[Batch]:
-        """Everything but places in this file, in pieces and in the order in which it was stored."""
+        """All that another store needs of this one, in pieces and in the order in which it was stored."""
         silences = self.value("silences")
         yield Batch(models=list(self.models().items()), values=[("silences", silences)] if silences else [])
         tables: dict[str, Any] = {"inputs": StoredInput._make, "updates": StoredUpdate._make, "spectra": tuple}
@@ -238,9 +260,12 @@ class SqliteReader:
                 while rows := cursor.fetchmany(_PAGE_ROWS if table == "inputs" else 10 * _PAGE_ROWS):
                     yield Batch(**{table: list(map(make, self._verified(table, rows)))})
         for subject in self.subjects():
-            checkpoint = self.checkpoint(subject) or Checkpoint(subject, 0, 0, b"", b"")
-            kept = [checkpoint._replace(carry_over=carry_over)] if (carry_over := self.carry_over(subject)) else []
-            yield Batch(sessions=self.sessions(subject), checkpoints=kept)
+            batch = Batch(sessions=self.sessions(subject))
+            carry_over = self.carry_over(subject)
+            if carry_over:  # it travels in a checkpoint, so an empty one stands in if there is none
+                checkpoint = self.checkpoint(subject) or Checkpoint(subject, 0, 0, b"", b"")
+                batch.checkpoints.append(checkpoint._replace(carry_over=carry_over))
+            yield batch
             for offset, _ in self.deferred_offsets(subject):
                 yield Batch(deferred=self.deferred(subject, offset - 1, 0))
 

@@ -1,6 +1,7 @@
 """Whether a row of the journal is as it was stored."""
 
 import hashlib
+import math
 import struct
 import zlib
 from types import NoneType
@@ -10,7 +11,7 @@ import msgspec
 
 from ultradian.errors import quoted
 from ultradian.server.journal.checksums import CHECKSUMS, Row
-from ultradian.server.journal.records import Setup, decode_record
+from ultradian.server.journal.records import Setup, StoredInput, StoredSession, StoredUpdate, decode_record
 from ultradian.stream.packets import Counts, Samples, Scored
 
 PAGE_BYTES = 4096  # SQLite's default, which every journal has
@@ -19,6 +20,8 @@ _CHANCE_ZEROS = 16  # bytes of true zeros that may lie just before a lost page
 
 
 class Table(NamedTuple):
+    """What every row of one table is like."""
+
     noun: str  # for one row, in messages
     key: tuple[str, ...]  # the columns of its unique index
     types: tuple[Any, ...]  # of its columns, but for the checksum
@@ -61,8 +64,10 @@ def is_sound(table: str, row: Row) -> bool:
     types = TABLES[table].types
     values = row[: len(types)]
     try:
-        if table == "checkpoints" and zlib.crc32(values[4]) != values[3]:
-            return False
+        if table == "checkpoints":
+            _subject, _number, _version, state_crc, state = values
+            if zlib.crc32(state) != state_crc:
+                return False
         if has_checksum(table, row):
             return bool(CHECKSUMS[table](*values) == row[-1]) and all(map(isinstance, values, types))
         return len(values) == len(types) and all(map(isinstance, values, types)) and _is_plausible(table, values)
@@ -81,34 +86,39 @@ def describe(table: str, row: Row) -> str:
 
 
 def _is_plausible(table: str, row: Row) -> bool:
-    """May raise, if what should decode does not."""
+    """For a row without a checksum: whether its columns decode, and agree. It may raise if they do not."""
     match table:
         case "inputs":
-            record = decode_record(row[5])
-            if (record.signal if isinstance(record, Samples | Counts | Scored) else "") != row[3]:
+            stored = StoredInput._make(row)
+            record = decode_record(stored.record)
+            signal = record.signal if isinstance(record, Samples | Counts | Scored) else ""
+            if signal != stored.signal:
                 return False
-            return not (isinstance(record, Samples) and _ends_in_a_blank_page(row))
+            return not (isinstance(record, Samples) and _ends_in_a_blank_page(stored))
         case "updates":
-            head = read_update_head(row[4])
-            return (head.subject, head.seq, head.kind, head.t) == tuple(row[:4])
+            update = StoredUpdate._make(row)
+            head = read_update_head(update.json)
+            return (head.subject, head.seq, head.kind, head.t) == (update.subject, update.seq, update.kind, update.t)
         case "sessions":
-            msgspec.msgpack.decode(row[7])
-            return isinstance(decode_record(row[6]), Setup)
+            session = StoredSession._make(row)
+            msgspec.msgpack.decode(session.carry_over)
+            return isinstance(decode_record(session.setup), Setup)
         case "heritage":
-            return isinstance(msgspec.msgpack.decode(row[1]), dict)
+            _subject, carry_over = row
+            return isinstance(msgspec.msgpack.decode(carry_over), dict)
         case "models":
-            return bool(hashlib.sha256(row[1]).hexdigest() == row[0])
+            sha256, content = row
+            return bool(hashlib.sha256(content).hexdigest() == sha256)
     return table != "deferred"  # which has always had checksums
 
 
-def _ends_in_a_blank_page(row: Row) -> bool:
+def _ends_in_a_blank_page(row: StoredInput) -> bool:
     """Whether zeros fill the input's last page, and begin where it does.
 
     That is the only page whose loss SQLite overlooks, since each of the others names the next. An amplifier can
     send zeros too, but those begin elsewhere, or fill a round number of samples.
     """
-    record: bytes = row[5]
-    zeros = len(record) - len(record.rstrip(b"\0"))
+    zeros = len(row.record) - len(row.record.rstrip(b"\0"))
     if zeros < PAGE_BYTES // 2 or zeros == PAGE_BYTES:
         return False
     size = _stored_bytes(row)
@@ -133,11 +143,19 @@ def _stored_bytes(row: Row) -> int:
     for value in row:
         if isinstance(value, str | bytes):
             size = len(value.encode() if isinstance(value, str) else value)
-            total += size + ((2 * size + 13).bit_length() + 6) // 7
-        elif value in (None, 0, 1):
+            type_code = 2 * size + 13
+            total += math.ceil(type_code.bit_length() / 7) + size
+        elif value in (None, 0, 1):  # the type alone says it
             total += 1
         elif value != int(value):
             total += 1 + 8
         else:
-            total += 1 + next((size for size in (1, 2, 3, 4, 6) if abs(value) < 1 << 8 * size - 1), 8)
+            total += 1 + _integer_bytes(value)
     return total
+
+
+def _integer_bytes(value: float) -> int:
+    for size in (1, 2, 3, 4, 6):
+        if abs(value) < 2 ** (8 * size - 1):
+            return size
+    return 8
