@@ -1,5 +1,7 @@
 """SQLite's pages, read by its published file format. Unlike SQLite, this goes on past a bad page."""
 
+import math
+import os
 import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,14 +12,23 @@ from ultradian.server.journal.wal import Log
 
 _MAGIC = b"SQLite format 3\0"
 _FILE_HEADER_BYTES = 100
+_PAGE_COUNT = slice(28, 32)  # in the file's header
+_FREE_LIST_OFFSET = 32
+_LINK_BYTES = 4  # a page's number, where one page names another
+
+# A page's first byte
 _INDEX_BRANCH = 2
 _TABLE_BRANCH = 5
 _INDEX_LEAF = 10
 _TABLE_LEAF = 13
-_INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8}  # by a column's serial type
+_LEAF_HEADER_BYTES = 8  # a branch's header goes on with the number of its last child
+
+# A column's serial type
+_INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8}
 _CONSTANTS = {0: None, 8: 0, 9: 1}
 _FLOAT = 7
-_FIRST_STRING = 12
+_FIRST_STRING = 12  # from here on it holds a length, and is odd for text and even for bytes
+
 _MOST_CUT_PAGES = 1 << 26  # a header that misses more is itself damaged
 _UNREADABLE = (ValueError, IndexError, struct.error)
 
@@ -30,6 +41,8 @@ class Cell(NamedTuple):
 
 
 class Page(NamedTuple):
+    """What could be read of one page of a tree."""
+
     cells: list[Cell]
     children: list[int]
     is_whole: bool
@@ -44,7 +57,7 @@ class Tree:
 
 
 def _varint(data: bytes, at: int) -> tuple[int, int]:
-    """The number, and where it ends."""
+    """SQLite's integer of seven bits a byte, but eight in a ninth, and the position after it."""
     value = 0
     for end in range(at, at + 8):
         value = value << 7 | data[end] & 0x7F
@@ -54,6 +67,7 @@ def _varint(data: bytes, at: int) -> tuple[int, int]:
 
 
 def _columns(record: bytes) -> list[Any]:
+    """A record has the length of its header, each column's serial type, and then the values."""
     header_end, at = _varint(record, 0)
     start = header_end
     values: list[Any] = []
@@ -89,9 +103,9 @@ class PageFile:
         self._offsets = log.offsets
         header = self._read(1)
         self._header = header if header.startswith(_MAGIC) else None
-        in_file = -(-file.seek(0, 2) // PAGE_BYTES)
+        in_file = math.ceil(file.seek(0, os.SEEK_END) / PAGE_BYTES)
         self.count = max([in_file, *log.offsets])
-        stated = log.page_count or (int.from_bytes(header[28:32]) if self._header else 0)
+        stated = log.page_count or (int.from_bytes(header[_PAGE_COUNT]) if self._header else 0)
         self.cut_off = stated - self.count if 0 < stated - self.count < _MOST_CUT_PAGES else 0
         self._is_known = bytearray(self.count + 1)  # whether each page has been read, and made sense
 
@@ -121,26 +135,29 @@ class PageFile:
         start = _FILE_HEADER_BYTES if number == 1 else 0
         kind, _, count, content_start = struct.unpack_from(">BHHH", data, start)
         is_branch = kind in (_INDEX_BRANCH, _TABLE_BRANCH)
-        pointers = start + (12 if is_branch else 8)
-        if kind not in (_INDEX_BRANCH, _TABLE_BRANCH, _INDEX_LEAF, _TABLE_LEAF) or pointers + 2 * count > PAGE_BYTES:
+        pointers = start + _LEAF_HEADER_BYTES + (_LINK_BYTES if is_branch else 0)
+        pointers_end = pointers + 2 * count
+        if kind not in (_INDEX_BRANCH, _TABLE_BRANCH, _INDEX_LEAF, _TABLE_LEAF) or pointers_end > PAGE_BYTES:
             return None
         cells = []
         children = []
-        is_whole = pointers + 2 * count <= content_start <= PAGE_BYTES and (count > 0 or content_start == PAGE_BYTES)
+        is_whole = pointers_end <= content_start <= PAGE_BYTES and (count > 0 or content_start == PAGE_BYTES)
         for at in struct.unpack_from(f">{count}H", data, pointers):
             try:
                 if is_branch:
                     children.append(struct.unpack_from(">I", data, at)[0])
                 if kind != _TABLE_BRANCH:
-                    cells.append(self._cell(data, at + 4 * is_branch, kind == _TABLE_LEAF))
+                    cell_start = at + _LINK_BYTES if is_branch else at
+                    cells.append(self._cell(data, cell_start, is_table=kind == _TABLE_LEAF))
             except _UNREADABLE:
                 is_whole = False
         if is_branch:
-            children.append(struct.unpack_from(">I", data, start + 8)[0])
+            children.append(struct.unpack_from(">I", data, start + _LEAF_HEADER_BYTES)[0])
         self._is_known[number] = 1 if is_whole else 0
         return Page(cells, children, is_whole)
 
     def _cell(self, data: bytes, at: int, is_table: bool) -> Cell:
+        """A large cell goes on through a chain of overflow pages, each of which begins by naming the next."""
         size, at = _varint(data, at)
         rowid = None
         if is_table:
@@ -149,14 +166,14 @@ class PageFile:
         pieces = [data[at:end]]
         missing = size - (end - at)
         chain: set[int] = set()
-        following = int.from_bytes(data[end : end + 4])
+        following = int.from_bytes(data[end : end + _LINK_BYTES])
         while missing > 0:
             if following in chain or not 1 <= following <= self.count:
                 raise ValueError("the chain of overflow pages is broken")
             chain.add(following)
             overflow = self._read(following)
-            following = int.from_bytes(overflow[:4])
-            pieces.append(overflow[4 : 4 + missing])
+            following = int.from_bytes(overflow[:_LINK_BYTES])
+            pieces.append(overflow[_LINK_BYTES : _LINK_BYTES + missing])
             missing -= len(pieces[-1])
         cell = Cell(rowid, _columns(b"".join(pieces)))
         for number in chain:
@@ -181,7 +198,7 @@ class PageFile:
         """Those that may still hold deleted rows, and whether these are all."""
         if not self._header:
             return set(), False
-        trunk, stated = struct.unpack_from(">II", self._header, 32)
+        trunk, stated = struct.unpack_from(">II", self._header, _FREE_LIST_OFFSET)
         free: set[int] = set()
         while 1 <= trunk <= self.count and trunk not in free:
             following, count, *leaves = struct.unpack(f">{PAGE_BYTES // 4}I", self._read(trunk))

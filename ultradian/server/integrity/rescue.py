@@ -58,6 +58,8 @@ def _as_row(table: str, cell: Cell) -> Row | None:
 
 
 class _Rescue:
+    """One pass over a damaged file: first the pages that its trees lead to, then those that they no longer do."""
+
     def __init__(self, pages: PageFile, db: sqlite3.Connection) -> None:
         self._pages = pages
         self._db = db
@@ -76,7 +78,11 @@ class _Rescue:
             usual: dict[str, int] = dict(model.execute("SELECT name, rootpage FROM sqlite_master"))
         schema = Tree(_SCHEMA_PAGE)
         rows = [cell.values for _, cells in self._pages.walk(schema) for cell in cells]
-        listed = {row[1]: row[3] for row in rows if len(row) == 5 and row[1] in usual and isinstance(row[3], int)}
+        listed = {}
+        for row in rows:
+            match row:
+                case [_type, name, _table, int(root), _sql] if name in usual:
+                    listed[name] = root
         is_format_1 = not schema.faults and len(listed) == len(rows) and "deferred" not in listed
         if is_format_1:
             usual = {name: root for name, root in usual.items() if "deferred" not in name}
@@ -88,7 +94,8 @@ class _Rescue:
                 continue
             tree = Tree(self._roots[table])
             for number, cells in self._pages.walk(tree):
-                rows = [(cell.rowid, row) for cell in cells if (row := _as_row(table, cell))]
+                candidates = [(cell.rowid, _as_row(table, cell)) for cell in cells]
+                rows = [(rowid, row) for rowid, row in candidates if row]
                 tree.faults += len(cells) - len(rows)
                 if rows:  # otherwise a bad pointer may have led to another table's page
                     self._taken[number] = 1
@@ -115,7 +122,8 @@ class _Rescue:
         page = pages.page(number)
         for cell in page.cells if page else ():
             for table in tables:
-                if row := _as_row(table, cell):
+                row = _as_row(table, cell)
+                if row:
                     self._keep(table, cell.rowid, row)
                     break
 

@@ -40,7 +40,8 @@ def salvage(path: Path, folder: Path) -> list[str]:
             report += _mend_values(db)
             db.execute("COMMIT")
         verdict = verify(draft)
-        if findings := verdict.findings:
+        findings = verdict.findings
+        if findings:
             raise InputError(f"{folder}: the new store does not read back: {findings[0]}. Choose another disk.")
     if verdict.unverified_rows:
         report.append(f"{verdict.unverified_rows} saved rows are from format 1, and could not be verified.")
@@ -95,7 +96,8 @@ def _note_after(db: sqlite3.Connection, subject: str, seq: int) -> Note:
     for (text,) in db.execute("SELECT json FROM updates WHERE subject = ? AND seq = ?", [subject, seq]).fetchall():
         last = read_update_head(text)
         if last.session == note.session:
-            note.t = note.start = last.t
+            note.t = last.t
+            note.start = last.t
             note.time = last.time
     return note
 

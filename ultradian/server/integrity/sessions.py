@@ -73,10 +73,12 @@ def _find_first_input(db: sqlite3.Connection, subject: str, previous: int, start
         if isinstance(record, End):
             has_ended = True
         elif isinstance(record, Data) and start is not None:
-            lead_s = record.t - start
-            if number > previous and (has_ended or abs(lead_s) < _ROUNDING_S or (was_earlier and lead_s > 0)):
+            after_start_s = record.t - start
+            if number > previous and (
+                has_ended or abs(after_start_s) < _ROUNDING_S or (was_earlier and after_start_s > 0)
+            ):
                 return number
-            was_earlier = was_earlier or lead_s < -_ROUNDING_S
+            was_earlier = was_earlier or after_start_s < -_ROUNDING_S
     return last + 1
 
 

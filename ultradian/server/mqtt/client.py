@@ -19,7 +19,10 @@ from ultradian.stream.mqtt.source import MqttSource
 
 
 class MqttClient:
-    """Lives on the event loop. `trouble`, `risk` and `faults` may be read from any thread."""
+    """Joins the MQTT source and output, and puts what they find into words for the operator.
+
+    It lives on the event loop. `trouble`, `risk` and `faults` may be read from any thread.
+    """
 
     def __init__(
         self, config: Config, journal: Journal, receiver: Receiver, remember: Callable[[str, str], None]
@@ -131,7 +134,8 @@ class MqttClient:
 
     def _publishing_faults(self) -> Iterator[Fault]:
         broker = self._source.broker
-        if self._output and (reason := self._output.refusal):
+        reason = self._output.refusal if self._output else None
+        if reason:
             yield Fault(
                 "mqtt-publish-denied",
                 "critical",
@@ -149,7 +153,8 @@ class MqttClient:
 
 def _earlier_filters(journal: Journal, key: str) -> list[str]:
     """What the session at the broker may hold. A store that kept no list gets the likely ones."""
-    if stored := journal.value(key):
+    stored = journal.value(key)
+    if stored:
         return json.loads(stored)
     subjects = [name for name in journal.subjects() if not set(name) & set("/+#")]
     return [EVERY_SUBJECT, *map(subject_filter, subjects), *(mapping.topic for mapping in BUILT_IN)]

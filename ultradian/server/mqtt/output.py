@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from functools import partial
 from urllib.parse import quote
 
@@ -70,7 +70,8 @@ class AlertOutput:
         while True:
             self._wake.clear()
             offered = list(self._offered)
-            if is_retry := time.monotonic() >= self._next_retry:
+            is_retry = time.monotonic() >= self._next_retry
+            if is_retry:
                 self._next_retry = time.monotonic() + self._retry_s
                 self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S) if self.refusals else _FIRST_RETRY_S
                 for subject in list(self._cursor.behind):
@@ -81,27 +82,33 @@ class AlertOutput:
                 async with asyncio.timeout(_FIRST_RETRY_S):
                     await self._wake.wait()
 
-    async def _read(self, after: int) -> list[tuple[int, StoredUpdate]]:
-        return await asyncio.to_thread(self._journal.alerts, after, None, _ALERTS_PER_READ)
+    async def _stored_alerts(self, after: int) -> AsyncIterator[tuple[int, StoredUpdate]]:
+        """Each with its offset, to the end of the journal."""
+        while True:
+            page = await asyncio.to_thread(self._journal.alerts, after, None, _ALERTS_PER_READ)
+            if not page:
+                return
+            for offset, alert in page:
+                yield offset, alert
+                after = offset
 
     async def _send_stored(self, link: PahoLink) -> None:
         cursor = self._cursor
-        while found := await self._read(cursor.offset):
-            for offset, alert in found:
-                if alert.subject not in cursor.behind and not await self._send(link, alert):
-                    cursor.behind[alert.subject] = cursor.offset
-                self._offered.pop(alert, None)
-                cursor.offset = offset
-                self._save()
+        async for offset, alert in self._stored_alerts(cursor.offset):
+            if alert.subject not in cursor.behind and not await self._send(link, alert):
+                cursor.behind[alert.subject] = cursor.offset
+            self._offered.pop(alert, None)
+            cursor.offset = offset
+            self._save()
 
     async def _catch_up(self, link: PahoLink, subject: str) -> None:
+        """Try again from the subject's alert that was refused."""
         behind = self._cursor.behind
-        while found := await self._read(behind[subject]):
-            for offset, alert in found:
-                if alert.subject == subject and not await self._send(link, alert):
-                    self._save()
-                    return
-                behind[subject] = offset
+        async for offset, alert in self._stored_alerts(behind[subject]):
+            if alert.subject == subject and not await self._send(link, alert):
+                self._save()
+                return
+            behind[subject] = offset
         del behind[subject]
         self._save()
 
@@ -120,7 +127,8 @@ class AlertOutput:
         if alert in self._sent:
             return True
         subject = alert.subject
-        if (hang_ups := self._hang_ups.get(subject, 0)) >= _MOST_HANG_UPS:
+        hang_ups = self._hang_ups.get(subject, 0)
+        if hang_ups >= _MOST_HANG_UPS:
             self._hang_ups[subject] = hang_ups - 1  # one more try at the next retry
             self.refusals[subject] = "it hangs up"
             return False
@@ -200,7 +208,8 @@ class MqttOutput:
     def _note_answer(self, subject: str, answer: asyncio.Future[str | None]) -> None:
         if answer.exception():
             return
-        if reason := answer.result():
+        reason = answer.result()
+        if reason:
             self._refused_updates[subject] = (reason, time.monotonic() + _PROBE_EVERY_S)
         else:
             self._refused_updates.pop(subject, None)

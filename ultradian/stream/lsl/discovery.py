@@ -30,13 +30,10 @@ class Route:
     host: str | None = None
 
     def matches(self, stream: StreamId) -> bool:
-        if (
-            stream.name != self.name
-            or self.source_id not in (None, stream.source_id)
-            or self.host not in (None, stream.host)
-        ):
-            return False
-        return stream.signal == self.target.signal or stream.is_untyped
+        has_source_id = self.source_id in (None, stream.source_id)
+        is_on_host = self.host in (None, stream.host)
+        has_signal = stream.signal == self.target.signal or stream.is_untyped
+        return stream.name == self.name and has_source_id and is_on_host and has_signal
 
     def choose(self, streams: Iterable[StreamId]) -> list[StreamId]:
         """A device may give all its sensors one name, so a stream of the right type beats one of an unknown type."""
@@ -45,7 +42,10 @@ class Route:
 
 
 class LslSource(threading.Thread):
-    """Streams that no route claims go to the subject of their name, through `default_target`, if it is given."""
+    """Looks for streams, and starts a reader for each that has a subject.
+
+    Streams that no route claims go to the subject of their name, through `default_target`, if it is given.
+    """
 
     def __init__(
         self,
@@ -61,6 +61,7 @@ class LslSource(threading.Thread):
         self._receiver = receiver
         self._clock = WallClock(self._lsl)
         self._stopping = threading.Event()
+        # All of these are by the stream's uid, which is new each time its sender starts.
         self._readers: dict[str, InletReader] = {}
         self._not_before: dict[str, float] = {}
         self._lost: set[str] = set()
@@ -76,7 +77,7 @@ class LslSource(threading.Thread):
         while not self._stopping.wait(_POLL_S):
             try:
                 self._clock.follow()
-                self._tend(identify(resolver.results()))
+                self._update_readers(identify(resolver.results()))
             except Exception as error:
                 self._receiver.set_aside("LSL discovery", b"", error)
                 self._stopping.wait(_RETRY_S)
@@ -95,17 +96,11 @@ class LslSource(threading.Thread):
             cause = f"it is announced, but does not answer. Does a firewall on {quoted(stream.host)} block LSL's ports?"
             self._receiver.refuse(f"LSL stream {quoted(stream.name)}", cause)
 
-    def _tend(self, found: dict[StreamId, Any]) -> None:
+    def _update_readers(self, found: dict[StreamId, Any]) -> None:
+        """`found` has liblsl's own record of each stream that is announced just now."""
         now = time.monotonic()
         uids = {stream.uid for stream in found}
-        for uid, reader in list(self._readers.items()):
-            if not reader.is_alive():
-                del self._readers[uid]
-                self._not_before[uid] = now + _RETRY_S
-                self._lost.add(uid)
-                self._note_end(reader, now)
-            elif uid not in uids and now - reader.last_data > _FORGET_S:
-                reader.stopping.set()
+        self._retire_readers(uids, now)
         self._not_before = {uid: self._not_before.get(uid, now + _SETTLE_S) for uid in uids}
         self._lost &= uids
         self._reported &= uids
@@ -113,22 +108,41 @@ class LslSource(threading.Thread):
         # A lost stream lingers in the resolver, and must not pass for a rival of its own restart.
         rivals = [stream for stream in found if stream.uid not in self._lost]
         for stream, info in found.items():
-            if stream.uid in self._readers or now < self._not_before[stream.uid]:
-                continue
-            try:
-                if targets := self._targets(stream, rivals):
-                    reader = InletReader(self._lsl, info, targets, self._receiver, self._clock)
-                    reader.start()
-                    self._readers[stream.uid] = reader
-            except InputError as error:
-                if stream.uid not in self._reported:
-                    self._receiver.refuse(f"LSL stream {quoted(stream.name)}", str(error))
-                self._reported.add(stream.uid)
-            except Exception as error:  # the streams after it must still have their turn
-                self._receiver.set_aside(f"LSL stream {quoted(stream.name)}", repr(stream).encode(), error)
-                self._not_before[stream.uid] = now + _UNREACHABLE_S
+            if stream.uid not in self._readers and now >= self._not_before[stream.uid]:
+                self._start_reader(stream, info, rivals)
+
+    def _retire_readers(self, announced_uids: set[str], now: float) -> None:
+        """Forget those that have ended, and stop those whose stream is silent and no longer announced."""
+        for uid, reader in list(self._readers.items()):
+            if not reader.is_alive():
+                del self._readers[uid]
+                self._not_before[uid] = now + _RETRY_S
+                self._lost.add(uid)
+                self._note_end(reader, now)
+            elif uid not in announced_uids and now - reader.last_data > _FORGET_S:
+                reader.stopping.set()
+
+    def _start_reader(self, stream: StreamId, info: Any, rivals: list[StreamId]) -> None:
+        """Does nothing if the stream is nobody's."""
+        try:
+            targets = self._targets(stream, rivals)
+            if targets:
+                reader = InletReader(self._lsl, info, targets, self._receiver, self._clock)
+                reader.start()
+                self._readers[stream.uid] = reader
+        except InputError as error:
+            self._report_once(stream, str(error))
+        except Exception as error:  # the streams after it must still have their turn
+            self._receiver.set_aside(f"LSL stream {quoted(stream.name)}", repr(stream).encode(), error)
+            self._not_before[stream.uid] = time.monotonic() + _UNREACHABLE_S
+
+    def _report_once(self, stream: StreamId, cause: str) -> None:
+        if stream.uid not in self._reported:
+            self._reported.add(stream.uid)
+            self._receiver.refuse(f"LSL stream {quoted(stream.name)}", cause)
 
     def _is_fed(self, target: Target) -> bool:
+        """Whether a live reader gives the subject this signal already."""
         return any(
             (other.subject, other.signal, other.axis) == (target.subject, target.signal, target.axis)
             for uid, reader in self._readers.items()
@@ -137,28 +151,39 @@ class LslSource(threading.Thread):
         )
 
     def _targets(self, stream: StreamId, rivals: list[StreamId]) -> list[Target]:
-        if routes := [route for route in self._routes if stream in route.choose([stream, *rivals])]:
-            for route in routes:
-                alike = [other for other in route.choose([stream, *rivals]) if other != stream]
-                if alike and stream.uid in self._lost:
-                    return []
-                if alike or self._is_fed(route.target):
-                    found = listed(f"{s.source_id} on {s.host}" for s in (stream, *alike))
-                    raise InputError(f"several streams have this name: {found}. Set source_id or host to choose one.")
-            return [route.target for route in routes]
-        if stream.signal is None or self._default_target is None:
-            return []
-        subject = stream.subject
-        if alike := [s for s in rivals if (s.subject, s.signal) == (subject, stream.signal) and s != stream]:
-            if stream.uid in self._lost or any(self._is_restart(stream, other) for other in alike):
-                return []
-            subject = f"{subject}@{_distinction(stream, alike)}"
-        target = self._default_target(check_subject(subject), stream.signal)
-        if target and alike and stream.uid not in self._reported:
-            self._reported.add(stream.uid)
-            message = f"several streams have this name, so this one is the subject {quoted(subject)}."
-            self._receiver.refuse(f"LSL stream {quoted(stream.name)}", message)
+        """Whose stream this is. `rivals` are all live streams, any of which may have the same name."""
+        routes = [route for route in self._routes if stream in route.choose([stream, *rivals])]
+        if routes:
+            return self._configured_targets(stream, routes, rivals)
+        target = self._discovered_target(stream, rivals)
         return [target] if target and not self._is_fed(target) else []
+
+    def _configured_targets(self, stream: StreamId, routes: list[Route], rivals: list[StreamId]) -> list[Target]:
+        """Raises `InputError` if the configuration does not tell this stream from another."""
+        for route in routes:
+            namesakes = [other for other in route.choose([stream, *rivals]) if other != stream]
+            if namesakes and stream.uid in self._lost:
+                return []
+            if namesakes or self._is_fed(route.target):
+                found = listed(f"{each.source_id} on {each.host}" for each in (stream, *namesakes))
+                raise InputError(f"several streams have this name: {found}. Set source_id or host to choose one.")
+        return [route.target for route in routes]
+
+    def _discovered_target(self, stream: StreamId, rivals: list[StreamId]) -> Target | None:
+        """The subject of the stream's name. Namesakes become subjects of their own, such as `name@host`."""
+        if stream.signal is None or self._default_target is None:
+            return None
+        subject = stream.subject
+        of_same_signal = [other for other in rivals if other.signal == stream.signal and other != stream]
+        namesakes = [other for other in of_same_signal if other.subject == subject]
+        if namesakes:
+            if stream.uid in self._lost or any(self._is_restart(stream, other) for other in namesakes):
+                return None
+            subject = f"{subject}@{_distinction(stream, namesakes)}"
+        target = self._default_target(check_subject(subject), stream.signal)
+        if target and namesakes:
+            self._report_once(stream, f"several streams have this name, so this one is the subject {quoted(subject)}.")
+        return target
 
     def _is_restart(self, stream: StreamId, other: StreamId) -> bool:
         """The same device again, while its silent old stream has not yet been given up."""
@@ -168,6 +193,7 @@ class LslSource(threading.Thread):
 
 
 def identify(infos: list[Any]) -> dict[StreamId, Any]:
+    """liblsl's records by stream, without our own receipts and any whose text cannot be decoded."""
     found = {}
     for info in infos:
         try:
@@ -180,6 +206,7 @@ def identify(infos: list[Any]) -> dict[StreamId, Any]:
 
 
 def _distinction(stream: StreamId, others: list[StreamId]) -> str:
+    """The most lasting thing that tells a stream from its namesakes."""
     for field in ("source_id", "host"):
         value = str(getattr(stream, field))
         if value and all(value != getattr(other, field) for other in others):

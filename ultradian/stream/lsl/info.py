@@ -1,6 +1,7 @@
 """What an LSL stream says of itself, and which of our signals that makes it."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 from xml.etree import ElementTree
@@ -14,7 +15,9 @@ from ultradian.stream.packets import Layout
 RECEIPT_TYPE = "UltradianReceipts"
 ALERT_STREAM = "ultradian-alerts"
 END_MARKER = "ultradian-end"
-_STRING_FORMAT = 3
+_STRING_FORMAT = 3  # liblsl's code for a stream of text
+_LONGEST_UNIT = 40  # characters
+_SLOWEST_UNTYPED_EEG_HZ = 50
 _OTHER_SENSOR = re.compile(r"gyro|ppg|magnetometer|telemetry", re.IGNORECASE)
 
 
@@ -63,7 +66,7 @@ class StreamId:
         if kind == "counts":
             return "counts"
         # MNE-LSL leaves the type empty when a recording mixes channel types.
-        return "eeg" if kind in ("eeg", "exg") or (not kind and self.rate_hz > 50) else None
+        return "eeg" if kind in ("eeg", "exg") or (not kind and self.rate_hz > _SLOWEST_UNTYPED_EEG_HZ) else None
 
     @property
     def is_untyped(self) -> bool:
@@ -83,6 +86,8 @@ class StreamId:
 
 @dataclass(frozen=True)
 class Description:
+    """What a stream's XML adds, once connected: labels, units and types of channels, and our player's note."""
+
     layout: Layout
     replay: ReplayNote | None
     is_malformed: bool = False  # then it gave no labels or units
@@ -95,19 +100,37 @@ class Description:
         except ElementTree.ParseError:
             desc = None
             is_malformed = True
-        desc = ElementTree.Element("desc") if desc is None else desc
+        if desc is None:
+            desc = ElementTree.Element("desc")
         channels = desc.findall("channels/channel")[: stream.channels]
         channels += [ElementTree.Element("channel")] * (stream.channels - len(channels))
-        labels = unique_labels([item.findtext("label") or item.findtext("name") or "" for item in channels])
-        units = tuple((item.findtext("unit") or "").strip()[:40] or None for item in channels)
-        try:
-            replay = msgspec.json.decode(desc.findtext("ultradian") or "", type=ReplayNote)
-        except msgspec.DecodeError:
-            replay = None
-        types = tuple((item.findtext("type") or "").strip().lower() for item in channels)
-        roles = tuple(kind if kind in ("eeg", "emg") else "other" for kind in types)
-        if "eeg" not in roles:
-            roles = ()
-        elif not replay:  # many senders call every channel EEG, whatever its label says
-            roles = tuple(role_by_label(a) if role == "eeg" else role for a, role in zip(labels, roles, strict=True))
+        labels = unique_labels([channel.findtext("label") or channel.findtext("name") or "" for channel in channels])
+        units = tuple(_text(channel, "unit")[:_LONGEST_UNIT] or None for channel in channels)
+        types = [_text(channel, "type").lower() for channel in channels]
+        replay = _replay_note(desc)
+        roles = _roles(types, labels, trusts_types=replay is not None)
         return cls(Layout(stream.rate_hz, labels, units, roles), replay, is_malformed)
+
+
+def _text(element: ElementTree.Element, tag: str) -> str:
+    return (element.findtext(tag) or "").strip()
+
+
+def _replay_note(desc: ElementTree.Element) -> ReplayNote | None:
+    try:
+        return msgspec.json.decode(desc.findtext("ultradian") or "", type=ReplayNote)
+    except msgspec.DecodeError:
+        return None
+
+
+def _roles(types: list[str], labels: Sequence[str], trusts_types: bool) -> tuple[str, ...]:
+    """Each channel's role, or none if no channel is typed as EEG."""
+    if "eeg" not in types:
+        return ()
+    roles = []
+    for kind, label in zip(types, labels, strict=True):
+        if kind == "eeg" and not trusts_types:  # many senders call every channel EEG, whatever its label says
+            roles.append(role_by_label(label))
+        else:
+            roles.append(kind if kind in ("eeg", "emg") else "other")
+    return tuple(roles)

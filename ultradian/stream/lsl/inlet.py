@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,7 +37,14 @@ _CONNECT_S = 5.0
 _GATHER_S = 0.004
 _RETRY_AFTER_FAULT_S = 5.0
 _BUFFER_VALUES = 4_000_000
+_SHORTEST_BUFFER_S = 30
+_LONGEST_BUFFER_S = 1800
+_ASSUMED_RATE_HZ = 100  # by which liblsl sizes the buffer of a stream that states none
 _PULL_VALUES = 1 << 16
+_FEWEST_PULL_SAMPLES = 64
+_PULL_MARKERS = 256
+_COUNT_EPOCH_S = 60.0  # of counts that state no length
+_CLOCK_STEP_S = 0.5
 _UNIX_STAMPS_FROM = 3e8  # LSL's own clock counts from the machine's start
 
 
@@ -52,6 +59,14 @@ class Target:
     axis: tuple[int, AxisJoiner] | None = None  # for a stream that holds one axis of the acceleration
 
 
+class _Feed(NamedTuple):
+    """One subject's part of a stream."""
+
+    target: Target
+    layout: Layout
+    columns: Any = slice(None)
+
+
 class WallClock:
     """Turns LSL's clock into Unix time. All streams share one, so that they stay aligned."""
 
@@ -60,12 +75,20 @@ class WallClock:
         self._offset_s = self._measure()
 
     def _measure(self) -> float:
-        readings = [(self._lsl.local_clock(), time.time(), self._lsl.local_clock()) for _ in range(3)]
-        before, now, after = min(readings, key=lambda reading: reading[2] - reading[0])
-        return now - (before + after) / 2
+        """Unix time minus LSL's, from the quickest of three readings, since one may be interrupted."""
+        readings = []
+        for _ in range(3):
+            before = self._lsl.local_clock()
+            unix_now = time.time()
+            after = self._lsl.local_clock()
+            readings.append((after - before, unix_now - (before + after) / 2))
+        _, offset_s = min(readings)
+        return offset_s
 
     def follow(self) -> None:
-        if abs((offset_s := self._measure()) - self._offset_s) > 0.5:
+        """Follow a step of the system's clock, but not its jitter."""
+        offset_s = self._measure()
+        if abs(offset_s - self._offset_s) > _CLOCK_STEP_S:
             self._offset_s = offset_s
 
     def unix(self, stamps: Array) -> Array:
@@ -73,6 +96,8 @@ class WallClock:
 
 
 class InletReader(threading.Thread):
+    """Reads one stream for its `targets`, until the stream is lost or `stopping` is set."""
+
     def __init__(self, lsl: Any, info: Any, targets: Sequence[Target], receiver: Receiver, clock: WallClock) -> None:
         super().__init__(daemon=True, name="lsl-inlet")
         self._lsl = lsl
@@ -111,7 +136,8 @@ class InletReader(threading.Thread):
             raise InputError("it has no channels.")
         if self._is_sampled and stream.is_text:
             raise InputError("EEG and acceleration need a numeric stream.")
-        buffer_s = int(np.clip(_BUFFER_VALUES / ((stream.rate_hz or 100) * stream.channels), 30, 1800))
+        values_per_s = (stream.rate_hz or _ASSUMED_RATE_HZ) * stream.channels
+        buffer_s = int(np.clip(_BUFFER_VALUES / values_per_s, _SHORTEST_BUFFER_S, _LONGEST_BUFFER_S))
         # Discovery reconnects, because liblsl's own recovery burns CPU while the sender is away.
         return self._lsl.StreamInlet(self._info, buffer_s, recover=False)
 
@@ -126,9 +152,14 @@ class InletReader(threading.Thread):
         receipts = self._receipt_outlet() if description.replay else None
         connection.inlet.open_stream(_CONNECT_S)
         self.has_opened = True
-        log.info("Reading %s for %s.", self._origin, ", ".join(quoted(feed[0].subject) for feed in feeds))
+        log.info("Reading %s for %s.", self._origin, ", ".join(quoted(feed.target.subject) for feed in feeds))
+        self._pull_until_stopped(connection, feeds, description, receipts)
+
+    def _pull_until_stopped(
+        self, connection: Connection, feeds: list[_Feed], description: Description, receipts: Any
+    ) -> None:
         received = 0
-        most = max(64, _PULL_VALUES // self.stream.channels) if self._is_sampled else 256
+        most = max(_FEWEST_PULL_SAMPLES, _PULL_VALUES // self.stream.channels) if self._is_sampled else _PULL_MARKERS
         while not self.stopping.is_set():
             if not self._receiver.has_room():
                 self.last_data = time.monotonic()
@@ -140,7 +171,8 @@ class InletReader(threading.Thread):
                 self.last_data = time.monotonic()
                 received += pulled
                 if not description.replay:  # the correction is between LSL clocks, and would spoil Unix stamps
-                    stamps = stamps + (stamps <= _UNIX_STAMPS_FROM) * connection.inlet.time_correction(_CONNECT_S)
+                    correction_s = connection.inlet.time_correction(_CONNECT_S)
+                    stamps = np.where(stamps <= _UNIX_STAMPS_FROM, stamps + correction_s, stamps)
             try:
                 self._take(values, stamps, feeds, description)
             except InputError as error:
@@ -153,19 +185,20 @@ class InletReader(threading.Thread):
             if 0 < pulled < most:
                 time.sleep(_GATHER_S)  # a sender of single samples should not cost a commit for each
 
-    def _take(
-        self, values: Array, stamps: Array, feeds: list[tuple[Target, Layout, Any]], description: Description
-    ) -> None:
+    def _take(self, values: Array, stamps: Array, feeds: list[_Feed], description: Description) -> None:
         """With no rate, the rest of a bunch that a pull cut short could not be given a time, so its start is held."""
         pulled = len(stamps)
-        if held := self._held:
+        if self._held:
+            held_values, held_stamps = self._held
             self._held = None
-            values, stamps = (np.concatenate((held[0], values)), np.r_[held[1], stamps]) if pulled else held
+            values = np.concatenate((held_values, values)) if pulled else held_values
+            stamps = np.concatenate((held_stamps, stamps)) if pulled else held_stamps
         may_be_cut = pulled and self._is_sampled and not self.stream.rate_hz and not description.replay
-        if may_be_cut and (last := unfinished(stamps)):
-            self._held = (values[-last:].copy(), stamps[-last:])
-            values = values[:-last]
-            stamps = stamps[:-last]
+        to_hold = unfinished(stamps) if may_be_cut else 0
+        if to_hold:
+            self._held = (values[-to_hold:].copy(), stamps[-to_hold:])
+            values = values[:-to_hold]
+            stamps = stamps[:-to_hold]
         if len(stamps):
             self._deliver(values, stamps, feeds, description)
 
@@ -174,12 +207,12 @@ class InletReader(threading.Thread):
         info = self._lsl.StreamInfo("ultradian-receipts", RECEIPT_TYPE, 1, 0, "double64", self.stream.uid)
         return self._lsl.StreamOutlet(info, max_buffered=10)
 
-    def _feeds(self, description: Description) -> Iterator[tuple[Target, Layout, Any]]:
+    def _feeds(self, description: Description) -> Iterator[_Feed]:
         """Each subject's part of the stream. A wrong channel name stops that subject alone."""
         whole = description.layout
         for target in self.targets:
             if target.columns is None or not target.columns.channels or getattr(target.columns, "bipolar", None):
-                yield target, whole, slice(None)
+                yield _Feed(target, whole)
                 continue
             try:
                 columns, has_emg = pick_columns(whole, target.columns)
@@ -191,13 +224,11 @@ class InletReader(threading.Thread):
             named = (*target.columns.channels, getattr(target.columns, "emg", None) or labels[0])
             if set(named) <= set(labels):
                 roles = eeg_roles(len(labels), has_emg) if target.signal == "eeg" else ()
-                yield target, Layout(whole.rate_hz, labels, units, roles), columns
-            else:  # channels chosen by number keep their place only in the whole stream
-                yield target, whole, slice(None)
+                yield _Feed(target, Layout(whole.rate_hz, labels, units, roles), columns)
+            else:  # channels chosen by number keep their number only in the whole stream
+                yield _Feed(target, whole)
 
-    def _deliver(
-        self, values: Array, stamps: Array, feeds: list[tuple[Target, Layout, Any]], description: Description
-    ) -> None:
+    def _deliver(self, values: Array, stamps: Array, feeds: list[_Feed], description: Description) -> None:
         replay = description.replay
         sender = replay.sender if replay else Sender()
         times = np.round(stamps - replay.origin, 7) + replay.start if replay else self._clock.unix(stamps)
@@ -226,8 +257,11 @@ class InletReader(threading.Thread):
                 self._receiver.deliver(Delivery(subject, packet))
 
     def _epoch_packets(self, target: Target, layout: Layout, rows: Array, times: Array) -> Iterator[Packet]:
+        """Stages or counts, one a row. A channel named `duration` gives each epoch's length."""
         column = layout.channels.index("duration") if "duration" in layout.channels else None
-        usual_s = 1 / layout.rate_hz if layout.rate_hz else target.epoch_s if target.signal == "stage" else 60.0
+        usual_s = target.epoch_s if target.signal == "stage" else _COUNT_EPOCH_S
+        if layout.rate_hz:
+            usual_s = 1 / layout.rate_hz
         for row, t in zip(rows.tolist(), times.tolist(), strict=True):
             text = row[0].decode(errors="replace") if isinstance(row[0], bytes) else str(row[0])
             try:

@@ -30,7 +30,8 @@ class Filters:
         if root == TOPIC_ROOT:
             if not self._subjects:
                 return EVERY_SUBJECT
-            if (subject := rest.partition("/")[0]) in self._subjects:
+            subject = rest.partition("/")[0]
+            if subject in self._subjects:
                 return subject_filter(subject)
         return next((mapping.topic for mapping in self._mappings if mapping.matches(topic)), None)
 

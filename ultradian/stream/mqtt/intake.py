@@ -58,7 +58,10 @@ class _Arrival:
 
 
 class Intake:
-    """Lives on the event loop. Messages that must wait do so in lanes, one for each subject, which take turns."""
+    """Parses messages and hands their packets to the receiver, on the event loop.
+
+    Messages that must wait do so in lanes, one for each subject, which take turns.
+    """
 
     def __init__(self, mappings: Sequence[JsonMapping], receiver: Receiver, spool_folder: Path | None = None) -> None:
         self._mappings = mappings
@@ -72,7 +75,7 @@ class Intake:
         self._lanes: dict[str, deque[tuple[_Arrival, bytes | OnDisk]]] = {}
         self._waiting = 0
         self._unstored = 0
-        self._said: set[tuple[str, str]] = set()
+        self._reported_notices: set[tuple[str, str]] = set()
 
     @property
     def is_full(self) -> bool:
@@ -85,7 +88,8 @@ class Intake:
                 for size_class in self._classes:
                     tasks.create_task(self._serve(size_class))
         finally:
-            if lost := sum(not arrival.message.qos for lane in self._lanes.values() for arrival, _ in lane):
+            lost = sum(not arrival.message.qos for lane in self._lanes.values() for arrival, _ in lane)
+            if lost:
                 log.warning("%d messages sent with QoS 0 were still waiting, and are lost.", lost)
 
     def take(self, message: Message, acknowledge: Callable[[], None], reply: Callable[[str], None]) -> None:
@@ -117,7 +121,8 @@ class Intake:
     def _lane_and_cost(self, message: Message) -> tuple[str, int]:
         """The subject, or the topic where only the payload names one; and the size, weighted by the work it takes."""
         for mapping in self._mappings:
-            if match := mapping.matches(message.topic):
+            match = mapping.matches(message.topic)
+            if match:
                 return mapping.subject_of(match) or message.topic, _MAPPED_COST * len(message.payload)
         return message.topic.partition("/")[2].partition("/")[0], len(message.payload)
 
@@ -154,7 +159,8 @@ class Intake:
         payload = self._spool.take(held)  # if the disk fails here, the message is not acknowledged, and we stop
         topic = arrival.message.topic
         try:
-            if child := arrival.size_class.child:
+            child = arrival.size_class.child
+            if child:
                 parsed = await asyncio.wrap_future(thread.submit(child.parse, topic, payload))
             else:
                 parsed = parse_message(self._mappings, topic, payload)
@@ -164,7 +170,8 @@ class Intake:
         lane.popleft()
         self._waiting -= 1
         if lane:
-            lane[0][0].size_class.turns.put_nowait(name)
+            next_arrival, _ = lane[0]
+            next_arrival.size_class.turns.put_nowait(name)
         else:
             del self._lanes[name]
 
@@ -173,16 +180,17 @@ class Intake:
         for cause in parsed.refusals:
             self._receiver.refuse(origin_of(message.topic), cause)
         for notice in parsed.notices:
-            if (message.topic, notice) not in self._said and len(self._said) < _MOST_NOTICES:
-                self._said.add((message.topic, notice))
+            if (message.topic, notice) not in self._reported_notices and len(self._reported_notices) < _MOST_NOTICES:
+                self._reported_notices.add((message.topic, notice))
                 self._receiver.refuse(origin_of(message.topic), notice)
         if not parsed.packets:
             arrival.acknowledge()
             return
+        # From the highest bits down: the packet's index in the message, MQTT's identifier, and the payload's CRC.
         dedup_key = message.mid << 32 | zlib.crc32(payload)
         deliveries = [
-            Delivery(subject, packet, parsed.sender, message.retain, dedup_key + (place << 48), message.dup)
-            for place, (subject, packet) in enumerate(parsed.packets)
+            Delivery(subject, packet, parsed.sender, message.retain, dedup_key + (index << 48), message.dup)
+            for index, (subject, packet) in enumerate(parsed.packets)
         ]
         deliveries[-1].on_stored = partial(self._on_stored, arrival.size_class, len(payload), arrival.acknowledge)
         if parsed.receipt:

@@ -32,6 +32,7 @@ TOPIC_ROOT = "ultradian"
 RECEIPT_ROOT = "ultradian-receipts"
 PROBE_SUBJECT = "(probe)"  # monitors send themselves empty messages under this name
 MAX_PAYLOAD_BYTES = 16 << 20
+_MSGPACK_MAP_BYTES = frozenset([*range(0x80, 0x90), 0xDE, 0xDF])  # what a map begins with, and no JSON does
 _CONTEXT_CHARACTERS = 20
 _CACHED_BYTES = 1 << 14  # a larger message could fill the cache with huge labels
 
@@ -83,6 +84,7 @@ def topic_for(subject: str, packet: Packet) -> str:
 
 @lru_cache(maxsize=16384)
 def parse_topic(topic: str) -> tuple[str, str]:
+    """The subject and the signal."""
     parts = topic.split("/")
     if len(parts) != 3:
         raise InputError(f"the topic is not of the form {TOPIC_ROOT}/SUBJECT/SIGNAL.")
@@ -108,7 +110,7 @@ def check_size(size_bytes: int) -> None:
 def _decode(signal: str, payload: bytes) -> Any:
     check_size(len(payload))
     try:
-        if payload[:1] and (payload[0] & 0xF0 == 0x80 or payload[0] in (0xDE, 0xDF)):
+        if payload and payload[0] in _MSGPACK_MAP_BYTES:
             return _MSGPACK[signal].decode(payload)
         try:
             return _JSON[signal].decode(payload)
@@ -155,7 +157,8 @@ def _array(rows: list[Any]) -> Array:
 def _samples(signal: SampledSignal, message: _SamplesMessage, is_small: bool) -> Samples:
     values = _array(message.samples)
     names = ("",) * values.shape[1] if message.channels is None else message.channels
-    layout = (_layout if is_small else _layout.__wrapped__)(message.rate, names, message.unit, message.roles)
+    make_layout = _layout if is_small else _layout.__wrapped__  # with the cache, or without
+    layout = make_layout(message.rate, names, message.unit, message.roles)
     return Samples(signal, message.t, layout, values)
 
 

@@ -43,7 +43,8 @@ class ParserError(Exception):
 def parse_message(mappings: Sequence[JsonMapping], topic: str, payload: bytes) -> Parsed:
     """Bad input gives refusals. An exception is a fault of ours."""
     try:
-        if (mapped := read_mapped(mappings, topic, payload)) is not None:
+        mapped = read_mapped(mappings, topic, payload)
+        if mapped is not None:
             refusals = [_encodable(cause) for cause in mapped.refusals]
             return Parsed(mapped.packets, refusals=refusals, notices=mapped.notices)
         subject, signal_name = parse_topic(topic)
@@ -87,14 +88,16 @@ class ChildParser:
     def close(self) -> None:
         """Make a `parse` that is under way fail, and every later one."""
         self._is_closed = True
-        if child := self._child:
+        child = self._child
+        if child:
             child.kill()
 
     def _ask(self, topic: str, payload: bytes) -> Parsed | str:
         if self._is_closed:
             raise ParserError("the service is stopping")
         try:
-            child = self._child = self._child or _start_child()
+            child = self._child or _start_child()
+            self._child = child
         except OSError as error:
             log.warning("Cannot start a process to parse a large message (%s), so other subjects wait for it.", error)
             return parse_message(self._mappings, topic, payload)
