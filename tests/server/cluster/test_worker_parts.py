@@ -56,7 +56,8 @@ def test_a_request_that_waits_for_one_subject_holds_up_no_other_of_its_shard(wit
         dispatcher = worker._dispatcher
         await dispatcher.answer_for_shard(HeldShard(SHARD, InboxPosition()), stack)
         waiting = asyncio.create_task(dispatcher.ask("a", "end"))
-        await asyncio.sleep(0)
+        while not worker.engine._jobs:  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
         with pytest.raises(HTTPException, match="not with this worker"):
             await dispatcher.ask(NEIGHBOUR, "raw")
         assert not waiting.done()
