@@ -99,9 +99,9 @@ class SharedDispatcher(Dispatcher):
 
     async def answer_for_shard(self, held: HeldShard, stack: contextlib.AsyncExitStack) -> None:
         """Act for the shard's subjects, until `stack` closes."""
-        await self._subscribe(f"shard.{held.shard}", partial(self._act, held), stack)
+        await self._subscribe(f"shard.{held.shard}", partial(self._answer_while_held, held), stack)
 
-    async def _act(self, held: HeldShard, question: tuple[str, str, dict[str, Any]]) -> Any:
+    async def _answer_while_held(self, held: HeldShard, question: tuple[str, str, dict[str, Any]]) -> Any:
         subject, action, arguments = question
         if not held.is_open or not self._journal.holds(held.shard):
             raise _no_answer(subject)
