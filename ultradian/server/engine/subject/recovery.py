@@ -163,7 +163,7 @@ def _session_rows(subject: Subject, sessions: list[StoredSession]) -> list[Store
         return [last._replace(ended=session.ended)]
     subject.notes.first_seq = subject.seq + 1
     ended = [last._replace(ended=True)] if last else []
-    return [*ended, subject.stored_session(session)]
+    return [*ended, subject.outputs.stored_session(session)]
 
 
 def _newest_of_each_kind(subject: Subject, journal: Journal) -> list[StoredUpdate]:
@@ -176,7 +176,7 @@ def _agree_with_journal(subject: Subject, journal: Journal, unstored: list[Store
     """Show the published updates, not the replay's, and settle any difference in the alerts."""
     shown = _newest_of_each_kind(subject, journal)
     shown += [update for update in unstored if update.seq >= subject.notes.first_seq]
-    subject.latest = {update.kind: msgspec.Raw(update.json) for update in shown}
+    subject.outputs.latest = {update.kind: msgspec.Raw(update.json) for update in shown}
 
     last_changes: dict[str, Alert] = {}
     for update in (*_stored_alerts(subject, journal), *unstored):
@@ -184,10 +184,10 @@ def _agree_with_journal(subject: Subject, journal: Journal, unstored: list[Store
             alert = msgspec.json.decode(update.json, type=Alert)
             last_changes[alert.id] = alert
     unresolved = [alert for alert in last_changes.values() if alert.state != "resolved"]
-    subject.alerts = {alert.id: alert for alert in unresolved}
+    subject.outputs.alerts = {alert.id: alert for alert in unresolved}
     highest_id = max(map(id_number, last_changes), default=0)
     corrections = subject.pipeline.reconcile_alerts(unresolved, highest_id, time.time())
-    subject.keep(corrections, batch)
+    subject.outputs.add_updates(corrections, batch)
 
 
 def _stored_alerts(subject: Subject, journal: Journal) -> Iterator[StoredUpdate]:

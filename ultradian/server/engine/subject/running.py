@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 
 import msgspec
-import numpy as np
 
 from ultradian.errors import InputError, quoted
 from ultradian.online.commands import SkipSeq
@@ -15,6 +14,7 @@ from ultradian.online.rules.state import KeepWatching, Raise, Resolve, SetRules,
 from ultradian.online.settings import Settings
 from ultradian.server.config import Config
 from ultradian.server.engine.subject.notes import Notes
+from ultradian.server.engine.subject.outputs import Outputs
 from ultradian.server.engine.subject.snapshot import CachedAgreement, EegExtent, SessionStatus, Snapshot
 from ultradian.server.journal.records import (
     Batch,
@@ -22,8 +22,6 @@ from ultradian.server.journal.records import (
     Record,
     Setup,
     StoredInput,
-    StoredSession,
-    StoredUpdate,
     decode_record,
     encode_record,
 )
@@ -33,11 +31,10 @@ from ultradian.stream import codec
 from ultradian.stream.delivery import Delivery, Sender
 from ultradian.stream.events import Dropped
 from ultradian.stream.packets import SERVICE, Counts, End, Packet, Samples, Scored
-from ultradian.updates import Alert, Quality, Stage, Update
+from ultradian.updates import Alert, Update
 
 _DATA = (Samples, Counts, Scored)
 _PACKETS = (*_DATA, End)
-_SMALLEST_DENSITY = 1e-300  # keeps the logarithm of a flat signal's spectrum finite
 
 
 class _Saved(msgspec.Struct):
@@ -66,9 +63,7 @@ class Subject:
         self._barred = dict(barred)
         self._on_change = on_change
         self.pipeline = self._new_pipeline(config.settings(name))
-        self.notes = Notes(Setup("", Sender()))
-        self.latest: dict[str, msgspec.Raw] = {}  # the session's last update of each kind, as JSON
-        self.alerts: dict[str, Alert] = {}  # the last update of each that is not resolved
+        self.outputs = Outputs(name)
         self.number = 0  # of the last input
         self.saved_number = 0  # of the last input that a checkpoint includes
         self.unrepeatable_number = 0  # of the last input that no broker would send again after a crash
@@ -80,6 +75,15 @@ class Subject:
         self._agreement = CachedAgreement()
         self._work: Iterator[Output] | None = None
         self._is_replaying = False
+
+    @property
+    def notes(self) -> Notes:
+        return self.outputs.notes
+
+    @property
+    def alerts(self) -> Mapping[str, Alert]:
+        """The last update of each alert that is not resolved, by id."""
+        return self.outputs.alerts
 
     @property
     def seq(self) -> int:
@@ -187,7 +191,7 @@ class Subject:
             self._begin(record, received)
             return self.advance(batch)
         updates = self.pipeline.command(record, received)
-        self.keep(updates, batch)
+        self.outputs.add_updates(updates, batch)
         return updates
 
     def apply_stored(self, stored: StoredInput, batch: Batch) -> list[Update]:
@@ -213,7 +217,7 @@ class Subject:
         updates = []
         for output in self._work or ():
             if isinstance(output, Update):
-                self._keep_update(output, batch)
+                self.outputs.add_update(output, batch)
                 updates.append(output)
             elif output is not None:
                 self._keep_other(output, batch)
@@ -257,48 +261,11 @@ class Subject:
         )
         return self.pipeline.command(Raise("fault", INTERNAL_FAULT, "critical", message, until_seen=True), received)
 
-    # The pipeline's outputs
-
-    def keep(self, updates: list[Update], batch: Batch) -> None:
-        """Add to `batch` updates that the pipeline has numbered."""
-        for update in updates:
-            self._keep_update(update, batch)
-
-    def stored_session(self, session: Session) -> StoredSession:
-        """The session as the journal holds it."""
-        return StoredSession(
-            subject=self.name,
-            id=session.id,
-            start=session.start,
-            first_input=session.first_packet,
-            first_seq=self.notes.first_seq,
-            ended=session.ended,
-            setup=encode_record(self.notes.setup),
-            carry_over=session.carry_over,
-        )
-
-    def _keep_update(self, update: Update, batch: Batch) -> None:
-        stored = StoredUpdate(self.name, update.seq, update.kind, update.t, update.to_json())
-        batch.updates.append(stored)
-        self.latest[stored.kind] = msgspec.Raw(stored.json)
-        if isinstance(update, Alert):
-            if update.state == "resolved":
-                self.alerts.pop(update.id, None)
-            else:
-                self.alerts[update.id] = update
-        elif isinstance(update, Stage):
-            self.notes.note_stage(update)
-        elif isinstance(update, Quality):
-            self.notes.note_quality(update)
-
     def _keep_other(self, output: Spectrum | Session | Dropped, batch: Batch) -> None:
         if isinstance(output, Spectrum):
-            batch.spectra.append((self.name, self.seq + 1, output.t, _half_decibels(output)))
+            self.outputs.add_spectrum(output, self.seq + 1, batch)
         elif isinstance(output, Session):
-            if not output.ended:
-                self.notes = Notes(self.notes.setup, first_seq=self.seq + 1)
-                self.latest = {}
-            batch.sessions.append(self.stored_session(output))
+            self.outputs.add_session(output, self.seq + 1, batch)
         elif output.message and not self._is_replaying:
             self._problems.add(f"subject {quoted(self.name)}, {output.signal}", output.message)
 
@@ -315,7 +282,7 @@ class Subject:
             no_data_after_s=self._no_data_after_s,
             session=SessionStatus.of(pipeline),
             seq=pipeline.seq,
-            latest=self.latest.copy(),
+            latest=self.outputs.latest.copy(),
             alerts=tuple(self.alerts.values()),
             signals=notes.signals.copy(),
             conditions=notes.conditions.copy(),
@@ -346,7 +313,7 @@ class Subject:
         except (msgspec.MsgspecError, ValueError, LookupError):
             return False
         self.pipeline = pipeline
-        self.notes = saved.notes
+        self.outputs.notes = saved.notes
         self.number = checkpoint.number
         self.saved_number = checkpoint.number
         return True
@@ -355,9 +322,3 @@ class Subject:
         pipeline = SubjectPipeline(self.name, settings, contain_faults=True)
         pipeline.barred = self._barred
         return pipeline
-
-
-def _half_decibels(spectrum: Spectrum) -> bytes:
-    """A spectrum as the journal holds it: in steps of 0.5 dB, in which 16 bits hold any level."""
-    levels = np.rint(20 * np.log10(spectrum.density + _SMALLEST_DENSITY))
-    return levels.astype("<i2").tobytes()

@@ -13,7 +13,7 @@ from ultradian.stream.packets import Layout
 from ultradian.updates import Alert
 
 
-class SessionStatus(msgspec.Struct, frozen=True):
+class SessionStatus(msgspec.Struct, frozen=True, gc=False):
     """The open session, or else the last one. `start` is a Unix time."""
 
     id: str
@@ -26,7 +26,7 @@ class SessionStatus(msgspec.Struct, frozen=True):
         return cls(session.id, session.start, session.ended) if session else None
 
 
-class EegExtent(msgspec.Struct, frozen=True):
+class EegExtent(msgspec.Struct, frozen=True, gc=False):
     """How far the session's EEG reaches, and what is needed to find its packets in the journal."""
 
     layout: Layout
@@ -42,7 +42,7 @@ class EegExtent(msgspec.Struct, frozen=True):
         return cls(track.layout, track.origin_s, track.position_s, track.base)
 
 
-class Snapshot(msgspec.Struct, frozen=True, kw_only=True):
+class Snapshot(msgspec.Struct, frozen=True, kw_only=True, gc=False):
     """Nothing in it is changed once it is made: its mappings are copies."""
 
     subject: str
