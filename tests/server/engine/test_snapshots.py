@@ -1,12 +1,14 @@
 """Routes see a subject as it stood at the last commit, and every change reaches them with the next."""
 
+import time
+
 import msgspec
 
 from tests.support.bench import Bench
 from tests.support.updates import START, eeg_packets, noise
 from ultradian.online.staging.hypnogram import Hypnogram
 from ultradian.stream.delivery import Delivery
-from ultradian.stream.packets import End, Scored
+from ultradian.stream.packets import SERVICE, End, Scored
 
 PACKETS = eeg_packets(noise(64))
 
@@ -15,17 +17,16 @@ def shown(bench):
     return msgspec.json.decode(msgspec.json.encode(bench.engine.snapshots.get("bed").status()))
 
 
-def test_nothing_shows_before_its_commit_and_a_snapshot_never_changes(tmp_path, monkeypatch):
+def test_nothing_shows_before_its_commit_and_a_snapshot_never_changes(tmp_path):
     with Bench(tmp_path) as bench:
         bench.deliver("bed", PACKETS[:8])
         bench.work_off()
         snapshot = bench.engine.snapshots.get("bed")
         as_published = shown(bench)
-        with monkeypatch.context() as patch:
-            patch.setattr(bench.engine.committer, "commit", lambda *_: None)
-            bench.deliver("bed", [*PACKETS[7:], Scored(START, 30.0, "W"), End()])
-            bench.work_off()
-        assert bench.engine.subjects["bed"].seq > as_published["seq"]
+        subject = bench.engine.subjects["bed"]
+        for packet in [*PACKETS[7:], Scored(START, 30.0, "W"), End()]:
+            subject.record(packet, time.time(), bench.engine.committer.batch)
+        assert subject.seq > as_published["seq"]
         assert shown(bench) == as_published
 
         bench.engine.committer.commit()
@@ -73,3 +74,9 @@ def test_a_subject_that_is_let_go_is_no_longer_shown(tmp_path):
         bench.engine.release("bed")
         bench.engine.committer.commit()
         assert bench.engine.snapshots.get("bed") is None
+
+
+def test_subjects_are_listed_in_the_order_in_which_they_came(tmp_path):
+    names = [f"cage {number}" for number in range(12, 0, -1)]
+    with Bench(tmp_path, subjects={name: {} for name in names}) as bench:
+        assert [snapshot.subject for snapshot in bench.engine.snapshots.all()] == [SERVICE, *names]

@@ -33,7 +33,7 @@ class Subjects(Mapping[str, Subject]):
         self._served = served
         self._by_name: dict[str, Subject] = {}
         self._barred: dict[str, dict[str, str]] = {}  # by subject and estimator, the cause
-        self._changed: set[str] = set()  # since their last snapshot
+        self._changed: dict[str, None] = {}  # since their last snapshot. Not a set, so that they keep their order.
 
     def __getitem__(self, name: str) -> Subject:
         return self._by_name[name]
@@ -49,7 +49,7 @@ class Subjects(Mapping[str, Subject]):
 
     def note_change(self, name: str) -> None:
         """The subject needs a new snapshot after the next commit."""
-        self._changed.add(name)
+        self._changed[name] = None
 
     def publish_snapshots(self) -> None:
         """Call just after a commit. Only the subjects that have changed are looked at."""
