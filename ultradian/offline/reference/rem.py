@@ -11,7 +11,8 @@ from scipy import special, stats
 
 from ultradian.offline.hypnograms import Epochs, spans
 from ultradian.offline.reference import Rows
-from ultradian.online.rem.forecast import LONG_WAKE_S, MEMORIES, NEW_NIGHT_S, forecast_model
+from ultradian.online.rem.forecast import forecast_model
+from ultradian.online.rem.history import LONG_WAKE_S, MEMORIES, NEW_NIGHT_S
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import EPOCH_S
@@ -81,7 +82,7 @@ def _night_variables(e: Epochs, epoch_s: float) -> dict[str, Array]:
         "since_deep_s": _since(d * asleep, deep),
     }
     values = {name: np.log1p(seconds / epoch_s) for name, seconds in times.items()}
-    for name, tau in MEMORIES.items():
+    for name, (_, tau) in MEMORIES.items():
         steps = zip(
             np.exp(-d / epoch_s / tau).tolist(), (e.rem if name.startswith("rem") else e.awake).tolist(), strict=True
         )

@@ -12,7 +12,8 @@ from ultradian.errors import InputError
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.training.folds import folds
 from ultradian.online.model_files import FORMAT
-from ultradian.online.rem.forecast import GATES, MEMORIES, TIMES, Curve, History
+from ultradian.online.rem.forecast import Curve
+from ultradian.online.rem.history import GATES, MEMORIES, TIMES, History
 from ultradian.online.rem.models import published
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import EPOCH_S, Species
@@ -62,7 +63,7 @@ def examples(species: Species, seen: Epochs, truth: Epochs | None = None) -> pd.
     ):
         history = history.after(stage, duration_s, species)
         if is_nrem:
-            rows.append(tuple(history.variables(species).values()))
+            rows.append(tuple(history.features(species).values()))
     table = pd.DataFrame(
         np.array(rows, float).reshape(-1, len(TIMES) + len(MEMORIES) + len(GATES)), columns=[*TIMES, *MEMORIES, *GATES]
     )

@@ -1,5 +1,6 @@
 """Propensity models: a mixture for each range of `rem_pre_s`, published or read from a model file."""
 
+from collections.abc import Sequence
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -16,6 +17,7 @@ from ultradian.stream.settings import explain
 Phase = Literal["light", "dark"]
 
 # Akhavan et al. 2026, Tables S1 to S4 (w1, mu1, sigma1, mu2, sigma2) and Table S12 (a, w, r, mu, sigma).
+# Each row is one bin of `rem_pre_s`, between two neighbouring edges.
 _RODENT_EDGES_S = (0, 30, 60, 90, 120, 150, None)
 _RODENT_TABLES = {
     "mouse-light": (
@@ -61,13 +63,16 @@ HUMAN_POOLED = HumanMixture(a=0.2922, w=0.7481, r=0.1081, mu=65.5819, sigma=16.6
 
 
 def mixture_class(species: object) -> type[HumanMixture] | type[RodentMixture]:
+    """The form of mixture that the paper uses for a species."""
     return HumanMixture if species == "human" else RodentMixture
 
 
 class ModelBin(BaseModel):
+    """The mixture for cycles whose REM bout lasted from `rem_pre_s[0]` up to, but not including, `rem_pre_s[1]`."""
+
     model_config = ConfigDict(frozen=True, allow_inf_nan=False)
 
-    rem_pre_s: tuple[float, float | None]
+    rem_pre_s: tuple[float, float | None]  # the last bin has no upper edge
     params: HumanMixture | RodentMixture
 
 
@@ -79,50 +84,71 @@ class PropensityModel(BaseModel):
     name: str
     species: Species
     bins: tuple[ModelBin, ...]
-    dark: "PropensityModel | None" = None
+    dark: "PropensityModel | None" = None  # for the dark phase, if that was fitted apart
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        edges = [item.rem_pre_s for item in self.bins]
-        joined = all(low < (high or 0) == after for (low, high), (after, _) in pairwise(edges))
-        if not edges or not joined or edges[-1][1] is not None:
+        edges = [each.rem_pre_s for each in self.bins]
+        in_order = all(low < (high or 0) == next_low for (low, high), (next_low, _) in pairwise(edges))
+        ends_open = bool(edges) and edges[-1][1] is None
+        if not (in_order and ends_open):
             raise ValueError("the bins must follow each other in order, and the last must end in null")
-        if not all(isinstance(item.params, mixture_class(self.species)) for item in self.bins):
+        if not all(isinstance(each.params, mixture_class(self.species)) for each in self.bins):
             raise ValueError(f"the params are not those of a {self.species} model")
         return self
 
     def mixture(self, rem_pre_s: float) -> Mixture:
-        """Each bin is closed below."""
-        return next(b.params for b in self.bins if b.rem_pre_s[1] is None or rem_pre_s < b.rem_pre_s[1])
+        """The distribution of NREM time after a REM bout of this length."""
+        for each in self.bins:
+            _, upper_s = each.rem_pre_s
+            if upper_s is not None and rem_pre_s < upper_s:
+                return each.params
+        return self.bins[-1].params
 
 
 @cache
 def published(species: Species, phase: Phase = "light") -> PropensityModel:
-    name = "human" if species == "human" else f"{species}-{phase}"
-    kind = mixture_class(species)
-    edges, table = (_HUMAN_EDGES_S, _HUMAN_TABLE) if name == "human" else (_RODENT_EDGES_S, _RODENT_TABLES[name])
-    bins = [
-        {"rem_pre_s": span, "params": kind(**dict(zip(kind.model_fields, row, strict=True)))}
-        for span, row in zip(pairwise(edges), table, strict=True)
-    ]
+    """The paper's model. People have one for both phases."""
+    if species == "human":
+        return _from_table("human", species, _HUMAN_EDGES_S, _HUMAN_TABLE)
+    name = f"{species}-{phase}"
+    return _from_table(name, species, _RODENT_EDGES_S, _RODENT_TABLES[name])
+
+
+def _from_table(
+    name: str, species: Species, edges_s: Sequence[int | None], table: Sequence[Sequence[float]]
+) -> PropensityModel:
+    mixture = mixture_class(species)
+    bins = []
+    for rem_pre_s, row in zip(pairwise(edges_s), table, strict=True):
+        params = dict(zip(mixture.model_fields, row, strict=True))
+        bins.append({"rem_pre_s": rem_pre_s, "params": mixture(**params)})
     return PropensityModel.model_validate({"name": name, "species": species, "bins": bins})
 
 
+def load_model(path: Path) -> PropensityModel:
+    """The model in a file that a refit wrote."""
+    content, _ = read_json(path)
+    return _parse(content, path.name, path)
+
+
 def _parse(content: dict[str, Any], name: str, path: Path) -> PropensityModel:
-    kind = mixture_class(content.get("species"))
+    species = content.get("species")
     bins = content.get("bins")
+    if isinstance(bins, list):
+        _parse_params(bins, mixture_class(species), path)
     dark = content.get("dark")
-    for number, item in enumerate(bins if isinstance(bins, list) else ()):
-        if isinstance(item, dict) and isinstance(params := item.get("params"), dict):
-            needed = {key: value for key, value in params.items() if key in kind.model_fields}
-            item["params"] = kind.parse(needed, str(path), ("bins", str(number), "params"))
     if isinstance(dark, dict):
-        content["dark"] = _parse({"species": content.get("species"), "bins": dark.get("bins")}, f"{name} (dark)", path)
+        content["dark"] = _parse({"species": species, "bins": dark.get("bins")}, f"{name} (dark)", path)
     try:
         return PropensityModel.model_validate({"name": name} | content)
     except ValidationError as error:
         raise InputError(explain(error, str(path))) from None
 
 
-def load_model(path: Path) -> PropensityModel:
-    return _parse(read_json(path)[0], path.name, path)
+def _parse_params(bins: list[Any], mixture: type[Mixture], path: Path) -> None:
+    """Turn each bin's `params` into the species' own mixture, so that an error names that mixture's key."""
+    for number, each in enumerate(bins):
+        if isinstance(each, dict) and isinstance(each.get("params"), dict):
+            needed = {key: value for key, value in each["params"].items() if key in mixture.model_fields}
+            each["params"] = mixture.parse(needed, str(path), ("bins", str(number), "params"))
