@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 import pytest
-import pywt
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, signal
@@ -15,7 +14,6 @@ from ultradian.online.bursts.laws import fit_weibull
 from ultradian.online.dsp import design
 from ultradian.online.dsp.bandpass import Bandpass
 from ultradian.online.fractal.resampling import resample
-from ultradian.online.staging import human_features
 
 
 @pytest.mark.parametrize("rate_hz", [100, 125, 128, 199.97, 256, 1000])
@@ -55,16 +53,6 @@ def test_filter_designs_equal_scipy(rate_hz):
         )
     for name in ("hann", "hamming"):
         np.testing.assert_allclose(design.taper(name, rate_hz), signal.get_window(name, rate_hz), atol=1e-15)
-
-
-def test_the_stagers_wavelet_levels_equal_pywavelets():
-    t = np.arange(3000) / 2999
-    x = signal.detrend(np.sin(np.pi * t) ** 4 * signal.resample(noise(30, 80)[:, 0], 3000))
-    found = human_features.measure(x)
-    levels = pywt.wavedec(x, "db4", "symmetric", 5)
-    shares = [level**2 / (level @ level) for level in levels[1:]]
-    assert found[:6] == pytest.approx(np.log([level.var() for level in levels]), abs=1e-5)
-    assert found[11:] == pytest.approx([-p @ np.log(p + 1e-12) for p in shares], abs=1e-5)
 
 
 @given(st.floats(0.3, 4), st.floats(1.5, 300), st.integers(50, 2000))

@@ -17,7 +17,7 @@ from ultradian.offline.training.nights import Night
 from ultradian.offline.training.stager import Scoring
 from ultradian.online.model_files import shipped
 from ultradian.online.settings import Settings
-from ultradian.online.staging import human_features
+from ultradian.online.staging import human_measures
 from ultradian.online.staging import rodent as live_rodent
 from ultradian.online.staging.decision import Decision
 from ultradian.online.staging.human import STAGES as HUMAN_STAGES
@@ -74,7 +74,7 @@ def score(eeg: Signal, conditions: Array, s: Settings) -> Staged:
             emg = piece[-1] if eeg.layout.has_emg and _alive(piece[-1], eeg.rate_hz, s) else None
             usable.append(i)
             measures.append(
-                human_features.measure(piece[0]) if is_human else live_rodent.measure(piece[0], emg, eeg.rate_hz)
+                human_measures.measure(piece[0]) if is_human else live_rodent.measure(piece[0], emg, eeg.rate_hz)
             )
     stages = np.full(len(pieces), "unscored")
     confidence = np.full(len(pieces), np.nan)

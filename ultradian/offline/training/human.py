@@ -11,11 +11,13 @@ from sklearn.neural_network import MLPClassifier
 from ultradian.offline.training.nights import Night
 from ultradian.online.model_files import shipped
 from ultradian.online.staging.human import STAGES
-from ultradian.online.staging.human_features import CENTRES_HZ, POWERS, Context
+from ultradian.online.staging.human_features import Context
+from ultradian.online.staging.human_measures import POWERS
 from ultradian.online.staging.network import Network, standardised
 from ultradian.stream.codec import Array
 
 DECISION = {"enter_rem": 0.6, "stay_in_rem": 2.5}
+CENTRES_HZ = np.array([0.8, 2.2, 4.4, 8.8, 18, 35, 1.5, 5.5, 10, 19, 36])
 _PARAMETERS = {
     "objective": "multiclass",
     "num_class": len(STAGES),
@@ -49,7 +51,7 @@ def _unlike(night: Night, rng: np.random.Generator) -> Night:
     octave = (octave - octave.mean()) / octave.std()
     filters = rng.normal(0, 0.4) * (CENTRES_HZ < 1) + rng.normal(0, 0.6) * (CENTRES_HZ > 30)
     measures = night.measures[rows]
-    measures[:, :POWERS] += rng.normal(0, 0.35) * octave + rng.normal(0, 0.15) * octave**2 + filters
+    measures[:, : len(POWERS)] += rng.normal(0, 0.35) * octave + rng.normal(0, 0.15) * octave**2 + filters
     return Night(night.subject, measures, night.stages[rows])
 
 

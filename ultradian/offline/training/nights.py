@@ -12,7 +12,7 @@ from ultradian.online.estimator import Estimator, NoState, SessionClock
 from ultradian.online.pipeline import run_recording
 from ultradian.online.registry import build_estimators
 from ultradian.online.settings import Settings
-from ultradian.online.staging import human, human_features, rodent, rodent_filter
+from ultradian.online.staging import human, human_measures, rodent, rodent_filter
 from ultradian.online.staging.epochs import EegEpoch
 from ultradian.stream.codec import Array
 from ultradian.stream.events import StageEpoch
@@ -51,7 +51,7 @@ class _Collector(Estimator[NoState]):
             self.middles_s.append(epoch.end_s - epoch.duration_s / 2)
             rate_hz = epoch.layout.rate_hz
             self.measures.append(
-                human_features.measure(epoch.eeg) if self._is_human else rodent.measure(epoch.eeg, epoch.emg, rate_hz)
+                human_measures.measure(epoch.eeg) if self._is_human else rodent.measure(epoch.eeg, epoch.emg, rate_hz)
             )
         return ()
 
@@ -89,7 +89,7 @@ def read_sleep_edf_features(folder: Path) -> Iterator[Night]:
             stages = table["y"].astype(int)
         alive = x[:, 3:24:4].min(1) > 0
         yield Night(
-            path.name[:5], human_features.describe(x[alive, 3:24:4], x[alive, 24:29], x[alive, 6:24:4]), stages[alive]
+            path.name[:5], human_measures.describe(x[alive, 3:24:4], x[alive, 24:29], x[alive, 6:24:4]), stages[alive]
         )
 
 

@@ -9,7 +9,7 @@ from scipy import ndimage
 from ultradian.offline.training.nights import Night
 from ultradian.online.model_files import shipped
 from ultradian.online.staging.rodent import LONG_BREAK_EPOCHS
-from ultradian.online.staging.rodent_filter import SIZE, STAGES, Calibration, RodentModel
+from ultradian.online.staging.rodent_filter import N_FEATURES, STAGES, Calibration, RodentModel
 from ultradian.stream.codec import Array
 
 DECISION = {"enter_rem": 0.25, "stay_in_rem": 1.5}
@@ -22,12 +22,12 @@ def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
     weight = _PRIOR_EPOCHS if adapt else 1e-6
     prior = RodentModel(shipped("rodent-stager")) if adapt else None
     means, covariances = (
-        (prior.means, prior.covariances) if prior else (np.zeros((3, SIZE)), np.array([np.eye(SIZE)] * 3))
+        (prior.means, prior.covariances) if prior else (np.zeros((3, N_FEATURES)), np.array([np.eye(N_FEATURES)] * 3))
     )
     sums = weight * means
-    counts = np.full((3, SIZE), float(weight))
+    counts = np.full((3, N_FEATURES), float(weight))
     products = weight * covariances
-    pairs = np.full((3, SIZE, SIZE), float(weight))
+    pairs = np.full((3, N_FEATURES, N_FEATURES), float(weight))
     moves = weight * prior.transitions if prior else np.full((3, 3), 0.1)
     for night in nights:
         x = night.measures[night.stages >= 0]
@@ -36,7 +36,10 @@ def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
         # Each animal's two gains are its own. The first sets the level where there is no prior.
         lead = np.where(present, x - (sums / counts)[stages], 0.0)
         if counts.max() > 1:
-            x = x - np.r_[np.full(SIZE - 1, lead[:, :-1].mean()), lead[:, -1].sum() / max(1, present[:, -1].sum())]
+            x = (
+                x
+                - np.r_[np.full(N_FEATURES - 1, lead[:, :-1].mean()), lead[:, -1].sum() / max(1, present[:, -1].sum())]
+            )
         x = np.nan_to_num(x)
         member = np.eye(3)[stages].T
         residual = (x - ((member @ x) / np.maximum(member @ present, 1))[stages]) * present

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from pydantic import Field
 
 from ultradian.stream.codec import Array
 from ultradian.stream.settings import Frozen, Positive, Share
@@ -20,24 +21,36 @@ class Guess:
     warming_up: bool
 
 
-@lru_cache(maxsize=64)
-def _columns(points: tuple[tuple[float, float], ...]) -> tuple[Array, Array]:
-    x, y = np.transpose(points).copy()
-    return x, y
-
-
 class Decision(Frozen):
-    """One false REM epoch resets the NREM count, so REM's odds are weighed by whether a bout is under way."""
+    """The part of a model file that turns probabilities into a stage.
 
-    enter_rem: Positive
-    stay_in_rem: Positive
-    confidence: tuple[tuple[Share, float], ...] = ((1e-9, 0.0), (1.0, 1.0))  # (probability, how often it was right)
+    One false REM epoch resets the NREM time behind propensity. So REM is made harder to enter than to stay in.
+    """
+
+    enter_rem: Positive = Field(description="Multiplies the probability of REM after an epoch of another stage.")
+    stay_in_rem: Positive = Field(description="Multiplies the probability of REM after an epoch of REM.")
+    confidence: tuple[tuple[Share, float], ...] = Field(
+        default=((1e-9, 0.0), (1.0, 1.0)),
+        description="The calibration curve: pairs of a probability and the share of such epochs that were right.",
+    )
 
     def choose(self, probabilities: Array, in_rem: bool) -> int:
-        """REM is the last class."""
-        other = int(probabilities[:-1].argmax())
+        """The position of the chosen stage in `probabilities`, where REM is last."""
+        rem = len(probabilities) - 1
+        best_other = int(probabilities[:rem].argmax())
         weight = self.stay_in_rem if in_rem else self.enter_rem
-        return len(probabilities) - 1 if weight * probabilities[-1] > probabilities[other] else other
+        if weight * probabilities[rem] > probabilities[best_other]:
+            return rem
+        return best_other
 
     def calibrated(self, probability: float) -> float:
-        return min(1.0, max(0.0, float(np.interp(probability, *_columns(self.confidence)))))
+        """How often a stage chosen with this probability agrees with a scorer."""
+        probabilities, shares_right = _as_arrays(self.confidence)
+        confidence = float(np.interp(probability, probabilities, shares_right))
+        return min(1.0, max(0.0, confidence))
+
+
+@lru_cache(maxsize=64)
+def _as_arrays(points: tuple[tuple[float, float], ...]) -> tuple[Array, Array]:
+    x, y = np.transpose(points).copy()
+    return x, y

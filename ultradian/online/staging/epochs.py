@@ -17,7 +17,7 @@ from ultradian.stream.packets import Layout
 
 @dataclass(frozen=True, slots=True)
 class EegEpoch:
-    """`eeg` is None in an epoch that cannot be scored, and `emg` where there is no usable one."""
+    """One epoch's samples. `eeg` is None if it cannot be scored, and `emg` if there is no usable EMG."""
 
     end_s: float
     duration_s: float
@@ -27,14 +27,16 @@ class EegEpoch:
 
 
 class EpochState(msgspec.Struct):
+    """The samples of the epoch in progress, and what the quality check found in them."""
+
     layout: Layout | None = None
-    next: int = 0
+    epoch: int = msgspec.field(default=0, name="next")  # the number of the epoch in progress
     buffer: SampleBuffer = msgspec.field(default_factory=SampleBuffer, name="tape")
-    bad: dict[int, str] = {}  # the lead's windows that are not ok, by number
+    faults: dict[int, str] = msgspec.field(default_factory=dict, name="bad")  # of the lead, by window number
 
 
 class EpochCutter(Estimator[EpochState]):
-    """Movement belongs to wake, so artefacts spoil an epoch only if they fill half of it. Any other fault does."""
+    """Makes an `EegEpoch` of every `epoch_s` of signal, and leaves out the samples of those that cannot be scored."""
 
     reads = (Windows, EegBlock)
     can_wait = True
@@ -46,42 +48,76 @@ class EpochCutter(Estimator[EpochState]):
         self.state = EpochState()
 
     def update(self, event: Windows | EegBlock) -> Iterator[EegEpoch]:
-        state = self.state
-        layout = event.layout
         if isinstance(event, Windows):
-            for number, condition in enumerate(event.lead_conditions, event.first):
-                if condition not in ("ok", "missing"):
-                    state.bad[number] = condition
+            self._note_faults(event)
             return
-        if layout != state.layout:
-            state.layout = layout
-            state.buffer = SampleBuffer(1 + layout.has_emg)
-        is_all = len(event.values) == state.buffer.channels
-        state.buffer.write(event.first, event.values if is_all else event.values[[0, -1][: state.buffer.channels]])
-        first = state.next
-        while (stop := first_sample_at((state.next + 1) * self._epoch_s, layout.rate_hz)) <= event.stop:
-            rows = self._usable(first_sample_at(state.next * self._epoch_s, layout.rate_hz), stop, layout.rate_hz)
-            state.next += 1
-            yield EegEpoch(event.origin_s + state.next * self._epoch_s, self._epoch_s, layout, *rows)
-        if state.next > first:
-            state.buffer.forget(first_sample_at(state.next * self._epoch_s, layout.rate_hz))
-            state.bad = {n: c for n, c in state.bad.items() if n * self._window_s >= state.next * self._epoch_s - 1e-6}
-
-    def _usable(self, start: int, stop: int, rate_hz: float) -> tuple[Array | None, Array | None]:
         state = self.state
-        per_epoch = self._epoch_s / self._window_s
-        inside = range(math.ceil(state.next * per_epoch - 1e-9), math.floor((state.next + 1) * per_epoch + 1e-9))
-        faults = [state.bad[number] for number in inside if number in state.bad]
-        spoilt = faults and (set(faults) != {"artefact"} or 2 * len(faults) >= len(inside))
-        if spoilt or not state.buffer.has(start, stop):
-            return None, None
-        rows = [row if self._is_alive(row, rate_hz) else None for row in state.buffer.read(start, stop)]
-        return rows[0], rows[1] if len(rows) > 1 else None
+        rate_hz = event.layout.rate_hz
+        self._store(event)
+        first_epoch = state.epoch
+        while first_sample_at((state.epoch + 1) * self._epoch_s, rate_hz) <= event.stop:
+            eeg, emg = self._usable_samples(rate_hz)
+            state.epoch += 1
+            yield EegEpoch(event.origin_s + state.epoch * self._epoch_s, self._epoch_s, event.layout, eeg, emg)
+        if state.epoch > first_epoch:
+            self._forget_before(state.epoch * self._epoch_s, rate_hz)
 
-    def _is_alive(self, x: Array, rate_hz: float) -> bool:
-        same = x[1:] == x[:-1]
-        stuck = max(2, self._flat_s * rate_hz) - 1
-        repeats = np.count_nonzero(same)
-        if math.isnan(x @ x) or repeats == len(same):
+    def _note_faults(self, windows: Windows) -> None:
+        for number, condition in enumerate(windows.lead_conditions, windows.first):
+            if condition not in ("ok", "missing"):
+                self.state.faults[number] = condition
+
+    def _store(self, block: EegBlock) -> None:
+        """Keep the lead, which is the block's first row, and the EMG, which is its last."""
+        state = self.state
+        if block.layout != state.layout:
+            state.layout = block.layout
+            state.buffer = SampleBuffer(2 if block.layout.has_emg else 1)
+        values = block.values
+        if len(values) != state.buffer.channels:
+            rows = [0, -1] if block.layout.has_emg else [0]
+            values = values[rows]
+        state.buffer.write(block.first, values)
+
+    def _forget_before(self, start_s: float, rate_hz: float) -> None:
+        state = self.state
+        state.buffer.forget(first_sample_at(start_s, rate_hz))
+        state.faults = {
+            number: condition for number, condition in state.faults.items() if number * self._window_s >= start_s - 1e-6
+        }
+
+    def _usable_samples(self, rate_hz: float) -> tuple[Array | None, Array | None]:
+        """The EEG and the EMG of the epoch in progress, each None if it is absent or cannot be used."""
+        state = self.state
+        start = first_sample_at(state.epoch * self._epoch_s, rate_hz)
+        stop = first_sample_at((state.epoch + 1) * self._epoch_s, rate_hz)
+        if self._is_spoilt() or not state.buffer.has(start, stop):
+            return None, None
+        rows = state.buffer.read(start, stop)
+        eeg = rows[0] if self._is_alive(rows[0], rate_hz) else None
+        emg = rows[1] if len(rows) > 1 and self._is_alive(rows[1], rate_hz) else None
+        return eeg, emg
+
+    def _is_spoilt(self) -> bool:
+        """Movement belongs to wake, so artefacts spoil an epoch only if they fill half of it. Any other fault does."""
+        state = self.state
+        windows_per_epoch = self._epoch_s / self._window_s
+        first_window = math.ceil(state.epoch * windows_per_epoch - 1e-9)
+        stop_window = math.floor((state.epoch + 1) * windows_per_epoch + 1e-9)
+        windows = range(first_window, stop_window)
+        faults = [state.faults[number] for number in windows if number in state.faults]
+        if not faults:
             return False
-        return bool(repeats < stuck or all(stop - start < stuck for start, stop in runs(same)))
+        return set(faults) != {"artefact"} or len(faults) >= len(windows) / 2
+
+    def _is_alive(self, samples: Array, rate_hz: float) -> bool:
+        """Whether no sample is missing, and no value is held for `flat_s` or for the whole epoch."""
+        is_repeat = samples[1:] == samples[:-1]
+        repeats = np.count_nonzero(is_repeat)
+        has_nan = math.isnan(samples @ samples)
+        if has_nan or repeats == len(is_repeat):
+            return False
+        flat_repeats = max(2, self._flat_s * rate_hz) - 1
+        if repeats < flat_repeats:
+            return True
+        return all(stop - start < flat_repeats for start, stop in runs(is_repeat))

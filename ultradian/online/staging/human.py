@@ -9,43 +9,54 @@ import numpy as np
 from ultradian.online.estimator import Estimator
 from ultradian.online.staging.decision import Decision, Guess
 from ultradian.online.staging.epochs import EegEpoch
-from ultradian.online.staging.human_features import Context, measure
+from ultradian.online.staging.human_features import STAGES as STAGES
+from ultradian.online.staging.human_features import Context
+from ultradian.online.staging.human_measures import MEASURES, measure
 from ultradian.online.staging.network import Network
 from ultradian.online.staging.trees import Trees
 from ultradian.stream.codec import Array
 from ultradian.stream.stage_names import UNSCORED
 
-STAGES = ("W", "N1", "N2", "N3", "REM")
-_WARM_UP_EPOCHS = 20
+_WARM_UP_EPOCHS = 20  # 10 min
 
 
 class HumanModel:
+    """The content of a model file, ready to predict."""
+
     def __init__(self, content: Mapping[str, Any]) -> None:
         self.first = Trees(content["first"])
         self.second = Trees(content["second"])
         self.network = Network(content["network"])
         self.decision = Decision.model_validate(content["decision"])
-        if self.probabilities(np.zeros((1, 16)), Context()).shape != (1, len(STAGES)):
+        # A trial epoch shows now, and not in the middle of a night, whether the parts fit each other.
+        trial = self.probabilities(np.zeros((1, len(MEASURES))), Context())
+        if trial.shape != (1, len(STAGES)):
             raise ValueError("it does not have five stages")
 
     def probabilities(self, measures: Array, context: Context) -> Array:
-        first = context.first_features(measures)
-        second = context.second_features(measures, first, self.first.predict(first))
-        return self.network.combined(second, self.second.predict(second))
+        """The probability of each of `STAGES`, with one row an epoch. The epochs become part of `context`."""
+        first_features = context.first_features(measures)
+        first_probabilities = self.first.predict(first_features)
+        second_features = context.second_features(measures, first_features, first_probabilities)
+        return self.network.combined(second_features, self.second.predict(second_features))
 
 
 class HumanState(msgspec.Struct):
-    lead: tuple[str, str | None] | None = None
+    """What the stager remembers. Another lead starts it afresh, since its powers cannot be compared."""
+
+    lead: tuple[str, str | None] | None = None  # the channel's name and unit
     context: Context = msgspec.field(default_factory=Context)
     in_rem: bool = False
 
 
 class HumanStager(Estimator[HumanState]):
+    """Scores each 30 s epoch as W, N1, N2, N3 or REM, from that epoch and those before it."""
+
     reads = (EegEpoch,)
     can_wait = True
 
     def __init__(self, model: Callable[[], HumanModel]) -> None:
-        self._model = model  # loaded with the first epoch, since many subjects never send EEG
+        self._load_model = model  # called with the first epoch, since many subjects never send EEG
         self.state = HumanState()
 
     def update(self, epoch: EegEpoch) -> Iterator[Guess]:
@@ -56,10 +67,11 @@ class HumanStager(Estimator[HumanState]):
         stage = UNSCORED
         confidence = None
         if epoch.eeg is not None:
-            model = self._model()
+            model = self._load_model()
             (probabilities,) = model.probabilities(measure(epoch.eeg)[None], state.context)
             choice = model.decision.choose(probabilities, state.in_rem)
             stage = STAGES[choice]
             confidence = model.decision.calibrated(probabilities[choice])
         state.in_rem = stage == "REM"
-        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, state.context.epochs <= _WARM_UP_EPOCHS)
+        warming_up = state.context.epochs <= _WARM_UP_EPOCHS
+        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, warming_up)

@@ -1,170 +1,213 @@
-"""What the human stager sees: an epoch's spectrum, set against the subject's own past. None depends on gain."""
+"""What the human stager's two models see: an epoch's measures, set against the subject's own past.
 
-from functools import lru_cache
+`human_measures` defines the names A5, D5 to D1, delta to gamma, and the entropies. Its powers are logarithms, and every
+feature made from them is a difference, so none depends on the amplifier's gain. The features are our own. A model file
+knows them by position alone, so their order is a stored format.
+"""
+
+from dataclasses import dataclass
+from functools import cache
 
 import msgspec
 import numpy as np
-import pywt
 
-from ultradian.online.dsp import design
 from ultradian.online.dsp.compiled import kernel
-from ultradian.online.dsp.spectrum import mean_powers
+from ultradian.online.staging.human_measures import ENTROPIES, MEASURES, POWERS, WAVELET_LEVELS
 from ultradian.stream.codec import Array
 
-POWERS = 11  # an epoch's first columns are log powers: wavelet levels A5, D5 to D1, then five bands
-CENTRES_HZ = np.array([0.8, 2.2, 4.4, 8.8, 18, 35, 1.5, 5.5, 10, 19, 36])
-_LEVEL_SIZES = np.array([100, 100, 194, 381, 755, 1503])
-_BANDS_HZ = ((0.5, 4), (4, 8), (8, 13), (13, 30), (30, 45))
-_HZ = np.arange(101) / 2
-_IN_BAND = np.array([(low <= _HZ) & (high >= _HZ) for low, high in _BANDS_HZ], float).T
-_SEGMENTS = np.arange(0, 3001, 100)[:, None] + np.arange(200)
-_TAPER = design.taper("hann", 200)
-_TREND = np.linalg.qr(np.vander(np.arange(3000.0), 2))[0].T.copy()
-_LEVEL_STARTS = _LEVEL_SIZES.cumsum() - _LEVEL_SIZES
-_DETAILS = [(int(start), int(start + size)) for start, size in zip(_LEVEL_STARTS, _LEVEL_SIZES, strict=True)][:0:-1]
-_LOW, _HIGH = (np.array(taps[::-1]) for taps in pywt.Wavelet("db4").filter_bank[:2])
+STAGES = ("W", "N1", "N2", "N3", "REM")
+
+RATIOS = ("D1/D2", "alpha/beta", "D3/D2", "theta/alpha", "delta/beta", "D5/D4", "A5/D5", "D3/alpha")
+_NUMERATORS = tuple(ratio.split("/")[0] for ratio in RATIOS)
+_DENOMINATORS = tuple(ratio.split("/")[1] for ratio in RATIOS)
+_MAIN_RATIOS = ("D1/D2", "alpha/beta", "D3/D2", "theta/alpha")
+_MAIN_POWERS = (*WAVELET_LEVELS, "alpha", "beta")
+
+# What is compared with the subject's own percentiles.
+_TRACKED = (*_MAIN_POWERS, *_MAIN_RATIOS, "delta/beta")
+_HISTORY_EPOCHS = 960  # 8 h
+_QUANTILES = np.array([0.1, 0.5, 0.9])
+_EARLY_EPOCHS = 40  # for so long, the percentiles are renewed at every epoch
+_REFRESH_EPOCHS = 10  # and after that, this often
+
+# What is compared with the subject's own wake and N2.
+_STAGE_MARKERS = (*WAVELET_LEVELS, "alpha", *_MAIN_RATIOS, "D4 entropy", "D3 entropy")
+_SMOOTHED_MARKERS = ("D4", "D3", "D2", "D1", "alpha", "D1/D2", "alpha/beta")
+
+# Weights of the newest epoch in exponential means. Each mean remembers about 1 / weight epochs.
+_FAST = 0.4
+_MEDIUM = 0.1
+_SLOW = 0.025
+_PROBABILITY_WEIGHTS = (0.3, 0.08, 0.02, 0.004)
+_STAGE_MEAN_WEIGHT = 0.002
+_STAGE_MEAN_PRIOR = 0.006  # as three sure epochs: a distance stays near 0 until its stage has been seen
+
 _DIGITS = 6  # trees split at exactly 0, where rounding error would otherwise pick the side
-_HISTORY_EPOCHS = 960
-_REFRESH_EPOCHS = 10
-_EARLY_EPOCHS = 40
 
 
-def _pick(x: Array, *columns: int) -> Array:
-    return x.take(_indices(columns), 1)
+@dataclass(slots=True)
+class Table:
+    """An array with one row an epoch, whose columns are taken by name: `table["alpha", "beta"]`."""
+
+    names: tuple[str, ...]
+    values: Array
+
+    def __getitem__(self, wanted: tuple[str, ...]) -> Array:
+        return self.values.take(_positions(self.names, wanted), axis=1)
 
 
-_indices = lru_cache(maxsize=None)(np.array)
+@cache
+def _positions(names: tuple[str, ...], wanted: tuple[str, ...]) -> Array:
+    return np.array([names.index(name) for name in wanted])
 
 
-def _joined(*parts: Array) -> Array:
-    return np.concatenate(parts, 1)
+def _side_by_side(*parts: Array) -> Array:
+    return np.concatenate(parts, axis=1)
 
 
-def describe(variances: Array, shares: Array, entropies: Array) -> Array:
-    """Epochs' 16 numbers, from wavelet variances, band shares and the entropies of the detail levels."""
-    total = (variances @ _LEVEL_SIZES)[:, None]
-    return _joined(np.log(variances + 1e-12 * total), np.log((shares + 1e-9) * total), entropies)
-
-
-@kernel
-def _halve(x: Array, low: Array, high: Array, padded: Array, smooth: Array, detail: Array) -> None:
-    """One level of the wavelet transform, with the signal mirrored at its ends, as PyWavelets' `symmetric` mode."""
-    n = len(x)
-    for i in range(n):
-        padded[6 + i] = x[i]
-    for i in range(6):
-        padded[5 - i] = x[i]
-    for i in range(7):
-        padded[n + 6 + i] = x[n - 1 - i]
-    for i in range(len(smooth)):
-        a = d = 0.0
-        for k in range(8):
-            a = a + low[k] * padded[2 * i + k]
-            d = d + high[k] * padded[2 * i + k]
-        smooth[i] = a
-        detail[i] = d
-
-
-def measure(eeg: Array) -> Array:
-    """One 30 s epoch at any rate, measured as the training data were: at 100 Hz, with a db4 wavelet."""
-    first = eeg[0]
-    rise = eeg[-1] - eeg[0]
-    spectrum = np.fft.rfft(eeg - first - rise * _unit_ramp(len(eeg)))[:1455]  # up to 48.5 Hz, below the mains
-    padded = np.zeros(3200)
-    x = np.fft.irfft(spectrum * (3000 / len(eeg)), 3000, out=padded[100:-100])
-    x -= (_TREND @ x) @ _TREND
-    power = mean_powers(padded[_SEGMENTS] * _TAPER, 1, len(_HZ))
-    levels = np.empty(_LEVEL_SIZES.sum())
-    room = np.empty(3013)
-    for start, stop in _DETAILS:
-        _halve(x, _LOW, _HIGH, room, x := np.empty(stop - start), levels[start:stop])
-    levels[: len(x)] = x
-    means = np.add.reduceat(levels, _LEVEL_STARTS) / _LEVEL_SIZES
-    squares = levels * levels
-    energies = np.add.reduceat(squares, _LEVEL_STARTS)
-    shares = squares / (energies + 1e-300).repeat(_LEVEL_SIZES)
-    entropies = -np.add.reduceat(shares * np.log(shares + 1e-12), _LEVEL_STARTS)[1:]
-    variances = energies / _LEVEL_SIZES - means * means + 1e-200
-    return describe(variances[None], power @ _IN_BAND / (power.sum() + 1e-300), entropies[None])[0]
-
-
-@lru_cache(maxsize=64)
-def _unit_ramp(length: int) -> Array:
-    return np.linspace(0, 1, length)
+def _with_ratios(measures: Array) -> Table:
+    """The measures, and the logarithm of each of `RATIOS`."""
+    measured = Table(MEASURES, measures)
+    ratios = measured[_NUMERATORS] - measured[_DENOMINATORS]
+    return Table(MEASURES + RATIOS, _side_by_side(measures, ratios))
 
 
 @kernel
-def _forget(x: Array, weight: float, memory: Array, out: Array) -> None:
-    for row in range(len(x)):
-        for i in range(x.shape[1]):
-            out[row, i] = weight * x[row, i] + memory[0, i]
-            memory[0, i] = (1 - weight) * out[row, i]
+def _exponential_mean(values: Array, weight: float, memory: Array, out: Array) -> None:
+    """y[t] = weight * x[t] + (1 - weight) * y[t - 1], down each column. `memory` holds the second term."""
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            out[row, column] = weight * values[row, column] + memory[0, column]
+            memory[0, column] = (1 - weight) * out[row, column]
 
 
 class Context(msgspec.Struct):
-    """The subject's past. Both methods take one row an epoch, and give the same for any split of the rows."""
+    """The subject's past. Its methods take one row an epoch, and give the same features for any split of the rows."""
 
     epochs: int = 0
-    history: Array | None = None
-    quantiles: Array | None = None
-    memories: dict[str, Array] = {}
+    history: Array | None = None  # the tracked measures of the last 8 h
+    quantiles: Array | None = None  # of that history, when they were last renewed
+    memories: dict[str, Array] = {}  # of each running mean and each previous value, by name
 
-    def _smooth(self, name: str, x: Array, weight: float, from_zero: bool = False) -> Array:
+    def first_features(self, measures: Array) -> Array:
+        """The 104 features of the first model.
+
+        ==  ===================  ===============================================================================
+        11  relative             Each of `POWERS` over the sum of theta, alpha and beta
+         8  ratios               `RATIOS`
+         5  entropies            `ENTROPIES`
+        13  from_median          The wavelet levels, alpha, beta and five ratios, less their median over 8 h
+         6  from_low             D5 to D1 and beta, less their 10th percentile over 8 h
+         4  from_high            D5, D4, D3 and D1, less their 90th percentile
+         4  spread               The same four, from the 10th to the 90th percentile
+        18  fast                 The running mean of `core`, over about a minute
+        18  medium               The same over about 5 min
+         8  change               `powers_from_median`, less that of the previous epoch
+         8  from_slow            `powers_from_median`, less its running mean over about 20 min
+         1  epochs_seen          How many epochs the percentiles rest on, up to 40
+        ==  ===================  ===============================================================================
+        """
+        epoch = _with_ratios(measures)
+        epochs_seen = np.minimum(np.arange(self.epochs, self.epochs + len(measures)), _EARLY_EPOCHS)
+        reference_power = np.logaddexp.reduce(epoch["theta", "alpha", "beta"], axis=1, keepdims=True)
+        relative = Table(POWERS, epoch[POWERS] - reference_power)
+
+        tracked = epoch[_TRACKED]
+        low, median, high = self._running_quantiles(tracked)
+        from_median = Table(_TRACKED, tracked - median)
+        from_low = Table(_TRACKED, tracked - low)
+        from_high = Table(_TRACKED, tracked - high)
+        spread = Table(_TRACKED, high - low)
+
+        powers_from_median = from_median[_MAIN_POWERS]
+        core = _side_by_side(
+            relative["D1", "delta", "theta"],
+            epoch[_MAIN_RATIOS],
+            epoch["D4 entropy", "D3 entropy", "D1 entropy"],
+            powers_from_median,
+        )
+        fast = self._running_mean("fast", core, _FAST)
+        medium = self._running_mean("medium", core, _MEDIUM)
+        change = core - self._previous("core", core)
+        from_slow = core - self._running_mean("slow", core, _SLOW)
+        powers = slice(-len(_MAIN_POWERS), None)  # where `powers_from_median` lies in `core`
+
+        features = _side_by_side(
+            relative.values,
+            epoch[RATIOS],
+            epoch[ENTROPIES],
+            from_median.values,
+            from_low["D5", "D4", "D3", "D2", "D1", "beta"],
+            from_high["D5", "D4", "D3", "D1"],
+            spread["D5", "D4", "D3", "D1"],
+            fast,
+            medium,
+            change[:, powers],
+            from_slow[:, powers],
+            epochs_seen[:, None],
+        )
+        return features.round(_DIGITS)
+
+    def second_features(self, measures: Array, first_features: Array, probabilities: Array) -> Array:
+        """The 174 features of the second model and the network. `probabilities` are the first model's.
+
+        ===  ===================================================================================================
+        104  The first model's features
+          5  Its probability of each of `STAGES`
+          5  The same for the previous epoch
+         20  Their running means over about 2 min, 6 min, 25 min and 2 h
+         13  The wavelet levels, alpha, four ratios and two entropies, less their mean in this subject's wake
+          7  The running mean of seven of those distances, over about a minute
+         20  The same 13 and 7 for this subject's N2
+        ===  ===================================================================================================
+        """
+        parts = [first_features, probabilities, self._previous("guess", probabilities)]
+        for weight in _PROBABILITY_WEIGHTS:
+            parts.append(self._running_mean(f"guess {weight}", probabilities, weight, from_zero=True))
+
+        markers = _with_ratios(measures)[_STAGE_MARKERS]
+        for stage in (STAGES.index("W"), STAGES.index("N2")):
+            distances = Table(_STAGE_MARKERS, self._distances_from_stage(stage, markers, probabilities))
+            parts.append(distances.values)
+            parts.append(self._running_mean(f"distance {stage}", distances[_SMOOTHED_MARKERS], _FAST))
+        return _side_by_side(*parts).round(_DIGITS)
+
+    def _distances_from_stage(self, stage: int, markers: Array, probabilities: Array) -> Array:
+        """Each marker less its running mean in one stage. An epoch counts by its squared probability of that stage."""
+        weight = probabilities[:, stage, None] ** 2
+        weighted = _side_by_side(weight, weight * markers)
+        sums = self._running_mean(f"anchor {stage}", weighted, _STAGE_MEAN_WEIGHT, from_zero=True)
+        total_weight = sums[:, :1]
+        marker_sums = sums[:, 1:]
+        return (markers * total_weight - marker_sums) / (total_weight + _STAGE_MEAN_PRIOR)
+
+    def _running_mean(self, name: str, values: Array, weight: float, from_zero: bool = False) -> Array:
+        """An exponential mean that goes on from call to call. It starts at the first value, or `from_zero`."""
         if name not in self.memories:
-            self.memories[name] = np.ascontiguousarray((1 - weight) * x[:1] * (not from_zero))
-        _forget(np.ascontiguousarray(x), weight, self.memories[name], y := np.empty(x.shape))
-        return y
+            start = np.zeros_like(values[:1]) if from_zero else values[:1]
+            self.memories[name] = np.ascontiguousarray((1 - weight) * start)
+        means = np.empty(values.shape)
+        _exponential_mean(np.ascontiguousarray(values), weight, self.memories[name], means)
+        return means
 
-    def _previous(self, name: str, x: Array) -> Array:
-        before = self.memories.get(name, x[:1])
-        self.memories[name] = x[-1:].copy()
-        return np.concatenate((before, x[:-1]))
+    def _previous(self, name: str, values: Array) -> Array:
+        """The values one epoch earlier. The first epoch of all stands in for the one before it."""
+        before = self.memories.get(name, values[:1])
+        self.memories[name] = values[-1:].copy()
+        return np.concatenate((before, values[:-1]))
 
-    def _running_quantiles(self, levels: Array) -> Array:
-        """The 10th, 50th and 90th percentile of the last 8 h, as (which, epoch, column)."""
-        known = levels if self.history is None else np.concatenate((self.history, levels))
-        result = np.empty((3, *levels.shape))
-        for row in range(len(levels)):
+    def _running_quantiles(self, values: Array) -> Array:
+        """The 10th, 50th and 90th percentile of the 8 h up to each epoch, as (percentile, epoch, column)."""
+        known = values if self.history is None else np.concatenate((self.history, values))
+        earlier = len(known) - len(values)
+        result = np.empty((len(_QUANTILES), *values.shape))
+        for row in range(len(values)):
             self.epochs += 1
             if self.epochs <= _EARLY_EPOCHS or self.epochs % _REFRESH_EPOCHS == 0:
-                ordered = np.sort(known[: len(known) - len(levels) + row + 1][-_HISTORY_EPOCHS:], 0)
-                self.quantiles = ordered[np.rint(np.array([0.1, 0.5, 0.9]) * (len(ordered) - 1)).astype(int)]
+                so_far = known[: earlier + row + 1]
+                ordered = np.sort(so_far[-_HISTORY_EPOCHS:], axis=0)
+                ranks = np.rint(_QUANTILES * (len(ordered) - 1)).astype(int)
+                self.quantiles = ordered[ranks]
             result[:, row] = self.quantiles
         self.history = known[-_HISTORY_EPOCHS:]
         return result
-
-    def first_features(self, measures: Array) -> Array:
-        p = measures[:, :POWERS]
-        entropies = measures[:, POWERS:]
-        shares = p - np.logaddexp.reduce(p[:, 7:10], 1, keepdims=True)
-        ratios = _pick(p, 5, 8, 3, 7, 6, 1, 0, 3) - _pick(p, 4, 9, 4, 8, 9, 2, 1, 8)
-        levels = _joined(p[:, :6], p[:, 8:10], ratios[:, :5])
-        ages = np.minimum(np.arange(self.epochs, self.epochs + len(p)), _EARLY_EPOCHS)
-        low, middle, high = self._running_quantiles(levels)
-        relative = levels - middle
-        core = _joined(shares[:, 5:8], ratios[:, :4], _pick(entropies, 1, 2, 4), relative[:, :8])
-        parts = (
-            *(shares, ratios, entropies, relative),
-            _pick(levels - low, 1, 2, 3, 4, 5, 7),
-            _pick(levels - high, 1, 2, 3, 5),
-            _pick(high - low, 1, 2, 3, 5),
-            self._smooth("fast", core, 0.4),
-            self._smooth("medium", core, 0.1),
-            (core - self._previous("core", core))[:, 10:],
-            (core - self._smooth("slow", core, 0.025))[:, 10:],
-            ages[:, None],
-        )
-        return _joined(*parts).round(_DIGITS)
-
-    def second_features(self, measures: Array, first: Array, guess: Array) -> Array:
-        """Adds the course of the first model's guesses, and the distance from this subject's own wake and N2."""
-        parts = [first, guess, self._previous("guess", guess)]
-        parts += [self._smooth(f"guess {weight}", guess, weight, True) for weight in (0.3, 0.08, 0.02, 0.004)]
-        p = measures[:, :POWERS]
-        marks = _joined(p[:, :6], p[:, 8:9], _pick(p, 5, 8, 3, 7) - _pick(p, 4, 9, 4, 8), measures[:, 12:14])
-        for stage in (0, 2):
-            weight = guess[:, stage : stage + 1] ** 2
-            sums = self._smooth(f"anchor {stage}", _joined(weight, weight * marks), 0.002, True)
-            distance = (marks * sums[:, :1] - sums[:, 1:]) / (sums[:, :1] + 0.006)
-            parts += [distance, self._smooth(f"distance {stage}", distance[:, 2:9], 0.4)]
-        return _joined(*parts).round(_DIGITS)

@@ -13,21 +13,23 @@ from ultradian.online.staging.rodent_filter import RodentModel
 
 @lru_cache(maxsize=32)
 def stager_model(species: str, file: ModelFile | None) -> Any:
+    """The `HumanModel` or `RodentModel` in `file`, or else the shipped one. Mice and rats can share a model."""
     is_human = species == "human"
+    model_class = HumanModel if is_human else RodentModel
     if file is None:
-        return HumanModel(shipped("human-stager")) if is_human else RodentModel(shipped("rodent-stager"))
+        return model_class(shipped("human-stager" if is_human else "rodent-stager"))
     content = file.content()
-    if (content.get("species") == "human") != is_human:
-        raise InputError(
-            f"the stager {file.name} is for species {content.get('species')}, and the subject is {species}"
-        )
+    trained_on = content.get("species")
+    if (trained_on == "human") != is_human:
+        raise InputError(f"the stager {file.name} is for species {trained_on}, and the subject is {species}")
     try:
-        return HumanModel(content) if is_human else RodentModel(content)
+        return model_class(content)
     except (ValueError, LookupError, TypeError, ArithmeticError) as error:
         raise InputError(f"the stager {file.name} is damaged ({error!r:.100}). Train it again") from None
 
 
 def build_stager(species: str, file: ModelFile | None) -> Estimator[Any]:
+    """The estimator that scores this species' epochs."""
     if species == "human":
         return HumanStager(lambda: stager_model(species, file))
     return RodentStager(stager_model(species, file))

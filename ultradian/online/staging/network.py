@@ -1,26 +1,40 @@
 """A network with one hidden layer. It errs where the trees do not, so the two together score better than either."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from ultradian.stream.codec import Array
 
+_LIMIT_SD = 4
 
-def standardised(rows: Array, centre: Array, spread: Array) -> Array:
-    """Held within 4 SD, since a network, unlike a tree, runs on beyond what it has seen."""
-    return np.minimum(np.maximum((rows - centre) / spread, -4), 4)
+
+def standardised(features: Array, centre: Array, spread: Array) -> Array:
+    """Z-scores, held within 4 SD because a network, unlike a tree, extrapolates beyond what it has seen."""
+    scores = (features - centre) / spread
+    return np.minimum(np.maximum(scores, -_LIMIT_SD), _LIMIT_SD)
+
+
+def _matrix(lines: Sequence[str]) -> Array:
+    return np.array([line.split() for line in lines], float)
 
 
 class Network:
-    def __init__(self, content: Mapping[str, Any]) -> None:
-        self._arrays = {name: np.array([row.split() for row in rows], float) for name, rows in content.items()}
+    """A perceptron with rectified linear units. The model file holds each matrix as lines of numbers."""
 
-    def combined(self, rows: Array, trees: Array) -> Array:
-        """The geometric mean of its own probabilities and those of the `trees`."""
-        a = self._arrays
-        hidden = np.maximum(standardised(rows, a["centre"], a["spread"]) @ a["hidden"] + a["hidden_bias"], 0)
-        scores = hidden @ a["output"] + a["output_bias"]
-        odds = np.sqrt(np.exp(scores - scores.max(1, keepdims=True)) * trees)
-        return odds / odds.sum(1, keepdims=True)
+    def __init__(self, content: Mapping[str, Sequence[str]]) -> None:
+        self._centre = _matrix(content["centre"])
+        self._spread = _matrix(content["spread"])
+        self._hidden_weights = _matrix(content["hidden"])
+        self._hidden_bias = _matrix(content["hidden_bias"])
+        self._output_weights = _matrix(content["output"])
+        self._output_bias = _matrix(content["output_bias"])
+
+    def combined(self, features: Array, tree_probabilities: Array) -> Array:
+        """The geometric mean of the network's probabilities and the trees', with one row an epoch."""
+        inputs = standardised(features, self._centre, self._spread)
+        hidden = np.maximum(inputs @ self._hidden_weights + self._hidden_bias, 0)
+        scores = hidden @ self._output_weights + self._output_bias
+        own_odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        odds = np.sqrt(own_odds * tree_probabilities)
+        return odds / odds.sum(axis=1, keepdims=True)

@@ -10,38 +10,58 @@ from ultradian.online.dsp.spectrum import welch
 from ultradian.online.estimator import Estimator
 from ultradian.online.staging.decision import Guess
 from ultradian.online.staging.epochs import EegEpoch
-from ultradian.online.staging.rodent_filter import BANDS_HZ, STAGES, Calibration, RodentModel
+from ultradian.online.staging.rodent_filter import BANDS_HZ, EEG, EMG, FEATURES, STAGES, Calibration, RodentModel
 from ultradian.stream.codec import Array
 from ultradian.stream.stage_names import UNSCORED
 
-_HZ = np.arange(201) / 2
-_EMG = 1.0 * ((_HZ >= 10) & (np.abs(_HZ - 50) > 2) & (np.abs(_HZ - 60) > 2) & (_HZ < 98))
-LONG_BREAK_EPOCHS = 75
+LONG_BREAK_EPOCHS = 75  # 5 min: after so many unscored epochs, the animal may have been unplugged
 
-
-@lru_cache(maxsize=64)
-def _band_sums(bins: int) -> Array:
-    return np.array([(low <= _HZ) & (high > _HZ) for low, high in BANDS_HZ], float)[:, :bins]
+_SEGMENT_S = 2
+_FREQUENCIES_HZ = np.arange(201) / _SEGMENT_S
+_NEAR_MAINS = (np.abs(_FREQUENCIES_HZ - 50) <= 2) | (np.abs(_FREQUENCIES_HZ - 60) <= 2)
+_IN_EMG_BAND = ((_FREQUENCIES_HZ >= 10) & (_FREQUENCIES_HZ < 98) & ~_NEAR_MAINS).astype(float)
 
 
 def measure(eeg: Array, emg: Array | None, rate_hz: float) -> Array:
-    """Log power in each EEG band, and in the EMG above 10 Hz without the mains."""
-    density = welch(eeg[None] if emg is None else np.array((eeg, emg)), round(2 * rate_hz), rate_hz, len(_HZ))
-    bins = density.shape[1]
-    powers = np.empty(len(BANDS_HZ) + 1)
-    powers[:-1] = _band_sums(bins) @ density[0]
-    powers[-1] = np.nan if emg is None else density[1] @ _EMG[:bins]
-    return np.log(powers / 2 + 1e-200)
+    """One epoch's `FEATURES`, each the logarithm of a power by Welch's method with 2 s segments.
+
+    =====  ========================================================================
+    delta  EEG, 0.5 to 5 Hz. High in NREM
+    theta  EEG, 5 to 9 Hz. High against delta in REM
+    alpha  EEG, 9 to 12 Hz
+    beta   EEG, 12 to 20 Hz
+    gamma  EEG, 20 to 30 Hz
+    emg    EMG, 10 to 98 Hz without the mains. High in wake. NaN if there is no EMG
+    =====  ========================================================================
+    """
+    signals = eeg[None] if emg is None else np.array((eeg, emg))
+    densities = welch(signals, round(_SEGMENT_S * rate_hz), rate_hz, len(_FREQUENCIES_HZ))
+    bins = densities.shape[1]  # fewer at a rate below 200 Hz
+    sums = np.empty(len(FEATURES))
+    sums[EEG] = _in_eeg_bands(bins) @ densities[0]
+    sums[EMG] = np.nan if emg is None else densities[1] @ _IN_EMG_BAND[:bins]
+    return np.log(sums / _SEGMENT_S + 1e-200)  # a bin is 1 / _SEGMENT_S Hz wide
+
+
+@lru_cache(maxsize=64)
+def _in_eeg_bands(bins: int) -> Array:
+    """1 where a bin lies in a band, as (band, bin)."""
+    frequencies_hz = _FREQUENCIES_HZ[:bins]
+    return np.array([(low <= frequencies_hz) & (frequencies_hz < high) for low, high in BANDS_HZ.values()], float)
 
 
 class RodentState(msgspec.Struct):
-    leads: list[str | None] = []
+    """What the stager remembers. Other leads start it afresh, since their powers cannot be compared."""
+
+    leads: list[str | None] = []  # the EEG's name and unit, and the EMG's name
     calibration: Calibration = msgspec.field(default_factory=Calibration)
     in_rem: bool = False
-    unscored: int = 0
+    unscored: int = 0  # epochs in a row
 
 
 class RodentStager(Estimator[RodentState]):
+    """Scores each 4 s epoch. What it learns of an animal is carried over to that animal's next session."""
+
     reads = (EegEpoch,)
     can_wait = True
 
@@ -57,20 +77,27 @@ class RodentStager(Estimator[RodentState]):
 
     def update(self, epoch: EegEpoch) -> Iterator[Guess]:
         layout = epoch.layout
-        decision = self._model.decision
-        leads = [layout.channels[0], layout.units[0], layout.channels[-1] if layout.has_emg else None]
+        emg_name = layout.channels[-1] if layout.has_emg else None
+        leads = [layout.channels[0], layout.units[0], emg_name]
         if leads != self.state.leads:
             self.state = RodentState(leads)
         state = self.state
-        stage = UNSCORED
-        confidence = None
-        if epoch.eeg is not None:
-            if state.unscored >= LONG_BREAK_EPOCHS:
-                state.calibration.resume()
-            probabilities = state.calibration.probabilities(measure(epoch.eeg, epoch.emg, layout.rate_hz), self._model)
-            choice = decision.choose(probabilities, state.in_rem)
-            stage = STAGES[choice]
-            confidence = decision.calibrated(probabilities[choice])
+        if epoch.eeg is None:
+            stage = UNSCORED
+            confidence = None
+            state.unscored += 1
+        else:
+            stage, confidence = self._score(measure(epoch.eeg, epoch.emg, layout.rate_hz))
+            state.unscored = 0
         state.in_rem = stage == "REM"
-        state.unscored = state.unscored + 1 if epoch.eeg is None else 0
         yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, state.calibration.warming_up)
+
+    def _score(self, features: Array) -> tuple[str, float]:
+        """The epoch's stage and the confidence in it."""
+        state = self.state
+        decision = self._model.decision
+        if state.unscored >= LONG_BREAK_EPOCHS:
+            state.calibration.resume()
+        probabilities = state.calibration.probabilities(features, self._model)
+        choice = decision.choose(probabilities, state.in_rem)
+        return STAGES[choice], decision.calibrated(probabilities[choice])

@@ -1,8 +1,8 @@
 """A hidden Markov model of log band powers that learns one animal's own means while it runs.
 
-A Kalman filter holds each state's mean. What the states share (gain, electrode, a drifting EMG) is nearly free, and how
-they differ is drawn back to a prior, so that hours of one state cannot pull the others in. At a cold start it is not
-known whether the animal is awake, so one filter assumes each, until the evidence has chosen.
+A Kalman filter holds each stage's mean. What the stages share (gain, electrode, a drifting EMG) is nearly free, and how
+they differ is drawn back to a prior, so that hours of one stage cannot pull the others in. At a cold start it is not
+known whether the animal is awake, so one filter assumes wake and another NREM, until the evidence has chosen.
 """
 
 import math
@@ -17,50 +17,171 @@ from ultradian.online.staging.decision import Decision
 from ultradian.stream.codec import Array
 
 STAGES = ("W", "NREM", "REM")
-BANDS_HZ = ((0.5, 5), (5, 9), (9, 12), (12, 20), (20, 30))
-SIZE = len(BANDS_HZ) + 1  # the EMG is last
+WAKE = STAGES.index("W")
+NREM = STAGES.index("NREM")
+N_STAGES = len(STAGES)
 
-# Standard deviations, in natural log units of power.
-_GAIN = 10.0
-_SHAPE = 0.5
-_CONTRAST = 0.4
-_EEG_DRIFT = 0.002
-_EMG_DRIFT = 0.01
-_REPLUGGED = 0.3
-_CONTRAST_EPOCHS = 20_000
-# Neighbouring epochs are alike, so each is less than one independent observation.
-_EVIDENCE = 0.85
-_LEARNING = 0.15
-_RIVALRY = 0.15
-_TAILS = 8
-_RIVAL_EPOCHS = 900
-_SEEN_EPOCHS = 45
-_SURPRISE = 25.0
-_SURPRISED_EPOCHS = 15
+BANDS_HZ = {"delta": (0.5, 5), "theta": (5, 9), "alpha": (9, 12), "beta": (12, 20), "gamma": (20, 30)}
+FEATURES = (*BANDS_HZ, "emg")  # `rodent.measure` defines them. Model files and calibrations rely on their order
+EEG = slice(len(BANDS_HZ))
+EMG = FEATURES.index("emg")
+N_FEATURES = len(FEATURES)
+_N_MEANS = N_STAGES * N_FEATURES  # the Kalman filter's state: all features of wake, then of NREM, then of REM
 
-_EEG = np.r_[np.ones(SIZE - 1), 0.0]
-_CONTRASTS = np.eye(3 * SIZE) - np.kron(np.full((3, 3), 1 / 3), np.eye(SIZE))
-_PULL = np.eye(3 * SIZE) - _CONTRASTS / _CONTRAST_EPOCHS
+# How far an animal's means may lie from the prior's, as standard deviations in natural log units of power.
+_GAIN_SD = 10.0  # all EEG bands together, and likewise the EMG
+_SHAPE_SD = 0.5  # one band, in all stages together
+_CONTRAST_SD = 0.4  # one band in one stage
+# How far they may move.
+_EEG_DRIFT_SD = 0.002  # in an epoch
+_EMG_DRIFT_SD = 0.01
+_REPLUGGED_SD = 0.3  # over a long break
+_CONTRAST_EPOCHS = 20_000  # the time constant with which the differences between stages return to the prior's
+
+# Neighbouring epochs are alike, so each counts as less than one independent observation.
+_WEIGHT_FOR_STAGE = 0.85
+_WEIGHT_FOR_MEANS = 0.15
+_WEIGHT_FOR_RIVALS = 0.15
+_LEAST_CERTAINTY = 0.01
+_DEGREES_OF_FREEDOM = 8  # of Student's t, whose heavy tails keep an artefact from deciding much
+
+_SURE_PROBABILITY = 0.9
+_WARM_UP_EPOCHS = 45  # sure epochs of wake, and of NREM: 3 min each
+_RIVAL_EPOCHS = 900  # sure epochs, 1 h, after which only the better filter is kept
+_OUTLIER_DISTANCE = 25.0  # a squared Mahalanobis distance
+_RESTART_OUTLIERS = 15  # 1 min of them in a row means another amplifier, or another animal
+_BELIEF_AFTER_BREAK = (0.6, 0.39, 0.01)
+
+_IS_EEG = np.array([name in BANDS_HZ for name in FEATURES], float)
+_IS_EMG = 1 - _IS_EEG
 
 
-def _shared(gain: float, shape: float, emg: float) -> Array:
-    return np.kron(np.ones((3, 3)), gain**2 * np.outer(_EEG, _EEG) + np.diag(shape**2 * _EEG + emg**2 * (1 - _EEG)))
+def _shared_covariance(gain_sd: float, shape_sd: float, emg_sd: float) -> Array:
+    """The covariance of a change that moves the means of all stages alike."""
+    gain = gain_sd**2 * np.outer(_IS_EEG, _IS_EEG)
+    each_feature = np.diag(shape_sd**2 * _IS_EEG + emg_sd**2 * _IS_EMG)
+    return np.kron(np.ones((N_STAGES, N_STAGES)), gain + each_feature)
 
 
-_DRIFT = _shared(_EEG_DRIFT, _EEG_DRIFT / 2, _EMG_DRIFT) + np.eye(3 * SIZE) * 2 * _CONTRAST**2 / _CONTRAST_EPOCHS
+# From one epoch to the next, the offsets are multiplied by _DECAY and gain noise of covariance _DRIFT.
+_MEAN_OVER_STAGES = np.kron(np.full((N_STAGES, N_STAGES), 1 / N_STAGES), np.eye(N_FEATURES))
+_DECAY = np.eye(_N_MEANS) - (np.eye(_N_MEANS) - _MEAN_OVER_STAGES) / _CONTRAST_EPOCHS
+_CONTRAST_DRIFT = np.eye(_N_MEANS) * 2 * _CONTRAST_SD**2 / _CONTRAST_EPOCHS  # balances the decay at _CONTRAST_SD
+_DRIFT = _shared_covariance(_EEG_DRIFT_SD, _EEG_DRIFT_SD / 2, _EMG_DRIFT_SD) + _CONTRAST_DRIFT
 
 
 class RodentModel:
-    """The prior: each state's mean and covariance, and the chances of moving between states."""
+    """The prior: each stage's mean and covariance, and the probabilities of moving between stages."""
 
     def __init__(self, content: Mapping[str, Any]) -> None:
-        self.means = np.array(content["means"], float).reshape(3, SIZE)
-        self.covariances = np.array(content["covariances"], float).reshape(3, SIZE, SIZE)
-        self.transitions = np.array(content["transitions"], float).reshape(3, 3)
+        self.means = np.array(content["means"], float).reshape(N_STAGES, N_FEATURES)
+        self.covariances = np.array(content["covariances"], float).reshape(N_STAGES, N_FEATURES, N_FEATURES)
+        self.transitions = np.array(content["transitions"], float).reshape(N_STAGES, N_STAGES)
         self.decision = Decision.model_validate(content["decision"])
-        np.linalg.cholesky(self.covariances)
+        np.linalg.cholesky(self.covariances)  # raises unless they are positive definite
         if not (np.isfinite(self.means).all() and (self.transitions > 0).all()):
             raise ValueError("its means or transitions are not usable")
+
+
+class Learner(msgspec.Struct):
+    """One hypothesis about the animal: a Kalman filter of its means, and the stage probabilities that follow."""
+
+    offsets: Array  # of the animal's means from the prior's
+    uncertainty: Array  # the covariance of the offsets
+    belief: Array  # the probability of each stage at the last epoch
+    evidence: float = 0.0  # the log likelihood of all epochs so far
+
+    def step(self, features: Array, model: RodentModel) -> float:
+        """Take in one epoch, and return its squared Mahalanobis distance from the nearest stage."""
+        self.offsets = _DECAY @ self.offsets
+        self.uncertainty = _DECAY @ self.uncertainty @ _DECAY + _DRIFT
+
+        n_present = len(BANDS_HZ) if math.isnan(features[EMG]) else N_FEATURES
+        residuals = features - model.means - self.offsets.reshape(N_STAGES, N_FEATURES)
+        work = np.empty((n_present, N_FEATURES + _N_MEANS + 1))
+        fits = np.empty((2, N_STAGES))
+        _mahalanobis(residuals, model.covariances, self.uncertainty, work, fits)
+        distances, log_determinants = fits.tolist()
+
+        degrees = _DEGREES_OF_FREEDOM + n_present
+        log_likelihoods = []
+        for distance, log_determinant in zip(distances, log_determinants, strict=True):
+            deviance = log_determinant + degrees * math.log1p(distance / _DEGREES_OF_FREEDOM)  # of Student's t
+            log_likelihoods.append(-_WEIGHT_FOR_STAGE * deviance / 2)
+        stage, probability = self._update_belief(log_likelihoods, model)
+
+        # Only the likeliest stage's mean learns, and it learns less from a doubtful epoch or an outlier.
+        certainty = max(2 * probability - 1, _LEAST_CERTAINTY)
+        typicality = min(1, degrees / (_DEGREES_OF_FREEDOM + distances[stage]))
+        weight = _WEIGHT_FOR_MEANS * certainty * typicality
+        _kalman_update(residuals[stage], model.covariances[stage], weight, stage, work, self.offsets, self.uncertainty)
+        return min(distances)
+
+    def _update_belief(self, log_likelihoods: list[float], model: RodentModel) -> tuple[int, float]:
+        """One step of the forward algorithm. Returns the likeliest stage and its probability."""
+        highest = max(log_likelihoods)
+        predicted = (self.belief @ model.transitions).tolist()
+        joint = [prior * math.exp(own - highest) for prior, own in zip(predicted, log_likelihoods, strict=True)]
+        total = sum(joint)
+        self.evidence += math.log(total) + highest
+        self.belief = np.array(joint) / total
+        stage = joint.index(max(joint))
+        return stage, joint[stage] / total
+
+
+class Calibration(msgspec.Struct):
+    """What has been learnt of one animal."""
+
+    learners: list[Learner] = []
+    sure_epochs: list[int] = msgspec.field(default_factory=lambda: [0] * N_STAGES, name="seen")  # of each stage
+    outliers: int = msgspec.field(default=0, name="surprised")  # epochs in a row that were far from every stage
+
+    @property
+    def warming_up(self) -> bool:
+        """True until it has seen three minutes each of wake and NREM."""
+        return min(self.sure_epochs[WAKE], self.sure_epochs[NREM]) < _WARM_UP_EPOCHS
+
+    def resume(self) -> None:
+        """Go on after a long break: the stage is unknown, and the gains may have moved a little."""
+        moved = _shared_covariance(_REPLUGGED_SD, _REPLUGGED_SD / 3, _REPLUGGED_SD)
+        for learner in self.learners:
+            learner.belief = np.array(_BELIEF_AFTER_BREAK)
+            learner.uncertainty = learner.uncertainty + moved
+
+    def probabilities(self, features: Array, model: RodentModel) -> Array:
+        """Learn from one epoch's `FEATURES`, and return the probability of each of `STAGES`."""
+        if not self.learners or self.outliers >= _RESTART_OUTLIERS:
+            self._start_afresh(features, model)
+        distances = [learner.step(features, model) for learner in self.learners]
+        self.outliers = self.outliers + 1 if min(distances) > _OUTLIER_DISTANCE else 0
+
+        best = max(self.learners, key=lambda learner: learner.evidence)
+        belief = best.belief
+        for rival in self.learners:
+            if rival is not best:
+                weight = math.exp(_WEIGHT_FOR_RIVALS * (rival.evidence - best.evidence))
+                belief = (belief + weight * rival.belief) / (1 + weight)
+
+        likeliest = int(belief.argmax())
+        if belief[likeliest] > _SURE_PROBABILITY:
+            self.sure_epochs[likeliest] += 1
+        if not self.warming_up and sum(self.sure_epochs) > _RIVAL_EPOCHS:
+            self.learners = [best]
+        return belief
+
+    def _start_afresh(self, features: Array, model: RodentModel) -> None:
+        """Take the two gains from this epoch, and start one filter in wake and one in NREM."""
+        excess = np.nan_to_num(features - model.means[[WAKE, NREM]].mean(axis=0))
+        gains = excess[EEG].mean() * _IS_EEG + excess[EMG] * _IS_EMG
+        offsets = np.tile(gains, N_STAGES)
+        uncertainty = _shared_covariance(_GAIN_SD, _SHAPE_SD, _GAIN_SD) + np.eye(_N_MEANS) * _CONTRAST_SD**2
+        self.learners = [Learner(offsets, uncertainty, belief=np.eye(N_STAGES)[stage]) for stage in (WAKE, NREM)]
+        self.sure_epochs = [0] * N_STAGES
+        self.outliers = 0
+
+
+# The linear algebra, compiled because the matrices are so small that NumPy's calls would cost more than their work.
+# `work` is scratch space with one row for each feature that is present, so an absent EMG is simply not reached.
 
 
 @kernel
@@ -80,112 +201,51 @@ def _whiten(work: Array, width: int) -> float:
 
 
 @kernel
-def _distances(residuals: Array, covariances: Array, uncertainty: Array, work: Array, out: Array) -> None:
-    """For each state, the squared Mahalanobis distance, and the log determinant of its spread."""
-    used = len(work)
-    for state in range(3):
-        for i in range(used):
-            work[i, used] = residuals[state, i]
-            for j in range(used):
-                work[i, j] = covariances[state, i, j] + uncertainty[state * SIZE + i, state * SIZE + j]
-        out[0, state] = 0.0
-        out[1, state] = _whiten(work, used + 1)
-        for i in range(used):
-            out[0, state] += work[i, used] * work[i, used]
+def _mahalanobis(residuals: Array, covariances: Array, uncertainty: Array, work: Array, out: Array) -> None:
+    """For each stage, rᵀS⁻¹r into `out[0]` and log det S into `out[1]`.
+
+    r is the stage's residual, and S its covariance plus the uncertainty of its mean.
+    """
+    n_present = len(work)
+    residual_column = n_present
+    for stage in range(N_STAGES):
+        first = stage * N_FEATURES
+        for i in range(n_present):  # work = [S | r]
+            work[i, residual_column] = residuals[stage, i]
+            for j in range(n_present):
+                work[i, j] = covariances[stage, i, j] + uncertainty[first + i, first + j]
+        out[0, stage] = 0.0
+        out[1, stage] = _whiten(work, residual_column + 1)
+        for i in range(n_present):
+            out[0, stage] += work[i, residual_column] * work[i, residual_column]
 
 
 @kernel
-def _learn(
-    residual: Array, covariance: Array, weight: float, first: int, work: Array, offsets: Array, uncertainty: Array
+def _kalman_update(
+    residual: Array, covariance: Array, weight: float, stage: int, work: Array, offsets: Array, uncertainty: Array
 ) -> None:
-    """The Kalman update, for an observation of the offsets from number `first` on."""
-    used = len(work)
-    size = len(offsets)
-    for i in range(used):
-        work[i, used + size] = residual[i]
-        for j in range(used):
+    """Update `offsets` and their `uncertainty` P in place, for one observation of one stage's mean.
+
+    H picks that stage's offsets, r is the residual, and S = H·P·Hᵀ + covariance / weight. Then the offsets gain
+    (HP)ᵀS⁻¹r, and P loses (HP)ᵀS⁻¹(HP).
+    """
+    n_present = len(work)
+    n_means = len(offsets)
+    first = stage * N_FEATURES
+    residual_column = n_present + n_means
+    for i in range(n_present):  # work = [S | HP | r]
+        work[i, residual_column] = residual[i]
+        for j in range(n_present):
             work[i, j] = uncertainty[first + i, first + j] + covariance[i, j] / weight
-        for j in range(size):
-            work[i, used + j] = uncertainty[first + i, j]
-    _whiten(work, used + size + 1)
-    for a in range(size):
-        for i in range(used):
-            offsets[a] += work[i, used + a] * work[i, used + size]
-        for b in range(a + 1):
-            shrunk = (uncertainty[a, b] + uncertainty[b, a]) / 2
-            for i in range(used):
-                shrunk -= work[i, used + a] * work[i, used + b]
-            uncertainty[a, b] = uncertainty[b, a] = shrunk
-
-
-class Learner(msgspec.Struct):
-    offsets: Array  # of the three states' means from the prior's, in one vector
-    uncertainty: Array
-    belief: Array
-    evidence: float = 0.0
-
-    def step(self, x: Array, used: int, model: RodentModel) -> float:
-        """Take in one epoch, and return its squared distance from the nearest state. Its first `used` numbers count."""
-        self.offsets = _PULL @ self.offsets
-        self.uncertainty = _PULL @ self.uncertainty @ _PULL + _DRIFT
-        residuals = x - model.means - self.offsets.reshape(3, SIZE)
-        work = np.empty((used, SIZE + 3 * SIZE + 1))
-        _distances(residuals, model.covariances, self.uncertainty, work, fits := np.empty((2, 3)))
-        (distances, log_determinants) = fits.tolist()
-        degrees = _TAILS + used
-        fit = [
-            -_EVIDENCE * (log_determinant + degrees * math.log1p(distance / _TAILS)) / 2
-            for distance, log_determinant in zip(distances, log_determinants, strict=True)
-        ]
-        best = max(fit)
-        expected = (self.belief @ model.transitions).tolist()
-        joint = [chance * math.exp(own - best) for chance, own in zip(expected, fit, strict=True)]
-        total = sum(joint)
-        state = joint.index(max(joint))
-        self.evidence += math.log(total) + best
-        self.belief = np.array(joint) / total
-        weight = _LEARNING * max(2 * joint[state] / total - 1, 0.01) * min(1, degrees / (_TAILS + distances[state]))
-        _learn(residuals[state], model.covariances[state], weight, state * SIZE, work, self.offsets, self.uncertainty)
-        return min(distances)
-
-
-class Calibration(msgspec.Struct):
-    """What has been learnt of one animal."""
-
-    learners: list[Learner] = []
-    seen: list[int] = msgspec.field(default_factory=lambda: [0, 0, 0])
-    surprised: int = 0
-
-    @property
-    def warming_up(self) -> bool:
-        """Until it has seen three minutes each of wake and NREM."""
-        return min(self.seen[:2]) < _SEEN_EPOCHS
-
-    def resume(self) -> None:
-        """After a break, the state is unknown and the gains may have moved a little."""
-        for learner in self.learners:
-            learner.belief = np.array([0.6, 0.39, 0.01])
-            learner.uncertainty = learner.uncertainty + _shared(_REPLUGGED, _REPLUGGED / 3, _REPLUGGED)
-
-    def probabilities(self, x: Array, model: RodentModel) -> Array:
-        """`x` is an epoch's log powers, with NaN for an absent EMG."""
-        used = SIZE - math.isnan(x[-1])
-        if not self.learners or self.surprised >= _SURPRISED_EPOCHS:  # or another amplifier, or another animal
-            lead = np.nan_to_num(x - model.means[:2].mean(0))
-            offsets = np.tile(lead[:-1].mean() * _EEG + lead[-1] * (1 - _EEG), 3)
-            uncertainty = _shared(_GAIN, _SHAPE, _GAIN) + np.eye(3 * SIZE) * _CONTRAST**2
-            self.learners = [Learner(offsets, uncertainty, np.eye(3)[state]) for state in (0, 1)]
-            self.seen = [0, 0, 0]
-            self.surprised = 0
-        distance = min([learner.step(x, used, model) for learner in self.learners])
-        self.surprised = self.surprised + 1 if distance > _SURPRISE else 0
-        best = max(self.learners, key=lambda learner: learner.evidence)
-        belief = best.belief
-        for rival in (learner for learner in self.learners if learner is not best):
-            weight = math.exp(_RIVALRY * (rival.evidence - best.evidence))
-            belief = (belief + weight * rival.belief) / (1 + weight)
-        likeliest = int(belief.argmax())
-        self.seen[likeliest] += int(belief[likeliest] > 0.9)
-        if not self.warming_up and sum(self.seen) > _RIVAL_EPOCHS:
-            self.learners = [best]
-        return belief
+        for j in range(n_means):
+            work[i, n_present + j] = uncertainty[first + i, j]
+    _whiten(work, residual_column + 1)
+    for row in range(n_means):
+        for i in range(n_present):
+            offsets[row] += work[i, n_present + row] * work[i, residual_column]
+        for column in range(row + 1):
+            remaining = (uncertainty[row, column] + uncertainty[column, row]) / 2  # keeps P symmetric
+            for i in range(n_present):
+                remaining -= work[i, n_present + row] * work[i, n_present + column]
+            uncertainty[row, column] = remaining
+            uncertainty[column, row] = remaining
