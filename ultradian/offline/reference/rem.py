@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,30 +12,30 @@ from scipy import special, stats
 from ultradian.offline.hypnograms import Epochs, spans
 from ultradian.offline.reference import Rows
 from ultradian.online.rem.forecast import forecast_model
-from ultradian.online.rem.history import LONG_WAKE_S, MEMORIES, NEW_NIGHT_S
+from ultradian.online.rem.history import LONG_WAKE_S, MEMORIES, NEW_NIGHT_S, TYPICAL_LOG_REM_PRE
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import EPOCH_S
 from ultradian.stream.timing.zones import find_zone, local_time
 
 
-def _parts(m: Any) -> list[tuple[float, Callable[[Array], Array], Callable[[Array], Array]]]:
+def _parts(mixture: Any) -> list[tuple[float, Callable[[Array], Array], Callable[[Array], Array]]]:
     """Weight, log survival and log density of the short and of the long part, as functions of N in seconds."""
-    if hasattr(m, "w1"):
+    if hasattr(mixture, "w1"):
         laws = (
-            (m.w1, stats.lognorm(m.sigma1, scale=np.exp(m.mu1))),
-            (1 - m.w1, stats.lognorm(m.sigma2, scale=np.exp(m.mu2))),
+            (mixture.w1, stats.lognorm(mixture.sigma1, scale=np.exp(mixture.mu1))),
+            (1 - mixture.w1, stats.lognorm(mixture.sigma2, scale=np.exp(mixture.mu2))),
         )
         return [(weight, law.logsf, law.logpdf) for weight, law in laws]
-    long = stats.truncnorm((0.5 - m.mu) / m.sigma, np.inf, 60 * m.mu, 60 * m.sigma)
-    norm = np.log(special.exp1(m.r / 2))
+    long = stats.truncnorm((0.5 - mixture.mu) / mixture.sigma, np.inf, 60 * mixture.mu, 60 * mixture.sigma)
+    norm = np.log(special.exp1(mixture.r / 2))
     return [
         (
-            m.w,
-            lambda n: np.log(special.hyperu(1, 1, m.r * n / 60)) - m.r * n / 60 - norm,
-            lambda n: -m.r * n / 60 - np.log(n) - norm,
+            mixture.w,
+            lambda n: np.log(special.hyperu(1, 1, mixture.r * n / 60)) - mixture.r * n / 60 - norm,
+            lambda n: -mixture.r * n / 60 - np.log(n) - norm,
         ),
-        (1 - m.w, long.logsf, long.logpdf),
+        (1 - mixture.w, long.logsf, long.logpdf),
     ]
 
 
@@ -43,6 +43,7 @@ _cached_parts = lru_cache(maxsize=256)(_parts)
 
 
 def propensity(mixture: Any, nrem_s: Array, horizon_s: float = 30.0) -> Array:
+    """p = 1 - S(N + horizon) / S(N). For a person, N is at least 0.55 min."""
     n = np.asarray(nrem_s, float) if hasattr(mixture, "w1") else np.maximum(nrem_s, 33.0)
     with np.errstate(divide="ignore"):
         now, later = np.logaddexp(
@@ -53,6 +54,7 @@ def propensity(mixture: Any, nrem_s: Array, horizon_s: float = 30.0) -> Array:
 
 @lru_cache(maxsize=256)
 def threshold_s(mixture: Any) -> float:
+    """Where the long component first overtakes the short one, or NaN if there is no short mode."""
     rodent = hasattr(mixture, "w1")
     grid = np.geomspace(0.1 if rodent else 30.001, 1e5, 200_000)
     with np.errstate(divide="ignore"):
@@ -66,59 +68,75 @@ def _since(values: Array, resets: Array) -> Array:
     return pd.Series(values * ~resets).groupby(np.cumsum(resets)).cumsum().to_numpy().round(6)
 
 
-def _night_variables(e: Epochs, epoch_s: float) -> dict[str, Array]:
-    d = e.durations_s
-    asleep = ~e.awake
-    deep = e.stages == "N3"
-    stage_s = pd.Series(d).groupby(np.cumsum(e.stages != np.roll(e.stages, 1))).cumsum()
+def _exponential_mean(values: Array, decays: Array) -> Array:
+    """y[t] = decay[t] * y[t - 1] + (1 - decay[t]) * x[t], from 0."""
+    means = []
+    mean = 0.0
+    for value, decay in zip(values.tolist(), decays.tolist(), strict=True):
+        mean = decay * mean + (1 - decay) * value
+        means.append(mean)
+    return np.array(means)
+
+
+def _night_variables(epochs: Epochs, epoch_s: float) -> dict[str, Array]:
+    """The forecast's features after each epoch of one night. `online.rem.history` defines them."""
+    durations_s = epochs.durations_s
+    asleep = ~epochs.awake
+    deep = epochs.stages == "N3"
+    stage_s = pd.Series(durations_s).groupby(np.cumsum(epochs.stages != np.roll(epochs.stages, 1))).cumsum()
     times = {
-        "nrem_s": _since(d * e.nrem, e.rem),
-        "rem_pre_s": stage_s.where(e.rem).ffill().fillna(0).to_numpy(),
-        "asleep_s": np.cumsum(d * asleep),
+        "nrem_s": _since(durations_s * epochs.nrem, epochs.rem),
+        "rem_pre_s": stage_s.where(epochs.rem).ffill().fillna(0).to_numpy(),
+        "asleep_s": np.cumsum(durations_s * asleep),
         "stage_s": stage_s.to_numpy(),
-        "since_wake_s": _since(d, e.awake),
-        "wake_s": _since(d * e.awake, e.rem),
-        "deep_s": _since(d * deep, e.rem),
-        "since_deep_s": _since(d * asleep, deep),
+        "since_wake_s": _since(durations_s, epochs.awake),
+        "wake_s": _since(durations_s * epochs.awake, epochs.rem),
+        "deep_s": _since(durations_s * deep, epochs.rem),
+        "since_deep_s": _since(durations_s * asleep, deep),
     }
     values = {name: np.log1p(seconds / epoch_s) for name, seconds in times.items()}
-    for name, (_, tau) in MEMORIES.items():
-        steps = zip(
-            np.exp(-d / epoch_s / tau).tolist(), (e.rem if name.startswith("rem") else e.awake).tolist(), strict=True
-        )
-        values[name] = np.sqrt(
-            list(accumulate(steps, lambda y, step: step[0] * y + (1 - step[0]) * step[1], initial=0.0))[1:]
-        )
+    for name, memory in MEMORIES.items():
+        in_state = epochs.rem if memory.state == "rem" else epochs.awake
+        decays = np.exp(-durations_s / epoch_s / memory.time_constant_epochs)
+        values[name] = np.sqrt(_exponential_mean(in_state, decays))
     cycled = times["rem_pre_s"] > 0
-    long_wake = _since(1.0 * (_since(d, asleep) >= LONG_WAKE_S), e.rem) > 0
-    gates = {"always": np.ones(len(d)), "first": ~cycled, "cycled": cycled, "long_wake": cycled & long_wake}
-    return values | gates | {"n1": e.stages == "N1", "n3": deep, "log_rem_pre": cycled * (values["rem_pre_s"] - 2.5)}
+    long_wake = _since(1.0 * (_since(durations_s, asleep) >= LONG_WAKE_S), epochs.rem) > 0
+    gates = {"always": np.ones(len(durations_s)), "first": ~cycled, "cycled": cycled, "long_wake": cycled & long_wake}
+    return (
+        values
+        | gates
+        | {"n1": epochs.stages == "N1", "n3": deep, "log_rem_pre": cycled * (values["rem_pre_s"] - TYPICAL_LOG_REM_PRE)}
+    )
 
 
-def forecasts(epochs: Epochs, s: Settings) -> Array:
+def forecasts(epochs: Epochs, settings: Settings) -> Array:
     """`forecast` and `forecast_10min`, as two rows."""
-    model = forecast_model(s.species, s.forecast)
+    model = forecast_model(settings.species, settings.forecast)
     result = np.full((2, len(epochs.stages)), np.nan)
     nights = [0]
-    if s.species == "human":
+    if settings.species == "human":
         nights += [
             stop for start, stop in spans(epochs.awake) if start == 0 or epochs.total_s(start, stop) >= NEW_NIGHT_S
         ]
     for first, stop in pairwise(sorted({*nights, len(epochs.stages)})):
         night = Epochs(epochs.stages[first:stop], epochs.durations_s[first:stop])
-        values = _night_variables(night, EPOCH_S[s.species])
+        values = _night_variables(night, EPOCH_S[settings.species])
         for row, curves in zip(result, (model.next_rem, model.ten_minutes), strict=True):
             if curves:
-                log_odds = sum(values[c.gate] * np.interp(values[c.variable], c.knots, c.heights) for c in curves)
+                log_odds = sum(
+                    values[curve.gate] * np.interp(values[curve.variable], curve.knots, curve.heights)
+                    for curve in curves
+                )
                 row[first:stop] = np.where(
                     night.nrem & (values["cycled"] | (not model.needs_prior_rem)), special.expit(log_odds), np.nan
                 )
     return result
 
 
-def rem(epochs: Epochs, start: float, s: Settings) -> Rows:
-    zone = find_zone(s.timezone)
-    horizon_s = s.propensity.horizon_s
+def rem(epochs: Epochs, start: float, settings: Settings) -> Rows:
+    """The `propensity` and `rem_cycle` updates of a hypnogram whose session began at Unix time `start`."""
+    zone = find_zone(settings.timezone)
+    horizon_s = settings.propensity.horizon_s
     rows = []
     table = pd.DataFrame(
         {
@@ -130,19 +148,19 @@ def rem(epochs: Epochs, start: float, s: Settings) -> Rows:
             "rem_pre_s": np.nan,
         }
     )
-    table["forecast"], table["forecast_10min"] = forecasts(epochs, s)
+    table["forecast"], table["forecast_10min"] = forecasts(epochs, settings)
     columns = {name: table[name].to_numpy(copy=True) for name in ("p", "status", "nrem_s", "rem_pre_s")}
     # Within a cycle, the model is that of the moment when its REM bout ended.
-    model_names = np.array([s.model_at(local_time(start + t, zone)).name for t in epochs.ends_s], object)
+    model_names = np.array([settings.model_at(local_time(start + t, zone)).name for t in epochs.ends_s], object)
     wake_run_s = _since(epochs.durations_s, ~epochs.awake)
     for cycle in epochs.cycles().to_dict("records"):
         inside = slice(cycle["first"], cycle["stop"])
-        model = s.model_at(local_time(start + cycle["rem_end_s"], zone))
+        model = settings.model_at(local_time(start + cycle["rem_end_s"], zone))
         model_names[inside] = model.name
         edges = [item.rem_pre_s[1] or np.inf for item in model.bins]
         mixture = model.bins[np.searchsorted(edges, cycle["rem_pre_s"], "right")].params
         nrem_s = np.cumsum((epochs.durations_s * epochs.nrem)[inside]).round(6)
-        long_wake = np.maximum.accumulate(wake_run_s[inside]) >= s.propensity.long_wake_s
+        long_wake = np.maximum.accumulate(wake_run_s[inside]) >= settings.propensity.long_wake_s
         p = np.where(long_wake, np.nan, propensity(mixture, nrem_s, horizon_s))
         for name, values in zip(
             columns, (p, np.where(long_wake, "long_wake", "ok"), nrem_s, cycle["rem_pre_s"]), strict=True

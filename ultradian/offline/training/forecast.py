@@ -110,23 +110,26 @@ def fit_curves(table: pd.DataFrame, target: str, terms: Sequence[tuple[str, str]
     weight = stride / repeats
     curves = []
     for variable, gate in terms:
-        x = table[variable][table[gate] != 0]
-        low, high = np.quantile(x, [0.001, 0.995]) if len(x) else (0.0, 1.0)
+        values = table[variable][table[gate] != 0]
+        low, high = np.quantile(values, [0.001, 0.995]) if len(values) else (0.0, 1.0)
         knots = np.linspace(low, max(high, low + 0.1), _KNOTS + 6 * (variable == "nrem_s")).round(4)
         curves.append(Curve(variable=variable, gate=gate, knots=tuple(knots), heights=tuple(0 * knots)))
-    steps = [[np.diff(np.eye(len(curve.knots)), order, 0) for order in (1, 2)] for curve in curves]
+    differences = [[np.diff(np.eye(len(curve.knots)), order, 0) for order in (1, 2)] for curve in curves]
     penalty = linalg.block_diag(
-        *(_SMOOTHNESS * b.T @ b + 10 * _SHRINKAGE * a.T @ a + 1e-2 * np.eye(a.shape[1]) for a, b in steps)
+        *(
+            _SMOOTHNESS * bends.T @ bends + 10 * _SHRINKAGE * slopes.T @ slopes + 1e-2 * np.eye(slopes.shape[1])
+            for slopes, bends in differences
+        )
     )
     design = _design(table, curves)
-    y = table[target].to_numpy()
+    outcome = table[target].to_numpy()
     heights = np.zeros(len(penalty))
     dense = design.astype("f4").toarray()
     for _ in range(40):
-        p = special.expit(design @ heights)
-        scaled = dense * np.sqrt(p * (1 - p)).astype("f4")[:, None]
+        chances = special.expit(design @ heights)
+        scaled = dense * np.sqrt(chances * (1 - chances)).astype("f4")[:, None]
         curvature = weight * (scaled.T @ scaled) + penalty
-        step = np.linalg.solve(curvature, weight * (design.T @ (y - p)) - penalty @ heights)
+        step = np.linalg.solve(curvature, weight * (design.T @ (outcome - chances)) - penalty @ heights)
         heights += step
         if np.abs(design @ step).max() < 0.02:
             break

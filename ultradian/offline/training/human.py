@@ -1,7 +1,8 @@
 """Fitting the human stager, or adapting the shipped one."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import lightgbm
@@ -17,7 +18,8 @@ from ultradian.online.staging.network import Network, standardised
 from ultradian.stream.codec import Array
 
 DECISION = {"enter_rem": 0.6, "stay_in_rem": 2.5}
-CENTRES_HZ = np.array([0.8, 2.2, 4.4, 8.8, 18, 35, 1.5, 5.5, 10, 19, 36])
+# The middle frequency of each of POWERS.
+_CENTRES_HZ = np.array([0.8, 2.2, 4.4, 8.8, 18, 35, 1.5, 5.5, 10, 19, 36])
 _PARAMETERS = {
     "objective": "multiclass",
     "num_class": len(STAGES),
@@ -35,23 +37,29 @@ _PARAMETERS = {
     "seed": 0,
     "verbose": -1,
 }
-_NEEDLESS = ("tree_sizes", "split_gain", "leaf_weight", "leaf_count", "internal_", "is_linear")
+_TRAINING_STATISTICS = ("tree_sizes", "split_gain", "leaf_weight", "leaf_count", "internal_", "is_linear")
 
 
-def _unlike(night: Night, rng: np.random.Generator) -> Night:
+def _augmented(night: Night, rng: np.random.Generator) -> Night:
     """The night as another laboratory might have it: another spectral tilt, a late start, or hours awake before."""
     rows = np.arange(len(night.stages))
-    kind = rng.random()
-    wake = np.flatnonzero(night.stages == 0)
-    if kind < 0.25:
-        rows = rows[rng.integers(len(rows) * 2 // 3 + 1) :]
-    elif kind < 0.5 and len(wake):
-        rows = np.concatenate([*(wake[start : start + 30] for start in rng.integers(len(wake), size=12)), rows])
-    octave = np.log(CENTRES_HZ)
-    octave = (octave - octave.mean()) / octave.std()
-    filters = rng.normal(0, 0.4) * (CENTRES_HZ < 1) + rng.normal(0, 0.6) * (CENTRES_HZ > 30)
+    draw = rng.random()
+    wake = np.flatnonzero(night.stages == STAGES.index("W"))
+    if draw < 0.25:
+        late_start = rng.integers(len(rows) * 2 // 3 + 1)
+        rows = rows[late_start:]
+    elif draw < 0.5 and len(wake):
+        stretches_of_wake = [wake[start : start + 30] for start in rng.integers(len(wake), size=12)]
+        rows = np.concatenate([*stretches_of_wake, rows])
+
+    log_frequency = np.log(_CENTRES_HZ)
+    log_frequency = (log_frequency - log_frequency.mean()) / log_frequency.std()
+    high_pass = rng.normal(0, 0.4) * (_CENTRES_HZ < 1)
+    low_pass = rng.normal(0, 0.6) * (_CENTRES_HZ > 30)
+    tilt = rng.normal(0, 0.35) * log_frequency
+    bend = rng.normal(0, 0.15) * log_frequency**2
     measures = night.measures[rows]
-    measures[:, : len(POWERS)] += rng.normal(0, 0.35) * octave + rng.normal(0, 0.15) * octave**2 + filters
+    measures[:, : len(POWERS)] += tilt + bend + (high_pass + low_pass)
     return Night(night.subject, measures, night.stages[rows])
 
 
@@ -62,7 +70,7 @@ def _as_lines(booster: lightgbm.Booster) -> list[str]:
         key, _, values = line.partition("=")
         if key in ("threshold", "leaf_value"):
             line = f"{key}={' '.join(f'{float(value):.4g}' for value in values.split())}"
-        if not line.startswith(_NEEDLESS):
+        if not line.startswith(_TRAINING_STATISTICS):
             lines.append(line)
     return [*lines, "end of trees"]
 
@@ -85,43 +93,65 @@ def _fit_network(features: Array, stages: Array) -> dict[str, list[str]]:
     for rate, passes in ((0.002, 6), (0.0004, 2), (0.00005, 1)):
         with warnings.catch_warnings(action="ignore"):  # it is stopped before it converges, on purpose
             network.set_params(learning_rate_init=rate, max_iter=passes).fit(rows, stages)
-    arrays = (centre, spread, *network.coefs_, *network.intercepts_)
-    names = ("centre", "spread", "hidden", "output", "hidden_bias", "output_bias")
+    hidden, output = network.coefs_
+    hidden_bias, output_bias = network.intercepts_
     return {
-        name: [" ".join(f"{x:.4g}" for x in row) for row in np.atleast_2d(a)]
-        for name, a in zip(names, arrays, strict=True)
+        "centre": _matrix_lines(centre),
+        "spread": _matrix_lines(spread),
+        "hidden": _matrix_lines(hidden),
+        "output": _matrix_lines(output),
+        "hidden_bias": _matrix_lines(hidden_bias),
+        "output_bias": _matrix_lines(output_bias),
     }
 
 
-def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
-    """With `adapt`, the shipped model gets a few more trees, which is what a few nights can support."""
-    rng = np.random.default_rng(0)
-    nights = [*nights, *([] if adapt else [_unlike(night, rng) for night in nights])]
+def _matrix_lines(matrix: Array) -> list[str]:
+    return [" ".join(f"{value:.4g}" for value in row) for row in np.atleast_2d(matrix)]
+
+
+def _scored_rows(nights: Sequence[Night], features_of: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """The features and the stage of every scored epoch."""
+    features = np.concatenate([features_of(night.measures).astype("f4") for night in nights])
     stages = np.concatenate([night.stages for night in nights])
     scored = stages >= 0
-    base = shipped("human-stager") if adapt else {}
-    if not adapt:
-        features = np.concatenate([Context().first_features(night.measures).astype("f4") for night in nights])
-        # Kept weak, so that its guesses on the training nights are as unsure as they will be on new ones.
-        rough = _PARAMETERS | {"num_leaves": 12, "learning_rate": 0.25}
-        base = {
-            "first": _as_lines(lightgbm.train(rough, lightgbm.Dataset(features[scored][::3], stages[scored][::3]), 60))
-        }
-    first = _booster(base["first"])
-    features = np.concatenate([_second_features(first, night.measures).astype("f4") for night in nights])
-    data = lightgbm.Dataset(features[scored], stages[scored], free_raw_data=False)
-    if adapt:
-        gentle = _PARAMETERS | {"num_leaves": 8, "learning_rate": 0.05, "min_data_in_leaf": 40, "lambda_l2": 20}
-        second = lightgbm.train(gentle, data, 60, init_model=_booster(base["second"]))
-    else:
-        second = lightgbm.train(_PARAMETERS, data, 300)
-    network = base["network"] if adapt else _fit_network(features[scored], stages[scored])
-    return {"first": base["first"], "second": _as_lines(second), "network": network, "decision": DECISION}
+    return features[scored], stages[scored]
+
+
+def _fit_from_scratch(nights: Sequence[Night]) -> dict[str, Any]:
+    rng = np.random.default_rng(0)
+    nights = [*nights, *(_augmented(night, rng) for night in nights)]
+    features, stages = _scored_rows(nights, lambda measures: Context().first_features(measures))
+    # The first model is kept weak, so that it is as unsure on the training nights as it will be on new ones.
+    weak = _PARAMETERS | {"num_leaves": 12, "learning_rate": 0.25}
+    first = _as_lines(lightgbm.train(weak, lightgbm.Dataset(features[::3], stages[::3]), num_boost_round=60))
+
+    features, stages = _scored_rows(nights, partial(_second_features, _booster(first)))
+    second = lightgbm.train(_PARAMETERS, lightgbm.Dataset(features, stages, free_raw_data=False), num_boost_round=300)
+    network = _fit_network(features, stages)
+    return {"first": first, "second": _as_lines(second), "network": network, "decision": DECISION}
+
+
+def _adapt_shipped(nights: Sequence[Night]) -> dict[str, Any]:
+    base = shipped("human-stager")
+    features, stages = _scored_rows(nights, partial(_second_features, _booster(base["first"])))
+    data = lightgbm.Dataset(features, stages, free_raw_data=False)
+    gentle = _PARAMETERS | {"num_leaves": 8, "learning_rate": 0.05, "min_data_in_leaf": 40, "lambda_l2": 20}
+    second = lightgbm.train(gentle, data, num_boost_round=60, init_model=_booster(base["second"]))
+    return {"first": base["first"], "second": _as_lines(second), "network": base["network"], "decision": DECISION}
+
+
+def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
+    """A model file's content. With `adapt`, the shipped model gets a few more trees, as a few nights can support."""
+    return _adapt_shipped(nights) if adapt else _fit_from_scratch(nights)
 
 
 def probabilities(content: dict[str, Any], nights: Sequence[Night]) -> list[Array]:
+    """Each night's stage probabilities, with the trees run by LightGBM itself."""
     first = _booster(content["first"])
     second = _booster(content["second"])
     network = Network(content["network"])
-    each = (_second_features(first, night.measures) for night in nights)
-    return [network.combined(features, np.asarray(second.predict(features))) for features in each]
+    results = []
+    for night in nights:
+        features = _second_features(first, night.measures)
+        results.append(network.combined(features, np.asarray(second.predict(features))))
+    return results

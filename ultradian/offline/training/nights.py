@@ -19,10 +19,18 @@ from ultradian.stream.events import StageEpoch
 from ultradian.stream.packets import Data
 from ultradian.stream.stage_names import NREM_STAGES, find_stage
 
+# The columns of the Sleep-EDF tables. Each wavelet level, A5 first, has four: energy, its log, entropy and variance.
+_VARIANCE_COLUMNS = slice(3, 24, 4)
+_DETAIL_ENTROPY_COLUMNS = slice(6, 24, 4)
+_BAND_SHARE_COLUMNS = slice(24, 29)
+
 
 @dataclass(frozen=True)
 class Night:
-    """`stages` holds each epoch's place in the stager's list of stages, or -1 if it is unscored."""
+    """One scored recording, with one row of `measures` an epoch.
+
+    `stages` holds each epoch's place in the stager's list of stages, or -1 if it is unscored.
+    """
 
     subject: str
     measures: Array
@@ -30,11 +38,14 @@ class Night:
 
 
 def stage_numbers(names: Iterable[str | None], stages: Sequence[str]) -> Array:
+    """Each name's place in `stages`, or -1. N1, N2 and N3 count as NREM if `stages` does not divide it."""
     merged = ("NREM" if name in NREM_STAGES and "NREM" in stages else name for name in names)
     return np.array([stages.index(name) if name in stages else -1 for name in merged], int)
 
 
 class _Collector(Estimator[NoState]):
+    """Keeps the measures of each usable epoch, and the scorer's epochs."""
+
     reads = (EegEpoch, StageEpoch)
 
     def __init__(self, species: str) -> None:
@@ -85,12 +96,15 @@ def read_sleep_edf_features(folder: Path) -> Iterator[Night]:
         raise InputError(f"{folder}: there are no .npz feature tables in it.")
     for path in paths:
         with np.load(path) as table:
-            x = table["X"].astype(float)
+            columns = table["X"].astype(float)
             stages = table["y"].astype(int)
-        alive = x[:, 3:24:4].min(1) > 0
-        yield Night(
-            path.name[:5], human_measures.describe(x[alive, 3:24:4], x[alive, 24:29], x[alive, 6:24:4]), stages[alive]
+        alive = columns[:, _VARIANCE_COLUMNS].min(axis=1) > 0
+        measures = human_measures.describe(
+            variances=columns[alive, _VARIANCE_COLUMNS],
+            band_shares=columns[alive, _BAND_SHARE_COLUMNS],
+            entropies=columns[alive, _DETAIL_ENTROPY_COLUMNS],
         )
+        yield Night(path.name[:5], measures, stages[alive])
 
 
 def read_band_powers(path: Path) -> Night:
