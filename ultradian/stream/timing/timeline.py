@@ -54,7 +54,8 @@ class Timeline:
         """Take a packet. `number` is its number in the journal, and `received` the Unix time of its arrival."""
         if isinstance(packet, End):
             for name in list(self.state.unrated):
-                yield from self._release_unrated(name)
+                if name in self.state.unrated:  # unless another signal's packets have just ended the session
+                    yield from self._release_unrated(name)
             yield from self._settle_past()
             yield from self._close()
             return
@@ -354,6 +355,8 @@ class Timeline:
                 yield signal, event
         for signal in list(self.state.strays):
             yield from self._drop_strays(signal)
+        for signal, held in self.state.unrated.items():
+            yield from ((signal, dropped(packet, "wrong_rate")) for _, packet in held)
         yield "", Closed()
         self.state = TimelineState()
 
