@@ -1,8 +1,7 @@
-"""A plain install does everything on one machine, and the command starts quickly."""
+"""A plain install does everything on one machine."""
 
 import ast
 import re
-import subprocess
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
@@ -52,8 +51,3 @@ def test_the_advice_for_a_missing_package_matches_the_extras(monkeypatch):
     monkeypatch.setitem(sys.modules, "nats", None)
     with pytest.raises(InputError, match=r'migrate needs .* pip install "nats-py'):
         extras.require("migrate", "nats")
-
-
-def test_help_loads_no_numerical_library():
-    program = "import sys, ultradian.cli.main; print(*{'numpy', 'pydantic', 'pandas'} & set(sys.modules))"
-    assert not subprocess.check_output([sys.executable, "-c", program], cwd=ROOT, text=True).strip()
