@@ -18,6 +18,7 @@ from ultradian.offline.reference.session import reference_updates
 from ultradian.online.settings import Settings
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
+from ultradian.server.integrity.copies import back_up
 from ultradian.server.journal.sqlite_journal import SqliteJournal
 from ultradian.simulators.subject import SimulatedSubject
 from ultradian.stream.delivery import Delivery
@@ -61,7 +62,7 @@ def main(folder: Path, days: int) -> None:
             flush=True,
         )
         if number == 6:  # a copy made while it runs is what a kill would leave
-            journal.back_up(folder / "week")
+            back_up(journal.path, folder / "week")
             print(f"restart with a week stored: {restart_s(folder / 'week'):.1f} s", flush=True)
     live = json.loads(journal.latest("bed", "fractal").json)
     engine.stop()

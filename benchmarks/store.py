@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ultradian.server.integrity.copies import back_up
 from ultradian.server.integrity.salvage import salvage
 from ultradian.server.integrity.verify import verify
 from ultradian.server.journal.checksums import sealed
@@ -49,7 +50,7 @@ def main() -> None:
         megabytes = journal.path.stat().st_size / 1e6
         jobs = {
             "check": lambda: verify(journal.path),
-            "backup": lambda: journal.back_up(Path(name) / "copy"),
+            "backup": lambda: back_up(journal.path, Path(name) / "copy"),
             "salvage": lambda: salvage(journal.path, Path(name) / "new"),
         }
         for job, run in jobs.items():

@@ -8,7 +8,7 @@ from ultradian.online.bursts.statistics import BurstStatistics, BurstStatsSettin
 from ultradian.online.eeg.windows import WindowCutter, WindowSettings
 from ultradian.online.estimator import Estimator
 from ultradian.online.fractal.estimator import FractalEstimator
-from ultradian.online.fractal.filters import FractalSettings
+from ultradian.online.fractal.settings import FractalSettings
 from ultradian.online.lids.activity import AccelCounts, CountSettings, GivenCounts
 from ultradian.online.lids.bins import LidsEstimator, LidsSettings
 from ultradian.online.lids.fit import BoutFitter, FitSettings

@@ -14,8 +14,7 @@ from ultradian.online.commands import AddNote, Command, SkipSeq, TurnOff
 from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator, SessionClock, Unbuilt
 from ultradian.online.fractal.estimator import Spectrum
-from ultradian.online.ledger import CarryOver, Ledger, SavedPipeline
-from ultradian.online.ledger import Session as Session
+from ultradian.online.ledger import CarryOver, Ledger, SavedPipeline, Session
 from ultradian.online.registry import build_estimators, with_dependants
 from ultradian.online.rules.alerts import OLD_DATA_S, Alerter
 from ultradian.online.rules.state import Raise, SetRules, make_key

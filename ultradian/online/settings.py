@@ -14,7 +14,7 @@ from ultradian.online.bursts.ratio import RatioSettings
 from ultradian.online.bursts.statistics import BurstStatsSettings
 from ultradian.online.eeg.quality import QualitySettings
 from ultradian.online.eeg.windows import WindowSettings
-from ultradian.online.fractal.filters import FractalSettings
+from ultradian.online.fractal.settings import FractalSettings
 from ultradian.online.lids.activity import CountSettings
 from ultradian.online.lids.bins import LidsSettings
 from ultradian.online.lids.fit import FitSettings

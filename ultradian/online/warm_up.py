@@ -5,8 +5,8 @@ from functools import cache, partial
 import numpy as np
 
 from ultradian.online.built_in import BUILT_IN_MEASURES
+from ultradian.online.bursts.correlations import sequence_dfa
 from ultradian.online.bursts.laws import fit_weibull
-from ultradian.online.bursts.statistics import sequence_dfa
 from ultradian.online.pipeline import run_recording
 from ultradian.online.registry import build_estimators
 from ultradian.online.settings import Settings

@@ -14,7 +14,7 @@ from ultradian.online.renamed_settings import with_current_names
 from ultradian.online.rules.conditions import Rule, Severity
 from ultradian.online.rules.state import SetRules
 from ultradian.online.settings import Settings
-from ultradian.server.mqtt.config import MqttConfig
+from ultradian.server.mqtt_config import MqttConfig
 from ultradian.server.subject_config import SIGNALS as SIGNALS
 from ultradian.server.subject_config import AccelSource as AccelSource
 from ultradian.server.subject_config import EegSource as EegSource

@@ -26,10 +26,11 @@ def _counts(verdict: "Verdict") -> str:
 
 def backup(out: OutFolder, data: DataFolder = Path("ultradian-data")) -> None:
     """Make a verified copy of the store. It is safe while the service runs, and the copy is a data folder."""
+    from ultradian.server.integrity.copies import back_up
     from ultradian.server.journal.sqlite_journal import SqliteJournal
 
     with closing(SqliteJournal(data, writable=False)) as journal:
-        verdict = journal.back_up(out)
+        verdict = back_up(journal.path, out)
     log.info("Copied %s to %s. %s", data, out, _counts(verdict))
 
 

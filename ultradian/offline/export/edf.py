@@ -16,8 +16,8 @@ from ultradian.offline.output import writing
 from ultradian.offline.recorded import LAYOUT_CHANGES, Recorded, Signal
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
+from ultradian.stream.files.edf_file import Annotation
 from ultradian.stream.files.eeg.edf import GAP, MISSING
-from ultradian.stream.files.eeg.edf_file import Annotation
 from ultradian.stream.files.eeg.edf_labels import FileLabel, file_labels, needs_notes
 from ultradian.stream.timing.zones import find_zone, local_time
 

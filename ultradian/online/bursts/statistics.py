@@ -13,8 +13,6 @@ from ultradian.stream.codec import Array
 from ultradian.stream.settings import Count, Duration, Frozen
 from ultradian.updates import Burst, BurstStats, Ratio
 
-__all__ = ["BurstStatistics", "BurstStatsSettings", "sequence_dfa"]
-
 _ROUNDING_S = 1e-6
 
 

@@ -9,8 +9,6 @@ from ultradian.online.dsp.compiled import kernel
 from ultradian.online.fractal.settings import BANDS, FractalSettings
 from ultradian.stream.codec import Array
 
-__all__ = ["BANDS", "FilterBank", "FractalSettings", "filter_bank"]
-
 
 class FilterBank:
     """Filters a block that has its margins, and gives it back without them and without delay. It keeps no state."""

@@ -11,7 +11,7 @@ from msgspec import inspect
 from pydantic import Field, model_validator
 
 from ultradian.errors import InputError, quoted, suggest
-from ultradian.online.fractal.filters import BANDS
+from ultradian.online.fractal.settings import BANDS
 from ultradian.online.registry import update_classes
 from ultradian.stream.settings import Frozen, Wait
 from ultradian.stream.stage_names import STAGES

@@ -10,8 +10,6 @@ from itertools import chain
 from pathlib import Path
 
 from ultradian.errors import InputError
-from ultradian.server.integrity.copies import back_up
-from ultradian.server.integrity.verify import Verdict
 from ultradian.server.journal.checksums import Row, sealed
 from ultradian.server.journal.records import Batch, Checkpoint, JournalError
 from ultradian.server.journal.sqlite_files import (
@@ -173,10 +171,6 @@ class SqliteJournal(SqliteReader):
             return shutil.disk_usage(self.path.parent).free
         except OSError:
             return 0
-
-    def back_up(self, folder: Path) -> Verdict:
-        """A verified copy as of one commit, with an identity of its own. It is safe to make while the service runs."""
-        return back_up(self.path, folder)
 
     def close(self) -> None:
         super().close()

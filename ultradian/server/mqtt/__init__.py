@@ -1,1 +1,1 @@
-"""The service's side of MQTT: the `[mqtt]` table, the client that it describes, and updates sent to the broker."""
+"""The service's side of MQTT: its client, and the alerts and updates that it sends to the broker."""

@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ultradian.errors import InputError
+from ultradian.stream.files.edf_file import EdfFile, is_edf
 from ultradian.stream.files.eeg.edf import read_edf
-from ultradian.stream.files.eeg.edf_file import EdfFile, is_edf
 from ultradian.stream.files.eeg.mne_raw import read_brainvision, read_fif
 from ultradian.stream.files.eeg.signal_table import read_signal_table
 from ultradian.stream.files.eeg.xdf import read_xdf

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import msgspec
 
-from ultradian.online.pipeline import Session
+from ultradian.online.ledger import Session
 from ultradian.online.registry import update_classes
 from ultradian.online.rules.state import KeepWatching, id_number
 from ultradian.server.engine.subject.running import Subject

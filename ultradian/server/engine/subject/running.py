@@ -9,7 +9,8 @@ import msgspec
 from ultradian.errors import InputError, quoted
 from ultradian.online.commands import SkipSeq
 from ultradian.online.fractal.estimator import Spectrum
-from ultradian.online.pipeline import STATE_VERSION, Output, Session, SubjectPipeline
+from ultradian.online.ledger import Session
+from ultradian.online.pipeline import STATE_VERSION, Output, SubjectPipeline
 from ultradian.online.rules.state import KeepWatching, Raise, Resolve, SetRules, make_key
 from ultradian.online.settings import Settings
 from ultradian.server.config import Config

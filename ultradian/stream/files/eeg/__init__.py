@@ -1,1 +1,1 @@
-"""Readers of EEG files. They may use `text`."""
+"""Readers of EEG files. They may use `text`, and `scoring` for the stages that a recording holds."""

@@ -9,7 +9,7 @@ import numpy as np
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
 from ultradian.stream.files.choice import choose_channels
-from ultradian.stream.files.eeg.edf_file import Annotation, EdfFile, header_text
+from ultradian.stream.files.edf_file import Annotation, EdfFile, header_text
 from ultradian.stream.files.eeg.edf_labels import LABEL_NOTE, read_note
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.packets import Samples

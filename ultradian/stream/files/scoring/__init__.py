@@ -1,1 +1,1 @@
-"""Readers of hypnograms. They may use `text`, and `eeg` for the annotations of EDF+."""
+"""Readers of hypnograms. They may use `text`."""

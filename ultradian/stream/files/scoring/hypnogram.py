@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ultradian.errors import InputError, listed
-from ultradian.stream.files.eeg.edf_file import EdfFile
+from ultradian.stream.files.edf_file import EdfFile
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.numbers import MISSING
 from ultradian.stream.files.text.table import Table
