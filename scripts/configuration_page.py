@@ -22,14 +22,15 @@ HEAD = """\
 <!-- Written by `python -m scripts.configuration_page` from the descriptions of the settings. Edit those. -->
 # Configuration
 
-One TOML file, as in [examples/ultradian.toml](../examples/ultradian.toml). A key is optional unless it is marked as required, and an
-unknown one is an error. Paths are relative to the file. A duration is seconds, or text such as `"30s"`, `"10min"`, `"6h"`.
+One TOML file, as in [examples/ultradian.toml](../examples/ultradian.toml). A key is optional unless it is marked as
+required, and an unknown one is an error. Paths are relative to the file. A duration is seconds, or text such as
+`"30s"`, `"10min"`, `"6h"`.
 
-| Section | Goes | Used by |
+| Settings | Go | Used by |
 |---|---|---|
-| [Service settings](#service-settings) | At the top, and in tables of their own | `serve`. `run --config` takes the alert rules |
-| [Source settings](#source-settings) | Under `[defaults]` or `[subjects.NAME]` | `serve` alone. `Pipeline` refuses them |
-| [Subject settings](#subject-settings) and [method settings](#method-settings) | The same | `serve`, `--config`, `ultradian.Pipeline` and `ultradian.run` |
+| [Service](#service-settings) | At the top, and in their own tables | `serve`. `run --config` takes the alert rules |
+| [Source](#source-settings) | Under `[defaults]` or `[subjects.NAME]` | `serve` alone. `Pipeline` refuses them |
+| [Subject](#subject-settings), [method](#method-settings) | The same | `serve`, `--config`, and Python's `Pipeline` |
 
 ## Service settings
 
@@ -43,9 +44,9 @@ Where a subject's live data come from. [Devices](devices.md) has recipes.
 SUBJECT = """\
 ## Subject settings
 
-These and the method settings are the analysis settings, which decide a subject's results. In Python, a table is a dictionary:
-`ultradian.Pipeline(species="mouse", eeg={"emg": "EMG3"})`. `ultradian.run` takes the `eeg` keys `channels`, `bipolar`, `unit` and
-`rate_hz` as arguments of its own, and no others of that table.
+These and the method settings are the analysis settings, which decide a subject's results. In Python, a table is a
+dictionary: `ultradian.Pipeline(species="mouse", eeg={"emg": "EMG3"})`. `ultradian.run` takes them too, except the table
+`eeg`, of which `channels`, `bipolar`, `unit` and `rate_hz` are arguments of its own.
 """
 METHODS = """\
 ## Method settings
