@@ -42,7 +42,7 @@ def main(arguments: list[str]) -> int:
         sys.exit(__doc__)
     set_up("dev" if arguments[0] in ("test", "lint") else "all")
     if arguments[0] == "test":
-        return subprocess.call([BIN / "python", "-m", "pytest", "-n", "2", *arguments[1:]], cwd=ROOT)
+        return subprocess.call([BIN / "python", "-m", "pytest", "-n", "3", *arguments[1:]], cwd=ROOT)
     if arguments[0] == "lint":
         return max(subprocess.call([BIN / name, *rest], cwd=ROOT) for name, *rest in LINTERS)
     command = [str(BIN / "ultradian"), *arguments]

@@ -65,8 +65,7 @@ def keys_of(schema, definitions, path=()):
 
 
 def trials():
-    import ultradian.server.config
-    import ultradian.stream.mqtt.messages  # noqa: F401
+    import ultradian.server.service  # noqa: F401 (it loads the configuration and the MQTT messages, wherever they are)
 
     def schema_with(key):
         models = loaded(lambda value: isinstance(value, type(pydantic.BaseModel)) and key in value.model_fields)

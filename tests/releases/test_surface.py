@@ -26,13 +26,10 @@ def test_today_offers_all_that_the_release_did(promised, trials, old_store, brok
 # Edits to the first release, whose text never changes, each with what the check must say of it.
 BREAKAGES = [
     (("cli/main.py", "    streams.streams,\n", ""), ["gone: command line > streams"]),
-    (
-        ("cli/commands/serve.py", '"--open"', '"--browse"'),
-        [f"gone: command line > {c} > --open" for c in ("demo", "serve")],
-    ),
+    (("cli/serve.py", '"--open"', '"--browse"'), [f"gone: command line > {c} > --open" for c in ("demo", "serve")]),
     (
         (
-            "cli/commands/store.py",
+            "cli/store.py",
             'out: OutFolder, data: Data = Path("ultradian-data")',
             "out: OutFolder, data: Data",
         ),
@@ -41,16 +38,16 @@ BREAKAGES = [
             "now required: command line > backup > --data",
         ],
     ),
-    (("server/web/action_routes.py", "@router.delete(", "@router.put("), ["gone: DELETE /api/silences/{}"]),
-    (("server/web/routes.py", "span_s", "length_s"), ["gone: GET /api/subjects/{}/chart > query span_s"]),
+    (("server/action_routes.py", "@router.delete(", "@router.put("), ["gone: DELETE /api/silences/{}"]),
+    (("server/routes.py", "span_s", "length_s"), ["gone: GET /api/subjects/{}/chart > query span_s"]),
     (
-        ("server/web/routes.py", '"first_seq":', '"first":'),
+        ("server/routes.py", '"first_seq":', '"first":'),
         ["gone: GET /api/subjects/{}/sessions > answer > each > first_seq"],
     ),
-    (("server/web/pages.py", '"/logout"', '"/leave"'), ["gone: POST /logout > answers 303"]),
-    (("server/web/metrics.py", "ultradian_lag_seconds", "ultradian_lag"), ["gone: metric > ultradian_lag_seconds"]),
+    (("server/pages.py", '"/logout"', '"/leave"'), ["gone: POST /logout > answers 303"]),
+    (("server/metrics.py", "ultradian_lag_seconds", "ultradian_lag"), ["gone: metric > ultradian_lag_seconds"]),
     (
-        ("server/web/metrics.py", '["reason"]', '["why"]'),
+        ("server/metrics.py", '["reason"]', '["why"]'),
         [f'gone: metric > ultradian_dropped_packets_total > reason="{why}"' for why in ("duplicate", "late", "stray")],
     ),
     (
@@ -68,14 +65,14 @@ BREAKAGES = [
     ),
     (
         (
-            "stream/mqtt/messages.py",
+            "stream/messages.py",
             "    count: float | None\n",
             '    count: float | None = msgspec.field(name="n", default=0)\n',
         ),
         ["gone: MQTT > counts > count"],
     ),
     (
-        ("stream/mqtt/broker.py", 'os.environ.get("ULTRADIAN_MQTT_PASSWORD")', "None"),
+        ("stream/broker.py", 'os.environ.get("ULTRADIAN_MQTT_PASSWORD")', "None"),
         ["gone: environment > ULTRADIAN_MQTT_PASSWORD > is read"],
     ),
     (

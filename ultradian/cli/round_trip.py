@@ -88,14 +88,23 @@ async def _exchange(service: Service, recording: Playable, subject: str, url: st
             await MqttPlayer(Broker.from_url(url), subject, Sender()).play(packets, pace)
         else:
             await asyncio.to_thread(LslPlayer(subject, Sender()).play, recording.signals, packets, pace)
-        state = service.engine.subjects[subject]
-        deadline = time.monotonic() + _PATIENCE_S
-        while (state.pipeline.in_session or service.engine.backlog) and time.monotonic() < deadline:  # noqa: ASYNC110
-            await asyncio.sleep(0.05)
+        last_seq = await _last_seq(service, subject)
         token = os.environ.get("ULTRADIAN_TOKEN", "")
         target = f"{address.result().replace('http', 'ws', 1)}ws?subject={subject}&after=0"
         async with connect(target, additional_headers={"Authorization": f"Bearer {token}"}, proxy=None) as client:
-            return [json.loads(await client.recv()) for _ in range(state.pipeline.ledger.seq)]
+            return [json.loads(await client.recv()) for _ in range(last_seq)]
     finally:
         service.stop()
         await serving
+
+
+async def _last_seq(service: Service, subject: str) -> int:
+    """Once the subject's session has ended. If it never does, the comparison shows what is missing."""
+    deadline = time.monotonic() + _PATIENCE_S
+    while True:
+        is_idle = not service.engine.backlog
+        snapshot = service.engine.snapshots.get(subject)
+        assert snapshot
+        if (is_idle and snapshot.session and snapshot.session.ended) or time.monotonic() > deadline:
+            return snapshot.seq
+        await asyncio.sleep(0.05)

@@ -55,7 +55,7 @@ class Dispatcher:
         try:
             return await self._act(subject, action, arguments)
         except JournalError as error:
-            raise HTTPException(503, f"this was not done, because the service {error}. Try again later.") from None
+            raise HTTPException(503, f"the service {error}. Nothing has changed. Try again later.") from None
 
     async def _act(self, name: str, action: str, arguments: dict[str, Any]) -> Any:
         engine = self.engine

@@ -124,6 +124,7 @@ def _start_child() -> subprocess.Popen[bytes]:
         stdout=subprocess.PIPE,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"},
         process_group=0,
+        creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),  # which does the same on Windows
     )
 
 
