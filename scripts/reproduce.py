@@ -9,15 +9,15 @@ import corpora
 import numpy as np
 import pandas as pd
 
-from ultradian.cli.cohort import Member
-from ultradian.cli.commands.analyze import summarise_member
 from ultradian.cli.inputs import Inputs
 from ultradian.offline.analyses import bursts, fractal, lids, rem
 from ultradian.offline.analyses.section import line
 from ultradian.offline.analyses.summary import Summary
+from ultradian.offline.cohort.members import Member
 from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.refit.cycles import read_cycles, usable
 from ultradian.offline.refit.model import fit_model
+from ultradian.offline.report.summaries import summarise_member
 from ultradian.online.rem.models import HUMAN_POOLED, published
 from ultradian.online.settings import Settings
 

@@ -51,10 +51,3 @@ def analyze(
     writer.write_report(out, writer.analyse(summaries), failures)
     progress.clear()
     log.info("Wrote %s.", out / "report.html")
-
-
-def summarise_member(member: Any) -> Any:
-    """The name under which scripts/reproduce.py imports this job."""
-    from ultradian.offline.report import summaries
-
-    return summaries.summarise_member(member)
