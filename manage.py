@@ -42,6 +42,8 @@ def main(arguments: list[str]) -> int:
         sys.exit(__doc__)
     set_up("dev" if arguments[0] in ("test", "lint") else "all")
     if arguments[0] == "test":
+        # The tests start hundreds of processes, which would each compile the package if bytecode is not being saved.
+        subprocess.call([BIN / "python", "-m", "compileall", "-q", "ultradian"], cwd=ROOT)
         return subprocess.call([BIN / "python", "-m", "pytest", "-n", "3", *arguments[1:]], cwd=ROOT)
     if arguments[0] == "lint":
         return max(subprocess.call([BIN / name, *rest], cwd=ROOT) for name, *rest in LINTERS)

@@ -1,5 +1,6 @@
 """Runs other code than the checkout's: a release taken from git, or today's source with edits."""
 
+import compileall
 import filecmp
 import os
 import shutil
@@ -60,6 +61,7 @@ def released(commit, folder):
         pytest.skip(f"git cannot give release {commit} (try `git fetch --unshallow`): {done.stderr.strip()}")
     shutil.unpack_archive(archive, folder)
     _share_compiled_kernels(folder)
+    compileall.compile_dir(folder / "ultradian", quiet=1)  # it is started many times
     return Code(folder).checked()
 
 
