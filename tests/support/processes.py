@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from urllib.parse import quote
 
 import httpx
@@ -23,9 +24,22 @@ def installed(name):
     return find_program(name) or sys.exit(f"{name} is not installed")
 
 
+def _own_ports():
+    """Below the ports that the system hands out by itself, and a thousand for each xdist worker, so none is taken."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    first = 20_000 + 1000 * (worker % 12)
+    start = secrets.randbelow(1000)
+    return (first + (start + step) % 1000 for step in range(100_000))
+
+
+_PORTS = _own_ports()
+
+
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    for port in _PORTS:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    raise AssertionError("there is no free port")
 
 
 def unique(name):

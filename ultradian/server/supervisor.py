@@ -76,6 +76,7 @@ class Supervisor(threading.Thread):
         self._dead_for_s = 0.0
         self._is_service_stopping = False
         self._done = threading.Event()
+        self._guard_against_freezing()  # the very first packet may freeze the interpreter
 
     @property
     def trouble(self) -> str | None:

@@ -151,11 +151,11 @@ def test_pruning_keeps_updates_and_calibrations(broker, serve):
     service = serve(f'keep_raw_days = 0.00001\n{broker.config}[defaults]\nspecies = "mouse"\nno_data_after = "1h"\n')
     x = next(SimulatedSubject("mouse", START, 3600, seed=2).signal("eeg")).values[:, :1]
     broker.publish(eeg_messages("a", x, size=3840))
-    before = wait_until(lambda: (found := service.updates("a"))[-1:] and found[-1]["t"] == 3600 and found, "the data")
-    assert field(before, "stage", "warming_up")[::899] == [True, False]
-    service.stop()
+    wait_until(lambda: len(service.updates("a", kind="propensity")) == 900, "the data")
+    service.stop()  # which stores what the slow estimators still had to give
     time.sleep(1)
-    service.start()
+    before = service.start().updates("a")
+    assert field(before, "stage", "warming_up")[::899] == [True, False]
     wait_until(lambda: len(list(SqliteJournal(service.data, writable=False).inputs("a"))) < 5, "the pruning")
     service.stop()
     with closing(sqlite3.connect(service.data / "journal.sqlite")) as db, db:
