@@ -24,7 +24,7 @@ _CAUSES = {
 def read_whole(stored: StoredRecording) -> list[Recorded]:
     """With late packets filled in. Whatever is stored but not in the result is reported in the log."""
     sessions, account = read_stored(stored.packets(600), stored.settings, stored.session.start)
-    for remark in (*_of_account(account), *_of_pruning(stored), *_of_other_sessions(stored)):
+    for remark in (*_of_account(account), *_of_pruning(stored), *_of_backlog(stored), *_of_other_sessions(stored)):
         log.warning("%s", remark)
     return sessions
 
@@ -56,6 +56,13 @@ def _of_pruning(stored: StoredRecording) -> Iterator[str]:
             yield "Some or all of the session's raw data have been pruned (keep_raw_days). Its updates are whole."
             return
         expected = numbers[-1] + 1
+
+
+def _of_backlog(stored: StoredRecording) -> Iterator[str]:
+    is_last_session = stored.index == len(stored.sessions) - 1
+    waiting = stored.journal.deferred_offsets(stored.session.subject) if is_last_session else []
+    if waiting:
+        yield f"{len(waiting)} packets are left out, because the monitor has yet to analyse them. Let it catch up."
 
 
 def _last_input(stored: StoredRecording) -> int:

@@ -9,7 +9,9 @@ from msgspec.structs import replace
 
 from tests.support.bench import Bench
 from tests.support.updates import START, analyse, assert_same, eeg_packets, measurements, noise
+from ultradian.cli.stored import read_whole
 from ultradian.server.engine import Engine, scheduler
+from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import End, Scored
 
@@ -65,12 +67,14 @@ def test_bytes_in_memory_are_bounded(tmp_path):
         assert [len(bench.journal.updates(name, kinds=["ratio"])) for name in names] == [150] * 8
 
 
-def test_ending_a_session_waits_for_its_backlog_and_other_actions_do_not(tmp_path):
+def test_ending_a_session_waits_for_its_backlog_and_other_actions_do_not(tmp_path, caplog):
     with Bench(tmp_path, {"stages": "given"}) as bench:
         engine = bench.engine
         bench.deliver("hog", jumps(4, 21_000))
         while not bench.journal.deferred_offsets("hog")[1:]:
             engine.work()
+        read_whole(StoredRecording(tmp_path, "hog", None))
+        assert "has yet to analyse them" in caplog.text, "an export says what it lacks"
 
         def state(_batch):
             return engine.subjects["hog"].is_busy, len(bench.journal.deferred_offsets("hog"))
