@@ -105,7 +105,9 @@ class SubjectPipeline:
 
     def feed(self, packet: Packet, number: int = 0, received: float | None = None) -> list[Update]:
         """The updates that `packet` completes. An `InputError` leaves the pipeline as it was."""
-        outputs = chain(self.begin(packet, number, received), self.settle())
+        outputs = list(self.begin(packet, number, received))
+        if self._waiting:
+            outputs += self.settle()
         return [output for output in outputs if isinstance(output, Update)]
 
     def begin(self, packet: Packet, number: int = 0, received: float | None = None) -> Iterator[Output]:
@@ -233,7 +235,7 @@ class SubjectPipeline:
         for signal, event in self.timeline.push(packet, number, received):
             match event:
                 case Block():
-                    yield from self._dispatch(event, signal)
+                    yield from self._hand_on(event, signal)
                 case Opened() | Closed():
                     try:
                         yield from self._open(event) if isinstance(event, Opened) else self._close()
@@ -320,7 +322,7 @@ class SubjectPipeline:
             yield event
         if isinstance(event, Windows) and self.alerter.has_bad_leads and not event.partial:
             yield from self._hand_on_and_judge_leads(event, signal)
-        else:
+        elif type(event) in self._readers:
             yield from self._hand_on(event, signal)
 
     def _hand_on(self, event: object, signal: str) -> Iterator[Output]:

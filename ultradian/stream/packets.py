@@ -1,6 +1,7 @@
 """Input as it arrives from any source. `t` is the Unix time of a packet's first sample or epoch start."""
 
 import re
+from functools import lru_cache
 from typing import Literal, TypeAlias
 
 import msgspec
@@ -23,7 +24,7 @@ _EARLIEST = -2.3e9
 _LATEST = 3.2e10
 
 
-class Layout(msgspec.Struct, frozen=True):
+class Layout(msgspec.Struct, frozen=True, cache_hash=True):
     """What a sampled signal's columns are. `roles`, where known, has `eeg`, `emg` or `other` for each."""
 
     rate_hz: float
@@ -105,12 +106,15 @@ def check_packet(packet: Data) -> None:
 
 
 def _check_samples(packet: Samples) -> None:
-    layout = packet.layout
-    if not (layout.rate_hz == 0 or 1 <= layout.rate_hz <= MAX_RATE_HZ):
-        raise InputError(f"the rate must be 1 to {MAX_RATE_HZ:g} Hz, or 0 if unknown, not {layout.rate_hz:g}.")
     if packet.values.ndim != 2 or not packet.values.size:
         raise InputError("there are no samples. Send one row for each sample, one column for each channel.")
-    width = packet.values.shape[1]
+    _check_layout(packet.layout, packet.values.shape[1])
+
+
+@lru_cache(maxsize=256)  # a sender's packets all have the same
+def _check_layout(layout: Layout, width: int) -> None:
+    if not (layout.rate_hz == 0 or 1 <= layout.rate_hz <= MAX_RATE_HZ):
+        raise InputError(f"the rate must be 1 to {MAX_RATE_HZ:g} Hz, or 0 if unknown, not {layout.rate_hz:g}.")
     if width > MAX_CHANNELS:
         raise InputError(f"{width} channels are over the limit of {MAX_CHANNELS}. Is each row one sample?")
     if width * layout.rate_hz > MAX_VALUES_PER_S:

@@ -26,7 +26,7 @@ def _read_rules(text: str) -> tuple[Rule, ...]:
     return tuple(rules)
 
 
-class SetRules(msgspec.Struct, frozen=True, tag="rules"):
+class SetRules(msgspec.Struct, frozen=True, cache_hash=True, tag="rules"):
     """The subject's rules from now on, as JSON."""
 
     rules: str = "[]"

@@ -1,5 +1,6 @@
 """What the stamps say a signal's rate is: to estimate one that is not given, and to catch one that is wrong."""
 
+import math
 import statistics
 from collections.abc import Sequence
 
@@ -57,14 +58,15 @@ class RateCheck(msgspec.Struct):
         return bool(self.ratios) and self.ratios[-1] > 1 + 2 * _LARGE_ERROR
 
     def add(self, packet: Samples) -> None:
-        if self.anchor is not None and packet.t - self.anchor >= _SPAN_S:
-            self.ratios = [*self.ratios[1 - _SPANS :], self.sent_s / (packet.t - self.anchor)]
+        duration_s = packet.duration_s
+        elapsed_s = -math.inf if self.anchor is None else packet.t - self.anchor
+        if elapsed_s >= _SPAN_S:
+            self.ratios = [*self.ratios[1 - _SPANS :], self.sent_s / elapsed_s]
             self._judge()
-        is_in_span = self.anchor is not None and -_LONGEST_STEP_BACK_S < packet.t - self.anchor < _SPAN_S
-        if not is_in_span or self.sent_s > _LONGEST_STANDSTILL_S + packet.duration_s:
+        if not -_LONGEST_STEP_BACK_S < elapsed_s < _SPAN_S or self.sent_s > _LONGEST_STANDSTILL_S + duration_s:
             self.anchor = packet.t
             self.sent_s = 0.0
-        self.sent_s += packet.duration_s
+        self.sent_s += duration_s
 
     def _judge(self) -> None:
         """Set or clear `wrong_by`, now that another span has ended."""

@@ -46,8 +46,12 @@ class SampleHistory(msgspec.Struct):
         """Remember samples that follow the last ones directly, unless `interrupt` came between."""
         self.end = stamp + len(values) / rate_hz
         is_first = self.tail is None
-        rows = values if self.tail is None or len(values) >= TAIL_ROWS else np.concatenate((self.tail, values))
-        self.tail = rows[-TAIL_ROWS:].copy()
+        if self.tail is None or len(values) >= TAIL_ROWS:
+            rows = values
+            self.tail = rows[-TAIL_ROWS:].copy()
+        else:
+            rows = np.concatenate((self.tail, values))
+            self.tail = rows[-TAIL_ROWS:]
         if is_first:
             self.next_probe = stamp
         if self.end < self.next_probe or len(rows) < PROBE_ROWS:

@@ -71,10 +71,15 @@ class Timeline:
         if track is None:
             yield from self._admit(packet, number, received)
         elif isinstance(packet, Samples):
-            if self._is_plainly_next(track, packet):
+            if not self._is_plainly_next(track, packet):
+                yield from self._push_samples(track, packet, number, received)
+            elif state.strays:
                 yield from self._use(track, packet, received)
             else:
-                yield from self._push_samples(track, packet, number, received)
+                if received is not None:
+                    track.note_arrival(packet, received)
+                for event in track.push_next(packet, self._timing):
+                    yield signal, event
         elif self._is_far(packet) and packet.t < min(state.start, track.base) - self._session_gap_s:
             yield from self._hold_stray(packet, number)
         else:
@@ -96,8 +101,11 @@ class Timeline:
         run = self.state.past_samples.get(packet.signal)
         if run and (run.held or run.is_new or track.position_s < run.wary_until_s):
             return False
-        if track.held or (self.state.past_epochs and any(self._held_epochs())):
+        if track.held:
             return False
+        for past in self.state.past_epochs.values():
+            if past.held:
+                return False
         return track.is_on_time(packet, self._timing) and not track.has_seen(packet)
 
     def _held_epochs(self) -> Iterator[list[tuple[int, Counts | Scored]]]:

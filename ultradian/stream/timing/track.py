@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 
 import msgspec
@@ -213,9 +213,30 @@ class Track(msgspec.Struct):
     def push(self, packet: Data, settings: TimingSettings, may_step: bool = True) -> Iterator[Event]:
         """Take a packet that is new. Packets with past stamps are a clock step, if `may_step` and there are enough."""
         self._remember(packet)
+        was_wrong = self.rate_check.wrong_by
         if isinstance(packet, Samples):
-            was_wrong = self.rate_check.wrong_by
             self.rate_check.add(packet)
+        return self._hold_or_follow(packet, was_wrong, settings, may_step)
+
+    def push_next(self, packet: Samples, settings: TimingSettings) -> Iterable[Event]:
+        """`push` for samples that are on time while none are held. Nearly all are, so this takes the short way."""
+        self._remember(packet)
+        check = self.rate_check
+        was_wrong = check.wrong_by
+        check.add(packet)
+        duration_s = packet.duration_s
+        is_one_block = packet.values.size <= _BLOCK_VALUES and duration_s <= _BLOCK_S
+        if was_wrong or check.wrong_by or check.in_doubt or not is_one_block or packet.layout != self.layout:
+            return self._hold_or_follow(packet, was_wrong, settings, may_step=True)
+        self._follow_drift(packet, duration_s)
+        self._note_duration(duration_s)
+        return (self._block(packet.t, packet.layout, packet.values),)
+
+    def _hold_or_follow(
+        self, packet: Data, was_wrong: float | None, settings: TimingSettings, may_step: bool
+    ) -> Iterator[Event]:
+        """`was_wrong` is the rate check's verdict before it saw this packet."""
+        if isinstance(packet, Samples):
             if was_wrong or self.rate_check.wrong_by:
                 yield from self._report_rate(packet, was_wrong)
             if self.rate_check.wrong_by:
@@ -317,11 +338,15 @@ class Track(msgspec.Struct):
                 yield dropped(other, "duplicate")
 
     def _follow(self, packet: Data) -> Iterator[Event]:
-        """Use an on-time packet, and move the expected stamps a little towards its own, to follow drift."""
-        self.packets += 1
-        gain = min(0.5, max(1 / self.packets, packet.duration_s / _CLOCK_FOLLOW_S))
-        self._set_base(self.base + gain * self.lead_s(packet))
+        """Use an on-time packet."""
+        self._follow_drift(packet, packet.duration_s)
         return self._place(packet)
+
+    def _follow_drift(self, packet: Data, duration_s: float) -> None:
+        """Move the expected stamps a little towards the packet's own."""
+        self.packets += 1
+        gain = min(0.5, max(1 / self.packets, duration_s / _CLOCK_FOLLOW_S))
+        self._set_base(self.base + gain * self.lead_s(packet))
 
     def _resumption(self, settings: TimingSettings, final: bool, may_step: bool) -> Data | None:
         """The packet to go on with, once enough has come to stop waiting for the expected one."""
@@ -380,7 +405,8 @@ class Track(msgspec.Struct):
         self.base = base
         skew = base - self.first_stamp
         # In steps, so that jitter leaves the times of updates as a clean stream has them.
-        if abs(skew - self.skew_at(math.inf)) > _SKEW_STEP_S:
+        last_skew = self.skews[-1][1] if self.skews else 0.0
+        if abs(skew - last_skew) > _SKEW_STEP_S:
             earlier = self.skews[1 - _REMEMBERED_SKEWS :] or [(self.origin_s, 0.0)]
             self.skews = [*earlier, (self.position_s, round(skew, 3))]
 
@@ -396,18 +422,26 @@ class Track(msgspec.Struct):
         yield from self._epochs(packet.duration_s, self.last_duration_s, packet)
 
     def _blocks(self, packet: Samples) -> Iterator[Event]:
-        block = EegBlock if self.signal == "eeg" else AccelBlock
         rate_hz = packet.layout.rate_hz
-        history = self.histories[-1]
-        self.last_duration_s = packet.duration_s
-        history.longest_packet_s = max(history.longest_packet_s, self.last_duration_s)
+        self._note_duration(packet.duration_s)
         rows, channels = packet.values.shape
         size = min(_BLOCK_VALUES // channels, int(_BLOCK_S * rate_hz))
         for row in range(0, rows, size):
-            values = packet.values if rows <= size else packet.values[row : row + size]
-            history.add(packet.t + row / rate_hz, values, rate_hz)
-            self.ticks += len(values)
-            yield block(self.origin_s, packet.layout, self.ticks - len(values), values.T)
+            yield self._block(packet.t + row / rate_hz, packet.layout, packet.values[row : row + size])
+
+    def _note_duration(self, duration_s: float) -> None:
+        self.last_duration_s = duration_s
+        history = self.histories[-1]
+        if duration_s > history.longest_packet_s:
+            history.longest_packet_s = duration_s
+
+    def _block(self, stamp: float, layout: Layout, values: Array) -> Event:
+        """Put these samples next on the grid."""
+        self.histories[-1].add(stamp, values, layout.rate_hz)
+        first = self.ticks
+        self.ticks += len(values)
+        block = EegBlock if self.signal == "eeg" else AccelBlock
+        return block(self.origin_s, layout, first, values.T)
 
     def _epochs(self, length_s: float, epoch_s: float, packet: Counts | Scored | None) -> Iterator[Event]:
         """Fill `length_s` with epochs that have the packet's value, or with missing ones."""
