@@ -18,8 +18,8 @@ from ultradian.offline.training.nights import Night, read_band_powers, stage_num
 from ultradian.offline.training.rem_errors import rem_errors
 from ultradian.offline.training.stager import Scoring
 from ultradian.online.model_files import shipped
-from ultradian.online.staging import human
 from ultradian.online.staging.decision import Decision
+from ultradian.online.staging.human import stager as human
 from ultradian.updates import Stage
 
 

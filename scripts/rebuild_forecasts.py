@@ -26,7 +26,7 @@ from ultradian.offline.training.forecast import (
     skill,
 )
 from ultradian.online.model_files import TRAINED
-from ultradian.online.staging.human import STAGES
+from ultradian.online.staging.human.stager import STAGES
 from ultradian.stream.packets import Species
 
 ROOT = Path(__file__).parents[1]

@@ -13,9 +13,9 @@ from ultradian.offline.training.nights import Night, read_band_powers, read_slee
 from ultradian.offline.training.rem_errors import rem_errors
 from ultradian.offline.training.stager import Scoring, describe, train_stager
 from ultradian.online.model_files import FORMAT, TRAINED
-from ultradian.online.staging import human
 from ultradian.online.staging.decision import Decision
-from ultradian.online.staging.rodent import measure
+from ultradian.online.staging.human import stager as human
+from ultradian.online.staging.rodent.stager import measure
 
 
 def rebuild_human(data: Path) -> None:

@@ -77,13 +77,18 @@ class Fractal(Update, kw_only=True, tag="fractal"):
 
 
 class Stage(Update, kw_only=True, tag="stage"):
-    """One epoch of the hypnogram. `confidence` is the chance that a scorer would agree with the model."""
+    """One epoch of the hypnogram. `confidence` is the chance that a scorer would agree with the model.
+
+    `probabilities` has the model's for each stage, and `model` names the model that gave them.
+    """
 
     stage: str
     duration_s: float
     source: Literal["given", "model"]
     confidence: float | None = None
     warming_up: bool = False
+    probabilities: dict[str, float] | None = None
+    model: str | None = None
 
 
 class Propensity(Update, kw_only=True, tag="propensity"):

@@ -4,9 +4,9 @@ import pywt
 from scipy import signal
 
 from tests.support.updates import noise
-from ultradian.online.staging import rodent
-from ultradian.online.staging.human_measures import ENTROPIES, MEASURES, POWERS, WAVELET_LEVELS, measure
-from ultradian.online.staging.rodent_filter import FEATURES
+from ultradian.online.staging.human.measures import ENTROPIES, MEASURES, POWERS, WAVELET_LEVELS, measure
+from ultradian.online.staging.rodent import stager as rodent
+from ultradian.online.staging.rodent.filter import FEATURES
 
 
 def tone(frequency_hz, duration_s, rate_hz):

@@ -20,7 +20,7 @@ from ultradian.online.model_files import shipped
 from ultradian.online.pipeline import SubjectPipeline
 from ultradian.online.settings import Settings
 from ultradian.online.staging.decision import Decision
-from ultradian.online.staging.human_measures import describe, measure
+from ultradian.online.staging.human.measures import describe, measure
 from ultradian.online.staging.trees import Trees
 from ultradian.stream.packets import Scored
 from ultradian.updates import Stage

@@ -8,7 +8,7 @@ import numpy as np
 
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import Recorded, Signal
-from ultradian.offline.reference import paper_forms, stages, windows, wrist
+from ultradian.offline.reference import paper_forms, staging, windows, wrist
 from ultradian.offline.reference.batch import conditions_of
 from ultradian.online.rem.lights import parse_lights, phase_at
 from ultradian.online.settings import Settings
@@ -85,7 +85,7 @@ def summarise(subject: str, group: str, condition: str, recorded: Recorded, s: S
         summary.ratios = _ratios(eeg, conditions[0] == "ok", s)
         summary.fractal = paper_forms.fractal_windows(eeg, conditions == "ok", s).to_dict("list")
         if s.stages == "model" or (s.stages == "auto" and not epochs):
-            epochs = stages.score(eeg, conditions[0], s)[0]
+            epochs = staging.score(eeg, conditions[0], s)[0]
             summary.stage_source = "model"
     if epochs:
         summary.stages = epochs.stages.tolist()

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ultradian.offline.recorded import Recorded, Signal
-from ultradian.offline.reference import Rows, bursts, stages, windows, wrist
+from ultradian.offline.reference import Rows, bursts, staging, windows, wrist
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 
@@ -74,12 +74,11 @@ class BatchSession:
         return self.recorded.eeg is not None and (mode == "model" or (mode == "auto" and not self.recorded.stages))
 
     @cached_property
-    def staged(self) -> stages.Staged | None:
+    def staged(self) -> staging.Staged | None:
         """The published hypnogram, if there is one."""
         if self.recorded.eeg and self.is_scored_by_model:
-            scored = stages.score(self.recorded.eeg, self.conditions[0], self.settings)
+            scored = staging.score(self.recorded.eeg, self.conditions[0], self.settings)
             return scored if len(scored.epochs.stages) else None
         if given := self.recorded.stages:
-            count = len(given.stages)
-            return stages.Staged(given, np.full(count, np.nan), np.zeros(count, bool))
+            return staging.Staged.given(given)
         return None

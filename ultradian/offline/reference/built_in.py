@@ -67,6 +67,8 @@ def hypnogram(_own: object, session: BatchSession) -> Rows:
         "source": "model" if session.is_scored_by_model else "given",
         "confidence": staged.confidence,
         "warming_up": staged.warming_up,
+        "probabilities": staged.probabilities,
+        "model": pd.Series(staged.models, dtype=object),
     }
     return pd.DataFrame(columns).to_dict("records")
 

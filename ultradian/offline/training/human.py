@@ -11,10 +11,10 @@ from sklearn.neural_network import MLPClassifier
 
 from ultradian.offline.training.nights import Night
 from ultradian.online.model_files import shipped
-from ultradian.online.staging.human import STAGES
-from ultradian.online.staging.human_features import Context
-from ultradian.online.staging.human_measures import POWERS
-from ultradian.online.staging.network import Network, standardised
+from ultradian.online.staging.human.features import Context
+from ultradian.online.staging.human.measures import POWERS
+from ultradian.online.staging.human.network import Network, standardised
+from ultradian.online.staging.human.stager import STAGES
 from ultradian.stream.codec import Array
 
 DECISION = {"enter_rem": 0.6, "stay_in_rem": 2.5}

@@ -12,8 +12,11 @@ from ultradian.online.estimator import Estimator, NoState, SessionClock
 from ultradian.online.pipeline import run_recording
 from ultradian.online.registry import build_estimators
 from ultradian.online.settings import Settings
-from ultradian.online.staging import human, human_measures, rodent, rodent_filter
 from ultradian.online.staging.epochs import EegEpoch
+from ultradian.online.staging.human import measures as human_measures
+from ultradian.online.staging.human import stager as human
+from ultradian.online.staging.rodent import filter as rodent_filter
+from ultradian.online.staging.rodent import stager as rodent
 from ultradian.stream.codec import Array
 from ultradian.stream.events import StageEpoch
 from ultradian.stream.packets import Data

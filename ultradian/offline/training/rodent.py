@@ -8,8 +8,8 @@ from scipy import ndimage
 
 from ultradian.offline.training.nights import Night
 from ultradian.online.model_files import shipped
-from ultradian.online.staging.rodent import LONG_BREAK_EPOCHS
-from ultradian.online.staging.rodent_filter import EEG, EMG, N_FEATURES, N_STAGES, STAGES, Calibration, RodentModel
+from ultradian.online.staging.rodent.filter import EEG, EMG, N_FEATURES, N_STAGES, STAGES, Calibration, RodentModel
+from ultradian.online.staging.rodent.stager import LONG_BREAK_EPOCHS
 from ultradian.stream.codec import Array
 
 DECISION = {"enter_rem": 0.25, "stay_in_rem": 1.5}

@@ -19,6 +19,8 @@ class Guess:
     stage: str
     confidence: float | None
     warming_up: bool
+    probabilities: dict[str, float] | None = None
+    model: str | None = None
 
 
 class Decision(Frozen):

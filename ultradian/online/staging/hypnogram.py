@@ -77,6 +77,8 @@ class Hypnogram(Estimator[HypnogramState]):
                 source="model",
                 confidence=epoch.confidence,
                 warming_up=epoch.warming_up,
+                probabilities=epoch.probabilities,
+                model=epoch.model,
             )
 
     def _count_pairs(self) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 from ultradian.errors import InputError
 from ultradian.online.estimator import Estimator
 from ultradian.online.model_files import ModelFile, shipped
-from ultradian.online.staging.human import HumanModel, HumanStager
-from ultradian.online.staging.rodent import RodentStager
-from ultradian.online.staging.rodent_filter import RodentModel
+from ultradian.online.staging.human.stager import HumanModel, HumanStager
+from ultradian.online.staging.rodent.filter import RodentModel
+from ultradian.online.staging.rodent.stager import RodentStager
 
 
 @lru_cache(maxsize=32)
@@ -31,5 +31,5 @@ def stager_model(species: str, file: ModelFile | None) -> Any:
 def build_stager(species: str, file: ModelFile | None) -> Estimator[Any]:
     """The estimator that scores this species' epochs."""
     if species == "human":
-        return HumanStager(lambda: stager_model(species, file))
-    return RodentStager(stager_model(species, file))
+        return HumanStager(lambda: stager_model(species, file), file.name if file else "human-stager")
+    return RodentStager(stager_model(species, file), file.name if file else "rodent-stager")

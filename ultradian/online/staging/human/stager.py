@@ -9,10 +9,10 @@ import numpy as np
 from ultradian.online.estimator import Estimator
 from ultradian.online.staging.decision import Decision, Guess
 from ultradian.online.staging.epochs import EegEpoch
-from ultradian.online.staging.human_features import STAGES as STAGES
-from ultradian.online.staging.human_features import Context
-from ultradian.online.staging.human_measures import MEASURES, measure
-from ultradian.online.staging.network import Network
+from ultradian.online.staging.human.features import STAGES as STAGES
+from ultradian.online.staging.human.features import Context
+from ultradian.online.staging.human.measures import MEASURES, measure
+from ultradian.online.staging.human.network import Network
 from ultradian.online.staging.trees import Trees
 from ultradian.stream.codec import Array
 from ultradian.stream.stage_names import UNSCORED
@@ -55,7 +55,8 @@ class HumanStager(Estimator[HumanState]):
     reads = (EegEpoch,)
     can_wait = True
 
-    def __init__(self, model: Callable[[], HumanModel]) -> None:
+    def __init__(self, model: Callable[[], HumanModel], name: str) -> None:
+        self._name = name
         self._load_model = model  # called with the first epoch, since many subjects never send EEG
         self.state = HumanState()
 
@@ -66,12 +67,14 @@ class HumanStager(Estimator[HumanState]):
         state = self.state
         stage = UNSCORED
         confidence = None
+        by_stage = None
         if epoch.eeg is not None:
             model = self._load_model()
             (probabilities,) = model.probabilities(measure(epoch.eeg)[None], state.context)
             choice = model.decision.choose(probabilities, state.in_rem)
             stage = STAGES[choice]
             confidence = model.decision.calibrated(probabilities[choice])
+            by_stage = dict(zip(STAGES, probabilities.tolist(), strict=True))
         state.in_rem = stage == "REM"
         warming_up = state.context.epochs <= _WARM_UP_EPOCHS
-        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, warming_up)
+        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, warming_up, by_stage, self._name)

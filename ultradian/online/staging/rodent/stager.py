@@ -10,7 +10,7 @@ from ultradian.online.dsp.spectrum import welch
 from ultradian.online.estimator import Estimator
 from ultradian.online.staging.decision import Guess
 from ultradian.online.staging.epochs import EegEpoch
-from ultradian.online.staging.rodent_filter import BANDS_HZ, EEG, EMG, FEATURES, STAGES, Calibration, RodentModel
+from ultradian.online.staging.rodent.filter import BANDS_HZ, EEG, EMG, FEATURES, STAGES, Calibration, RodentModel
 from ultradian.stream.codec import Array
 from ultradian.stream.stage_names import UNSCORED
 
@@ -65,7 +65,8 @@ class RodentStager(Estimator[RodentState]):
     reads = (EegEpoch,)
     can_wait = True
 
-    def __init__(self, model: RodentModel) -> None:
+    def __init__(self, model: RodentModel, name: str) -> None:
+        self._name = name
         self._model = model
         self.state = RodentState()
 
@@ -85,19 +86,23 @@ class RodentStager(Estimator[RodentState]):
         if epoch.eeg is None:
             stage = UNSCORED
             confidence = None
+            by_stage = None
             state.unscored += 1
         else:
-            stage, confidence = self._score(measure(epoch.eeg, epoch.emg, layout.rate_hz))
+            stage, confidence, by_stage = self._score(measure(epoch.eeg, epoch.emg, layout.rate_hz))
             state.unscored = 0
         state.in_rem = stage == "REM"
-        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, state.calibration.warming_up)
+        yield Guess(
+            epoch.end_s, epoch.duration_s, stage, confidence, state.calibration.warming_up, by_stage, self._name
+        )
 
-    def _score(self, features: Array) -> tuple[str, float]:
-        """The epoch's stage and the confidence in it."""
+    def _score(self, features: Array) -> tuple[str, float, dict[str, float]]:
+        """The epoch's stage, the confidence in it, and the probability of each stage."""
         state = self.state
         decision = self._model.decision
         if state.unscored >= LONG_BREAK_EPOCHS:
             state.calibration.resume()
         probabilities = state.calibration.probabilities(features, self._model)
         choice = decision.choose(probabilities, state.in_rem)
-        return STAGES[choice], decision.calibrated(probabilities[choice])
+        by_stage = dict(zip(STAGES, probabilities.tolist(), strict=True))
+        return STAGES[choice], decision.calibrated(probabilities[choice]), by_stage

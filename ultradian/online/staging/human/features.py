@@ -1,6 +1,6 @@
 """What the human stager's two models see: an epoch's measures, set against the subject's own past.
 
-`human_measures` defines the names A5, D5 to D1, delta to gamma, and the entropies. Its powers are logarithms, and every
+`measures` defines the names A5, D5 to D1, delta to gamma, and the entropies. Its powers are logarithms, and every
 feature made from them is a difference, so none depends on the amplifier's gain. The features are our own. A model file
 knows them by position alone, so their order is a stored format.
 """
@@ -12,7 +12,7 @@ import msgspec
 import numpy as np
 
 from ultradian.online.dsp.compiled import kernel
-from ultradian.online.staging.human_measures import ENTROPIES, MEASURES, POWERS, WAVELET_LEVELS
+from ultradian.online.staging.human.measures import ENTROPIES, MEASURES, POWERS, WAVELET_LEVELS
 from ultradian.stream.codec import Array
 
 STAGES = ("W", "N1", "N2", "N3", "REM")
