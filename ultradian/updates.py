@@ -198,6 +198,25 @@ class Note(Update, kw_only=True, tag="note"):
     text: str
 
 
+class Correction(Update, kw_only=True, tag="correction"):
+    """Another stage for each epoch whose middle lies from `start` up to `end`. None goes back to the published one.
+
+    It was made by hand (`manual`), or a scorer's stream has `given` it.
+    """
+
+    start: float
+    end: float
+    stage: str | None
+    source: Literal["manual", "given"] = "manual"
+
+
+class Lights(Update, kw_only=True, tag="lights"):
+    """Someone marks that the lights went off or on at `start`. None removes the mark."""
+
+    event: Literal["off", "on"]
+    start: float | None
+
+
 CLASSES: dict[str, type[Update]] = {str(kind.__struct_config__.tag): kind for kind in Update.__subclasses__()}
 KINDS = tuple(CLASSES)
 _TAGS = {own: kind for kind, own in CLASSES.items()}

@@ -63,7 +63,8 @@ def species(request):
 
 
 def test_the_recording_reaches_every_estimator():
-    assert {update["kind"] for update in reference()} >= set(KINDS) - {"alert", "note", "rem_cycle"}
+    not_always = {"alert", "note", "correction", "lights", "rem_cycle"}
+    assert {update["kind"] for update in reference()} >= set(KINDS) - not_always
     assert QUICK["species"] == "human" or any(update["kind"] == "rem_cycle" for update in reference())
 
 

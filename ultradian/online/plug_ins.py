@@ -12,7 +12,7 @@ from ultradian.updates import KINDS, Update
 
 GROUP = "ultradian.measures"
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,39}")  # it becomes part of a rule, an MQTT topic and a file's name
-_EXPORTED_TABLES = ("eeg", "accel", "counts", "given_stages")
+_EXPORTED_TABLES = ("eeg", "accel", "counts", "given_stages", "hypnogram")
 
 
 @cache

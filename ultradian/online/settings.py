@@ -48,7 +48,10 @@ class Settings(Frozen):
         description="For `time`, the names of sessions, LIDS bins and the lights. By default, the machine's.",
     )
     stages: Literal["auto", "given", "model"] = Field(
-        "auto", description="Whose stages are published: a scorer's, the model's, or the model's until one is given."
+        "auto", description="Whose stages are published: a scorer's, the model's, or the scorer's while they come."
+    )
+    scorer_timeout: Duration = Field(
+        300.0, description='With `stages = "auto"`, the model takes over after this much EEG with no given stage.'
     )
     epoch_s: Annotated[Duration, Field(ge=1, le=60)] | None = Field(
         None,

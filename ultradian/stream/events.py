@@ -53,6 +53,19 @@ class StageEpoch:
 
 
 @dataclass(frozen=True, slots=True)
+class Rescored:
+    """A scorer's stage for epochs that have passed, or None if such a one is taken back.
+
+    `late_packet` is set if the scorer had sent no stage for them before.
+    """
+
+    start_s: float
+    end_s: float
+    stage: str | None
+    late_packet: Data | None = field(default=None, compare=False, repr=False)
+
+
+@dataclass(frozen=True, slots=True)
 class Hole:
     start_s: float
     end_s: float
@@ -119,4 +132,4 @@ class Closed:
     pass
 
 
-Event: TypeAlias = Block | CountEpoch | StageEpoch | Hole | Dropped | Notice | Opened | Closed
+Event: TypeAlias = Block | CountEpoch | StageEpoch | Rescored | Hole | Dropped | Notice | Opened | Closed

@@ -124,7 +124,7 @@ def wrong_values(name, value):
     return [1.0] if value is None else [value * 1.002 + 0.002, None]
 
 
-@pytest.mark.parametrize("kind", [kind for kind in CLASSES if kind not in ("alert", "note")])
+@pytest.mark.parametrize("kind", [kind for kind in CLASSES if kind not in ("alert", "note", "correction", "lights")])
 def test_a_wrong_value_in_any_field_is_a_mismatch(kind):
     live, references = (of_kind(side, kind) for side in both_sides())
     assert parity(live, references)["passed"]

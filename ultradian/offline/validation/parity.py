@@ -18,6 +18,8 @@ UNCOMPARED_FIELDS = {
 UNCOMPARED_UPDATES = {
     "alert": "Alerts are not measurements.",
     "note": "Notes are a person's words.",
+    "correction": "Corrections depend on when a stage arrives.",
+    "lights": "Lights are marked by a person.",
     "notice": "A quality update with a message is advice on the sender's unit or rate, not a measurement.",
 }
 
