@@ -11,6 +11,15 @@ from ultradian.stream.settings import Frozen, Positive, Share
 
 
 @dataclass(frozen=True, slots=True)
+class Evidence:
+    """What our own model for people saw in an epoch and made of it, before any other model had a say."""
+
+    stage: str
+    probabilities: Array
+    measures: Array
+
+
+@dataclass(frozen=True, slots=True)
 class Guess:
     """The model's stage for an epoch, whether or not it is the one published."""
 
@@ -21,6 +30,7 @@ class Guess:
     warming_up: bool
     probabilities: dict[str, float] | None = None
     model: str | None = None
+    evidence: Evidence | None = None
 
 
 class Decision(Frozen):

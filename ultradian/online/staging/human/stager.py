@@ -7,7 +7,7 @@ import msgspec
 import numpy as np
 
 from ultradian.online.estimator import Estimator
-from ultradian.online.staging.decision import Decision, Guess
+from ultradian.online.staging.decision import Decision, Evidence, Guess
 from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.human.features import STAGES as STAGES
 from ultradian.online.staging.human.features import Context
@@ -68,13 +68,16 @@ class HumanStager(Estimator[HumanState]):
         stage = UNSCORED
         confidence = None
         by_stage = None
+        evidence = None
         if epoch.eeg is not None:
             model = self._load_model()
-            (probabilities,) = model.probabilities(measure(epoch.eeg)[None], state.context)
+            measures = measure(epoch.eeg)
+            (probabilities,) = model.probabilities(measures[None], state.context)
             choice = model.decision.choose(probabilities, state.in_rem)
             stage = STAGES[choice]
             confidence = model.decision.calibrated(probabilities[choice])
             by_stage = dict(zip(STAGES, probabilities.tolist(), strict=True))
+            evidence = Evidence(stage, probabilities, measures)
         state.in_rem = stage == "REM"
         warming_up = state.context.epochs <= _WARM_UP_EPOCHS
-        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, warming_up, by_stage, self._name)
+        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, warming_up, by_stage, self._name, evidence)
