@@ -1,11 +1,11 @@
 // Keeps the page in step with the service, and shows the overview or one subject.
 
-import { Alerts, showHistory } from "./alerts.js";
-import { request } from "./api.js";
-import { el, fillWhenChanged, forgetColours, setText } from "./dom.js";
-import { duration } from "./format.js";
-import { Overview } from "./overview.js";
-import { SubjectPage } from "./subject.js";
+import { Alerts, showHistory } from "./overview/alerts.js";
+import { request } from "./common/api.js";
+import { el, fillWhenChanged, forgetColours, setText } from "./common/dom.js";
+import { duration } from "./common/format.js";
+import { Overview } from "./overview/tiles.js";
+import { SubjectPage } from "./subject/page.js";
 
 const POLL_MS = 1000;
 const FEW_SUBJECTS = 6; // so few that their tiles and one subject's charts share the page

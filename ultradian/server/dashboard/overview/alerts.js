@@ -1,8 +1,8 @@
 // The alerts that need someone, their sound, silences, and their history.
 
-import { request, send } from "./api.js";
-import { button, el, fillWhenChanged, setText } from "./dom.js";
-import { clock } from "./format.js";
+import { request, send } from "../common/api.js";
+import { button, el, fillWhenChanged, setText } from "../common/dom.js";
+import { clock } from "../common/format.js";
 
 export const RANK = { critical: 0, warning: 1, info: 2 };
 const MARKS = { critical: "■ Critical", warning: "▲ Warning", info: "● Info" };

@@ -1,13 +1,13 @@
 // One subject: a stretch of a session on a shared time axis. It follows live data unless it is looking back.
 
 import { Actions } from "./actions.js";
-import { follow, request, subjectPath } from "./api.js";
-import { Chart } from "./chart.js";
-import { Details } from "./details.js";
-import { button, el, fillWhenChanged, setText } from "./dom.js";
-import { clock, freshness, number } from "./format.js";
-import { panelsFor } from "./panels.js";
-import { spectrogramImage } from "./spectrogram.js";
+import { follow, request, subjectPath } from "../common/api.js";
+import { Chart } from "../charts/chart.js";
+import { Details } from "../charts/details.js";
+import { button, el, fillWhenChanged, setText } from "../common/dom.js";
+import { clock, freshness, number } from "../common/format.js";
+import { panelsFor } from "../charts/panels.js";
+import { spectrogramImage } from "../charts/spectrogram.js";
 
 const SPANS = { "1 min": 60, "10 min": 600, "1 h": 3600, "6 h": 21600, "12 h": 43200, "1 day": 86400, "1 week": 604800 };
 const MOST_LIVE_UPDATES = 2000; // then the view is fetched anew, thinned, so the page never grows

@@ -1,6 +1,6 @@
 // What each chart on the shared time axis shows, and how it explains a missing value.
 
-import { duration, NO_PROPENSITY, number, percent, stageWord } from "./format.js";
+import { duration, NO_PROPENSITY, number, percent, stageWord } from "../common/format.js";
 
 const tooLittleSignal = (update) => (update.coverage < 0.5 ? `needs 5 clean min of the last 10, has ${duration(600 * update.coverage)}` : "");
 const RAT_LAWS = " The burst laws were shown in rats, not in people.";

@@ -1,8 +1,8 @@
 // A tile for each subject.
 
 import { needsSomeone, RANK } from "./alerts.js";
-import { el, setText } from "./dom.js";
-import { conditionWord, duration, freshness, NO_PROPENSITY, number, percent, stageWord } from "./format.js";
+import { el, setText } from "../common/dom.js";
+import { conditionWord, duration, freshness, NO_PROPENSITY, number, percent, stageWord } from "../common/format.js";
 
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 

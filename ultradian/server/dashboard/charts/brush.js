@@ -1,6 +1,6 @@
 // Drawing on a chart in the units of its data: session seconds across, values up.
 
-import { colour } from "./dom.js";
+import { colour } from "../common/dom.js";
 
 export class Brush {
   constructor(plot, sessionStart) {

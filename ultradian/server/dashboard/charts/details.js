@@ -1,9 +1,9 @@
 // The charts that are not on the session's time axis: raw signal, the propensity curve, and burst durations.
 
-import { request, subjectPath } from "./api.js";
+import { request, subjectPath } from "../common/api.js";
 import { axisStyle, decades, key, seriesStyle } from "./chart.js";
-import { el, fillWhenChanged } from "./dom.js";
-import { clock, duration, NO_PROPENSITY, number, percent } from "./format.js";
+import { el, fillWhenChanged } from "../common/dom.js";
+import { clock, duration, NO_PROPENSITY, number, percent } from "../common/format.js";
 
 const DISTRIBUTIONS_MS = 10000;
 const labelled = (format) => (_, splits) => splits.map((value) => (value == null ? null : format(value)));

@@ -1,8 +1,8 @@
 // One panel of the subject page: its heading, its readout and its uPlot chart.
 
 import { Brush } from "./brush.js";
-import { colour, el, fillWhenChanged } from "./dom.js";
-import { clock, number } from "./format.js";
+import { colour, el, fillWhenChanged } from "../common/dom.js";
+import { clock, number } from "../common/format.js";
 
 export const axisStyle = () => ({
   stroke: () => colour("muted"),

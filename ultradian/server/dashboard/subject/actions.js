@@ -1,8 +1,8 @@
 // What a person does to one subject: scoring epochs, notes, downloads, ending the session.
 
-import { send, subjectPath, throwIfRefused } from "./api.js";
-import { button, el, setText } from "./dom.js";
-import { clock } from "./format.js";
+import { send, subjectPath, throwIfRefused } from "../common/api.js";
+import { button, el, setText } from "../common/dom.js";
+import { clock } from "../common/format.js";
 
 const KEYS = {
   human: { w: "W", 1: "N1", 2: "N2", 3: "N3", r: "REM", u: "unscored" },
