@@ -50,7 +50,11 @@ class EegChannels(Frozen):
         "If empty: every channel of a stream that looks like EEG, or the first of a file.",
     )
     emg: Label | None = Field(
-        default=None, description="The EMG channel. If unset, the one labelled as EMG, unless there are several."
+        default=None,
+        description="The EMG channel, or `\"none\"`. If unset, the chin's, or else the only one that is not a leg's.",
+    )
+    eog: Label | None = Field(
+        default=None, description='The EOG channel, or `"none"`. If unset, the only one, or the left of a pair.'
     )
     unit: str | None = Field(default=None, description="`V`, `mV`, `uV` or `nV`. If unset, the sender's.")
     rate_hz: Rate | None = Field(

@@ -25,7 +25,10 @@ _LATEST = 3.2e10
 
 
 class Layout(msgspec.Struct, frozen=True, cache_hash=True):
-    """What a sampled signal's columns are. `roles`, where known, has `eeg`, `emg` or `other` for each."""
+    """What a sampled signal's columns are. `roles`, where known, has `eeg`, `eog`, `emg` or `other` for each.
+
+    Once channels have been selected, the EEG comes first, then any EOG, then any EMG. The properties assume that.
+    """
 
     rate_hz: float
     channels: tuple[str, ...]
@@ -34,8 +37,22 @@ class Layout(msgspec.Struct, frozen=True, cache_hash=True):
 
     @property
     def has_emg(self) -> bool:
-        """Whether the last column is an EMG, as it is once channels have been selected."""
+        """Whether the last column is an EMG."""
         return self.roles[-1:] == ("emg",)
+
+    @property
+    def has_eog(self) -> bool:
+        """Whether an EOG follows the EEG."""
+        return "eog" in self.roles[-2:]
+
+    @property
+    def eeg_count(self) -> int:
+        """How many of the first columns are EEG."""
+        return len(self.channels) - self.has_eog - self.has_emg
+
+    @property
+    def eog_column(self) -> int | None:
+        return self.eeg_count if self.has_eog else None
 
 
 class Samples(msgspec.Struct, frozen=True, eq=False, tag="samples"):

@@ -27,6 +27,10 @@ class ReadOptions:
     date_order: DateOrder | None = None
     rate_hz: float | None = None
     stream: str | None = None
+    eog_channel: str | None = None
+    eeg_unit: str | None = None
+    accel_unit: str | None = None
+    stage_column: str | None = None
 
 
 @dataclass(frozen=True)
