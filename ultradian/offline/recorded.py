@@ -4,6 +4,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import chain, groupby
 from typing import Any
 
@@ -12,10 +13,11 @@ import numpy as np
 from ultradian.errors import InputError
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.late import EpochRow, Stretch, Unused, fill_epochs, fill_samples
+from ultradian.online.current_hypnogram import Review
 from ultradian.online.settings import Settings
 from ultradian.stream.channels import pick_columns, select
 from ultradian.stream.codec import Array
-from ultradian.stream.events import Block, Closed, CountEpoch, Dropped, Event, Hole, Opened, StageEpoch
+from ultradian.stream.events import Block, Closed, CountEpoch, Dropped, Event, Hole, Opened, Rescored, StageEpoch
 from ultradian.stream.packets import Data, End, Layout, Samples, check_packet
 from ultradian.stream.timing.timeline import Timeline
 from ultradian.stream.timing.track import Track
@@ -55,14 +57,27 @@ class Recorded:
     eeg: Signal | None
     accel: Signal | None
     counts: Array | None  # rows of end, duration and count
-    stages: Epochs | None
+    stages: Epochs | None  # as a scorer first sent them
     gaps: list[dict[str, Any]]  # as the live analysis had them
     later_layouts: dict[str, list[Signal]] = field(default_factory=dict)  # after each change of rate or channels
+    review: Review | None = None  # of a stored session
+
+    @cached_property
+    def hypnogram(self) -> Epochs | None:
+        """A stored session's current hypnogram, or else the scorer's."""
+        return epochs_of(self.review) if self.review and self.review.epochs else self.stages
 
     def require_one_layout(self) -> "Recorded":
         if self.later_layouts:
             raise InputError(f"{LAYOUT_CHANGES}, which batch analysis cannot take.")
         return self
+
+
+def epochs_of(review: Review) -> Epochs:
+    """The current hypnogram as arrays."""
+    stages = np.array([epoch.stage for epoch in review.epochs], str)
+    durations_s = np.array([epoch.duration_s for epoch in review.epochs], float)
+    return Epochs(stages, durations_s, review.epochs[0].start if review.epochs else 0.0)
 
 
 @dataclass
@@ -96,6 +111,8 @@ class _Collector:
         elif isinstance(event, Hole):
             gap = {"t": event.end_s, "signal": signal, "start": event.start_s, "end": event.end_s, "cause": event.cause}
             self._gaps.append({"kind": "gap", **gap})
+        elif isinstance(event, Rescored) and event.late_packet:
+            self._unused[signal].append(Unused(event.late_packet, "late"))
         elif isinstance(event, Dropped) and event.packet and self._account:
             if event.reason == "wrong_rate":
                 self._account.left_out[signal, event.reason] += 1

@@ -1,17 +1,44 @@
 """What a person or the service can tell a pipeline, beside giving it data. The journal stores each command."""
 
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import msgspec
 
 from ultradian.online.rules.state import Acknowledge, KeepWatching, Raise, Resolve, SetRules
 
 
-class AddNote(msgspec.Struct, frozen=True, tag="note"):
+class EarlierSession(msgspec.Struct, frozen=True):
+    """All that an update needs of a session that the pipeline has left behind. `start` is a Unix time."""
+
+    id: str
+    start: float
+    end_s: float
+    timezone: str
+
+
+class AddNote(msgspec.Struct, frozen=True, tag="note", omit_defaults=True):
     """A note about the session time `start`, or else about the present."""
 
     text: str
     start: float | None = None
+    session: EarlierSession | None = None
+
+
+class Correct(msgspec.Struct, frozen=True, tag="correct"):
+    """Give the epochs from `start` to `end` another stage, or with None their published one."""
+
+    start: float
+    end: float
+    stage: str | None
+    session: EarlierSession | None = None
+
+
+class MarkLights(msgspec.Struct, frozen=True, tag="lights"):
+    """The lights went off or on at the session time `start`. None removes the mark."""
+
+    event: Literal["off", "on"]
+    start: float | None
+    session: EarlierSession | None = None
 
 
 class SkipSeq(msgspec.Struct, frozen=True, tag="skip"):
@@ -27,4 +54,5 @@ class TurnOff(msgspec.Struct, frozen=True, tag="turn off"):
     cause: str
 
 
-Command: TypeAlias = SetRules | Raise | Resolve | Acknowledge | KeepWatching | AddNote | SkipSeq | TurnOff
+Annotation: TypeAlias = AddNote | Correct | MarkLights  # about the latest session, unless it names an earlier one
+Command: TypeAlias = SetRules | Raise | Resolve | Acknowledge | KeepWatching | Annotation | SkipSeq | TurnOff

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import msgspec
 
 from ultradian.errors import quoted
-from ultradian.online.commands import AddNote, Command, SkipSeq, TurnOff
+from ultradian.online.commands import AddNote, Annotation, Command, Correct, SkipSeq, TurnOff
 from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator, SessionClock, Unbuilt
 from ultradian.online.fractal.estimator import Spectrum
@@ -24,13 +24,13 @@ from ultradian.stream.channels import Selector
 from ultradian.stream.events import Block, Closed, Dropped, Hole, Notice, Opened
 from ultradian.stream.packets import End, Packet, Samples, check_packet
 from ultradian.stream.timing.zones import find_zone, iso_time, local_time
-from ultradian.updates import CLASSES, Alert, Gap, Note, Quality, Update
+from ultradian.updates import CLASSES, Alert, Correction, Gap, Lights, Note, Quality, Update
 
 log = logging.getLogger(__name__)
 
 Builder = Callable[[Settings, SessionClock], dict[str, Estimator[Any]]]
 
-STATE_VERSION = 1  # raise it when any estimator's state changes shape or meaning
+STATE_VERSION = 2  # raise it when any estimator's state changes shape or meaning
 MEASURE_FAILED = "measure-failed"
 _REMEMBERED_SESSIONS = 1000
 _TIME_DIGITS = 6
@@ -46,6 +46,14 @@ def _make_plain(update: Update) -> None:
     """A laboratory's estimator may leave NumPy's numbers and arrays in its update, which JSON cannot hold."""
     for name, value in msgspec.structs.asdict(update).items():
         setattr(update, name, msgspec.to_builtins(value, enc_hook=lambda array: array.tolist()))
+
+
+def _update_of(command: Annotation, t: float) -> Update:
+    if isinstance(command, AddNote):
+        return Note(t=t, start=t if command.start is None else command.start, text=command.text)
+    if isinstance(command, Correct):
+        return Correction(t=t, start=command.start, end=command.end, stage=command.stage)
+    return Lights(t=t, event=command.event, start=command.start)
 
 
 class SubjectPipeline:
@@ -139,8 +147,8 @@ class SubjectPipeline:
         """What a person or the service does, placed where the data now end."""
         t = self._present_s()
         outputs: Iterable[Output]
-        if isinstance(command, AddNote):
-            outputs = self._dispatch(Note(t=t, start=t if command.start is None else command.start, text=command.text))
+        if isinstance(command, Annotation):
+            outputs = self._annotate(command, t)
         elif isinstance(command, TurnOff):
             outputs = self._turn_off(command.estimator, command.cause) if self.in_session else ()
         elif isinstance(command, SkipSeq):
@@ -230,6 +238,18 @@ class SubjectPipeline:
     def _present_s(self) -> float:
         return self.timeline.latest_s() if self.in_session else self.ledger.now_s
 
+    def _annotate(self, command: Annotation, present_s: float) -> Iterable[Output]:
+        """Estimators and rules hear only of what concerns an open session."""
+        earlier = command.session
+        update = _update_of(command, earlier.end_s if earlier else present_s)
+        if self.in_session and not earlier:
+            return self._dispatch(update)
+        self._stamp(update, "")
+        if earlier:
+            update.session = earlier.id
+            update.time = iso_time(earlier.start + update.t, find_zone(earlier.timezone))
+        return [update]
+
     def _take(self, packet: Packet, number: int, received: float | None) -> Iterator[Output]:
         """Act on each event that the timeline makes of a packet."""
         for signal, event in self.timeline.push(packet, number, received):
@@ -313,6 +333,8 @@ class SubjectPipeline:
     def _dispatch(self, event: object, signal: str = "") -> Iterator[Output]:
         """Give out an event if it is for clients, and hand it to the estimators that read it."""
         if isinstance(event, Update):
+            if isinstance(event, Correction):
+                event.t = self._present_s()  # so that they come in order of `t`, whichever epochs they are about
             unix_time = self._stamp(event, signal)
             yield event
             if self.alerter.is_watching(event) and _RULES not in self.ledger.turned_off:

@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import replace
 
-from tests.support.updates import START, analyse, assert_same, eeg_packets, noise
+from tests.support.updates import START, analyse, assert_same, eeg_packets, noise, of_kind
 from ultradian.offline.recorded import read_sessions, read_stored
 from ultradian.online.settings import Settings
 from ultradian.stream import codec
-from ultradian.stream.events import Block, Dropped, Opened
+from ultradian.stream.events import Block, Dropped, Opened, Rescored
 from ultradian.stream.packets import Counts, End, Layout, Samples, Scored
 from ultradian.stream.timing.timeline import TimelineState
 
@@ -99,19 +99,36 @@ def assert_same_data(got, expected):
         np.testing.assert_array_equal(got.start + got.stages.ends_s, expected.start + expected.stages.ends_s)
 
 
+def rescorings(packets):
+    return [(event.start_s, event.end_s, event.stage) for event in events(packets) if isinstance(event, Rescored)]
+
+
 def causes(recorded):
     return [(gap["signal"], gap["cause"]) for gap in recorded.gaps]
 
 
 @pytest.mark.parametrize("rescored", [2, 15])
 @pytest.mark.parametrize("with_eeg", [True, False])
-def test_rescored_stages_are_refused_and_move_nothing(rescored, with_eeg):
+def test_rescored_stages_are_corrections_and_move_nothing(rescored, with_eeg):
     before = merged(part(0, 600) * with_eeg, stages(0, 20))
     after = merged(part(600, 900) * with_eeg, stages(20, 30))
     packets = before + stages(18 - rescored, 18, name="unscored") + after
     assert_same_data(live(packets), live(before + after))
-    refusals = [event for event in events(packets) if isinstance(event, Dropped)]
-    assert [(event.reason, "other values" in event.message) for event in refusals] == [("conflict", True)] * rescored
+    assert rescorings(packets) == [(30 * i, 30 * i + 30, "unscored") for i in range(18 - rescored, 18)]
+    assert not reasons(packets)
+
+
+def test_only_a_change_of_the_scorers_mind_is_a_correction():
+    first = [*merged(part(0, 300), stages(0, 10))]
+    other = stages(3, 4, name="unscored")
+    packets = first + other + other + stages(3, 4) + stages(0, 10)
+    assert rescorings(packets) == [(90, 120, "unscored"), (90, 120, stages(3, 4)[0].stage)]
+    assert reasons(packets) == {"duplicate": 11}
+
+
+def test_another_stage_off_the_grid_of_epochs_is_refused():
+    packets = [*merged(part(0, 300), stages(0, 10)), Scored(START + 105, 30, "unscored")]
+    assert (rescorings(packets), reasons(packets)) == ([], {"conflict": 1})
 
 
 def test_counts_with_other_values_do_not_move_off_the_acceleration():
@@ -126,14 +143,15 @@ def test_counts_with_other_values_do_not_move_off_the_acceleration():
 def test_the_new_part_of_a_long_row_is_used():
     packets = [*merged(part(0, 300), stages(0, 10)), Scored(START + 240, 150, "REM"), *stages(13, 15)]
     assert live(packets).stages.stages.tolist() == [*STAGES, *STAGES[:3], "REM", "REM", "REM", "REM", "W"]
-    assert reasons(packets) == {"conflict": 1}
+    assert rescorings(packets) == [(240, 300, "REM")]
 
 
 def test_a_scorer_hours_behind_and_rescoring_beyond_the_session_gap():
     signal = eeg(noise(8 * 3600, RATE), size=600 * RATE)
     packets = signal + stages(0, 900) + stages(3, 9, name="unscored") + stages(10, 20) + stages(900, 960)
     assert_same_data(live(packets), live(signal + stages(0, 960)))
-    assert reasons(packets) == {"conflict": 6, "duplicate": 10}
+    assert reasons(packets) == {"duplicate": 10}
+    assert len(rescorings(packets)) == 6
 
 
 @pytest.mark.parametrize("step_s", [60, 317, 3600])
@@ -143,11 +161,16 @@ def test_stages_follow_a_clock_step_of_their_eeg(step_s, lag):
     scored = stages(0, 20) + stages(20, 40, -step_s)
     places = [(i, packet) for i, packet in enumerate(samples)]
     places += [(max(0.5, 30 * (i + 1 + lag) - 0.5), packet) for i, packet in enumerate(scored)]
-    recorded = live([packet for _, packet in sorted(places, key=lambda item: item[0])])
+    packets = [packet for _, packet in sorted(places, key=lambda item: item[0])]
+    recorded = live(packets)
     assert sorted(causes(recorded)) == [("eeg", "clock"), ("stage", "clock")]
     np.testing.assert_array_equal(np.delete(recorded.eeg.values[0], 600 * RATE), X[: 1200 * RATE, 0])
     assert recorded.stages.stages.tolist() == [packet.stage for packet in scored]
     assert recorded.stages.ends_s[-1] == 1200
+    # Stages that came before the EEG had shown the step looked like corrections, and are taken back.
+    last_words = {start_s: stage for start_s, _, stage in rescorings(packets)}
+    assert last_words == {start_s: scored[round(start_s / 30)].stage for start_s in last_words}
+    assert bool(last_words) == ((step_s, lag) == (60, -1))
 
 
 @pytest.mark.parametrize("step_s", [600, 3600])
@@ -336,7 +359,15 @@ def test_resends_that_run_on_into_new_data_give_each_sample_once(sends):
 
 def test_a_mix_gives_the_same_updates_also_across_checkpoints():
     in_time, packets = disturbed([(3, 2)], [((1, 4), 100), ((7, 3), 24)], 1000, np.random.default_rng(1))
-    assert_same(analyse(packets, stages="given"), analyse(in_time, stages="given"))
+    updates = analyse(packets, stages="given")
+    late_stages = of_kind(updates, "correction")
+    others = [update for update in updates if update["kind"] not in ("correction", "propensity", "rem_cycle")]
+    on_time = [
+        update for update in analyse(in_time, stages="given") if update["kind"] not in ("propensity", "rem_cycle")
+    ]
+    assert_same(others, on_time)
+    holes = [update["t"] for update in of_kind(updates, "stage") if update["stage"] == "unscored"]
+    assert sorted(update["end"] for update in late_stages) == holes != []
 
     def plain(found):
         return [(e.first, e.values.tobytes()) if isinstance(e, Block) else e for e in found]

@@ -5,6 +5,7 @@ is the NREM time since it ended. Propensity is the probability that the next bou
 """
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from datetime import datetime
 from typing import Literal
 
@@ -15,9 +16,10 @@ from ultradian.online.estimator import Estimator, SessionClock
 from ultradian.online.rem.forecast import ForecastModel
 from ultradian.online.rem.history import History
 from ultradian.online.rem.models import PropensityModel
-from ultradian.stream.settings import Duration, Frozen
+from ultradian.online.rem.recent import RecentStages, Run
+from ultradian.stream.settings import Count, Duration, Frozen
 from ultradian.stream.stage_names import NREM_STAGES, UNSCORED
-from ultradian.updates import Propensity, RemCycle, Stage
+from ultradian.updates import Correction, Propensity, RemCycle, Stage
 
 
 class PropensitySettings(Frozen):
@@ -30,6 +32,11 @@ class PropensitySettings(Frozen):
     long_wake_s: Duration = Field(
         default=120.0,
         description="After this much unbroken wake, in seconds, there is no propensity until the next REM bout.",
+    )
+    recent_bouts: Count = Field(
+        default=2000,
+        description="A correction changes later propensity if it lies within this many of the latest bouts, "
+        "of any stage.",
     )
 
 
@@ -44,14 +51,21 @@ class Cycle(msgspec.Struct):
     long_wake: bool = False
 
 
-class PropensityState(msgspec.Struct):
-    """The REM bout or the cycle in progress, and what the forecast remembers."""
+class Progress(msgspec.Struct):
+    """At one moment of the hypnogram: the REM bout or the cycle in progress, and what the forecast remembers."""
 
-    source: str = ""  # of the stages: "given" or "model"
-    reported_s: float | None = None  # the end of the last epoch that was reported
     rem_s: float = 0.0  # of the bout in progress
     cycle: Cycle | None = None
     history: History = msgspec.field(default_factory=History)
+
+
+class PropensityState(msgspec.Struct):
+    """`now` is what the `recent` stages make of `before`."""
+
+    before: Progress = msgspec.field(default_factory=Progress)
+    recent: RecentStages = msgspec.field(default_factory=RecentStages)
+    now: Progress = msgspec.field(default_factory=Progress)
+    is_stale: bool = False  # `recent` has been changed since `now` was worked out
 
 
 def _plus(total_s: float, more_s: float) -> float:
@@ -60,9 +74,12 @@ def _plus(total_s: float, more_s: float) -> float:
 
 
 class PropensityEstimator(Estimator[PropensityState]):
-    """Reports propensity and the forecast after every epoch, and a cycle when the next REM bout begins."""
+    """Reports propensity and the forecast after every epoch, and a cycle when the next REM bout begins.
 
-    reads = (Stage,)
+    It goes by the current hypnogram. A correction changes the updates from the next epoch on, and none that were sent.
+    """
+
+    reads = (Stage, Correction)
 
     def __init__(
         self,
@@ -77,38 +94,58 @@ class PropensityEstimator(Estimator[PropensityState]):
         self._clock = clock
         self.state = PropensityState()
 
-    def update(self, epoch: Stage) -> Iterator[Propensity | RemCycle]:
-        if epoch.source != self.state.source:
-            # A scorer who takes over may begin in the past. Their epochs count, but none is reported twice.
-            self.state = PropensityState(epoch.source, self.state.reported_s)
-        updates = list(self._advance(epoch))
-        if self.state.reported_s is None or epoch.t > self.state.reported_s:
-            self.state.reported_s = epoch.t
-            yield from updates
-
-    def _advance(self, epoch: Stage) -> Iterator[Propensity | RemCycle]:
+    def update(self, event: Stage | Correction) -> Iterator[Propensity | RemCycle]:
         state = self.state
-        state.history = state.history.after(epoch.stage, epoch.duration_s, self._forecast.species)
-        if epoch.stage == "REM":
-            if state.cycle:
-                yield self._finished_cycle(state.cycle, epoch.t)
-            state.cycle = None
-            state.rem_s = _plus(state.rem_s, epoch.duration_s)
+        if isinstance(event, Correction):
+            state.recent.correct(event.start, event.end, event.stage)
+            state.is_stale = True
         else:
-            if state.rem_s:
-                state.cycle = Cycle(rem_pre_s=state.rem_s, rem_end_s=epoch.t - epoch.duration_s)
-                state.rem_s = 0.0
-            if state.cycle:
-                self._extend(state.cycle, epoch)
+            epoch = Run(_plus(event.t, -event.duration_s), event.t, event.duration_s, event.stage)
+            if state.recent.has_passed(event.t - event.duration_s / 2):
+                state.recent.insert(epoch)
+                state.is_stale = True
+            else:
+                yield from self._take_next(epoch)
+        while len(state.recent.runs) > self._settings.recent_bouts:
+            self._advance(state.before, state.recent.runs.pop(0))
+
+    def _take_next(self, published: Run) -> Iterator[Propensity | RemCycle]:
+        state = self.state
+        if state.is_stale:
+            state.now = deepcopy(state.before)
+            for run in state.recent.runs:
+                self._advance(state.now, run)
+            state.is_stale = False
+        *hole, epoch = state.recent.append(published)
+        for run in hole:
+            self._advance(state.now, run)
+        if epoch.stage == "REM" and state.now.cycle:
+            yield self._finished_cycle(state.now.cycle, epoch.end_s)
+        self._advance(state.now, epoch)
         yield self._report(epoch)
 
-    def _extend(self, cycle: Cycle, epoch: Stage) -> None:
-        if epoch.stage in NREM_STAGES:
-            cycle.nrem_s = _plus(cycle.nrem_s, epoch.duration_s)
+    def _advance(self, progress: Progress, run: Run) -> None:
+        """A run of epochs has the same effect as its epochs one by one."""
+        stage = run.stage
+        duration_s = run.duration_s
+        progress.history = progress.history.after(stage, duration_s, self._forecast.species)
+        if stage == "REM":
+            progress.cycle = None
+            progress.rem_s = _plus(progress.rem_s, duration_s)
+            return
+        if progress.rem_s:
+            progress.cycle = Cycle(rem_pre_s=progress.rem_s, rem_end_s=run.start_s)
+            progress.rem_s = 0.0
+        if progress.cycle:
+            self._extend(progress.cycle, stage, duration_s)
+
+    def _extend(self, cycle: Cycle, stage: str, duration_s: float) -> None:
+        if stage in NREM_STAGES:
+            cycle.nrem_s = _plus(cycle.nrem_s, duration_s)
             cycle.wake_run_s = 0.0
         else:
-            cycle.wake_s = _plus(cycle.wake_s, epoch.duration_s)
-            cycle.wake_run_s = _plus(cycle.wake_run_s, epoch.duration_s)
+            cycle.wake_s = _plus(cycle.wake_s, duration_s)
+            cycle.wake_run_s = _plus(cycle.wake_run_s, duration_s)
             if cycle.wake_run_s >= self._settings.long_wake_s:
                 cycle.long_wake = True
 
@@ -120,12 +157,12 @@ class PropensityEstimator(Estimator[PropensityState]):
             return None
         return model.mixture(cycle.rem_pre_s).propensity(cycle.nrem_s, self._settings.horizon_s)
 
-    def _report(self, epoch: Stage) -> Propensity:
-        cycle = self.state.cycle
+    def _report(self, epoch: Run) -> Propensity:
+        cycle = self.state.now.cycle
         # A cycle keeps the model of the moment when its REM bout ended, even if the lights change.
-        model = self._model(cycle.rem_end_s if cycle else epoch.t)
-        forecast = self._forecast.predict(self.state.history)
-        report = Propensity(t=epoch.t, status="ok", model=model.name)
+        model = self._model(cycle.rem_end_s if cycle else epoch.end_s)
+        forecast = self._forecast.predict(self.state.now.history)
+        report = Propensity(t=epoch.end_s, status="ok", model=model.name)
         report.forecast = forecast.next_rem
         report.forecast_10min = forecast.ten_minutes
         if cycle:

@@ -1,4 +1,4 @@
-"""Stages and counts stamped with a time that has passed: repeats, late ones, other values, or a clock step."""
+"""Stages and counts stamped with a time that has passed: repeats, late ones, corrections, or a clock step."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,9 +7,9 @@ from typing import TypeAlias
 import msgspec
 from msgspec.structs import replace
 
-from ultradian.stream.events import Admitted, Dropped, Event, dropped
+from ultradian.stream.events import Admitted, Event, Rescored, dropped
 from ultradian.stream.packets import Counts, Scored
-from ultradian.stream.timing.epoch_history import MISSING, UNKNOWN, value_code
+from ultradian.stream.timing.epoch_history import MISSING, UNKNOWN, stage_of, value_code
 from ultradian.stream.timing.track import LONGEST_EPOCH_S, TimingSettings, Track
 
 Epoch: TypeAlias = Counts | Scored
@@ -21,11 +21,22 @@ _EPOCHS_FOR_A_LAST_STEP = 3  # when the session ends before there are more
 _STOPPED_S = 600.0  # a sampled signal that trails the epochs by more is not running
 
 
+class Overwritten(msgspec.Struct, frozen=True):
+    """The value code that a stretch had, before the stage with the stamp `by` was taken for a correction of it."""
+
+    by: float
+    start_s: float
+    end_s: float
+    code: float
+
+
 class PastEpochs(msgspec.Struct):
     """One signal's packets with past stamps since its last new epoch, with their numbers."""
 
     held: list[tuple[int, Epoch]] = []
     refused: list[tuple[int, Epoch]] = []  # another signal may yet show that the clock had stepped
+    overwritten: list[Overwritten] = []  # by those of `refused` that were taken for corrections
+    mistaken: list[Overwritten] = []  # by stages that have proved to follow a clock step, and so must be put back
 
 
 def has_running_samples(track: Track | None, others: Sequence[Track]) -> bool:
@@ -45,7 +56,7 @@ class EpochScreen:
     def push(self, number: int, packet: Epoch, must_wait: bool) -> Iterator[Admitted | Event]:
         """With `must_wait`, a sampled signal may be about to show a clock step."""
         track = self._track
-        past = self._past
+        yield from self._take_back_mistakes()
         behind_s = -track.lead_s(packet)
         tolerance_s = track.tolerance_s(packet, self._timing)
         if behind_s <= tolerance_s:
@@ -53,8 +64,10 @@ class EpochScreen:
                 yield dropped(packet, "duplicate")
                 return
             yield from self.refuse_held()
-            past.refused = []
+            self._forget_refused()
             yield Admitted(number, packet)
+            if track.held == [packet] and self._is_stage_of_recorded_time(packet):
+                yield from track.drain(self._timing, final=True, may_step=False)
             return
         start_s = self._place_after_step(packet)
         if start_s is not None:
@@ -64,7 +77,7 @@ class EpochScreen:
         elif self._is_partly_new(packet, behind_s, tolerance_s):
             yield from self.refuse_held()
             old = replace(packet, duration_s=self._snapped(behind_s, tolerance_s))
-            yield dropped(old, self._reason(old))
+            yield self._verdict(old)
             new_s = round(packet.duration_s - old.duration_s, 6)
             yield Admitted(number, replace(packet, t=packet.t + old.duration_s, duration_s=new_s))
         elif behind_s < packet.duration_s / 2 and not track.has_seen(packet):
@@ -81,7 +94,9 @@ class EpochScreen:
         if has_stepped:
             fits = (i for i, (_, packet) in enumerate(past.refused) if self._place_after_step(packet) is not None)
             again = past.refused[next(fits, len(past.refused)) :]
-            past.refused = []
+            stamps = {packet.t for _, packet in again}
+            past.mistaken += [stretch for stretch in past.overwritten if stretch.by in stamps]
+            self._forget_refused()
         if has_stepped or has_running_samples(self._track, self._others):
             again += past.held
             past.held = []
@@ -94,6 +109,23 @@ class EpochScreen:
         if may_step and not self._ends_at_first_epoch(held[-1][1]) and self._shows_step(_EPOCHS_FOR_A_LAST_STEP):
             yield from self._release()
         yield from self.refuse_held()
+
+    def _forget_refused(self) -> None:
+        self._past.refused = []
+        self._past.overwritten = []
+
+    def _take_back_mistakes(self) -> Iterator[Rescored]:
+        while self._past.mistaken:
+            stretch = self._past.mistaken.pop()
+            self._track.epochs.overwrite(stretch.start_s, stretch.end_s, stretch.code)
+            yield Rescored(stretch.start_s, stretch.end_s, stage_of(stretch.code))
+
+    def _is_stage_of_recorded_time(self, packet: Epoch) -> bool:
+        """A scorer may skip far ahead. If a signal has been recorded up to there, one stage is proof enough."""
+        start_s = self._track.position_s + self._track.lead_s(packet)
+        return isinstance(packet, Scored) and any(
+            other.layout and other.position_s >= start_s for other in self._others
+        )
 
     def _snapped(self, length_s: float, tolerance_s: float) -> float:
         """A whole number of epochs, if it is near one."""
@@ -128,7 +160,7 @@ class EpochScreen:
     def _step(self, start_s: float, number: int, packet: Epoch) -> Iterator[Admitted | Event]:
         """Follow another signal's clock step, and go on with `packet` at the session time `start_s`."""
         yield from self.refuse_held()
-        self._past.refused = []
+        self._forget_refused()
         yield from self._track.drain(self._timing, final=True, may_step=False)
         yield from self._track.adopt_clock(packet, start_s)
         yield Admitted(number, packet)
@@ -145,13 +177,44 @@ class EpochScreen:
             codes = track.epochs.codes(begin_s + margin_s, begin_s + packet.duration_s - margin_s)
             if UNKNOWN in codes and track.has_seen(packet):
                 return "duplicate"
-            if begin_s + margin_s < track.origin_s or MISSING in codes:
+            has_stage = isinstance(packet, Scored) and track.epochs.code_at(begin_s + margin_s) != MISSING
+            if (begin_s + margin_s < track.origin_s and not has_stage) or MISSING in codes:
                 reasons.append("late")
             elif codes <= {value_code(packet)}:
                 return "duplicate"
             else:
                 reasons.append("conflict")
         return reasons[0]
+
+    def _verdict(self, packet: Epoch) -> Event:
+        """A past stage that says something new is a correction. Any other past epoch is dropped."""
+        reason = self._reason(packet)
+        start_s = self._past_place_s(packet) if isinstance(packet, Scored) and reason != "duplicate" else None
+        if start_s is None:
+            return dropped(packet, reason)
+        assert isinstance(packet, Scored)
+        end_s = min(round(start_s + packet.duration_s, 6), self._track.position_s)
+        earlier = self._track.epochs.overwrite(start_s, end_s, value_code(packet))
+        self._past.overwritten += [Overwritten(packet.t, *stretch) for stretch in earlier]
+        del self._past.overwritten[:-_MOST_HELD]
+        return Rescored(start_s, end_s, packet.stage, packet if reason == "late" else None)
+
+    def _past_place_s(self, packet: Epoch) -> float | None:
+        """Where a past stage begins, by the latest clock that fits. None if that is at no epoch of the session."""
+        track = self._track
+        tolerance_s = track.tolerance_s(packet, self._timing)
+        session_start_s = min(other.origin_s for other in (track, *self._others))
+        lead_s = track.lead_s(packet)
+        until_s = track.position_s
+        for since_s, shift_s in [*reversed(track.steps), (session_start_s, 0.0)]:
+            if since_s - tolerance_s <= track.position_s + lead_s < until_s - tolerance_s:
+                for epoch_s in (track.last_duration_s, track.stage_epoch_s):
+                    off_grid_s = math.remainder(lead_s, epoch_s)
+                    if abs(off_grid_s) <= tolerance_s:
+                        return round(track.position_s + lead_s - off_grid_s, 6)
+            lead_s += shift_s
+            until_s = since_s
+        return None
 
     def _weigh(self, number: int, packet: Epoch) -> Iterator[Admitted | Event]:
         """With no sampled signal to go by, hold what speaks for a clock step until there is enough of it."""
@@ -197,22 +260,22 @@ class EpochScreen:
         """The track takes them for a clock step."""
         held = self._past.held
         self._past.held = []
-        self._past.refused = []
+        self._forget_refused()
         for number, packet in held:
             yield Admitted(number, packet)
 
-    def _hold(self, number: int, packet: Epoch) -> Iterator[Dropped]:
+    def _hold(self, number: int, packet: Epoch) -> Iterator[Event]:
         self._past.held.append((number, packet))
         if len(self._past.held) > _MOST_HELD:
             yield from self.refuse_held()
 
-    def refuse_held(self) -> Iterator[Dropped]:
+    def refuse_held(self) -> Iterator[Event]:
         held = self._past.held
         self._past.held = []
         for number, packet in held:
             yield from self._refuse(number, packet)
 
-    def _refuse(self, number: int, packet: Epoch) -> Iterator[Dropped]:
-        """Drop the packet, but keep it in case another signal shows a clock step later."""
+    def _refuse(self, number: int, packet: Epoch) -> Iterator[Event]:
+        """Do not use the packet as a new epoch, but keep it in case another signal shows a clock step later."""
         self._past.refused = [*self._past.refused[1 - _MOST_HELD :], (number, packet)]
-        yield dropped(packet, self._reason(packet))
+        yield self._verdict(packet)
