@@ -19,6 +19,7 @@ from ultradian.server.notify.pager import Pager
 from ultradian.server.problems import Problems
 from ultradian.server.web.access import Gate, Tokens
 from ultradian.server.web.action_routes import alert_routes, session_routes, silence_routes
+from ultradian.server.web.dashboard_routes import dashboard_routes
 from ultradian.server.web.downloads import download_routes
 from ultradian.server.web.hub import Hub
 from ultradian.server.web.measure_routes import measure_routes
@@ -63,6 +64,7 @@ def build_app(
     app.include_router(page_routes(tokens))
     app.include_router(data_routes(dispatcher, store))
     app.include_router(drawing_routes(dispatcher, store))
+    app.include_router(dashboard_routes(dispatcher, store))
     app.include_router(measure_routes())
     app.include_router(alert_routes(dispatcher, store.journal, pager))
     app.include_router(silence_routes(dispatcher))
