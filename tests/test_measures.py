@@ -192,4 +192,5 @@ def test_the_built_in_measures_keep_the_same_contract():
         lids_fit={"min_bout_s": 480, "periods_min": (3, 18), "period_step_min": 0.5, "shuffles": 49},
         burst_stats={"min_bursts": 20, "recent_bursts": 50},
         sleep_bouts={"trend_s": 1800},
+        propensity={"recent_bouts": 20},
     )

@@ -117,7 +117,8 @@ def test_a_gap_leaks_nothing():
 
 
 def test_memory_is_bounded():
-    chosen = Settings.parse(QUICK | {"burst_stats": {"recent_bursts": 50}, "sleep_bouts": {"trend_s": 1800}}, "test")
+    short = {"burst_stats": {"recent_bursts": 50}, "sleep_bouts": {"trend_s": 1800}, "propensity": {"recent_bouts": 20}}
+    chosen = Settings.parse(QUICK | short, "test")
     pipeline = SubjectPipeline("s", chosen)
     sizes = []
     eeg, wrist, *_ = signals()

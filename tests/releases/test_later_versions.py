@@ -17,7 +17,7 @@ from tests.releases.old_store import (
 from tests.support.releases import edited
 from tests.support.updates import field, of_kind
 
-NEW_STATE_VERSION = ("STATE_VERSION = 1 ", "STATE_VERSION = 99 ")
+NEW_STATE_VERSION = ("\nSTATE_VERSION = ", "\nSTATE_VERSION = 100 + ")
 COUNTER = """
 import msgspec
 

@@ -235,7 +235,7 @@ STAGER = Measure(name="stager", estimator=_stager, needs="epochs", memory_s=_WHO
 
 HYPNOGRAM = Measure(
     name="hypnogram",
-    estimator=lambda _own, session: Hypnogram(session.settings.stages),
+    estimator=lambda _own, session: Hypnogram(session.settings.stages, session.settings.scorer_timeout),
     updates=(Stage,),
     reference=f"{_REFERENCES}:hypnogram",
     memory_s=_WHOLE_SESSION,

@@ -9,6 +9,7 @@ import numpy as np
 from ultradian.stream.packets import Data, Layout, Samples
 
 _JOIN_S = 0.05
+_LONGEST_FIRST_PACKET_S = 30.0
 
 
 class Playable(Protocol):
@@ -55,6 +56,19 @@ def _joined(pieces: list[Samples]) -> Samples:
     return Samples(first.signal, first.t, first.layout, np.concatenate([piece.values for piece in pieces]))
 
 
+def _with_short_start(packets: Iterator[Data]) -> Iterator[Data]:
+    """The first packet goes ahead of its time. A long one would look as if the other signals had been silent."""
+    first = next(packets, None)
+    if isinstance(first, Samples) and first.duration_s > _LONGEST_FIRST_PACKET_S:
+        rate_hz = first.layout.rate_hz
+        rows = round(rate_hz)  # one second
+        yield Samples(first.signal, first.t, first.layout, first.values[:rows])
+        yield Samples(first.signal, first.t + rows / rate_hz, first.layout, first.values[rows:])
+    elif first is not None:
+        yield first
+    yield from packets
+
+
 def interleave(signals: Sequence[Iterator[Data]]) -> Iterator[Data]:
     """Packets in the order in which they would be complete.
 
@@ -63,7 +77,7 @@ def interleave(signals: Sequence[Iterator[Data]]) -> Iterator[Data]:
     """
 
     def keyed(packets: Iterator[Data]) -> Iterator[tuple[tuple[float, bool], Data]]:
-        for number, packet in enumerate(packets):
+        for number, packet in enumerate(_with_short_start(packets) if len(signals) > 1 else packets):
             yield (packet.t + (packet.duration_s if number else 0.0), packet.signal != "stage"), packet
 
     return (packet for _, packet in heapq.merge(*map(keyed, signals), key=lambda item: item[0]))

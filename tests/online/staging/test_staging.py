@@ -143,7 +143,7 @@ def test_a_dead_emg_leaves_the_eeg_to_decide(mouse):
 
 
 @pytest.mark.parametrize(
-    ("mode", "sources"), [("auto", {"model": 20, "given": 30}), ("given", {"given": 30}), ("model", {"model": 40})]
+    ("mode", "sources"), [("auto", {"model": 20, "given": 20}), ("given", {"given": 30}), ("model", {"model": 40})]
 )
 def test_whose_stages_are_published_and_how_they_agree(data, human_eeg, mode, sources):
     eeg = eeg_packets(human_eeg[3000 * 128 : 4200 * 128, None], size=3840)
