@@ -80,7 +80,7 @@ class Pipeline:
         channels: Sequence[str] | None = None,
         unit: str | None = "uV",
     ) -> list[Update]:
-        """Feed EEG, with any EMG.
+        """Feed EEG, with any EOG and EMG.
 
         Parameters
         ----------
@@ -91,7 +91,7 @@ class Pipeline:
         t : float, optional
             When these data begin, in seconds from `start`. By default they follow the signal's previous data.
         channels : sequence of str, optional
-            A label for each column, by which an EMG is recognised. By default they are numbered from 1.
+            A label for each column, by which an EOG and an EMG are recognised. By default they are numbered from 1.
         unit : {"uV", "mV", "V", "nV"} or None
             None if it is unknown.
 

@@ -33,10 +33,13 @@ def run(
     hypnogram: FileOrTable | None = None,
     activity: FileOrTable | None = None,
     channels: str | Sequence[str] | None = None,
+    emg_channel: str | None = None,
+    eog_channel: str | None = None,
     bipolar: tuple[str, str] | None = None,
     unit: str | None = None,
     rate_hz: float | None = None,
     stage_codes: str | None = None,
+    stage_column: str | None = None,
     start: datetime | str | None = None,
     **settings: Any,
 ) -> pd.DataFrame:
@@ -47,13 +50,15 @@ def run(
     Parameters
     ----------
     eeg : path, DataFrame, Series or mne.io.Raw, optional
-        The EEG, with any EMG.
+        The EEG, with any EOG and EMG.
     hypnogram : path, DataFrame or Series, optional
         A scorer's stages. Without them, the model scores the EEG.
     activity : path, DataFrame or Series, optional
         Raw acceleration or activity counts.
     channels : str or sequence of str, optional
-        The EEG channels to analyse, or ``"all"``. The first is the lead. By default, the first EEG channel alone.
+        The EEG channels to analyse, or ``"all"``. The first is the lead. By default one, central if there is one.
+    emg_channel, eog_channel : str, optional
+        A label, or ``"none"``. By default they are found by their labels.
     bipolar : pair of str, optional
         Analyse the first of these channels minus the second.
     unit : {"V", "mV", "uV", "nV"}, optional
@@ -62,6 +67,8 @@ def run(
         The sample rate of EEG that does not state one.
     stage_codes : str, optional
         What the hypnogram's numbers mean, such as ``"1=W,2=NREM,3=REM"``.
+    stage_column : str, optional
+        The heading of the hypnogram's column of stages.
     start : datetime or str, optional
         The start of inputs that have none, such as ``"2026-01-05T23:00"``.
     **settings
@@ -88,12 +95,21 @@ def run(
     [{'rem_pre_s': 120.0, 'nrem_s': 3600.0, 'type': 'single'}]
     """
     arguments_as_settings = {
-        "eeg": {"channels": channels or (), "bipolar": bipolar, "unit": unit, "rate_hz": rate_hz},
+        "eeg": {
+            "channels": channels or (),
+            "emg": emg_channel,
+            "eog": eog_channel,
+            "bipolar": bipolar,
+            "unit": unit,
+            "rate_hz": rate_hz,
+        },
         "stages": "auto" if hypnogram is None else "given",
     }
     refuse_service_keys(settings, "ultradian.run")
     chosen = Settings.parse(arguments_as_settings | settings, "ultradian.run")
-    options = chosen.read_options(stage_codes=parse_codes(stage_codes) if stage_codes else {})
+    options = chosen.read_options(
+        stage_codes=parse_codes(stage_codes) if stage_codes else {}, stage_column=stage_column
+    )
     files = []
     with tempfile.TemporaryDirectory() as folder:
         for name, given in (("eeg", eeg), ("activity", activity), ("hypnogram", hypnogram)):

@@ -18,15 +18,18 @@ _OPTIONS = {
     "species": Option(metavar="human|mouse|rat", help="Default: human."),
     "eeg": Option(metavar="FILE", help="An EEG recording."),
     "eeg_channel": Option(metavar="LABEL", help="Repeats, or is 'all'. The first is the lead."),
-    "emg_channel": Option(metavar="LABEL", help="Default: the one labelled EMG."),
+    "emg_channel": Option(metavar="LABEL", help="Or 'none'. Default: the chin's, or the only EMG."),
+    "eog_channel": Option(metavar="LABEL", help="Or 'none'. Default: the left EOG, or the only one."),
     "bipolar": Option(metavar="A,B", help="Analyse channel A minus channel B."),
-    "unit": Option(metavar="V|mV|uV", help="Of EEG whose file does not say."),
+    "unit": Option(metavar="V|mV|uV", help="Of EEG whose file does not say, or is wrong."),
     "rate": Option(metavar="HZ", help="Of EEG whose file does not say."),
     "stream": Option(metavar="NAME", help="Which stream of an XDF file."),
     "hypnogram": Option(metavar="FILE", help="A scorer's stages."),
     "epoch": Option(metavar="SECONDS", help="The length of an epoch."),
     "stage_codes": Option(metavar="1=W,2=NREM,...", help="What each code means."),
+    "stage_column": Option(metavar="HEADING", help="Which column of a table holds the stages."),
     "activity": Option(metavar="FILE", help="Raw acceleration or counts."),
+    "accel_unit": Option(metavar="g|mg|m/s2", help="Of acceleration whose file does not say."),
     "start": Option(metavar="ISO", help="The start of files that lack one."),
     "timezone": Option(metavar="ZONE", help="Default: this machine's."),
     "date_order": Option(metavar="dmy|mdy", help="How to read 01/02/2019."),
@@ -58,6 +61,7 @@ class Inputs(RecordingInputs):
         eeg = {
             "channels": self.eeg_channel,
             "emg": self.emg_channel,
+            "eog": self.eog_channel,
             "unit": self.unit,
             "rate_hz": self.rate,
             "bipolar": self.bipolar and self.bipolar.split(","),
@@ -74,6 +78,7 @@ class Inputs(RecordingInputs):
             "keep_artefacts": self.keep_artefacts or None,
             "stages": "given" if self.hypnogram else None,
             "eeg": _given(eeg),
+            "accel": _given({"unit": self.accel_unit}),
         }
 
     def as_arguments(self) -> list[str]:

@@ -43,7 +43,7 @@ class Signal:
 
     @property
     def eeg(self) -> Array:
-        return self.values[: len(self.values) - self.layout.has_emg]
+        return self.values[: self.layout.eeg_count]
 
     def edges(self, step_s: float) -> Array:
         """The first sample of each whole step, and the sample after the last."""

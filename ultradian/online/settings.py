@@ -107,15 +107,24 @@ class Settings(Frozen):
         eeg = self.eeg
         zone = find_zone(self.timezone)
         channels = eeg.bipolar or eeg.channels
-        return replace(
-            ReadOptions(zone, channels, eeg.emg, self.epoch_s, self.stage_epoch_s, rate_hz=eeg.rate_hz), **more
+        options = ReadOptions(
+            zone=zone,
+            eeg_channels=channels,
+            emg_channel=eeg.emg,
+            eog_channel=eeg.eog,
+            eeg_unit=eeg.unit,
+            accel_unit=self.accel.unit,
+            rate_hz=eeg.rate_hz,
+            epoch_s=self.epoch_s,
+            default_epoch_s=self.stage_epoch_s,
         )
+        return replace(options, **more)
 
     def after_reader(self, layout: Layout | None) -> Self:
         """A file's reader has chosen the channels, so a choice by number must not be applied to its result again."""
         bipolar = (*layout.channels, *layout.channels)[:2] if layout and self.eeg.bipolar else None
         return self.model_copy(
-            update={"eeg": self.eeg.model_copy(update={"channels": (), "emg": None, "bipolar": bipolar})}
+            update={"eeg": self.eeg.model_copy(update={"channels": (), "emg": None, "eog": None, "bipolar": bipolar})}
         )
 
     def new_timeline(self) -> Timeline:

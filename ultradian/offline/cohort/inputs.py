@@ -28,6 +28,7 @@ class RecordingInputs(ABC):
     eeg: Path | None = None
     eeg_channel: list[str] | None = None
     emg_channel: str | None = None
+    eog_channel: str | None = None
     bipolar: str | None = None
     unit: str | None = None
     rate: float | None = None
@@ -35,7 +36,9 @@ class RecordingInputs(ABC):
     hypnogram: Path | None = None
     epoch: float | None = None
     stage_codes: str | None = None
+    stage_column: str | None = None
     activity: Path | None = None
+    accel_unit: str | None = None
     start: str | None = None
     timezone: str | None = None
     date_order: str | None = None
@@ -72,7 +75,13 @@ class RecordingInputs(ABC):
             )
         codes = parse_codes(self.stage_codes) if self.stage_codes else {}
         epoch_s = self.epoch or settings.epoch_s
-        return settings.read_options(epoch_s=epoch_s, stage_codes=codes, date_order=self.date_order, stream=self.stream)
+        return settings.read_options(
+            epoch_s=epoch_s,
+            stage_codes=codes,
+            date_order=self.date_order,
+            stream=self.stream,
+            stage_column=self.stage_column,
+        )
 
     def open(self, subject: str | None = None) -> tuple["Playable", "Settings"]:
         """The files, and the settings under which their packets are analysed."""

@@ -63,12 +63,12 @@ class Windows(msgspec.Struct, frozen=True, eq=False):
         The number of the first of these windows.
     clean : ndarray of bool, shape (EEG channels, windows)
         Whether each window is fit to measure: complete, and not flat, railed, swamped by mains or an artefact.
-        With the setting `keep_artefacts`, artefacts count as clean. An EMG has no row here.
+        With the setting `keep_artefacts`, artefacts count as clean. An EOG or EMG has no row here.
     first_sample : int
         The number of the first sample of `raw`. Sample `n` lies at `origin_s + n / layout.rate_hz`.
     raw : ndarray of shape (channels, samples), or None
-        The unfiltered samples of all these windows, clean or not, with NaN for a missing one. If `layout.has_emg`,
-        the last row is the EMG. It is None if no sample arrived.
+        The unfiltered samples of all these windows, clean or not, with NaN for a missing one. The first
+        `layout.eeg_count` rows are EEG. Any EOG follows them, and any EMG is last. It is None if no sample arrived.
     lead : ndarray of shape (windows, samples in a window), or None
         The lead after the causal band-pass of the setting `windows.band_hz`, clean or not. It is None if no
         sample arrived, and in a partial piece.
@@ -206,7 +206,7 @@ class WindowCutter(Estimator[WindowState]):
         state = self.state
         settings = self._settings
         layout = block.layout
-        eeg_channels = len(layout.channels) - int(layout.has_emg)
+        eeg_channels = layout.eeg_count
         state.origin_s = block.origin_s
         state.layout = layout
         state.buffer = SampleBuffer(len(layout.channels))

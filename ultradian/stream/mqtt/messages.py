@@ -48,7 +48,7 @@ class _SamplesMessage(_Message, kw_only=True):
     rate: float
     channels: tuple[str | int, ...] | None = None
     unit: str | tuple[str | None, ...] | None = None
-    roles: tuple[Literal["eeg", "emg", "other"], ...] = ()
+    roles: tuple[Literal["eeg", "eog", "emg", "other"], ...] = ()
     samples: list[tuple[float | None, ...] | float | None]
 
 
