@@ -212,10 +212,10 @@ def assert_alerts_whole(updates):
 def assert_same_values(got, undisturbed):
     """Every kind and field that the release gives, alerts included. Later versions may add others."""
     for name, expected in undisturbed.updates.items():
-        fields = {update["kind"]: update.keys() for update in expected}
+        examples = {update["kind"]: update for update in expected}
         comparable = [
-            {key: value for key, value in update.items() if key in fields[update["kind"]]}
+            as_in(examples[update["kind"]], update)
             for update in got.updates[name]
-            if update["kind"] in fields and update.get("state") != "acknowledged"
+            if update["kind"] in examples and update.get("state") != "acknowledged"
         ]
         assert_same(comparable, expected, tolerance=1e-9)

@@ -6,6 +6,7 @@ from scipy import signal
 
 SCALES_S = np.array([2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 24, 30, 40, 50, 60])
 BANDS = {"theta": ((4, 7.5), 62, 4), "alpha": ((8, 13), 31, 2), "beta": ((15, 25), 16, 2)}
+POWER_BANDS_HZ = {name: hz for name, (hz, *_) in BANDS.items()} | {"delta": (0.5, 4)}
 
 
 def fractal(x, rate_hz, ends_s):
@@ -23,7 +24,7 @@ def fractal(x, rate_hz, ends_s):
         results[end_s] = {
             "hfd": antropy.higuchi_fd(broad[window].copy(), 8),
             "dfa": {name: dfa(envelopes[name][window], BANDS[name][2]) for name in BANDS},
-            "power": {name: density[(hz >= lo) & (hz <= hi)].mean() for name, ((lo, hi), *_) in BANDS.items()},
+            "power": {name: density[(hz >= lo) & (hz <= hi)].mean() for name, (lo, hi) in POWER_BANDS_HZ.items()},
         }
     return results
 

@@ -163,7 +163,13 @@ FRACTAL = Measure(
             "How jagged the EEG is, from 1 (smooth) to 2 (noise). It falls in deep sleep.",
             id="hfd",
         ),
-        Chart("Band power", _band_lines("power"), "Mean power density over 10 min.", id="power", log=True),
+        Chart(
+            "Band power",
+            (Line("power.delta", "delta", width=2), *_band_lines("power")),
+            "Mean power density over 10 min.",
+            id="power",
+            log=True,
+        ),
     ),
 )
 

@@ -43,6 +43,18 @@ def test_every_clean_window_of_the_night_equals_batch(human_eeg, human_updates):
         assert update["power"] == pytest.approx(plain["power"], rel=0.001)
 
 
+def test_delta_has_a_power_and_no_dfa():
+    """A tone's power is half its squared amplitude, and the density spreads that over the band's bins."""
+    amplitude_uv = 100
+    tone = amplitude_uv * np.sin(2 * np.pi * 2 * np.arange(330 * 128) / 128)[:, None]
+    packets = eeg_packets(5000 + tone + noise(330) / 100, size=3840)
+    for settings, width_hz in (({}, 3.625), ({"delta_hz": (1, 3)}, 2.125)):
+        first, *_, last = of_kind(analyse(packets, stages="given", fractal=settings), "fractal")
+        assert first["power"]["delta"] is None
+        assert last["power"]["delta"] == pytest.approx(amplitude_uv**2 / 2 / width_hz, rel=0.005)
+        assert list(last["dfa"]) == ["theta", "alpha", "beta"]
+
+
 @pytest.mark.parametrize("size", [13, 1000, 128 * 4000])
 def test_chunks_of_real_eeg_change_nothing(human_eeg, human_updates, size):
     updates = analyse(eeg_packets(human_eeg[: 1900 * 128, None], size=size), stages="given")

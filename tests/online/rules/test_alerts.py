@@ -56,6 +56,7 @@ def test_a_bad_lead_holds_back_rules_on_its_signal():
         ("propensity.q > 1", "no field 'q'"),
         ("propensty.p > 1", "Did you mean 'propensity'"),
         ("fractal.dfa > 1", "dfa.beta"),
+        ("fractal.power.delta > 1 and fractal.dfa.delta > 1", "no field 'dfa.delta'"),
         ("stage.stage == 'Rem '", "can never be"),
         ("stage.stage > 1", "can never be"),
         ("ratio.ratio > 'x'", "holds a number"),

@@ -12,6 +12,7 @@ from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 
 BANDS = ("theta", "alpha", "beta")
+POWER_BANDS = (*BANDS, "delta")
 
 
 def to_rate(x: Array, from_hz: float, to_hz: int) -> Array:
@@ -108,15 +109,16 @@ def _channel_rows(layers: Array, clean: Array, s: Settings) -> Rows:
     hz, _, density = signal.spectrogram(
         np.pad(plain, (0, segment), constant_values=np.nan), rate_hz, "hamming", segment, segment // 2
     )
-    powers = [density[(hz >= band.hz[0] - 1e-9) & (hz <= band.hz[1] + 1e-9)].mean(0) for band in f.bands]
+    edges_hz = (f.theta.hz, f.alpha.hz, f.beta.hz, f.delta_hz)
+    powers = [density[(hz >= low - 1e-9) & (hz <= high + 1e-9)].mean(0) for low, high in edges_hz]
     rows = []
     for end in range(f.step_s, len(clean) + 1, f.step_s):
         start = max(0, end - f.window_s)
         last = slice(end - f.step_s, end)
         coverage = clean[start:end].sum() / f.window_s
         hfd = np.nan
-        dfa = [np.nan] * 3
-        power = [np.nan] * 3
+        dfa = [np.nan] * len(BANDS)
+        power = [np.nan] * len(POWER_BANDS)
         if coverage >= f.min_coverage - 1e-9:
             hfd = higuchi(broad[start * rate_hz : end * rate_hz], f.k_max)
             means = [
@@ -126,7 +128,7 @@ def _channel_rows(layers: Array, clean: Array, s: Settings) -> Rows:
             dfa = [exponent(own, np.array(squares)) for own, squares in zip(scales, means, strict=True)]
             power = [np.nanmean(p[-(-start // hop_s) : end // hop_s - 1]) for p in powers]
         recent = higuchi(broad[last.start * rate_hz : end * rate_hz], f.k_max) if clean[last].all() else np.nan
-        bands = {"dfa": dict(zip(BANDS, dfa, strict=True)), "power": dict(zip(BANDS, power, strict=True))}
+        bands = {"dfa": dict(zip(BANDS, dfa, strict=True)), "power": dict(zip(POWER_BANDS, power, strict=True))}
         rows.append({"kind": "fractal", "t": end, "hfd": hfd, "hfd_30s": recent, "coverage": coverage, **bands})
     return rows
 

@@ -67,6 +67,7 @@ def _fractal_measures(x: Array, veil: Array, length_s: int, s: Settings) -> dict
             squares = np.array([np.nanmean(fractal.box_residuals(envelope, scale * rate_hz)) for scale in scales])
             result[f"dfa_{name}"] = fractal.exponent(scales, squares)
             result[f"power_{name}"] = np.nanmean(density[(hz >= band.hz[0]) & (hz <= band.hz[1])])
+        result["power_delta"] = np.nanmean(density[(hz >= f.delta_hz[0]) & (hz <= f.delta_hz[1])])
     return result
 
 

@@ -20,7 +20,7 @@ from ultradian.online.fractal.conditioning import ConditionedBlock, Conditioner
 from ultradian.online.fractal.dfa import RunningDfa
 from ultradian.online.fractal.filters import filter_bank
 from ultradian.online.fractal.power import PowerMeter
-from ultradian.online.fractal.settings import BANDS, FractalSettings
+from ultradian.online.fractal.settings import BANDS, POWER_BANDS, FractalSettings
 from ultradian.online.fractal.trailing import Trailing
 from ultradian.stream.codec import Array
 from ultradian.stream.events import first_sample_at
@@ -184,7 +184,7 @@ class FractalEstimator(Estimator[FractalState]):
         segments = self._power_meter.measure(with_tail, end_s)
         totals = state.powers.advance(from_s, segments.starts_s, segments.band_powers)
         means = totals.sums / np.where(totals.counts, totals.counts, np.nan)
-        return means.reshape(channels, len(BANDS)), segments.lead_spectrum
+        return means.reshape(channels, len(POWER_BANDS)), segments.lead_spectrum
 
     def _skip_block(self) -> _Measures:
         """Empty the trailing window, of which nothing is clean. Hours of a gap must pass quickly."""
@@ -196,13 +196,12 @@ class FractalEstimator(Estimator[FractalState]):
         state.tail = None
         channels = state.buffer.channels
         unknown = [math.nan] * channels
-        unknown_bands = [[math.nan] * len(BANDS)] * channels
         return _Measures(
             coverage=[0.0] * channels,
             hfd=unknown,
             hfd_of_block=unknown,
-            dfa=unknown_bands,
-            power=unknown_bands,
+            dfa=[[math.nan] * len(BANDS)] * channels,
+            power=[[math.nan] * len(POWER_BANDS)] * channels,
             lead_spectrum=None,
         )
 
@@ -220,8 +219,8 @@ class FractalEstimator(Estimator[FractalState]):
                 hfd=known(measures.hfd[channel]) if is_covered else None,
                 hfd_30s=known(measures.hfd_of_block[channel]),
                 hfd_global=hfd_global,
-                dfa=_by_band(measures.dfa[channel]) if is_covered else dict.fromkeys(BANDS),
-                power=_by_band(measures.power[channel]) if is_covered else dict.fromkeys(BANDS),
+                dfa=_by_band(BANDS, measures.dfa[channel]) if is_covered else dict.fromkeys(BANDS),
+                power=_by_band(POWER_BANDS, measures.power[channel]) if is_covered else dict.fromkeys(POWER_BANDS),
                 coverage=measures.coverage[channel],
                 unit=layout.units[channel],
             )
@@ -235,5 +234,5 @@ def _global_hfd(hfd: list[float], covered: list[bool]) -> float | None:
     return sum(present) / len(present) if present else None
 
 
-def _by_band(values: list[float]) -> dict[str, float | None]:
-    return dict(zip(BANDS, map(known, values), strict=True))
+def _by_band(bands: tuple[str, ...], values: list[float]) -> dict[str, float | None]:
+    return dict(zip(bands, map(known, values), strict=True))

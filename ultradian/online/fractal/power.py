@@ -63,9 +63,8 @@ class PowerMeter:
 def _band_weights(settings: FractalSettings) -> Array:
     """The (bin, band) matrix that averages a spectrum over each band, edges included. It ends at the last bin used."""
     frequencies_hz = np.fft.rfftfreq(settings.power_segment_s * settings.rate_hz, 1 / settings.rate_hz)
-    weights = np.zeros((len(frequencies_hz), len(settings.bands)))
-    for column, band in enumerate(settings.bands):
-        low_hz, high_hz = band.hz
+    weights = np.zeros((len(frequencies_hz), len(settings.power_bands_hz)))
+    for column, (low_hz, high_hz) in enumerate(settings.power_bands_hz):
         inside = (frequencies_hz > low_hz - _ROUNDING_HZ) & (frequencies_hz < high_hz + _ROUNDING_HZ)
         weights[inside, column] = 1 / max(1, inside.sum())
     last_bin = np.flatnonzero(weights.any(axis=1)).max()

@@ -10,7 +10,8 @@ from ultradian.stream.settings import Frozen, Range, Share
 Seconds = Annotated[int, Field(ge=1, le=7200)]
 Taps = Annotated[int, Field(ge=3, le=4001)]
 
-BANDS = ("theta", "alpha", "beta")
+BANDS = ("theta", "alpha", "beta")  # those of the paper, which have an envelope
+POWER_BANDS = (*BANDS, "delta")
 
 _RESAMPLER_REACH_S = 0.5
 
@@ -41,6 +42,9 @@ class FractalSettings(Frozen):
     theta: Band = Field(default=Band(hz=(4, 7.5), order=62, smallest_scale_s=4), description="The theta band.")
     alpha: Band = Field(default=Band(hz=(8, 13), order=31, smallest_scale_s=2), description="The alpha band.")
     beta: Band = Field(default=Band(hz=(15, 25), order=16, smallest_scale_s=2), description="The beta band.")
+    delta_hz: Range = Field(
+        default=(0.5, 4.0), description="The edges of the delta band, in Hz. It has a power and no DFA."
+    )
     hilbert_taps: Taps = Field(
         default=63, description="The odd number of taps of the Hilbert filter that gives each band's envelope."
     )
@@ -63,6 +67,11 @@ class FractalSettings(Frozen):
         return tuple(getattr(self, name) for name in BANDS)
 
     @property
+    def power_bands_hz(self) -> tuple[tuple[float, float], ...]:
+        """In the order of `POWER_BANDS`."""
+        return (*(band.hz for band in self.bands), self.delta_hz)
+
+    @property
     def margin_s(self) -> int:
         """How far the resampler and the filters together reach on either side of a sample."""
         envelope_taps = max(band.order for band in self.bands) + self.hilbert_taps
@@ -71,7 +80,7 @@ class FractalSettings(Frozen):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        highest_hz = max(self.hfd_band_hz[1], *(band.hz[1] for band in self.bands))
+        highest_hz = max(self.hfd_band_hz[1], *(high_hz for _, high_hz in self.power_bands_hz))
         if highest_hz >= self.rate_hz / 2:
             raise ValueError("every band must end below half of rate_hz")
         if self.window_s % self.step_s:

@@ -2,7 +2,7 @@
 
 import ast
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Annotated, Any, Literal, Self, TypeAlias
 
@@ -11,7 +11,7 @@ from msgspec import inspect
 from pydantic import Field, model_validator
 
 from ultradian.errors import InputError, quoted, suggest
-from ultradian.online.fractal.settings import BANDS
+from ultradian.online.fractal.settings import BANDS, POWER_BANDS
 from ultradian.online.registry import update_classes
 from ultradian.stream.settings import Frozen, Wait
 from ultradian.stream.stage_names import STAGES
@@ -98,7 +98,9 @@ def _allowed(path: FieldPath) -> Allowed:
     for field in msgspec.structs.fields(update):
         described = _without_none(inspect.type_info(field.type))
         if isinstance(described, inspect.DictType):
-            keys = BANDS if update is Fractal else names[1:2] or ["KEY"]  # a laboratory's own keys are not known
+            keys: Sequence[str] = names[1:2] or ["KEY"]  # a laboratory's own keys are not known
+            if update is Fractal:
+                keys = POWER_BANDS if field.name == "power" else BANDS
             fields |= {f"{field.name}.{key}": float for key in keys}
         elif update is Stage and field.name == "stage":
             fields[field.name] = STAGES
