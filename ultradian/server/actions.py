@@ -1,14 +1,14 @@
-"""What a person can do to a running service: acknowledge, end a session, add a note, score an epoch, silence."""
+"""What a person can do to a running service: acknowledge, end a session, annotate or correct one, silence."""
 
 import math
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from fastapi import HTTPException
 
 from ultradian.errors import quoted
-from ultradian.online.commands import AddNote
+from ultradian.online.commands import AddNote, Correct, EarlierSession, MarkLights
 from ultradian.online.pipeline import SubjectPipeline
 from ultradian.online.rules.state import Acknowledge, KeepWatching
 from ultradian.server.engine.subject import Subject
@@ -38,6 +38,8 @@ class Actions:
             "acknowledge": self._acknowledge,
             "end": self._end,
             "note": self._note,
+            "correct": self._correct,
+            "lights": self._lights,
             "score": self._score,
             "silence": self._silence,
             "end_silence": self._end_silence,
@@ -60,14 +62,27 @@ class Actions:
             self._record(subject, End(), batch)
         return SessionStatus.of(pipeline)
 
-    def _note(self, subject: Subject, batch: Batch, text: str, start: float | None) -> Update:
-        _require_open_session(subject)
-        return self._record(subject, AddNote(text, start), batch)[0]
+    def _note(
+        self, subject: Subject, batch: Batch, text: str, start: float | None, session: dict[str, Any] | None = None
+    ) -> Update:
+        return self._record(subject, AddNote(text, start, _if_earlier(subject, session)), batch)[0]
+
+    def _correct(
+        self, subject: Subject, batch: Batch, start: float, end: float, stage: str | None, session: dict[str, Any]
+    ) -> Update:
+        return self._record(subject, Correct(start, end, stage, _if_earlier(subject, session)), batch)[0]
+
+    def _lights(
+        self, subject: Subject, batch: Batch, event: Literal["off", "on"], start: float | None, session: dict[str, Any]
+    ) -> Update:
+        return self._record(subject, MarkLights(event, start, _if_earlier(subject, session)), batch)[0]
 
     def _score(self, subject: Subject, batch: Batch, stage: str, end_s: float | None) -> dict[str, list[Update]]:
         _require_open_session(subject)
-        updates = self._record(subject, _scored_epoch(subject.pipeline, stage, end_s), batch)
-        subject.stop_expecting("stage")  # a person who stops scoring is no sender that has failed
+        record = _scoring(subject.pipeline, stage, end_s)
+        updates = self._record(subject, record, batch)
+        if isinstance(record, Scored):
+            subject.stop_expecting("stage")  # a person who stops scoring is no sender that has failed
         return {"updates": updates}
 
     def _silence(
@@ -100,19 +115,32 @@ def _require_open_session(subject: Subject) -> None:
         raise HTTPException(409, f"{quoted(subject.name)} has no open session.")
 
 
-def _scored_epoch(pipeline: SubjectPipeline, stage: str, end_s: float | None) -> Scored:
-    """A packet for the epoch that ends at `end_s`, or for the last whole one. Epochs count from the EEG's start."""
+def _if_earlier(subject: Subject, session: dict[str, Any] | None) -> EarlierSession | None:
+    """None if the session is the pipeline's own, as it is unless one is named."""
+    latest = subject.pipeline.session
+    if latest is None:
+        raise HTTPException(409, f"{quoted(subject.name)} has no session yet.")
+    return EarlierSession(**session) if session and session["id"] != latest.id else None
+
+
+def _scoring(pipeline: SubjectPipeline, stage: str, end_s: float | None) -> Correct | Scored:
+    """For the epoch that ends at `end_s`, or for the last whole one. Epochs count from the EEG's start.
+
+    It is a correction, unless the epoch has no stage and no model will give it one.
+    """
     timeline = pipeline.timeline.state
     epoch_s = pipeline.settings.stage_epoch_s
     grid = timeline.tracks.get("eeg") or next(iter(timeline.tracks.values()))
     whole_epochs = math.floor((grid.position_s - grid.origin_s) / epoch_s + _ROUNDING_EPOCHS)
     number = whole_epochs if end_s is None else round((end_s - grid.origin_s) / epoch_s)
     start_s = grid.origin_s + (number - 1) * epoch_s
-
+    if not 1 <= number <= whole_epochs:
+        raise HTTPException(409, "that epoch is not yet over, or lies before the session's data.")
     stages = timeline.tracks.get("stage")
     is_scored = stages is not None and start_s < stages.position_s - _MOST_OVERLAP_EPOCHS * epoch_s
-    if is_scored or not 1 <= number <= whole_epochs:
-        raise HTTPException(409, "that epoch is already scored, or not yet over. A stage once sent is final.")
+    mode = pipeline.settings.stages
+    if is_scored or mode == "model" or (mode == "auto" and "eeg" in timeline.tracks):
+        return Correct(round(start_s, 6), round(start_s + epoch_s, 6), stage)
     if stages:  # it is stamped by the clock of whoever sent those
         return Scored(stages.base + start_s - stages.origin_s, epoch_s, stage)
     assert timeline.start is not None

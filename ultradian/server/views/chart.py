@@ -7,7 +7,7 @@ import msgspec
 
 from ultradian.online.registry import update_classes
 from ultradian.server.journal.records import StoredUpdate
-from ultradian.server.views.session import SessionView
+from ultradian.server.views.session import ANNOTATION_KINDS, SessionView
 
 _KINDS_REVEALED_LATE = ("sleep_bout", "lids_fit", "quality")  # their `t` comes after the start of what they tell of
 _LOOK_AHEAD_S = 3600.0
@@ -34,6 +34,9 @@ def chart(
 
     series = {}
     for kind in update_classes():
+        if kind in ANNOTATION_KINDS:
+            series[kind] = [msgspec.Raw(update.json) for update in view.annotations(kind) if _shows(update, start, end)]
+            continue
         reach = end + _LOOK_AHEAD_S if kind in _KINDS_REVEALED_LATE else end
         together = max(1, len(channels_by_kind.get(kind, ())))
         found = view.between(kind, start, reach, points, together)
@@ -57,6 +60,14 @@ def chart(
         "channel": channel,
         "updates": series,
     }
+
+
+def _shows(annotation: StoredUpdate, start: float, end: float) -> bool:
+    """Notes and lights marks are few, and all given. A correction is if it is about part of the stretch."""
+    if annotation.kind != "correction":
+        return True
+    correction = json.loads(annotation.json)
+    return bool(correction["end"] >= start and correction["start"] <= end)
 
 
 def _kinds_by_channel() -> list[str]:

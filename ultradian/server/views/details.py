@@ -9,9 +9,7 @@ import numpy as np
 
 from ultradian.online.rem.models import PropensityModel, published
 from ultradian.online.settings import Settings
-from ultradian.server.journal.records import Setup, decode_record
 from ultradian.server.journal.store import Store
-from ultradian.server.journal.stored_settings import read_settings
 from ultradian.server.views.session import SessionView
 from ultradian.updates import Burst
 
@@ -47,9 +45,7 @@ def spectrogram(view: SessionView, store: Store, start: float, end: float, point
 
 def distributions(view: SessionView, store: Store) -> dict[str, Any]:
     """The propensity curve that now applies, and how many uncensored bursts had each duration."""
-    setup = decode_record(view.session.setup)
-    assert isinstance(setup, Setup)
-    return {"curve": _propensity_curve(view, read_settings(setup.settings)), "bursts": _burst_durations(view, store)}
+    return {"curve": _propensity_curve(view, view.settings), "bursts": _burst_durations(view, store)}
 
 
 def _propensity_curve(view: SessionView, settings: Settings) -> dict[str, Any] | None:

@@ -2,15 +2,37 @@
 
 import bisect
 import math
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import takewhile
 
 import numpy as np
 
 from ultradian.online.registry import update_classes
-from ultradian.server.journal.records import StoredSession, StoredUpdate
+from ultradian.online.settings import Settings
+from ultradian.server.journal.records import Journal, Setup, StoredSession, StoredUpdate, decode_record
+from ultradian.server.journal.rows import read_update_head
 from ultradian.server.journal.store import Store
+from ultradian.server.journal.stored_settings import read_settings
 
+# These may be made after their session has ended. So only their field `session` tells whose they are, and not `seq`.
+ANNOTATION_KINDS = ("correction", "lights", "note")
+_PAGE_ROWS = 2000
 _TIME_STEP_S = 1e-6  # updates' times are rounded to this
 _FEW_CHANNELS = 8  # with twice as many or more, a thinned stretch has fewer points, to bound the rows read
+
+
+def settings_of(session: StoredSession) -> Settings:
+    setup = decode_record(session.setup)
+    assert isinstance(setup, Setup)
+    return read_settings(setup.settings)
+
+
+def updates_after(source: Journal | Store, subject: str, after: int, kinds: Sequence[str]) -> Iterator[StoredUpdate]:
+    """All of these kinds, in order of `seq`."""
+    while page := source.updates(subject, after, kinds, _PAGE_ROWS):
+        yield from page
+        after = page[-1].seq
 
 
 class SessionView:
@@ -23,11 +45,28 @@ class SessionView:
         self._store = store
         self.session = sessions[index]
         self._subject = self.session.subject
-        if index + 1 < len(sessions):
+        self.is_latest = index + 1 == len(sessions)
+        self.stop_input = None if self.is_latest else sessions[index + 1].first_input
+        if not self.is_latest:
             self.stop_seq = sessions[index + 1].first_seq
         else:
             last = store.latest(self._subject)
             self.stop_seq = last.seq + 1 if last else 1
+
+    @cached_property
+    def settings(self) -> Settings:
+        return settings_of(self.session)
+
+    def updates(self, kind: str, first_seq: int = 0, stop_seq: int | None = None) -> Iterator[StoredUpdate]:
+        """All the session's of one kind, or those from `first_seq` up to `stop_seq`."""
+        stop = stop_seq or self.stop_seq
+        found = updates_after(self._store, self._subject, max(first_seq, self.session.first_seq) - 1, [kind])
+        return takewhile(lambda update: update.seq < stop, found)
+
+    def annotations(self, kind: str) -> list[StoredUpdate]:
+        """All about this session of one of `ANNOTATION_KINDS`, whenever they were made."""
+        found = updates_after(self._store, self._subject, self.session.first_seq - 1, [kind])
+        return [update for update in found if read_update_head(update.json).session == self.session.id]
 
     def first(self, kind: str, seq: int = 0) -> StoredUpdate | None:
         """The session's first update of this kind, from `seq` on."""
@@ -48,10 +87,10 @@ class SessionView:
         return [update for update in found if update.seq <= last.seq]
 
     def extent(self) -> tuple[float, float]:
-        """The earliest and the latest `t` of any update. The span always includes 0."""
+        """The earliest and the latest `t` of the measurements. The span always includes 0."""
         first_t = 0.0
         last_t = 0.0
-        for kind in update_classes():
+        for kind in update_classes().keys() - ANNOTATION_KINDS:
             first = self.first(kind)
             last = self.last(kind)
             if first and last:

@@ -10,28 +10,19 @@ from ultradian.server.actions import no_such_alert
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.records import Journal
 from ultradian.server.notify.pager import Pager
+from ultradian.server.web.review_routes import Text, Time, review_routes
 from ultradian.server.web.routes import INTEGER_LIMIT, json_response
 from ultradian.stream.packets import SERVICE
 from ultradian.stream.stage_names import parse_stage
 
 _LONGEST_SILENCE_S = 7 * 86400
 
-Text = Annotated[str, Field(min_length=1, max_length=2000, pattern=r"^[^\x00]*$")]
-Seconds = Annotated[float, Field(gt=-1e9, lt=1e9)]
-
-
-class NewNote(BaseModel):
-    """A note about the time `start`, in seconds of the session, or else about the present."""
-
-    text: Text
-    start: Seconds | None = None
-
 
 class NewStage(BaseModel):
     """The stage of the epoch that ends at `end`, in seconds of the session, or else of the last whole one."""
 
     stage: Text
-    end: Seconds | None = None
+    end: Time | None = None
 
 
 class NewSilence(BaseModel):
@@ -103,22 +94,18 @@ def silence_routes(dispatcher: Dispatcher) -> APIRouter:
 
 
 def session_routes(dispatcher: Dispatcher) -> APIRouter:
-    """What a person does to a subject's open session."""
+    """What a person does to a subject's sessions."""
     router = APIRouter(prefix="/api")
+    router.include_router(review_routes(dispatcher, dispatcher.engine.store))
 
     @router.post("/subjects/{subject:path}/end")
     async def end_session(subject: str) -> Response:
         """Ends the open session. The next data begin another."""
         return json_response(await dispatcher.ask(dispatcher.check(subject), "end"))
 
-    @router.post("/subjects/{subject:path}/notes")
-    async def add_note(subject: str, new: NewNote) -> Response:
-        """Adds a note to the open session, about the time `start` or else the present."""
-        return json_response(await dispatcher.ask(dispatcher.check(subject), "note", text=new.text, start=new.start))
-
     @router.post("/subjects/{subject:path}/stages")
     async def score(subject: str, new: NewStage) -> Response:
-        """Scores the epoch that ends at `end`, or else the last whole one."""
+        """Scores the epoch that ends at `end`, or else the last whole one. Where a model runs, that is a correction."""
         dispatcher.check(subject)
         return json_response(await dispatcher.ask(subject, "score", stage=parse_stage(new.stage), end_s=new.end))
 

@@ -1,5 +1,6 @@
 """The HTTP routes that give data."""
 
+import asyncio
 import time
 from typing import Annotated
 
@@ -11,6 +12,7 @@ from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.store import Store
 from ultradian.server.views import details
 from ultradian.server.views.chart import chart
+from ultradian.server.views.raw_signal import LONGEST_STRETCH_S, stored_signal
 from ultradian.server.views.session import SessionView
 from ultradian.server.web.websocket import check_kinds
 
@@ -35,6 +37,14 @@ def find_session(dispatcher: Dispatcher, store: Store, subject: str, session: st
         if session is None or sessions[index].id == session:
             return SessionView(store, sessions, index)
     raise HTTPException(404, f"{quoted(subject)} has no session {quoted(session) if session else 'yet'}.")
+
+
+def _raw_stretch(start: float | None, end: float | None) -> tuple[float, float] | None:
+    if start is None and end is None:
+        return None
+    if start is None or end is None or not 0 < round(end - start, 6) <= LONGEST_STRETCH_S:
+        raise HTTPException(422, f"give both start and end, with end at most {LONGEST_STRETCH_S:g} s after start.")
+    return start, end
 
 
 def data_routes(dispatcher: Dispatcher, store: Store) -> APIRouter:
@@ -104,10 +114,21 @@ def drawing_routes(dispatcher: Dispatcher, store: Store) -> APIRouter:
         return json_response(chart(view, start, end, span_s, points, channel))
 
     @router.get("/subjects/{subject:path}/raw")
-    async def raw(subject: str, channel: str | None = None, whole_epoch: bool = False) -> Response:
-        """The open session's last 10 s of EEG and EMG, or its last whole epoch, thinned for drawing."""
-        dispatcher.check(subject)
-        return json_response(await dispatcher.ask(subject, "raw", channel=channel, whole_epoch=whole_epoch))
+    async def raw(
+        subject: str,
+        session: str | None = None,
+        start: Seconds = None,
+        end: Seconds = None,
+        channel: str | None = None,
+        whole_epoch: bool = False,
+    ) -> Response:
+        """One EEG channel, the EMG and the EOG from `start` to `end`, or else of the last 10 s or whole epoch."""
+        stretch_s = _raw_stretch(start, end)
+        if session is None and stretch_s is None:
+            dispatcher.check(subject)
+            return json_response(await dispatcher.ask(subject, "raw", channel=channel, whole_epoch=whole_epoch))
+        view = await asyncio.to_thread(find_session, dispatcher, store, subject, session)
+        return json_response(await asyncio.to_thread(stored_signal, view, store, stretch_s, channel, whole_epoch))
 
     @router.get("/subjects/{subject:path}/spectrogram")
     def spectrogram(subject: str, session: str | None = None, start: Seconds = None, end: Seconds = None) -> Response:

@@ -24,9 +24,14 @@ class Outputs:
         self.latest: dict[str, msgspec.Raw] = {}  # the last update of each kind, as JSON
         self.alerts: dict[str, Alert] = {}  # the last update of each that is not resolved
 
-    def add_update(self, update: Update, batch: Batch) -> None:
+    def store_update(self, update: Update, batch: Batch) -> StoredUpdate:
+        """Only that, for an update that is about an earlier session."""
         stored = StoredUpdate(self._subject, update.seq, update.kind, update.t, update.to_json())
         batch.updates.append(stored)
+        return stored
+
+    def add_update(self, update: Update, batch: Batch) -> None:
+        stored = self.store_update(update, batch)
         self.latest[stored.kind] = msgspec.Raw(stored.json)
         if isinstance(update, Alert):
             if update.state == "resolved":

@@ -17,6 +17,7 @@ from ultradian.online.registry import update_classes
 from ultradian.online.rules.state import KeepWatching, id_number
 from ultradian.server.engine.subject.running import Subject
 from ultradian.server.journal.records import Batch, Journal, StoredSession, StoredUpdate, decode_record
+from ultradian.server.journal.rows import read_update_head
 from ultradian.updates import Alert
 
 log = logging.getLogger(__name__)
@@ -80,7 +81,9 @@ def give_up(subject: Subject, journal: Journal, batch: Batch, cause: str) -> str
     sessions = journal.sessions(subject.name)
     was_open = bool(sessions) and not sessions[-1].ended
     if sessions:
-        _stand_after(subject, sessions, end_s=last_stored.t if last_stored else 0.0)
+        subject.notes.first_seq = sessions[-1].first_seq
+        ends_s = [update.t for update in _newest_of_each_kind(subject, journal, sessions[-1].id)]
+        _stand_after(subject, sessions, end_s=max(ends_s, default=0.0))
         batch.sessions.append(sessions[-1]._replace(ended=True))
     if was_open:
         pipeline.command(KeepWatching(), 0.0)
@@ -96,7 +99,6 @@ def _stand_after(subject: Subject, sessions: list[StoredSession], end_s: float) 
     *earlier, last = sessions
     session = Session(last.id, last.start, last.first_input, last.carry_over, ended=True)
     subject.pipeline.resume_ended_session(session, [stored.id for stored in earlier], end_s)
-    subject.notes.first_seq = last.first_seq
     subject.notes.signals = {}
 
 
@@ -140,7 +142,7 @@ def _later_than_stored(subject: Subject, journal: Journal, made: list[StoredUpda
     session = subject.pipeline.session
     if session is None:
         return []
-    newest_t = {stored.kind: stored.t for stored in _newest_of_each_kind(subject, journal)}
+    newest_t = {stored.kind: stored.t for stored in _newest_of_each_kind(subject, journal, session.id)}
     later = []
     for stored in made:
         update = msgspec.json.decode(stored.json, type=update_classes()[stored.kind])
@@ -166,16 +168,22 @@ def _session_rows(subject: Subject, sessions: list[StoredSession]) -> list[Store
     return [*ended, subject.outputs.stored_session(session)]
 
 
-def _newest_of_each_kind(subject: Subject, journal: Journal) -> list[StoredUpdate]:
+def _newest_of_each_kind(subject: Subject, journal: Journal, session_id: str) -> list[StoredUpdate]:
     """The last session's last stored update of each kind."""
     latest = (journal.latest(subject.name, kind) for kind in update_classes())
-    return [update for update in latest if update and update.seq >= subject.notes.first_seq]
+    return [update for update in latest if update and _is_of_last_session(update, subject, session_id)]
+
+
+def _is_of_last_session(update: StoredUpdate, subject: Subject, session_id: str) -> bool:
+    """Notes and corrections about an earlier session may lie among its updates."""
+    return update.seq >= subject.notes.first_seq and read_update_head(update.json).session == session_id
 
 
 def _agree_with_journal(subject: Subject, journal: Journal, unstored: list[StoredUpdate], batch: Batch) -> None:
     """Show the published updates, not the replay's, and settle any difference in the alerts."""
-    shown = _newest_of_each_kind(subject, journal)
-    shown += [update for update in unstored if update.seq >= subject.notes.first_seq]
+    session_id = subject.pipeline.session.id if subject.pipeline.session else ""
+    shown = _newest_of_each_kind(subject, journal, session_id)
+    shown += [update for update in unstored if _is_of_last_session(update, subject, session_id)]
     subject.outputs.latest = {update.kind: msgspec.Raw(update.json) for update in shown}
 
     last_changes: dict[str, Alert] = {}

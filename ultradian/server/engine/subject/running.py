@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 import msgspec
 
 from ultradian.errors import InputError, quoted
-from ultradian.online.commands import SkipSeq
+from ultradian.online.commands import Annotation, SkipSeq
 from ultradian.online.fractal.estimator import Spectrum
 from ultradian.online.ledger import Session
 from ultradian.online.pipeline import STATE_VERSION, Output, SubjectPipeline
@@ -16,7 +16,7 @@ from ultradian.online.settings import Settings
 from ultradian.server.config import Config
 from ultradian.server.engine.subject.notes import Notes
 from ultradian.server.engine.subject.outputs import Outputs
-from ultradian.server.engine.subject.snapshot import CachedAgreement, EegExtent, SessionStatus, Snapshot
+from ultradian.server.engine.subject.snapshot import CachedAgreement, EegExtent, SessionStatus, Snapshot, present_stage
 from ultradian.server.journal.records import (
     Batch,
     Checkpoint,
@@ -192,7 +192,10 @@ class Subject:
             self._begin(record, received)
             return self.advance(batch)
         updates = self.pipeline.command(record, received)
-        self.outputs.add_updates(updates, batch)
+        if isinstance(record, Annotation) and record.session:
+            self.outputs.store_update(updates[0], batch)
+        else:
+            self.outputs.add_updates(updates, batch)
         return updates
 
     def apply_stored(self, stored: StoredInput, batch: Batch) -> list[Update]:
@@ -276,6 +279,7 @@ class Subject:
         """Take it just after a commit, so that it tells only of updates that can no longer change."""
         pipeline = self.pipeline
         notes = self.notes
+        stage, in_stage_s = present_stage(pipeline) or (notes.stage, notes.in_stage_s)
         return Snapshot(
             subject=self.name,
             settings=pipeline.settings,
@@ -287,7 +291,8 @@ class Subject:
             alerts=tuple(self.alerts.values()),
             signals=notes.signals.copy(),
             conditions=notes.conditions.copy(),
-            in_stage_s=notes.in_stage_s if notes.stage else None,
+            stage=stage,
+            in_stage_s=in_stage_s if stage else None,
             agreement=self._agreement.of(pipeline),
             dropped=dict(pipeline.dropped),
             eeg=EegExtent.of(pipeline),

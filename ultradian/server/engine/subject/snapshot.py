@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 
 from ultradian.online.pipeline import SubjectPipeline
+from ultradian.online.rem.propensity import PropensityEstimator
 from ultradian.online.settings import Settings
 from ultradian.online.staging.hypnogram import Hypnogram
 from ultradian.server.engine.subject.notes import SignalStatus
@@ -55,6 +56,7 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True, gc=False):
     alerts: tuple[Alert, ...]  # the last update of each that is not resolved
     signals: Mapping[str, SignalStatus]
     conditions: Mapping[str, str]
+    stage: str | None  # of the last epoch in the current hypnogram
     in_stage_s: float | None
     agreement: Mapping[str, float | None] | None
     dropped: Mapping[str, int]
@@ -70,6 +72,7 @@ class Snapshot(msgspec.Struct, frozen=True, kw_only=True, gc=False):
             "signals": self.signals,
             "no_data_after_s": self.no_data_after_s,
             "conditions": self.conditions,
+            "stage": self.stage,
             "in_stage_s": self.in_stage_s,
             "agreement": self.agreement,
             "dropped": self.dropped,
@@ -96,6 +99,12 @@ class Snapshots:
 
     def withdraw(self, subject: str) -> None:
         self._by_subject.pop(subject, None)
+
+
+def present_stage(pipeline: SubjectPipeline) -> tuple[str, float] | None:
+    """The last epoch's stage and how long it has lasted, with corrections. Only propensity keeps track of those."""
+    propensity = pipeline.estimators.get("propensity")
+    return propensity.state.recent.present() if isinstance(propensity, PropensityEstimator) else None
 
 
 class CachedAgreement:

@@ -1,0 +1,64 @@
+"""The engine and the routes of a review in this process, which is much quicker than starting the service."""
+
+import asyncio
+
+import httpx
+from fastapi import FastAPI
+
+from tests.support.bench import Bench
+from ultradian.server.dispatcher import Dispatcher
+from ultradian.server.notify.silences import Silences
+from ultradian.server.web.action_routes import session_routes
+from ultradian.server.web.routes import data_routes, drawing_routes
+
+
+class _InProcess(httpx.BaseTransport):
+    def __init__(self, app):
+        self._transport = httpx.ASGITransport(app)
+
+    def handle_request(self, request):
+        async def answer():
+            response = await self._transport.handle_async_request(request)
+            return httpx.Response(response.status_code, content=await response.aread())
+
+        return asyncio.run(answer())
+
+
+class Monitor(Bench):
+    """Of the subject `s`. As with `Bench`, leaving it is a crash."""
+
+    def __init__(self, folder, settings=None, **config):
+        super().__init__(folder, settings, **config)
+        dispatcher = Dispatcher(self.engine, Silences(self.journal))
+        submit = self.engine.submit
+
+        def submit_and_work(*arguments, **options):
+            done = submit(*arguments, **options)
+            self.work_off()
+            return done
+
+        self.engine.submit = submit_and_work
+        app = FastAPI()
+        app.include_router(data_routes(dispatcher, self.engine.store))
+        app.include_router(drawing_routes(dispatcher, self.engine.store))
+        app.include_router(session_routes(dispatcher))
+        self.http = httpx.Client(base_url="http://monitor", transport=_InProcess(app), trust_env=False)
+
+    def send(self, packets):
+        self.deliver("s", packets)
+        self.work_off()
+
+    def get(self, route, **query):
+        return self.http.get(f"/api/subjects/s/{route}", params=query).raise_for_status().json()
+
+    def post(self, route, status=200, **body):
+        answer = self.http.post(f"/api/subjects/s/{route}", json=body)
+        assert answer.status_code == status, answer.text
+        return answer.json()
+
+    def status(self):
+        (found,) = self.http.get("/api/subjects").json()
+        return found
+
+    def stages(self, **query):
+        return [epoch["stage"] for epoch in self.get("hypnogram", **query)["epochs"]]
