@@ -3,7 +3,7 @@
 Each use buys a guarantee:
 
 aiomqtt's `_client`
-    paho's public `manual_ack_set` and `ack`, so that a message is acknowledged only once it is stored. It also gives
+    paho's public `manual_ack_set`, so that a message is acknowledged only once it is stored. It also gives
     the broker's reasons for refusing a message or hanging up, which aiomqtt drops.
 paho's `_sock_recv`, `_in_packet` and `_sock_close`, with our own reading of PUBLISH in `wire`
     Nothing is lost in a burst. A broker drops messages while a client's socket stays full, so we empty the socket
@@ -12,11 +12,12 @@ paho's `_sock_recv`, `_in_packet` and `_sock_close`, with our own reading of PUB
     That parser also keeps every subject waiting 60 ms for a 16 MiB message, and holds one of any size in memory.
 paho's `_keepalive` and `_packet_queue`
     The connection outlasts back-pressure. paho hangs up when the answer to its ping waits behind unread messages, so
-    we send the pings, and take any bytes for an answer.
+    we send the pings, and take any bytes for an answer. Acknowledgements take the same way, a commit's in one write.
 """
 
 import asyncio
 import math
+import struct
 import time
 from collections import deque
 from collections.abc import Callable
@@ -24,7 +25,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import aiomqtt
-from paho.mqtt.client import PINGREQ, MQTTMessage, MQTTv5
+from paho.mqtt.client import PINGREQ, PUBACK, PUBCOMP, MQTTMessage, MQTTv5
 from paho.mqtt.reasoncodes import ReasonCode
 
 from ultradian.stream.mqtt.broker import KEEP_ALIVE_S
@@ -41,6 +42,8 @@ _PAUSE_S = 0.05  # while the listener is full
 _PING_S = KEEP_ALIVE_S / 3
 _MOST_UNANSWERED_PINGS = 4
 _SESSION_TAKEN_OVER = 0x8E  # MQTT 5's reason code
+_ACKNOWLEDGEMENT = struct.Struct("!BBH")  # the packet's type, the length of the rest, and the message's identifier
+_MID_BYTES = 2
 _UNUSED_FILTER = "ultradian-probe/unused"
 
 
@@ -113,6 +116,7 @@ class PahoLink:
         self._socket_has_ended = False
         self._unanswered_pings = 0
         self._owed: deque[_OwedAcknowledgement] = deque()
+        self._unsent_acknowledgements = bytearray()
         self._answers: dict[int, asyncio.Future[str | None]] = {}
 
     @property
@@ -217,8 +221,16 @@ class PahoLink:
         owed.is_ready = True
         while self._owed and self._owed[0].is_ready:
             first = self._owed.popleft()
-            if self._paho.is_connected():  # or else the broker sends it again, and it is known as a duplicate
-                self._paho.ack(first.mid, first.qos)
+            if not self._unsent_acknowledgements:
+                self._loop.call_soon(self._send_acknowledgements)
+            packet_type = PUBACK if first.qos == 1 else PUBCOMP
+            self._unsent_acknowledgements += _ACKNOWLEDGEMENT.pack(packet_type, _MID_BYTES, first.mid)
+
+    def _send_acknowledgements(self) -> None:
+        """Without a connection the broker sends the messages again, and they are known as duplicates."""
+        if self._paho.is_connected():
+            self._paho._packet_queue(PUBACK, bytes(self._unsent_acknowledgements), 0, 1)
+        self._unsent_acknowledgements.clear()
 
     def _from_paho(self, _client: object, _data: object, parsed: MQTTMessage) -> None:
         """For the few messages that paho parses, such as those that came before `run`."""
