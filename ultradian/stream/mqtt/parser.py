@@ -17,12 +17,14 @@ from ultradian.errors import InputError
 from ultradian.stream.delivery import Sender
 from ultradian.stream.mqtt.mappings import JsonMapping, read_mapped
 from ultradian.stream.mqtt.messages import parse_payload, parse_topic
-from ultradian.stream.packets import Packet
+from ultradian.stream.packets import Packet, Samples
 
 log = logging.getLogger(__name__)
 
 _LONGEST_PARSE_S = 120.0
 _NICENESS = 5  # live subjects come first when cores are few
+_MOST_VALUES = 4_000_000  # only a message of one or two bytes a value has more
+_PIECE_VALUES = 1_000_000
 _CHILD_PROGRAM = f"from {__name__} import serve_parent; serve_parent()"
 
 
@@ -51,7 +53,18 @@ def parse_message(mappings: Sequence[JsonMapping], topic: str, payload: bytes) -
         packet, sender, receipt = parse_payload(signal_name, payload)
     except InputError as error:
         return Parsed(refusals=[_encodable(str(error))])
-    return Parsed([(subject, packet)], sender, receipt)
+    return Parsed([(subject, piece) for piece in _pieces(packet)], sender, receipt)
+
+
+def _pieces(packet: Packet) -> list[Packet]:
+    """A packet is stored and copied in one step, for which all subjects wait. So a huge one becomes several."""
+    if not isinstance(packet, Samples) or packet.values.size <= _MOST_VALUES or not packet.layout.rate_hz:
+        return [packet]
+    rows = _PIECE_VALUES // packet.values.shape[1]
+    return [
+        Samples(packet.signal, packet.t + row / packet.layout.rate_hz, packet.layout, packet.values[row : row + rows])
+        for row in range(0, len(packet.values), rows)
+    ]
 
 
 def _encodable(text: str) -> str:
