@@ -3,22 +3,19 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
 from ultradian.errors import InputError, listed, quoted
+from ultradian.stream.labels import Judgement, Rank, judge_channels, with_roles
+from ultradian.stream.labels import role_by_label as role_by_label
 from ultradian.stream.packets import MAX_RATE_HZ, Layout, Samples
 from ultradian.stream.settings import Frozen
 from ultradian.stream.units import BASE_UNIT, UNIT_CHOICES, unit_factor
 
-_EMG = re.compile(r"emg|chin|nuchal", re.IGNORECASE)
-_NOT_EEG = re.compile(
-    r"eog|ecg|ekg|resp|flow|thor|abd|spo2|sao2|pleth|pulse|snore|temp|light|gyr|aux|trig|"
-    r"stim|status|marker|event|annot|counter|battery|timestamp|^acc|^leg|^pos|^sti\b|^(loc|roc)\b",
-    re.IGNORECASE,
-)
+NO_CHANNEL = "none"  # as the EOG or EMG
 _LARGEST_VALUE = 1e30  # beyond this, squares and their sums overflow
 
 
@@ -47,7 +44,7 @@ class EegChannels(Frozen):
     channels: Labels = Field(
         default=(),
         description="The channels to analyse, by label or by number from 1. The first is the lead. "
-        "If empty: every channel of a stream that looks like EEG, or the first of a file.",
+        "If empty: every channel of a stream that looks like EEG, or one of a file. A central one leads.",
     )
     emg: Label | None = Field(
         default=None,
@@ -114,57 +111,93 @@ def find_channel(labels: Sequence[str], wanted: str) -> int:
     raise InputError(f"there is no channel {quoted(wanted)}. Choose from {listed(labels)}.")
 
 
-def role_by_label(label: str) -> str:
-    """What a channel holds, going by its label: "eeg", "emg" or "other"."""
-    if _EMG.search(label):
-        return "emg"
-    return "other" if _NOT_EEG.search(label) else "eeg"
+class Picked(NamedTuple):
+    """The columns to use. The first of `eeg` is the lead."""
 
+    eeg: list[int]
+    eog: int | None
+    emg: int | None
 
-def eeg_roles(channels: int, has_emg: bool) -> tuple[str, ...]:
-    """The roles of chosen channels, among which an EMG comes last."""
-    if has_emg:
-        return ("eeg",) * (channels - 1) + ("emg",)
-    return ("eeg",) * channels
+    @property
+    def columns(self) -> list[int]:
+        return [column for column in (*self.eeg, self.eog, self.emg) if column is not None]
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        return ("eeg",) * len(self.eeg) + ("eog",) * (self.eog is not None) + ("emg",) * (self.emg is not None)
 
 
 def pick_eeg(
-    labels: Sequence[str], wanted: Sequence[str], emg: str | None, roles: Sequence[str] = ()
-) -> tuple[list[int], int | None]:
-    """The columns of the EEG channels and of the EMG, if there is one."""
-    emg_column = None if emg is None else find_channel(labels, emg)
-    guessed = not roles
-    roles = roles or [role_by_label(label) for label in labels]
-    if wanted and tuple(wanted) != ("all",):
+    labels: Sequence[str],
+    judged: Sequence[Judgement],
+    wanted: Sequence[str] = (),
+    eog: str | None = None,
+    emg: str | None = None,
+) -> Picked:
+    """The channels that the user has named, and for the rest the best by `judged`."""
+    names = {"eog": eog, "emg": emg}
+    named = {role: find_channel(labels, name) for role, name in names.items() if name and name.lower() != NO_CHANNEL}
+    names_eeg = tuple(wanted) not in ((), ("all",))
+    if names_eeg:
         columns = list(dict.fromkeys(find_channel(labels, label) for label in wanted))
     else:
-        columns = [i for i, role in enumerate(roles) if i != emg_column and role == "eeg"]
-        if guessed:
-            columns.sort(key=lambda column: "eeg" not in labels[column].lower())  # a label that says EEG goes first
-    if not columns:
+        columns = _eeg_columns(labels, judged, set(named.values()))
+    taken = [*columns, *named.values()]
+    for role, column in named.items():
+        if taken.count(column) > 1:
+            other = "EEG" if column in columns else "EMG"
+            raise InputError(
+                f"the channel {quoted(names[role])} is named as both {other} and {role.upper()}. "
+                "Choose one role for it."
+            )
+    free = {column: judgement for column, judgement in enumerate(judged) if column not in taken}
+    return Picked(
+        eeg=columns,
+        eog=named.get("eog") if eog else _best_of("eog", free, names_eeg),
+        emg=named.get("emg") if emg else _best_of("emg", free, names_eeg),
+    )
+
+
+def _eeg_columns(labels: Sequence[str], judged: Sequence[Judgement], taken: set[int]) -> list[int]:
+    """The best, and then the others: first those that are said to be EEG, in the sender's order."""
+    columns = [i for i, judgement in enumerate(judged) if judgement.role == "eeg" and i not in taken]
+    lead = min(columns, key=lambda column: judged[column].rank, default=None)
+    if lead is None or judged[lead].rank == Rank.UNFIT:
         raise InputError(f"none of the channels {listed(labels)} looks like EEG. Name the one to use.")
-    if emg_column in columns:
-        raise InputError(f"the channel {quoted(emg)} is named as both EEG and EMG. Choose one role for it.")
-    if emg_column is None:
-        muscles = [i for i, role in enumerate(roles) if i not in columns and role == "emg"]
-        # Several EMG channels may belong to several animals, so none is guessed.
-        emg_column = muscles[0] if len(muscles) == 1 else None
-    return columns, emg_column
+    says_eeg = [
+        judgement.rank == Rank.NAMED or "eeg" in label.lower() for label, judgement in zip(labels, judged, strict=True)
+    ]
+    return sorted(columns, key=lambda column: (column != lead, not says_eeg[column]))
 
 
-def pick_columns(sent: Layout, choice: EegChannels | AccelChannels) -> tuple[list[int], bool]:
-    """The columns to use, and whether the last of them is an EMG."""
+def _best_of(role: str, free: dict[int, Judgement], names_eeg: bool) -> int | None:
+    """Equal candidates may belong to several subjects, as they do on a rack of cages, and then none is guessed.
+
+    Those of one person are told by this: the user did not have to name the EEG, and they are an eye's or the chin's.
+    """
+    ranks = {i: judgement.rank for i, judgement in free.items() if judgement.role == role}
+    best = min(ranks.values(), default=Rank.UNFIT)
+    if best == Rank.UNFIT:
+        return None
+    equals = [column for column, rank in ranks.items() if rank == best]
+    is_one_person = not names_eeg and (role == "eog" or best == Rank.PREFERRED)
+    return equals[0] if len(equals) == 1 or is_one_person else None
+
+
+def pick_columns(sent: Layout, choice: EegChannels | AccelChannels) -> tuple[list[int], tuple[str, ...]]:
+    """The columns to use, and for EEG their roles."""
     labels = sent.channels
     if isinstance(choice, EegChannels):
-        columns, emg = pick_eeg(labels, choice.bipolar or choice.channels, choice.emg, sent.roles)
-        return (columns, False) if emg is None else ([*columns, emg], True)
+        judged = with_roles(labels, sent.roles) if sent.roles else judge_channels(labels)
+        picked = pick_eeg(labels, judged, choice.bipolar or choice.channels, choice.eog, choice.emg)
+        return picked.columns, picked.roles
     columns = [find_channel(labels, label) for label in choice.channels] or list(range(len(labels)))
     if len(columns) != 3:
         raise InputError(
             f"acceleration needs three channels, not {len(columns)}. "
             f"Send x, y and z, or name three of {listed(labels)} in accel.channels."
         )
-    return columns, False
+    return columns, ()
 
 
 class Selector:
@@ -177,17 +210,17 @@ class Selector:
     def _plan(self, signal: str, sent: Layout) -> None:
         """Works out the columns and factors for a layout, once for all its packets."""
         choice = self._choice
-        columns, has_emg = pick_columns(sent, choice)
+        columns, roles = pick_columns(sent, choice)
         factors = [unit_factor(signal, choice.unit or sent.units[i]) for i in columns]
         labels = [sent.channels[i] for i in columns]
         units = [BASE_UNIT[signal] if factor else None for factor in factors]
         is_bipolar = isinstance(choice, EegChannels) and bool(choice.bipolar)
         if is_bipolar:
-            if len(columns) - has_emg != 2:
+            if roles.count("eeg") != 2:
                 raise InputError("a bipolar derivation needs two different channels.")
             labels[:2] = ["-".join(labels[:2])]
             units[:2] = [units[0] and units[1]]
-        roles = eeg_roles(len(labels), has_emg) if signal == "eeg" else ()
+            roles = roles[1:]
         self._layout = Layout(choice.rate_hz or sent.rate_hz, tuple(labels), tuple(units), roles)
         needs_scaling = any(factor not in (1.0, None) for factor in factors)
         self._factors = np.array([factor or 1.0 for factor in factors]) if needs_scaling else None

@@ -11,7 +11,7 @@ from ultradian.errors import quoted
 from ultradian.stream.files.formats import FLAGS, read_file
 from ultradian.stream.files.scoring.hypnogram import UnknownStagesError
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
-from ultradian.stream.packets import Counts, Scored
+from ultradian.stream.packets import Counts, Layout, Scored
 from ultradian.stream.stage_names import code_key
 from ultradian.stream.timing.zones import local_time
 
@@ -49,6 +49,22 @@ def _channels(content: FileSignal) -> list[Channel]:
     return [Channel(label, layout.rate_hz, unit) for label, unit in zip(layout.channels, layout.units, strict=True)]
 
 
+def _describe_channel(channel: Channel) -> str:
+    unit = quoted(channel.unit) if channel.unit else "unit unknown"
+    facts = f"{quoted(channel.label)}, {channel.rate_hz:g} Hz, {unit}"
+    return f"{facts}. {channel.verdict}" if channel.verdict else facts
+
+
+def _channel_flags(layout: Layout, options: ReadOptions) -> list[str]:
+    """Name what was chosen. Beside a named lead, one of several EOG or EMG channels would not be guessed."""
+    flags = [] if options.eeg_channels else ["--eeg-channel", layout.channels[0]]
+    if layout.eog_column is not None and not options.eog_channel:
+        flags += ["--eog-channel", layout.channels[layout.eog_column]]
+    if layout.has_emg and not options.emg_channel:
+        flags += ["--emg-channel", layout.channels[-1]]
+    return flags
+
+
 def describe_file(path: Path, options: ReadOptions, flags: list[str]) -> str:
     """`flags` are those that were needed to read it, for the command at the end."""
     advice = []
@@ -70,16 +86,15 @@ def describe_file(path: Path, options: ReadOptions, flags: list[str]) -> str:
         ("Length", f"{round(length_s, 3):.12g} s ({length_s / 3600:.2f} h), {tally.gaps} gap{'s' * (tally.gaps != 1)}"),
         *content.notes,
     ]
-    for label, rate_hz, unit in _channels(content):
-        rows.append(("Channel", f"{quoted(label)}, {rate_hz:g} Hz, {quoted(unit) if unit else 'unit unknown'}"))
+    rows += [("Channel", _describe_channel(channel)) for channel in _channels(content)]
     if tally.epochs:
         rows.append(("Epochs", f"{tally.epochs.total()} of {tally.epochs.most_common(1)[0][0]:g} s"))
     if tally.stages:
         rows.append(("Stages", ", ".join(f"{name}: {n}" for name, n in tally.stages.most_common())))
     elif tally.epochs:
         rows.append(("Counts", f"{tally.counts:.0f} in all"))
-    if content.layout and content.signal == "eeg" and not options.eeg_channels:
-        flags = [*flags, "--eeg-channel", content.layout.channels[0]]
+    if content.layout and content.signal == "eeg":
+        flags = [*flags, *_channel_flags(content.layout, options)]
     is_rodent = tally.stages and tally.epochs.most_common(1)[0][0] < 20
     if is_rodent and "--species" not in flags:
         flags = [*flags, "--species", "mouse"]

@@ -1,28 +1,36 @@
 """The EDF and BDF container, a few records at a time.
 
-edfio reads the header. The records are read here, since it joins those of EDF+D and holds a whole file in memory.
+edfio would join the records of EDF+D, hold a whole file in memory, and refuse it for one bad field of any channel.
 """
 
 import logging
+import math
 import re
-import warnings
 from collections.abc import Iterator
-from datetime import date, datetime, tzinfo
+from contextlib import suppress
+from datetime import date, datetime, time, timedelta, tzinfo
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import edfio
 import numpy as np
 
 from ultradian.errors import InputError
 from ultradian.stream.codec import Array
+from ultradian.stream.files.text.dates import parse_date
 from ultradian.stream.files.text.lines import first_bytes
 from ultradian.stream.timing.zones import unix_time
 
 log = logging.getLogger(__name__)
 
 _BATCH_BYTES = 1 << 18
+_FIELD_BYTES = {
+    "label": 16, "transducer": 80, "unit": 8, "physical_min": 8, "physical_max": 8,
+    "digital_min": 8, "digital_max": 8, "filters": 80, "samples": 8,
+}  # fmt: skip
+_ANNOTATION_LABELS = ("EDF Annotations", "BDF Annotations")
+_PEEK_PLACES = 8
+_PEEK_S = 4.0
 _ONSET = rb"([+-]\d{1,10}(?:\.\d*)?)"
 _RECORD_ONSET = re.compile(_ONSET + rb"\x14")
 _ANNOTATIONS = re.compile(_ONSET + rb"(?:\x15(\d{1,10}(?:\.\d*)?))?\x14([^\0]*)")
@@ -34,8 +42,59 @@ class Annotation(NamedTuple):
     text: str
 
 
+class SignalHeader(NamedTuple):
+    """A number that cannot be read is NaN."""
+
+    label: str
+    transducer: str
+    unit: str
+    physical_min: float
+    physical_max: float
+    digital_min: float
+    digital_max: float
+    samples: int  # in a record
+
+    @property
+    def fault(self) -> str:
+        """Why its values cannot be read, if they cannot."""
+        ranges = (self.physical_max - self.physical_min, self.digital_max - self.digital_min)
+        if not all(1e-30 < abs(extent) < 1e30 for extent in ranges):
+            return "has no range"
+        return "" if self.samples else "has no samples"
+
+
 def is_edf(head: bytes) -> bool:
-    return head[:8] in (b"0       ", b"\xffBIOSEMI")
+    return head[:8].replace(b"\0", b" ") in (b"0       ", b"\xffBIOSEMI")
+
+
+def _number(field: str) -> float:
+    try:
+        return float(field.replace(",", "."))
+    except ValueError:
+        return math.nan
+
+
+def _signal_headers(header: str, count: int) -> Iterator[SignalHeader]:
+    """The header holds the first field of every signal, then the second of every signal, and so on."""
+    for index in range(count):
+        fields = {}
+        at = 256
+        for name, width in _FIELD_BYTES.items():
+            fields[name] = header[at + index * width : at + (index + 1) * width].strip(" ")
+            at += count * width
+        samples = _number(fields["samples"])
+        if samples < 0 or not samples.is_integer():
+            raise ValueError
+        yield SignalHeader(
+            label=header_text(fields["label"]),
+            transducer=fields["transducer"],
+            unit=header_text(fields["unit"]),
+            physical_min=_number(fields["physical_min"]),
+            physical_max=_number(fields["physical_max"]),
+            digital_min=_number(fields["digital_min"]),
+            digital_max=_number(fields["digital_max"]),
+            samples=int(samples),
+        )
 
 
 def header_text(field: str) -> str:
@@ -47,76 +106,116 @@ def header_text(field: str) -> str:
 
 
 class EdfFile:
-    """`signals` are edfio's, for their headers alone. A header that does not fit its file is refused."""
+    """`signals` are all but the annotations. A header that does not show where the samples lie is refused."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        head = first_bytes(path, 256)
-        self._width = 3 if head[0] == 255 else 2
-        with path.open("rb") as file:
-            if not is_edf(file.read(8)):
-                raise InputError(f"{path}: this EDF file is compressed. Unpack it first.")
-            try:
-                count = int(head[252:256])
-                self.record_s = float(head[244:252])
-                file.seek(0)
-                header = file.read(256 * (max(count, 0) + 1))
-                if count < 1 or len(header) != 256 * (count + 1) or int(head[184:192]) != len(header):
-                    raise ValueError
-                sizes = [self._width * int(header[256 + 216 * count + 8 * i :][:8]) for i in range(count)]
-                if min(sizes) < 0 or not 0 <= self.record_s < 1e6:
-                    raise ValueError
-            except ValueError:
-                raise self.damaged("or cut short") from None
-            self._header_bytes = len(header)
-            self._record_bytes = sum(sizes)
-            self.records, rest = divmod(path.stat().st_size - len(header), max(1, self._record_bytes))
-            if not (self.records and self._record_bytes):
-                raise InputError(f"{path}: there is not one whole data record after the header. Copy the file again.")
-            self._edf = self._parse(header[:236] + b"1".ljust(8) + header[244:] + file.read(self._record_bytes))
-        self.is_whole = not rest and head[236:244].strip() == b"%d" % self.records
+        self._width = 3 if first_bytes(path, 256)[0] == 255 else 2
+        headers = self._read_header()
+        sizes = [self._width * signal.samples for signal in headers]
+        self._record_bytes = sum(sizes)
+        self.records, rest = divmod(path.stat().st_size - len(self._header), max(1, self._record_bytes))
+        self.is_whole = not rest and _number(self._header[236:244]) == self.records
+        if _number(self._header[184:192]) != len(self._header) and not self.is_whole:
+            raise self.damaged("or cut short")
         spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes).tolist(), strict=True)]
-        is_notes = [
-            header[256 + 16 * i :][:16].strip() in (b"EDF Annotations", b"BDF Annotations") for i in range(count)
-        ]
+        is_notes = [signal.label in _ANNOTATION_LABELS for signal in headers]
         self._note_spans = [span for span, notes in zip(spans, is_notes, strict=True) if notes]
         self._spans = [span for span, notes in zip(spans, is_notes, strict=True) if not notes]
-        self.signals = self._edf.signals
-        if len(self.signals) != len(self._spans):
-            raise self.damaged("in the label of its annotations")
-        self.variant = head[192:197].decode("latin-1") if head[195:196] == b"+" else "BDF" if head[0] == 255 else "EDF"
+        self.signals = [signal for signal, notes in zip(headers, is_notes, strict=True) if not notes]
+        self.variant = self._header[192:197] if self._header[195] == "+" else "BDF" if self._width == 3 else "EDF"
+        if self._record_bytes and (not self.is_whole or self.variant.endswith("+D")):
+            self._drop_zero_tail()
+        if not (self.records and self._record_bytes):
+            raise InputError(f"{path}: there is not one whole data record after the header. Copy the file again.")
 
-    def _parse(self, content: bytes) -> Any:
-        with warnings.catch_warnings(action="ignore"):
+    def _read_header(self) -> list[SignalHeader]:
+        with self.path.open("rb") as file:
+            if not is_edf(head := file.read(256)):
+                raise InputError(f"{self.path}: this EDF file is compressed. Unpack it first.")
             try:
-                return (edfio.read_bdf if self._width == 3 else edfio.read_edf)(content, header_encoding="latin-1")
-            except Exception as error:  # edfio names no exceptions of its own
-                raise self.damaged(f"({error})") from None
+                count = int(head[252:256].replace(b"\0", b" "))
+                header = (head + file.read(256 * max(count, 0))).decode("latin-1")
+                self._header = header.replace("\0", " ")
+                self.record_s = _number(self._header[244:252])
+                if count < 1 or len(header) != 256 * (count + 1) or not 0 <= self.record_s < 1e6:
+                    raise ValueError
+                headers = list(_signal_headers(self._header, count))
+            except ValueError:
+                raise self.damaged("or cut short") from None
+        if "," in self._header[244:252] + self._header[256 + 104 * count : 256 + 136 * count]:
+            log.warning("%s: numbers in its header have commas, which are read as decimal marks.", self.path)
+        return headers
+
+    def _drop_zero_tail(self) -> None:
+        """A recorder that crashes leaves the space that it had reserved. Zeros within the stated length are data."""
+        stated = _number(self._header[236:244])
+        fewest = int(stated) if 0 < stated < self.records and not self._note_spans else 0
+        step = max(1, _BATCH_BYTES // self._record_bytes)
+        while self.records > fewest:
+            first = max(fewest, self.records - step)
+            filled = np.flatnonzero(self._read(first, self.records - first).any(axis=1))
+            stop = first + int(filled[-1]) + 1 if len(filled) else first
+            self.is_whole = self.is_whole and stop == self.records
+            self.records = stop
+            if len(filled):
+                return
+
+    def _read(self, first: int, count: int) -> Array:
+        """The bytes of these records, one row each."""
+        with self.path.open("rb") as file:
+            file.seek(len(self._header) + first * self._record_bytes)
+            return np.frombuffer(file.read(count * self._record_bytes), np.uint8).reshape(-1, self._record_bytes)
 
     def damaged(self, how: str) -> InputError:
         return InputError(f"{self.path}: the EDF header is damaged {how}. Export the recording again.")
 
+    @property
+    def clock_s(self) -> float | None:
+        """The time of day at which the first record begins, in seconds. It outlives the blanking of the date."""
+        try:
+            hour, minute, second = map(int, re.findall(r"\d+", self._header[176:184]))
+            time(hour, minute, second)
+        except ValueError:
+            return None
+        notes = self._read(0, 1)[0, self._note_spans[0]].tobytes() if self._note_spans else b""
+        onset = re.match(_ONSET + rb"\x14\x14", notes)
+        return 3600 * hour + 60 * minute + second + (float(onset[1]) if onset else 0.0)
+
+    def _date(self) -> date | None:
+        """EDF+ has the whole year. An anonymised file mostly keeps a made-up date in the older field."""
+        with suppress(ValueError):
+            if stated := re.match(r"Startdate (\d\d?-[A-Za-z]{3}-\d{4})", self._header[88:168]):
+                return parse_date(stated[1], "dmy")
+        with suppress(ValueError):
+            day, month, year = map(int, re.findall(r"\d+", self._header[168:176]))
+            return date(year + (1900 if year >= 85 else 2000), month, day) if year < 100 else None
+        return None
+
     def start(self, zone: tzinfo) -> float | None:
-        with warnings.catch_warnings(action="ignore"):
-            try:
-                try:
-                    day = self._edf.startdate
-                except edfio.AnonymizedDateError:  # such files mostly keep a made-up date, and the true time of day
-                    d, m, y = (int(part) for part in first_bytes(self.path, 176)[168:].split(b"."))
-                    day = date(y + (1900 if y >= 85 else 2000), m, d)
-                return unix_time(datetime.combine(day, self._edf.starttime), zone)
-            except (ValueError, IndexError, ArithmeticError):
-                log.warning("%s: its start time cannot be read.", self.path)
-                return None
+        """Unix time. Where it is None, `clock_s` may still be known."""
+        day = self._date()
+        clock_s = self.clock_s
+        if clock_s is None:
+            log.warning("%s: its start time cannot be read.", self.path)
+            return None
+        if day is None:
+            log.warning("%s: its date cannot be read, so only its time of day is used.", self.path)
+            return None
+        return unix_time(datetime.combine(day, time()) + timedelta(seconds=clock_s), zone)
+
+    def peek(self, channel: int) -> Array:
+        """A few seconds of one signal, from each of several places in the file."""
+        count = max(1, min(math.ceil(_PEEK_S / self.record_s), _BATCH_BYTES // self._record_bytes))
+        firsts = range(0, self.records, max(count, self.records // _PEEK_PLACES))
+        pieces = (self._read(first, min(count, self.records - first)) for first in firsts)
+        return np.concatenate([self.values(records, channel) for records in pieces])
 
     def _batches(self) -> Iterator[Array]:
         """The records' bytes, one row each."""
         step = max(1, _BATCH_BYTES // self._record_bytes)
-        with self.path.open("rb") as file:
-            file.seek(self._header_bytes)
-            for first in range(0, self.records, step):
-                content = file.read(min(step, self.records - first) * self._record_bytes)
-                yield np.frombuffer(content, np.uint8).reshape(-1, self._record_bytes)
+        for first in range(0, self.records, step):
+            yield self._read(first, min(step, self.records - first))
 
     def runs(self) -> Iterator[tuple[float, Array]]:
         """Records that follow each other without a hole, and their onset in seconds from the first record."""

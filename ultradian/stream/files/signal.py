@@ -11,9 +11,14 @@ DateOrder = Literal["dmy", "mdy"]
 
 
 class Channel(NamedTuple):
+    """One of a file's channels, whether it is read or not."""
+
     label: str
     rate_hz: float
     unit: str | None
+    type: str = ""  # as the file states it
+    fault: str = ""  # why it cannot be read, such as "has no range"
+    verdict: str = ""  # what it was taken for and why, for `inspect`
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from xml.etree import ElementTree
 
 import msgspec
 
-from ultradian.stream.channels import role_by_label, unique_labels
+from ultradian.stream.channels import unique_labels
 from ultradian.stream.delivery import Sender
+from ultradian.stream.labels import Rank, judge_channels
 from ultradian.stream.packets import Layout
 
 RECEIPT_TYPE = "UltradianReceipts"
@@ -91,6 +92,7 @@ class Description:
     layout: Layout
     replay: ReplayNote | None
     is_malformed: bool = False  # then it gave no labels or units
+    lead: int | None = None  # the best EEG channel, where the layout's roles would make another the lead
 
     @classmethod
     def of(cls, stream: StreamId, xml: str) -> "Description":
@@ -108,8 +110,8 @@ class Description:
         units = tuple(_text(channel, "unit")[:_LONGEST_UNIT] or None for channel in channels)
         types = [_text(channel, "type").lower() for channel in channels]
         replay = _replay_note(desc)
-        roles = _roles(types, labels, trusts_types=replay is not None)
-        return cls(Layout(stream.rate_hz, labels, units, roles), replay, is_malformed)
+        roles, lead = _roles_and_lead(types, labels, is_replay=replay is not None)
+        return cls(Layout(stream.rate_hz, labels, units, roles), replay, is_malformed, lead)
 
 
 def _text(element: ElementTree.Element, tag: str) -> str:
@@ -123,14 +125,14 @@ def _replay_note(desc: ElementTree.Element) -> ReplayNote | None:
         return None
 
 
-def _roles(types: list[str], labels: Sequence[str], trusts_types: bool) -> tuple[str, ...]:
-    """Each channel's role, or none if no channel is typed as EEG."""
-    if "eeg" not in types:
-        return ()
-    roles = []
-    for kind, label in zip(types, labels, strict=True):
-        if kind == "eeg" and not trusts_types:  # many senders call every channel EEG, whatever its label says
-            roles.append(role_by_label(label))
-        else:
-            roles.append(kind if kind in ("eeg", "emg") else "other")
-    return tuple(roles)
+def _roles_and_lead(types: list[str], labels: Sequence[str], is_replay: bool) -> tuple[tuple[str, ...], int | None]:
+    """Each channel's role, or none if the types add nothing to the labels. Our player has chosen the lead already."""
+    if is_replay and "eeg" in types:
+        return tuple(kind if kind in ("eeg", "eog", "emg") else "other" for kind in types), None
+    judged = judge_channels(labels, types)
+    if [judgement.role for judgement in judged] == [judgement.role for judgement in judge_channels(labels)]:
+        return (), None
+    roles = tuple("other" if judgement.rank == Rank.UNFIT else judgement.role for judgement in judged)
+    eeg = [column for column, role in enumerate(roles) if role == "eeg"]
+    lead = min(eeg, key=lambda column: judged[column].rank, default=None)
+    return roles, None if [lead] == eeg[:1] else lead

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ultradian.errors import InputError, quoted
-from ultradian.stream.channels import AccelChannels, EegChannels, eeg_roles, pick_columns
+from ultradian.stream.channels import NO_CHANNEL, AccelChannels, EegChannels, pick_columns
 from ultradian.stream.codec import Array
 from ultradian.stream.delivery import Delivery, Receiver, Sender
 from ultradian.stream.lsl.axes import AxisJoiner, Cutter, unfinished
@@ -209,24 +209,11 @@ class InletReader(threading.Thread):
 
     def _feeds(self, description: Description) -> Iterator[_Feed]:
         """Each subject's part of the stream. A wrong channel name stops that subject alone."""
-        whole = description.layout
         for target in self.targets:
-            if target.columns is None or not target.columns.channels or getattr(target.columns, "bipolar", None):
-                yield _Feed(target, whole)
-                continue
             try:
-                columns, has_emg = pick_columns(whole, target.columns)
+                yield part_of_stream(target, description)
             except InputError as error:
                 self._receiver.refuse(f"{self._origin}, subject {quoted(target.subject)}", str(error))
-                continue
-            labels = tuple(whole.channels[i] for i in columns)
-            units = tuple(whole.units[i] for i in columns)
-            named = (*target.columns.channels, getattr(target.columns, "emg", None) or labels[0])
-            if set(named) <= set(labels):
-                roles = eeg_roles(len(labels), has_emg) if target.signal == "eeg" else ()
-                yield _Feed(target, Layout(whole.rate_hz, labels, units, roles), columns)
-            else:  # channels chosen by number keep their number only in the whole stream
-                yield _Feed(target, whole)
 
     def _deliver(self, values: Array, stamps: Array, feeds: list[_Feed], description: Description) -> None:
         replay = description.replay
@@ -274,6 +261,28 @@ class InletReader(threading.Thread):
                     yield Scored(t, duration_s, parse_stage(text))
             except ValueError as error:
                 self._receiver.refuse(self._origin, str(error))
+
+
+def part_of_stream(target: Target, description: Description) -> _Feed:
+    """The channels that the subject's settings name, or else all, with the lead in front of any other EEG."""
+    whole = description.layout
+    choice = target.columns or (EegChannels() if target.signal == "eeg" else None)
+    if choice is None or getattr(choice, "bipolar", None):
+        return _Feed(target, whole)
+    named = set(choice.channels) - {"all"}
+    if named:
+        columns, roles = pick_columns(whole, choice)
+    elif description.lead is not None and target.signal == "eeg":
+        columns = sorted(range(len(whole.channels)), key=lambda column: column != description.lead)
+        roles = tuple(whole.roles[i] for i in columns)
+    else:
+        return _Feed(target, whole)
+    labels = tuple(whole.channels[i] for i in columns)
+    if isinstance(choice, EegChannels):
+        named |= {name for name in (choice.eog, choice.emg) if name and name.lower() != NO_CHANNEL}
+    if not named <= set(labels):  # channels chosen by number keep their number only in the whole stream
+        return _Feed(target, whole)
+    return _Feed(target, Layout(whole.rate_hz, labels, tuple(whole.units[i] for i in columns), roles), columns)
 
 
 def _as_json(values: Array, stamps: Array) -> bytes:

@@ -1,17 +1,19 @@
 """The signals of EDF, EDF+ and BDF files."""
 
 import logging
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from fractions import Fraction
 
 import numpy as np
 
 from ultradian.stream.channels import unique_labels
-from ultradian.stream.codec import Array
-from ultradian.stream.files.choice import choose_channels
-from ultradian.stream.files.edf_file import Annotation, EdfFile, header_text
+from ultradian.stream.files.edf_file import Annotation, EdfFile, SignalHeader
+from ultradian.stream.files.eeg.choice import at_length, choose_channels
 from ultradian.stream.files.eeg.edf_labels import LABEL_NOTE, read_note
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
+from ultradian.stream.labels import Rank, judge_channels
 from ultradian.stream.packets import Samples
 
 log = logging.getLogger(__name__)
@@ -22,29 +24,42 @@ MISSING = "BAD_missing"
 
 
 def read_edf(edf: EdfFile, options: ReadOptions) -> FileSignal:
-    in_file = unique_labels([header_text(signal.label) for signal in edf.signals])
+    if not edf.record_s:
+        raise edf.damaged("(its records have no length)")
+    in_file = unique_labels([signal.label for signal in edf.signals])
     labels, roles = _original_labels(edf, in_file)
-    channels = tuple(
-        Channel(label, float(signal.sampling_frequency), header_text(signal.physical_dimension) or None)
+    channels = [
+        Channel(label, _rate_hz(signal, edf), signal.unit or None, _type(signal), signal.fault)
         for label, signal in zip(labels, edf.signals, strict=True)
-    )
-    columns, layout = choose_channels(edf.path, channels, _by_either_label(options, in_file, labels), roles)
-    for signal in (edf.signals[i] for i in columns):
-        if not (signal.digital_max > signal.digital_min and 0 < abs(signal.physical_max - signal.physical_min) < 1e30):
-            raise edf.damaged(f"(the channel {signal.label!r} has no range)")
-        if signal.samples_per_data_record < 1:
-            raise edf.damaged(f"(the channel {signal.label!r} has no samples)")
+    ]
+    options = _by_either_label(options, in_file, labels)
+    columns, layout, available = choose_channels(edf.path, channels, options, edf.peek, roles)
     if not edf.is_whole:
         log.warning("%s: its length differs from its header's. Reading the %d whole records.", edf.path, edf.records)
-    per_record = edf.signals[columns[0]].samples_per_data_record
+    per_record = edf.signals[columns[0]].samples
     filled = [note for note in edf.annotations(b"BAD_") if note.text == GAP or note.text.startswith(MISSING)]
 
     def packets() -> Iterator[Samples]:
         for onset_s, records in edf.runs():
-            values = np.column_stack([at_length(edf.values(records, i), len(records) * per_record) for i in columns])
+            length = len(records) * per_record
+            pairs = zip(columns, layout.roles, strict=True)
+            values = np.column_stack([at_length(edf.values(records, i), length, role) for i, role in pairs])
             yield from _without_filling(Samples("eeg", onset_s, layout, values), filled, [in_file[i] for i in columns])
 
-    return FileSignal(edf.variant, "eeg", edf.start(options.zone), packets, layout, available=channels)
+    start = edf.start(options.zone)
+    return FileSignal(edf.variant, "eeg", start, packets, layout, edf.clock_s if start is None else None, available)
+
+
+def _rate_hz(signal: SignalHeader, edf: EdfFile) -> float:
+    """In fractions, so that 20 samples in 0.1 s are just 200 Hz."""
+    return float(signal.samples / Fraction(str(edf.record_s)))
+
+
+def _type(signal: SignalHeader) -> str:
+    """EDF has no field for it, but a transducer is often described as an "EOG electrode" or the like."""
+    named = set(re.findall(r"\bE[EOMCK]G\b", signal.transducer.upper()))
+    is_vague = judge_channels([signal.label])[0].rank in (Rank.NUMBERED, Rank.UNKNOWN)
+    return named.pop() if len(named) == 1 and is_vague else ""
 
 
 def _original_labels(edf: EdfFile, in_file: Sequence[str]) -> tuple[Sequence[str], Sequence[str]]:
@@ -63,7 +78,8 @@ def _by_either_label(options: ReadOptions, in_file: Sequence[str], labels: Seque
     original = {short: label for short, label in zip(in_file, labels, strict=True) if short not in labels}
     eeg_channels = tuple(original.get(label, label) for label in options.eeg_channels)
     emg_channel = options.emg_channel and original.get(options.emg_channel, options.emg_channel)
-    return replace(options, eeg_channels=eeg_channels, emg_channel=emg_channel)
+    eog_channel = options.eog_channel and original.get(options.eog_channel, options.eog_channel)
+    return replace(options, eeg_channels=eeg_channels, eog_channel=eog_channel, emg_channel=emg_channel)
 
 
 def _without_filling(packet: Samples, filled: list[Annotation], in_file: Sequence[str]) -> Iterator[Samples]:
@@ -79,8 +95,3 @@ def _without_filling(packet: Samples, filled: list[Annotation], in_file: Sequenc
             packet.values[rows, [note.text in (MISSING, f"{MISSING} {label}") for label in in_file]] = np.nan
     for start, stop in np.flatnonzero(np.diff(there, prepend=False, append=False)).reshape(-1, 2).tolist():
         yield Samples(packet.signal, packet.t + start / rate_hz, packet.layout, packet.values[start:stop])
-
-
-def at_length(emg: Array, length: int) -> Array:
-    """An EMG at the EEG's rate. Only its power is used, which picking samples keeps and filtering would not."""
-    return emg if len(emg) == length else emg[np.arange(length) * len(emg) // length]

@@ -6,18 +6,20 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ultradian.stream.channels import role_by_label
+from ultradian.errors import InputError
+from ultradian.stream.channels import pick_eeg
+from ultradian.stream.labels import Rank, judge_channels, role_by_label
 
 LABEL_NOTE = "Channel "
 _WIDTH = 16
 _RESERVED = ("edf annotations", "bdf annotations", "status", "trigger")  # readers take the last two for event channels
-_ROLE_WORDS = {"eeg": "EEG", "emg": "EMG", "accel": "Accel"}
+_ROLE_WORDS = {"eeg": "EEG", "eog": "EOG", "emg": "EMG", "accel": "Accel"}
 _STRING = r'"(?:[^"\\\x00-\x1f]|\\["\\bfnrt]|\\u00[0-9a-f]{2})*"'
-_NOTE = re.compile(rf"{LABEL_NOTE}({_STRING}) \((eeg|emg|accel)\) is ({_STRING})")
+_NOTE = re.compile(rf"{LABEL_NOTE}({_STRING}) \((eeg|eog|emg|accel)\) is ({_STRING})")
 
 
 class FileLabel(NamedTuple):
-    """`role` is `eeg`, `emg` or `accel`."""
+    """`role` is `eeg`, `eog`, `emg` or `accel`."""
 
     in_file: str
     role: str
@@ -52,9 +54,11 @@ def _fitted(label: str, role: str, number: int) -> str:
             return f"{_ROLE_WORDS[role]} {rest or number}"[:_WIDTH].strip()
         text = rest
     short = _plain(text, role)[:_WIDTH].strip()
-    shows_emg = role_by_label(short) == "emg" if short == text else "EMG" in short.upper()
-    if role == "emg" and not shows_emg:
-        return f"EMG {short}"[:_WIDTH].strip()
+    word = _ROLE_WORDS[role]
+    shows_role = role_by_label(short) == role and (short == text or word in short.upper())
+    if role in ("eog", "emg") and not shows_role:
+        prefixed = f"{word} {short}"[:_WIDTH].strip()
+        return prefixed if role_by_label(prefixed) == role else f"{word} {number}"
     return short if short and short.casefold() not in _RESERVED else f"{_ROLE_WORDS[role]} {number}"
 
 
@@ -67,8 +71,8 @@ def file_labels(channels: Sequence[tuple[str, str]]) -> list[FileLabel]:
     for index in order:
         label, role = channels[index]
         name = stem = wishes[index]
-        if role == "emg" and not stem.upper().startswith("EMG"):
-            stem = f"EMG {stem}"
+        if role in ("eog", "emg"):
+            stem = _ROLE_WORDS[role]
         elif role == "eeg" and role_by_label(stem) != "eeg":
             stem = "EEG"
         copy = 1
@@ -82,10 +86,15 @@ def file_labels(channels: Sequence[tuple[str, str]]) -> list[FileLabel]:
 
 def needs_notes(labels: Sequence[FileLabel]) -> bool:
     """Whether the file's labels alone would give a reader other names, other roles or another lead."""
-    roles = ["other" if label.role == "accel" else label.role for label in labels]
-    named_eeg = ["eeg" in label.in_file.lower() for label in labels if label.role == "eeg"]
+    in_file = [label.in_file for label in labels]
+    roles = tuple(label.role for label in labels if label.role != "accel")
+    judged = judge_channels(in_file)
+    try:
+        picked = pick_eeg(in_file, judged)
+    except InputError:
+        return bool(roles) or any(label.is_changed for label in labels)
     return (
         any(label.is_changed for label in labels)
-        or roles != [role_by_label(label.in_file) for label in labels]
-        or named_eeg != sorted(named_eeg, reverse=True)
+        or (picked.columns, picked.roles) != (list(range(len(roles))), roles)
+        or judged[0].rank == Rank.UNKNOWN
     )

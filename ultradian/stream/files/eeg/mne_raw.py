@@ -7,15 +7,21 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ultradian.errors import InputError
-from ultradian.stream.channels import role_by_label, unique_labels
-from ultradian.stream.files.choice import choose_channels
+from ultradian.stream.channels import unique_labels
+from ultradian.stream.codec import Array
+from ultradian.stream.files.eeg.choice import choose_channels
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.files.text.lines import first_bytes, open_bytes, read_lines
 from ultradian.stream.packets import MAX_CHANNELS, Samples
 from ultradian.stream.timing.zones import unix_time
 
 _PIECE_VALUES = 1 << 18
+_PEEK_S = 4.0
+_PEEK_PLACES = 4
+_IN_VOLTS = ("eeg", "ecog", "seeg", "dbs", "emg", "eog", "ecg")
 _LARGEST_TAG = 1 << 28
 _NEW_SEGMENT = re.compile(r"Mk\d+=New Segment,[^,]*,(\d+),\d*,\d*,([12]\d{19})")
 
@@ -71,13 +77,23 @@ def from_raw(
     labels = unique_labels(raw.ch_names)
     rate_hz = float(raw.info["sfreq"])
     types = raw.get_channel_types()
-    roles = [
-        role_by_label(label) if kind in ("eeg", "ecog", "seeg") else "emg" if kind == "emg" else "other"
+    channels = [
+        Channel(label, rate_hz, "V" if kind in _IN_VOLTS else None, kind)
         for label, kind in zip(labels, types, strict=True)
     ]
-    units = ("V" if kind in ("eeg", "ecog", "seeg", "dbs", "emg", "eog", "ecg") else None for kind in types)
-    channels = tuple(Channel(label, rate_hz, unit) for label, unit in zip(labels, units, strict=True))
-    columns, layout = choose_channels(path, channels, options, roles)
+
+    def read(columns: list[int], first: int, stop: int) -> Array:
+        try:
+            return raw.get_data(columns, first, stop, verbose="error")
+        except Exception as error:
+            raise InputError(f"{path}: damaged at {first / rate_hz:g} s: {str(error)[:200]}.") from None
+
+    def peek(column: int) -> Array:
+        length = int(np.clip(_PEEK_S * rate_hz, 1, _PIECE_VALUES))
+        firsts = range(0, raw.n_times, max(length, raw.n_times // _PEEK_PLACES))
+        return np.concatenate([read([column], first, min(first + length, raw.n_times))[0] for first in firsts])
+
+    columns, layout, available = choose_channels(path, channels, options, peek)
     step = max(1, _PIECE_VALUES // len(labels))
     runs = [(0, 0.0), *sorted(pause for pause in pauses if 0 < pause[0] < raw.n_times), (int(raw.n_times), 0.0)]
 
@@ -86,10 +102,7 @@ def from_raw(
         for (begin, stated_s), (end, _) in pairwise(runs):
             due_s = max(due_s, stated_s)
             for first in range(begin, end, step):
-                try:
-                    values = raw.get_data(columns, first, min(first + step, end), verbose="error")
-                except Exception as error:
-                    raise InputError(f"{path}: damaged at {first / rate_hz:g} s: {str(error)[:200]}.") from None
+                values = read(columns, first, min(first + step, end))
                 yield Samples("eeg", due_s + (first - begin) / rate_hz, layout, values.T)
             due_s += (end - begin) / rate_hz
 
@@ -97,4 +110,4 @@ def from_raw(
     moment = raw.info["meas_date"]
     zone = UTC if name == "FIF" else options.zone
     start = None if moment is None else unix_time(moment.replace(tzinfo=None), zone) + float(raw.first_time)
-    return FileSignal(name, "eeg", start, packets, layout, available=channels)
+    return FileSignal(name, "eeg", start, packets, layout, available=available)

@@ -9,7 +9,8 @@ import numpy as np
 
 from ultradian.errors import InputError
 from ultradian.stream.channels import unique_labels
-from ultradian.stream.files.choice import choose_channels
+from ultradian.stream.codec import Array
+from ultradian.stream.files.eeg.choice import choose_channels
 from ultradian.stream.files.scoring.hypnogram import STAGE_NAMES
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.files.stamped import find_rate, read_numbers, row_batches, stamped_packets
@@ -76,7 +77,11 @@ def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
         raise InputError(f"{path}: there is no time column to show the sample rate. Give --rate HZ.")
     labels, units = zip(*(_label_and_unit(table, i) for i in numeric), strict=True)
     available = tuple(Channel(label, rate_hz, unit) for label, unit in zip(unique_labels(labels), units, strict=True))
-    chosen, layout = choose_channels(path, available, options)
+
+    def peek(index: int) -> Array:
+        return np.array([table.number(line, cells[numeric[index]]) for line, cells in table.sample])
+
+    chosen, layout, available = choose_channels(path, available, options, peek)
     columns = [numeric[i] for i in chosen]
 
     def packets() -> Iterator[Samples]:

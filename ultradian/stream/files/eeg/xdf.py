@@ -12,7 +12,7 @@ import numpy as np
 from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
-from ultradian.stream.files.choice import choose_channels
+from ultradian.stream.files.eeg.choice import choose_channels
 from ultradian.stream.files.eeg.xdf_file import Stream, XdfFile
 from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 _JITTER_S = 0.25  # how much longer than usual a step between stamps may be, and be no hole
 _DRIFT = 4e-4  # how fast times may follow stamps that wander, which is within what the timeline takes for drift
+_PEEK_S = 30.0
 _BATCH_VALUES = 1 << 17
 
 
@@ -116,16 +117,36 @@ def _find_rate(xdf: XdfFile, stream: Stream) -> float:
     return rate_hz
 
 
+def _type_of_all(stream: Stream) -> str:
+    return "eeg" if stream.kind.lower() == "eeg" else ""
+
+
+def _first_values(xdf: XdfFile, stream: Stream, samples: float) -> Array:
+    pieces = []
+    count = 0
+    for _, values in xdf.samples(stream):
+        pieces.append(values)
+        count += len(values)
+        if count >= min(samples, _BATCH_VALUES / len(stream.labels)):
+            break
+    with np.errstate(invalid="ignore"):
+        return np.concatenate(pieces).astype(float)
+
+
 def _sampled(xdf: XdfFile, stream: Stream, wanted: str, options: ReadOptions) -> FileSignal:
     signal: SampledSignal = "accel" if wanted == "accel" else "eeg"
     rate_hz = (options.rate_hz if signal == "eeg" else None) or _find_rate(xdf, stream)
     labels = unique_labels(stream.labels)
     units = tuple(unit or None for unit in stream.units)
-    channels = tuple(Channel(label, rate_hz, unit) for label, unit in zip(labels, units, strict=True))
+    types = stream.types if any(stream.types) else [_type_of_all(stream)] * len(labels)
+    channels = tuple(
+        Channel(label, rate_hz, unit, kind) for label, unit, kind in zip(labels, units, types, strict=True)
+    )
     columns = list(range(len(labels)))
     layout = Layout(rate_hz, labels, units)
     if signal == "eeg":
-        columns, layout = choose_channels(xdf.path, channels, options)
+        head = _first_values(xdf, stream, _PEEK_S * rate_hz)
+        columns, layout, channels = choose_channels(xdf.path, channels, options, lambda column: head[:, column])
 
     def batches() -> Iterator[tuple[Array, Array]]:
         stamps = []

@@ -39,6 +39,7 @@ class Stream:
     dtype: np.dtype[Any] | None  # None for text
     labels: list[str]
     units: list[str]
+    types: list[str]
     samples: int = 0
     first_stamp: float = 0.0
     offsets: "array[float]" = field(default_factory=lambda: array("d"))  # the sender's time and its offset, in turn
@@ -106,10 +107,10 @@ def _stream(number: int, info: ElementTree.Element) -> Stream:
     if not 0 < count <= 16 * MAX_CHANNELS or not 0 <= rate_hz < 1e7:
         raise ValueError(f"a stream claims {count} channels at {rate_hz:g} Hz")
     described = (info.findall("desc/channels/channel") + [ElementTree.Element("channel")] * count)[:count]
-    labels, units = ([channel.findtext(key, "") for channel in described] for key in ("label", "unit"))
-    return Stream(
-        number, name, kind, source_id, rate_hz, None if form == "string" else np.dtype(_TYPES[form]), labels, units
-    )
+    labels = [channel.findtext("label") or channel.findtext("name") or "" for channel in described]
+    units, types = ([channel.findtext(key, "").strip() for channel in described] for key in ("unit", "type"))
+    dtype = None if form == "string" else np.dtype(_TYPES[form])
+    return Stream(number, name, kind, source_id, rate_hz, dtype, labels, units, types)
 
 
 def _decode(stream: Stream, content: bytes, previous: float) -> tuple[Array, Any]:

@@ -1,0 +1,219 @@
+"""What a channel holds, going by the type that is stated for it and by the words of its label."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from enum import IntEnum
+from typing import NamedTuple
+
+
+class Rank(IntEnum):
+    """How good a channel is in its role. The lowest is taken."""
+
+    PREFERRED = 0  # a central EEG, the left EOG, a chin EMG
+    NAMED = 1  # its label or type names the role
+    PLACED = 2  # an EEG whose label names only a place on the head; a right or vertical EOG
+    NUMBERED = 3
+    UNKNOWN = 4
+    UNFIT = 5  # never taken as the lead, EOG or EMG, unless the user names it
+
+
+class Judgement(NamedTuple):
+    """`role` is `eeg`, `eog`, `emg` or `other`. `reason` completes "It is ..." for the user."""
+
+    role: str
+    rank: Rank
+    reason: str
+
+
+_LIMB_MOVEMENT = Judgement("other", Rank.UNFIT, "a limb's movement")
+
+
+def _any_of(words: str) -> re.Pattern[str]:
+    """Matches a whole word of the list, with or without a number after it."""
+    return re.compile(rf"(?:{'|'.join(words.split())})\d*")
+
+
+# These say that a channel is about a signal, so they outweigh the signal's name, as in "EEG.Counter" and "Delta_TP9".
+_DERIVED = {
+    "a band power": _any_of("delta theta alpha sigma beta gamma pow power psd fft rms envelope swa spindles?"),
+    "a measure of contact": _any_of("cq eq rawcq hsi quality contact imp impedance off offset resistance rssi signalq"),
+    "a counter": _any_of("counter cnt index idx seq sequence packet package frame unnamed sampleindex samplenumber"),
+    "a time": _any_of("time times timestamps? clock millis ticks?"),
+    "a flag or marker": _any_of(
+        r"flag valid validity validation interpolated status sti stim\w* trig\w* trg ttl sync marks? markers? "
+        r"mkr events? annot\w* digital din dig batt\w* headbandon stages? hypno\w* photic elements"
+    ),
+}
+_SENSORS = {
+    "an ECG": _any_of(r"\w?e[ck]g\w* \w*e[ck]g heart hr dhr rr bpm puls\w* pleth\w* ppg\w* ptt bp"),
+    "a measure of breathing": _any_of(
+        r"resp\w* \w*flow\w* air nasal oral therm\w* cann?ula thor thorax thoracic tho abd\w* chest ribcage effort "
+        r"snor\w* s[ap]o2 osat sat ox oxy\w* oxim\w* \w*co2 c?pap press\w* pres leak tidal"
+    ),
+    "a measure of movement": _any_of(
+        r"acc[xyz]? accel\w* gyr\w* mag[xyz]? magnet\w* mot motion activity pos position body move\w* quat\w*"
+    ),
+    "another sensor": _any_of(r"temp temperature light lux mic sound audio gsr eda optics?"),
+    "an auxiliary input": _any_of(r"aux\w* dc misc other unused empty dummy spare"),
+}
+_EEG = _any_of(r"\w?eeg\w* \w*eeg \w?ecog\w* lfp\w*")
+_EOG = _any_of(r"\w?eog\w* \w*eog [lr]oc(?:[am][12])? (?:left|right|[lr])?eyes? auge oeil ojo")
+_EMG = _any_of(r"\w?emg\w* \w*emg nuchal neck")
+_CHIN = _any_of(r"[lrc]?chin[lrcz]? (?:emg)?subm\w* mental\w* menton? kinn? chinemg emgchin")
+_LIMB = _any_of(r"(?:emg)?[lr]?legs?[lr]?(?:emg)? (?:emg)?tib\w* plm[lr]? lat bein jambe arm limb fds masseter")
+_LEFT = _any_of(r"l left lefteye leye leog eogl loc\w* e1 links li gauche g izq\w* sx")
+_RIGHT_OR_VERTICAL = _any_of(r"r right righteye reye reog eogr roc\w* e2 rechts re droite? d v veog eogv vert\w*")
+_REGION = _any_of(r"front\w* pariet\w* occip\w* temporal central cort\w* ctx hipp\w* hpc pfc forehead brain")
+_SITE = r"(?:fp|af|ft|fc|tp|cp|po|[ftcpo])(?:z|10|[1-9])h?"  # of the 10-20 system and its extensions
+_SCALP = re.compile(rf"(?:eeg)?({_SITE})(?:{_SITE}|[am][12]|ref|avg?|le)?")
+_CENTRAL_SITES = ("c3", "c4", "cz")
+_EYE_SITE = re.compile(r"e[12]|(?:lo|io|so|pg)[12]")
+_REFERENCE = re.compile(r"[am][12]|ref\d?|reference|gnd|ground|cms|drl|mastoid|[lr]pa|ear")
+_FILLER = _any_of("eeg pol l r left right le avg?")
+_NUMBERED = _any_of(
+    r"[a-z]? ch chn chan channel exg adc ai in input col column raw amp csc sig signal data values? [mu]v"
+)
+_TELLING_TYPE = _any_of("ecog seeg dbs lfp [hv]?eog emg e[ck]g resp ppg gsr temp stim trig trigger marker ref aux misc")
+
+
+def _words(label: str) -> list[str]:
+    """Letters with the digits after them. `C3A2` has two words."""
+    plain = "".join(c for c in unicodedata.normalize("NFKD", label) if not unicodedata.combining(c))
+    return re.findall(r"[^\W\d_]+\d*|\d+", plain.casefold())
+
+
+def _has(words: Sequence[str], pattern: re.Pattern[str]) -> bool:
+    return any(map(pattern.fullmatch, words))
+
+
+def _sites(words: Sequence[str]) -> list[str]:
+    return [match[1] for match in map(_SCALP.fullmatch, words) if match]
+
+
+class _Montage:
+    """The other labels tell what some labels mean."""
+
+    def __init__(self, labels: Sequence[str]) -> None:
+        words = {word for label in labels for word in _words(label)}
+        # Where there is an E3 or an A3, E1 and A1 are electrodes of a numbered net, and no eye or ear.
+        self.numbered_letters = {letter for letter in "aem" if f"{letter}3" in words}
+        if {"a3", "b3"} <= words:
+            self.numbered_letters |= set("cf")
+        self.has_scalp_sites = bool(_sites(list(words)))
+        self.has_left_tibialis = "lat" in words  # then RAT is the right one, and no animal
+
+    def is_numbered(self, word: str) -> bool:
+        return word[0] in self.numbered_letters and word[1:].isdigit()
+
+
+def _eog(words: Sequence[str]) -> Judgement:
+    """Of `ROC-LOC`, the first counts."""
+    for word in words:
+        if _LEFT.fullmatch(word):
+            return Judgement("eog", Rank.PREFERRED, "the left EOG")
+        if _RIGHT_OR_VERTICAL.fullmatch(word):
+            return Judgement("eog", Rank.PLACED, "a right or vertical EOG")
+    return Judgement("eog", Rank.NAMED, "an EOG")
+
+
+def _emg(words: Sequence[str], montage: _Montage) -> Judgement:
+    if _has(words, _CHIN):
+        return Judgement("emg", Rank.PREFERRED, "a chin EMG")
+    if _is_limb(words, montage):
+        return Judgement("emg", Rank.UNFIT, "a limb's EMG")
+    return Judgement("emg", Rank.NAMED, "an EMG")
+
+
+def _is_limb(words: Sequence[str], montage: _Montage) -> bool:
+    return _has(words, _LIMB) or (montage.has_left_tibialis and any(re.fullmatch(r"rat\d?", word) for word in words))
+
+
+def _eeg(words: Sequence[str], montage: _Montage) -> Judgement:
+    """For a label in which no word names anything else."""
+    says_eeg = _has(words, _EEG)
+    telling = [word for word in words if not montage.is_numbered(word)]
+    electrodes = [word for word in telling if not _FILLER.fullmatch(word)]
+    sites = _sites(telling)
+    if electrodes and (montage.has_scalp_sites or not says_eeg):  # a mouse's "EEG M1" is over its motor cortex
+        if _EYE_SITE.fullmatch(electrodes[0]):
+            return _eog(words)
+        if all(map(_REFERENCE.fullmatch, electrodes)) and telling == list(words):
+            return Judgement("eeg" if says_eeg else "other", Rank.UNFIT, "a reference electrode")
+    if sites and sites[0] in _CENTRAL_SITES and telling == list(words):
+        return Judgement("eeg", Rank.PREFERRED, "a central EEG")
+    if says_eeg:
+        return Judgement("eeg", Rank.NAMED, "labelled as EEG")
+    if (sites and telling == list(words)) or _has(words, _REGION):
+        return Judgement("eeg", Rank.PLACED, "named after a place on the head")
+    if _is_limb(words, montage):
+        return _LIMB_MOVEMENT
+    if words and set(words) <= set("xyz"):
+        return Judgement("other", Rank.UNFIT, "an axis of movement")
+    if telling != list(words) or all(map(_NUMBERED.fullmatch, words)):
+        return Judgement("eeg", Rank.NUMBERED, "a numbered channel")
+    return Judgement("eeg", Rank.UNKNOWN, "of unknown kind")
+
+
+def _by_label(label: str, montage: _Montage) -> Judgement:
+    label = re.sub(r"#\d+$", "", label)  # which tells repeats apart
+    words = _words(label)
+    if not words:
+        return Judgement("other", Rank.UNFIT, "a blanked channel")
+    with_parts = [*words, *_words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label))]  # of words such as "LeftEye"
+    for reason, pattern in _DERIVED.items():
+        if _has(with_parts, pattern):
+            return Judgement("other", Rank.UNFIT, reason)
+    if _has(with_parts, _EOG):
+        return _eog(with_parts)
+    if _has(with_parts, _EMG) or _has(with_parts, _CHIN):
+        return _emg(with_parts, montage)
+    for reason, pattern in _SENSORS.items():
+        if _has(with_parts, pattern):
+            return Judgement("other", Rank.UNFIT, reason)
+    return _eeg(words, montage)
+
+
+def _with_type(by_label: Judgement, stated: str) -> Judgement:
+    """Many programs call every channel EEG, so that type alone gives way to a label."""
+    if stated in ("eeg", "ecog", "seeg", "dbs", "lfp"):
+        is_vague = by_label.rank in (Rank.NUMBERED, Rank.UNKNOWN)
+        return Judgement("eeg", Rank.NUMBERED, "typed as EEG") if is_vague else by_label
+    role = "eog" if stated.endswith("eog") else "emg" if stated == "emg" else "other"
+    if not stated or role == by_label.role:
+        return by_label
+    is_unfit = role == "other" or by_label == _LIMB_MOVEMENT
+    return Judgement(role, Rank.UNFIT if is_unfit else Rank.NAMED, f"typed as {stated.upper()[:20]!r}")
+
+
+def judge_channels(labels: Sequence[str], types: Sequence[str] = ()) -> list[Judgement]:
+    """`types` are what a file or stream states for each channel, or "" where it states none."""
+    montage = _Montage(labels)
+    stated = [kind.strip().lower() for kind in types] or [""] * len(labels)
+    if "eeg" not in stated:  # then a word such as "raw" or "float" does not set a channel apart from the EEG
+        stated = [kind if _TELLING_TYPE.fullmatch(kind) else "" for kind in stated]
+    return [_with_type(_by_label(label, montage), kind) for label, kind in zip(labels, stated, strict=True)]
+
+
+def with_roles(labels: Sequence[str], roles: Sequence[str]) -> list[Judgement]:
+    """Roles that are settled already. Labels then only choose among several EOG or EMG channels."""
+    judgements = []
+    for role, by_label in zip(roles, judge_channels(labels), strict=True):
+        is_contested = role != "eeg" and role == by_label.role and roles.count(role) > 1
+        judgements.append(by_label if is_contested else Judgement(role, Rank.NAMED, f"stated to be {role.upper()}"))
+    return judgements
+
+
+def role_by_label(label: str) -> str:
+    """`eeg`, `eog`, `emg` or `other`, for a label on its own."""
+    return judge_channels([label])[0].role
+
+
+def is_central(label: str) -> bool:
+    """Whether the active electrode is C3, C4 or Cz."""
+    return judge_channels([label])[0][:2] == ("eeg", Rank.PREFERRED)
+
+
+def is_other_sensor(judgement: Judgement) -> bool:
+    """Whether the channel is part of a polysomnogram, in which an unknown label may well be one more sensor."""
+    return judgement.role == "eog" or judgement.reason in ("an ECG", "a measure of breathing", "a reference electrode")
