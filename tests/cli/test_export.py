@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from tests.conftest import program
 from tests.support.processes import Mosquitto, ServiceProcess, run_files, ultradian, wait_until
 from tests.support.updates import START, assert_same, eeg_messages, noise, of_kind
-from ultradian.stream.channels import role_by_label
 from ultradian.stream.files.eeg.edf_labels import file_labels, read_note
+from ultradian.stream.labels import role_by_label
 
 X = noise(600)
 LABELS = [
@@ -49,8 +49,8 @@ def phone(first, stop):
 def messages():
     head = {"channels": LABELS, "roles": ["eeg"] * 5 + ["emg"]}
     rail = [(topic, body | head) for topic, body in eeg_messages("rail", RAILED, size=1280)]
-    with_eog = {"channels": ["C0", "EOG"]}
-    changing = [(topic, body | with_eog) for topic, body in eeg_messages("mixed", noise(20, channels=2))]
+    with_ecg = {"channels": ["C0", "ECG"]}
+    changing = [(topic, body | with_ecg) for topic, body in eeg_messages("mixed", noise(20, channels=2))]
     changing += eeg_messages("mixed", noise(20, 256), 256, start=START + 25)
     twice = eeg_messages("twice", X[: 120 * 128], size=1280)
     long = [eeg_messages("long", X[: 10 * 128], size=1280, start=START + hour * 3600)[0] for hour in (0, 4, 8)]
@@ -137,7 +137,7 @@ def test_edf_warns_of_a_coarse_step_and_bdf_gives_the_session_again(store, tmp_p
 def test_a_change_of_rate_goes_on_in_another_table(store, tmp_path):
     said = export(store[0], "mixed", tmp_path)
     assert "eeg_2" in said
-    assert "'EOG' are stored but left out" in said
+    assert "'ECG' are stored but left out" in said
     assert (len(pd.read_csv(tmp_path / "eeg.csv")), pd.read_csv(tmp_path / "eeg_2.csv").t[0]) == (20 * 128, 25)
 
 
@@ -159,7 +159,9 @@ def test_what_pruning_has_left_is_exported_at_its_own_time(store, tmp_path):
 AWKWARD = st.sampled_from(["Accel x", "x", "X", "EEG 1", "EEG~2", "BDF Annotations", "Ж", "Щ", "a" * 17, "a" * 18])
 
 
-@given(st.lists(st.tuples(AWKWARD | st.text(max_size=30), st.sampled_from(["eeg", "emg", "accel"])), max_size=12))
+@given(
+    st.lists(st.tuples(AWKWARD | st.text(max_size=30), st.sampled_from(["eeg", "eog", "emg", "accel"])), max_size=12)
+)
 def test_any_labels_stay_distinct_fit_the_header_and_can_be_read_back(channels):
     labels = file_labels(channels)
     assert len({label.in_file.casefold() for label in labels}) == len(channels)
@@ -167,5 +169,5 @@ def test_any_labels_stay_distinct_fit_the_header_and_can_be_read_back(channels):
         name = label.in_file
         assert 0 < len(name) <= 16 and name.isascii() and name.isprintable() and name == name.strip()
         assert name not in ("EDF Annotations", "BDF Annotations")
-        assert role != "emg" or role_by_label(name) == "emg"
+        assert role not in ("eog", "emg") or role_by_label(name) == role
         assert read_note(label.note()) == (name, role, original)

@@ -10,7 +10,7 @@ from typing import Literal
 import aiomqtt
 
 from ultradian.errors import InputError, listed, quoted
-from ultradian.stream.channels import role_by_label
+from ultradian.stream.channels import EegChannels, pick_columns
 from ultradian.stream.event_loop import run_async
 from ultradian.stream.lsl.discovery import identify
 from ultradian.stream.lsl.info import Description, StreamId
@@ -86,8 +86,11 @@ def _source(stream: StreamId, layout: Layout, has_namesake: bool) -> str:
     if has_namesake:
         keys |= {"source_id": stream.source_id, "host": stream.host}
     if stream.signal == "eeg":
-        roles = layout.roles or map(role_by_label, layout.channels)
-        keys["channels"] = [label for label, role in zip(layout.channels, roles, strict=True) if role == "eeg"]
+        with contextlib.suppress(InputError):  # none looks like EEG, as the monitor will say
+            columns, roles = pick_columns(layout, EegChannels())
+            chosen = [(role, layout.channels[column]) for column, role in zip(columns, roles, strict=True)]
+            keys["channels"] = [label for role, label in chosen if role == "eeg"]
+            keys |= {role: label for role, label in chosen if role != "eeg"}
     return _inline(keys)
 
 
