@@ -1,17 +1,26 @@
 """Reading a stored session for `export` and `analyze`, and saying how the result differs from what is stored."""
 
+import json
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
 
 from ultradian.errors import listed
 from ultradian.offline.recorded import Account, Recorded, read_stored
+from ultradian.online.current_hypnogram import Review
+from ultradian.server.journal.store import Store
 from ultradian.server.journal.stored_session import StoredRecording
+from ultradian.server.views.review import ReviewReader, next_first_seq, read_review
+from ultradian.server.views.session import ANNOTATION_KINDS, SessionView
 from ultradian.stream.events import SIGNAL_WORDS
+from ultradian.stream.stage_names import UNSCORED
 
 log = logging.getLogger(__name__)
 
 _NEIGHBOURS = 20  # sessions on each side that are checked for an overlap
 _INPUTS_PER_PAGE = 10_000
+_UNREMARKABLE_S = 60.0  # of EEG after the last stage
 _CAUSES = {
     "late": "they came late and fit no gap",
     "conflict": "they gave other values for times that already had some",
@@ -21,12 +30,60 @@ _CAUSES = {
 }
 
 
+def view_of(stored: StoredRecording) -> SessionView:
+    return SessionView(Store(stored.journal), stored.sessions, stored.index)
+
+
+def review_of(stored: StoredRecording) -> Review:
+    """The current hypnogram, lights marks and notes. No raw signal is read."""
+    return read_review(stored.journal, stored.sessions, stored.index)
+
+
+def updates_of(stored: StoredRecording) -> list[dict[str, Any]]:
+    """The session's updates in order of `seq`, with the corrections and notes that were made after it had ended."""
+    view = view_of(stored)
+    found = [update for update in stored.updates() if update.kind not in ANNOTATION_KINDS]
+    found += [update for kind in ANNOTATION_KINDS for update in view.annotations(kind)]
+    return [json.loads(update.json) for update in sorted(found, key=lambda update: update.seq)]
+
+
 def read_whole(stored: StoredRecording) -> list[Recorded]:
-    """With late packets filled in. Whatever is stored but not in the result is reported in the log."""
+    """With late packets filled in. Whatever is stored but not in the result is reported in the log.
+
+    The first has the session's `review`, and is there even if nothing is left but a hypnogram.
+    """
     sessions, account = read_stored(stored.packets(600), stored.settings, stored.session.start)
-    for remark in (*_of_account(account), *_of_pruning(stored), *_of_backlog(stored), *_of_other_sessions(stored)):
+    first = sessions[0] if sessions else Recorded(stored.session.start, None, None, None, None, [])
+    review = _review_with_late_stages(stored, first)
+    if sessions or review.epochs:
+        sessions[:1] = [replace(first, review=review)]
+    remarks = (*_of_account(account), *_of_pruning(stored), *_of_backlog(stored), *_of_other_sessions(stored))
+    for remark in (*remarks, *_of_hypnogram(stored, review)):
         log.warning("%s", remark)
     return sessions
+
+
+def _review_with_late_stages(stored: StoredRecording, recorded: Recorded) -> Review:
+    """Late stages are corrections already, unless they precede the session or an earlier release received them."""
+    reader = ReviewReader(stored.journal, stored.session)
+    reader.read_on(next_first_seq(stored.sessions, stored.index))
+    if recorded.stages and stored.settings.stages != "model":
+        given = recorded.stages
+        for end_s, duration_s, stage in zip(
+            given.ends_s.tolist(), given.durations_s.tolist(), given.stages.tolist(), strict=True
+        ):
+            if stage != UNSCORED:
+                reader.builder.fill_in(end_s - duration_s, duration_s, stage)
+    return reader.builder.review()
+
+
+def _of_hypnogram(stored: StoredRecording, review: Review) -> Iterator[str]:
+    last_window = view_of(stored).last("ratio")
+    if last_window and review.epochs and last_window.t > review.epochs[-1].end + _UNREMARKABLE_S:
+        yield (
+            f"The stages end at {review.epochs[-1].end:.10g} s, and the EEG at {last_window.t:.10g} s. "
+            "Sleep statistics cover only the time that has stages."
+        )
 
 
 def _of_account(account: Account) -> Iterator[str]:

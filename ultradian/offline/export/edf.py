@@ -116,22 +116,16 @@ def _missing_channels(
                 yield Annotation(start, stop - start, f"{MISSING} {label.in_file}")
 
 
-def _stages(recorded: Recorded, updates: list[dict[str, Any]], settings: Settings) -> list[tuple[float, float, str]]:
-    """Start, length and stage: the model's until the scorer's begin, which include those that came late."""
-    given = []
-    if recorded.stages and settings.stages != "model":
-        epochs = recorded.stages
-        given = list(zip(epochs.ends_s - epochs.durations_s, epochs.durations_s, epochs.stages.tolist(), strict=True))
-    given_from_s = given[0][0] if given else math.inf
-    modelled = (u for u in updates if u["kind"] == "stage" and u["source"] != "given" and u["t"] <= given_from_s)
-    return [*((u["t"] - u["duration_s"], u["duration_s"], u["stage"]) for u in modelled), *given]
-
-
-def _events(
-    recorded: Recorded, updates: list[dict[str, Any]], settings: Settings, zero_s: float
-) -> Iterator[Annotation]:
-    for start_s, duration_s, stage in _stages(recorded, updates, settings):
-        yield Annotation(start_s - zero_s, duration_s, f"Sleep stage {'?' if stage == 'unscored' else stage}")
+def _events(recorded: Recorded, updates: list[dict[str, Any]], zero_s: float) -> Iterator[Annotation]:
+    """The current hypnogram, the lights marks and the notes."""
+    if epochs := recorded.hypnogram:
+        for end_s, duration_s, stage in zip(epochs.ends_s, epochs.durations_s, epochs.stages.tolist(), strict=True):
+            text = f"Sleep stage {'?' if stage == 'unscored' else stage}"
+            yield Annotation(end_s - duration_s - zero_s, duration_s, text)
+    if review := recorded.review:
+        for mark_s, text in ((review.lights_off_s, "Lights off"), (review.lights_on_s, "Lights on")):
+            if mark_s is not None:
+                yield Annotation(mark_s - zero_s, None, text)
     for note in (update for update in updates if update["kind"] == "note"):
         text = "".join(c if c.isprintable() else " " for c in note["text"])
         yield Annotation(note["start"] - zero_s, None, f"Note: {text}")
@@ -172,7 +166,7 @@ def write_edf(
     start = local_time(recorded.start + zero_s, find_zone(settings.timezone))
     labels = _labels(recorded)
     notes = [Annotation(0.0, None, label.note()) for label in labels] if needs_notes(labels) else []
-    notes += _events(recorded, updates, settings, zero_s)
+    notes += _events(recorded, updates, zero_s)
     file_signals: list[Any] = []
     try:
         for signal in signals:

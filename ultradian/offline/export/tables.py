@@ -4,6 +4,7 @@ import json
 import logging
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 
 from ultradian.offline.output import write_csv, writing
 from ultradian.offline.recorded import Recorded, Signal
+from ultradian.online.current_hypnogram import Review
 
 log = logging.getLogger(__name__)
 
@@ -47,14 +49,29 @@ def _input_tables(recorded: Recorded) -> Iterator[tuple[str, pd.DataFrame]]:
         )
 
 
+def _hypnogram_tables(review: Review, published: pd.DataFrame | None) -> Iterator[tuple[str, pd.DataFrame]]:
+    """The current hypnogram, and the `stage` updates with each one's current stage beside it."""
+    columns = ["start", "duration_s", "stage", "source", "published", "confidence"]
+    yield "hypnogram", pd.DataFrame([attrgetter(*columns)(epoch) for epoch in review.epochs], columns=columns)
+    if published is None:
+        return
+    current = published.seq.map({epoch.seq: epoch.stage for epoch in review.epochs if epoch.seq})
+    yield "stage", published.assign(current_stage=current)[current.notna()]
+    if current.isna().any():
+        log.warning("Some epochs have two stage updates. The later ones are in the table stage_repeats.")
+        yield "stage_repeats", published[current.isna()]
+
+
 def write_tables(folder: Path, recorded: Recorded | None, updates: Iterable[dict[str, Any]], as_parquet: bool) -> None:
-    """One for each kind of update, and one for each signal that was sent."""
+    """One for each kind of update, one for each signal that was sent, and the current hypnogram."""
     by_kind = defaultdict(list)
     for update in updates:
         by_kind[update["kind"]].append({k: json.dumps(v) if isinstance(v, list) else v for k, v in update.items()})
     tables = {kind: pd.json_normalize(rows, sep="_") for kind, rows in by_kind.items()}
     if recorded:
         tables.update(_input_tables(recorded))
+        if recorded.review and recorded.review.epochs:
+            tables.update(_hypnogram_tables(recorded.review, tables.get("stage")))
     for name, table in tables.items():
         if as_parquet:
             with writing(folder / f"{name}.parquet") as draft:
