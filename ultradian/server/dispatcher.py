@@ -8,6 +8,7 @@ from fastapi import HTTPException
 from ultradian.errors import quoted
 from ultradian.server.actions import Actions
 from ultradian.server.engine import Engine
+from ultradian.server.engine.subject.snapshot import Snapshot
 from ultradian.server.journal.records import Batch, JournalError
 from ultradian.server.notify.silences import Silences
 from ultradian.server.views.raw_signal import raw_signal
@@ -26,6 +27,8 @@ class Dispatcher:
         self.engine = engine
         self.silences = silences
         self._actions = Actions(engine.committer.store_first, silences).by_name()
+        self._actions["archive"] = engine.archive.put_away
+        self._actions["unarchive"] = engine.archive.bring_back
 
     def knows(self, subject: str) -> bool:
         return self.engine.snapshots.get(subject) is not None
@@ -40,10 +43,28 @@ class Dispatcher:
         """`subjects` or `alerts` by subject, or `problems` by origin and cause."""
         snapshots = self.engine.snapshots.all()
         if part == "subjects":
-            return {snapshot.subject: snapshot.status() for snapshot in snapshots if snapshot.subject != SERVICE}
+            return {snapshot.subject: self._status(snapshot) for snapshot in snapshots if snapshot.subject != SERVICE}
         if part == "alerts":
             return {snapshot.subject: [alert.to_dict() for alert in snapshot.alerts] for snapshot in snapshots}
         return {f"{problem['origin']}\n{problem['cause']}": problem for problem in self.engine.problems.recent()}
+
+    def _status(self, snapshot: Snapshot) -> dict[str, Any]:
+        """The subject's entry in `/api/subjects`. One that is waiting shows the settings that it would begin with."""
+        name = snapshot.subject
+        config = self.engine.config
+        profile = self.engine.subjects.profile(name)
+        settings = snapshot.settings if snapshot.session else config.settings(name)
+        return snapshot.status() | {
+            "group": profile.group,
+            "archived": profile.archived,
+            "waiting": snapshot.session is None,
+            "species": settings.species,
+            "timezone": settings.timezone,
+            "lights": settings.lights,
+            "phase": settings.phase,
+            "epoch_s": settings.stage_epoch_s,
+            "no_data_after_s": config.subject(name).no_data_after,
+        }
 
     async def ask(self, subject: str, action: str, **arguments: Any) -> Any:
         """`action` is `raw`, for the raw signal, or one of `Actions`. It returns once any change has been stored."""
@@ -69,7 +90,7 @@ class Dispatcher:
 
         if engine.store.is_full:  # the engine may then never come to the end of the subject's packet
             raise JournalError(engine.store.trouble)
-        done = engine.submit(on_engine_thread, name, after_backlog=action == "end")
+        done = engine.submit(on_engine_thread, name, after_backlog=action in ("end", "archive"))
         return await asyncio.wrap_future(done)
 
 

@@ -37,8 +37,14 @@ class AccelSource(AccelChannels, StreamChoice):
 
 
 class SubjectConfig(Settings):
-    """A subject's settings, with where its signals come from and how long they may be silent."""
+    """A subject's settings, with its group, where its signals come from and how long they may be silent."""
 
+    group: str | None = Field(
+        None,
+        min_length=1,
+        max_length=64,
+        description="Such as `control`. It orders the room view and labels exports. Changing it ends no session.",
+    )
     no_data_after: Duration = Field(
         30.0, description="Seconds that a signal may be silent, beyond its epoch's length, before `no-data` fires."
     )

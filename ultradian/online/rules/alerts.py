@@ -74,6 +74,9 @@ class Alerter:
         """Whether an alert fires that may be older than the session."""
         return any(active.cause.until_seen for active in self.state.active.values())
 
+    def firing_keys(self) -> list[str]:
+        return list(self.state.active)
+
     def lasting_keys(self) -> list[str]:
         """Of the alerts that fire for as long as their condition holds."""
         return [key for key, active in self.state.active.items() if not active.cause.until_seen]

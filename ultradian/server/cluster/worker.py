@@ -19,7 +19,7 @@ from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
 from ultradian.server.cluster.jetstream.leases import Lease
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
-from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS, digest
+from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS
 from ultradian.server.cluster.members import Members, WorkerHealth
 from ultradian.server.cluster.outage import Outage
 from ultradian.server.cluster.relay import Relay
@@ -27,7 +27,7 @@ from ultradian.server.cluster.shard_engine import HeldShard, ShardEngine
 from ultradian.server.cluster.shared_dispatcher import SharedDispatcher
 from ultradian.server.config import Config
 from ultradian.server.faults import Fault
-from ultradian.server.journal.records import Batch
+from ultradian.server.journal.records import Batch, digest
 from ultradian.server.notify.silences import Silences
 from ultradian.server.service import Service, cancel
 from ultradian.stream.delivery import Receiver

@@ -4,6 +4,8 @@ import logging
 import time
 from collections.abc import Callable, Iterator, Mapping
 
+from msgspec.structs import replace
+
 from ultradian.errors import InputError, quoted
 from ultradian.online.commands import TurnOff
 from ultradian.server.config import Config
@@ -11,22 +13,25 @@ from ultradian.server.engine.served import ServedUpdates
 from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subject.recovery import give_up, recover
 from ultradian.server.engine.subject.snapshot import Snapshots
+from ultradian.server.journal.profiles import Profile, read_profile
 from ultradian.server.journal.records import Batch, DamagedStoreError, Journal
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery
-from ultradian.stream.packets import End
+from ultradian.stream.packets import SERVICE, End
 
 log = logging.getLogger(__name__)
 
 _OLDEST_RETAINED_S = 600.0
+_PLAIN_PROFILE = Profile()
 _HUNG = "hung the service, which had to be restarted"
 
 
 class Subjects(Mapping[str, Subject]):
-    """By name, for the engine alone. Other threads read `snapshots`."""
+    """By name, for the engine alone. Other threads read `snapshots` and `profile`."""
 
     def __init__(self, config: Config, journal: Journal, problems: Problems, served: ServedUpdates | None) -> None:
         self.snapshots = Snapshots()
+        self.profiles: dict[str, Profile] = {}
         self._config = config
         self._journal = journal
         self._problems = problems
@@ -46,6 +51,14 @@ class Subjects(Mapping[str, Subject]):
 
     def all(self) -> list[Subject]:
         return list(self._by_name.values())
+
+    def profile(self, name: str) -> Profile:
+        return self.profiles.get(name, _PLAIN_PROFILE)
+
+    def set_profile(self, name: str, profile: Profile, batch: Batch) -> None:
+        if profile != self.profile(name):
+            self.profiles[name] = profile
+            batch.values.append(profile.as_value(name))
 
     def note_change(self, name: str) -> None:
         """The subject needs a new snapshot after the next commit."""
@@ -107,6 +120,17 @@ class Subjects(Mapping[str, Subject]):
     def forget(self, name: str) -> None:
         del self._by_name[name]
         self.snapshots.withdraw(name)
+        self.profiles.pop(name, None)
+
+    def follow_config(self, subject: Subject, now: float, batch: Batch) -> None:
+        """A subject whose table has been taken out keeps its group, which its recordings still belong to."""
+        name = subject.name
+        subject.follow_config(now, batch)
+        profile = self.profile(name)
+        group = self._config.subject(name).group
+        has_own_table = name in self._config.file.subjects
+        if name != SERVICE and (has_own_table or not profile.has_own_table):
+            self.set_profile(name, replace(profile, group=group, has_own_table=has_own_table and bool(group)), batch)
 
     def _new(self, name: str) -> Subject:
         return Subject(name, self._config, self._problems, self._barred.get(name, {}), self.note_change)
@@ -121,6 +145,7 @@ class Subjects(Mapping[str, Subject]):
         if subject.pipeline.in_session:
             for estimator, cause in self._barred.get(subject.name, {}).items():
                 subject.record(TurnOff(estimator, cause), now, batch)
-        subject.follow_config(now, batch)
+        self.profiles[subject.name] = read_profile(self._journal, subject.name)
+        self.follow_config(subject, now, batch)
         self._by_name[subject.name] = subject
         self.note_change(subject.name)

@@ -18,6 +18,7 @@ from ultradian.online import model_files
 from ultradian.online.pipeline import STATE_VERSION
 from ultradian.online.rules.state import Resolve
 from ultradian.server.config import Config
+from ultradian.server.engine.archive import Archive
 from ultradian.server.engine.checkpoints import CheckpointSchedule
 from ultradian.server.engine.committer import Committer, Publish
 from ultradian.server.engine.intake import ROOM_PACKETS, Intake
@@ -104,6 +105,7 @@ class Engine(threading.Thread):
         self.subjects = Subjects(config, journal, self.problems, served)
         self.snapshots = self.subjects.snapshots
         self.committer = Committer(self.store, self.subjects, publish, served, self._complete)
+        self.archive = Archive(self.subjects, self.committer.store_first)
         self.busy_s = 0.0
         self.beats = 0  # rises for as long as the engine makes progress, and the supervisor watches it
         self._broker_trouble = broker_trouble
@@ -328,8 +330,15 @@ class Engine(threading.Thread):
         heard_up_to = now - self._intake.lag_s  # a packet that waits in the intake is not silence
         for subject in self.subjects.all():
             name = subject.name
-            if not self._scheduler.is_behind(name) and self._watchdog.no_data_alert(subject, heard_up_to):
+            if self.archive.holds(name):
+                if subject.pipeline.in_session:
+                    self._scheduler.between_packets(name, partial(self._heed_new_data, name))
+            elif not self._scheduler.is_behind(name) and self._watchdog.no_data_alert(subject, heard_up_to):
                 self._scheduler.between_packets(name, partial(self._alert_of_silence, name, heard_up_to))
+
+    def _heed_new_data(self, name: str) -> None:
+        with self._contained(f"subject {quoted(name)}", "bringing it back from the archive"):
+            self.archive.heed_new_data(name, self.committer.batch)
 
     def _alert_of_silence(self, name: str, heard_up_to: float) -> None:
         with self._contained(f"subject {quoted(name)}", "raising no-data"):

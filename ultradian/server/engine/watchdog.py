@@ -84,8 +84,10 @@ class Watchdog:
         running_since = max(self._running_since, self._adopted_at.get(name, 0.0))
         broker_since = self._broker_up_since if subject.is_brokered else 0.0
         since = max(running_since, broker_since, self._resumed_at.get(name, 0.0))
-        is_awaited = pipeline.ledger.session is None and name in self._config.file.subjects
-        if is_awaited or (pipeline.alerter.keeps_watching and not subject.notes.signals):
+        is_waiting = pipeline.session is None and not pipeline.alerter.keeps_watching
+        if is_waiting:
+            return self._waiting_alert(subject, heard_up_to - since > limit_s)
+        if pipeline.alerter.keeps_watching and not subject.notes.signals:
             if alerted or heard_up_to - since <= limit_s:
                 return None
             message = f"No data have come in the {limit_s:g} s since the service started."
@@ -101,6 +103,17 @@ class Watchdog:
             is_same_outage = all_are_silent or (alerted and status.received < newest - limit_s)
             if is_silent and signal not in alerted and not is_same_outage:
                 return Raise(no_data_key(signal), NO_DATA, "critical", f"No {signal} data for {limit_s:g} s.", signal)
+        return None
+
+    def _waiting_alert(self, subject: Subject, is_overdue: bool) -> Raise | Resolve | None:
+        """A configured subject that has not begun is no emergency, but a misspelt stream's name looks just the same."""
+        is_configured = subject.name in self._config.file.subjects
+        firing = [alert for alert in subject.alerts.values() if alert.name == NO_DATA]
+        if firing and (not is_configured or firing[0].severity != "info"):  # as an earlier version raised it
+            return Resolve(no_data_key(""))
+        if is_configured and is_overdue and not firing:
+            message = "It is waiting for its first data. If its device is on, check the name of its stream or topic."
+            return Raise(no_data_key(""), NO_DATA, "info", message)
         return None
 
     def note_resumed(self, subject: str, heard_up_to: float) -> None:

@@ -1,7 +1,9 @@
 """The journal: every subject's input and updates. It is the truth; checkpoints are a cache of it."""
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple, Protocol, TypeAlias
 
 import msgspec
@@ -25,6 +27,12 @@ class Setup(msgspec.Struct, frozen=True, tag="setup"):
 _SAFE_IN_SINGLE_PRECISION = 1e30  # a larger number may overflow, with a warning
 RAW_SIGNALS = ("eeg", "accel")  # which may be pruned
 Record: TypeAlias = Samples | Counts | Scored | End | Setup | Command
+
+
+@lru_cache(maxsize=1 << 16)
+def digest(text: str) -> str:
+    """A short hash that is the same in every process. It stands for a name in keys and in NATS subjects."""
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def _narrowed(values: Array) -> Array:
@@ -190,6 +198,9 @@ class Journal(Protocol):
         """All subjects' alert updates with their offsets: forwards from `after`, or else backwards."""
 
     def value(self, key: str) -> str | None: ...
+
+    def values(self, prefix: str) -> dict[str, str]:
+        """Those that are not empty and whose key begins with `prefix`, by the rest of the key."""
 
     def free_bytes(self) -> int: ...
 

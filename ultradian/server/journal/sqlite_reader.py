@@ -9,6 +9,7 @@ from typing import Any
 
 from ultradian.errors import InputError, quoted
 from ultradian.server.journal.checksums import Row
+from ultradian.server.journal.profiles import PROFILE_KEY
 from ultradian.server.journal.records import (
     Batch,
     Checkpoint,
@@ -33,6 +34,7 @@ _NO_BOUND = 2**63 - 1
 _MOST_DEFERRED_ROWS = 500
 _PAGE_ROWS = 200
 _RECENT_PAGE_ROWS = 20
+_TRAVELLING_KEYS = ("silences", PROFILE_KEY)  # how the keys begin whose values go with the data to another store
 
 
 class SqliteReader:
@@ -250,10 +252,15 @@ class SqliteReader:
         rows = self._query("settings", None, "SELECT * FROM meta WHERE key = ?", key)
         return next((value for _, value in self._verified("meta", rows)), None)
 
+    def values(self, prefix: str) -> dict[str, str]:
+        sql = "SELECT * FROM meta WHERE key >= ?1 AND key < ?1 || char(127) AND value != ''"
+        rows = self._verified("meta", self._query("settings", None, sql, prefix))
+        return {key.removeprefix(prefix): value for key, value in rows}
+
     def contents(self) -> Iterator[Batch]:
         """All that another store needs of this one, in pieces and in the order in which it was stored."""
-        silences = self.value("silences")
-        yield Batch(models=list(self.models().items()), values=[("silences", silences)] if silences else [])
+        values = [(prefix + rest, value) for prefix in _TRAVELLING_KEYS for rest, value in self.values(prefix).items()]
+        yield Batch(models=list(self.models().items()), values=values)
         tables: dict[str, Any] = {"inputs": StoredInput._make, "updates": StoredUpdate._make, "spectra": tuple}
         for table, make in tables.items():
             with self._reading(f"the {table}") as db, closing(db.execute(f"SELECT * FROM {table}")) as cursor:

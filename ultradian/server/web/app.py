@@ -19,6 +19,7 @@ from ultradian.server.notify.pager import Pager
 from ultradian.server.problems import Problems
 from ultradian.server.web.access import Gate, Tokens
 from ultradian.server.web.action_routes import alert_routes, session_routes, silence_routes
+from ultradian.server.web.admin_routes import archive_routes
 from ultradian.server.web.dashboard_routes import dashboard_routes
 from ultradian.server.web.downloads import download_routes
 from ultradian.server.web.hub import Hub
@@ -69,6 +70,7 @@ def build_app(
     app.include_router(alert_routes(dispatcher, store.journal, pager))
     app.include_router(silence_routes(dispatcher))
     app.include_router(session_routes(dispatcher))
+    app.include_router(archive_routes(dispatcher))
     app.include_router(download_routes(dispatcher, store, config.data))
     app.mount("/static", StaticFiles(directory=DASHBOARD))
     app.add_middleware(Gate, tokens=tokens, server=config.file.server, report=problems.add)

@@ -16,8 +16,9 @@ import msgspec
 
 from ultradian.server.cluster.jetstream.chains import Chain, fetch_parts, together
 from ultradian.server.cluster.jetstream.link import Link
-from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, digest, shard_of
-from ultradian.server.journal.records import RAW_SIGNALS, Batch, Checkpoint, DeferredInput, StoredInput
+from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, shard_of, shard_of_digest
+from ultradian.server.journal.profiles import PROFILE_KEY
+from ultradian.server.journal.records import RAW_SIGNALS, Batch, Checkpoint, DeferredInput, StoredInput, digest
 
 DAY_S = 86400
 _INBOX_KEY = "inbox "
@@ -56,6 +57,8 @@ def split(batch: Batch, shard_for_models: int = LEAD_SHARD) -> dict[int, Batch]:
 def _shard_of_value(key: str) -> int:
     if key.startswith(_INBOX_KEY):
         return int(key.removeprefix(_INBOX_KEY))
+    if key.startswith(PROFILE_KEY):
+        return shard_of_digest(key.removeprefix(PROFILE_KEY))
     return LEAD_SHARD
 
 

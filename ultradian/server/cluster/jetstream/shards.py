@@ -1,25 +1,24 @@
 """Which shard a subject is in, and which worker a shard should be with."""
 
-import hashlib
 import math
 from collections import Counter
 from collections.abc import Collection
 from functools import lru_cache
 from itertools import product
 
+from ultradian.server.journal.records import digest
 from ultradian.stream.packets import SERVICE
 
 SHARDS = range(32)  # part of the stored format
 
 
-def digest(text: str) -> str:
-    """A short hash that is the same in every process, and may be used in a NATS subject."""
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+def shard_of_digest(subject_digest: str) -> int:
+    return int(subject_digest, 16) % len(SHARDS)
 
 
 @lru_cache(maxsize=1 << 16)
 def shard_of(subject: str) -> int:
-    return int(digest(subject), 16) % len(SHARDS)
+    return shard_of_digest(digest(subject))
 
 
 LEAD_SHARD = shard_of(SERVICE)  # its owner does what only one worker may, such as calling webhooks
