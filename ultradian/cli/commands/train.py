@@ -18,6 +18,9 @@ def train(
     what: Annotated[str, Argument(metavar="[stager|forecast]")] = "stager",
     cohort: Cohort = None,
     cycles: Cycles = None,
+    data: Annotated[Path | None, Option(metavar="DIR", help="Learn from this store's corrected sessions.")] = None,
+    subject: Annotated[list[str] | None, Option(metavar="NAME", help="Only this subject's. It repeats.")] = None,
+    session: Annotated[str | None, Option(metavar="ID", help="Only this one, even if it needed no correction.")] = None,
     processes: Processes = None,
     scheduler: Scheduler = None,
     from_scratch: Annotated[bool, Option("--from-scratch", help="Do not start from the shipped stager.")] = False,
@@ -26,6 +29,7 @@ def train(
     """Fit a stager or a REM forecast to your own scored recordings, and measure it on held-out subjects."""
     import pandas as pd
 
+    from ultradian.cli import stored_training
     from ultradian.offline.cohort.jobs import for_each
     from ultradian.offline.cohort.members import Member, one_species
     from ultradian.offline.cohort.parallel import Workers
@@ -35,14 +39,27 @@ def train(
 
     if what not in ("stager", "forecast") or (cycles and what == "stager"):
         raise InputError(f"{what!r} cannot be trained here. Choose stager, or forecast, which also takes --cycles.")
-    members = read_cohort(cohort, inputs) if cohort else [Member("recording", "", inputs)]
-    species = one_species(members)
+    if (subject or session) and not data:
+        raise InputError("--subject and --session choose among stored sessions. Name the store with --data.")
+    if data and (cohort or cycles or inputs.has_files):
+        raise InputError("give either --data or other recordings. A --cohort can list stored sessions beside files.")
     workers = Workers(processes, scheduler)
+    if data:
+        sessions = stored_training.find_scored_sessions(data, subject or (), session, inputs.species)
+        species = sessions[0].species
+    else:
+        members = read_cohort(cohort, inputs) if cohort else [Member("recording", "", inputs)]
+        species = one_species(members)
     if what == "stager":
-        nights, _ = for_each(sources.night_of_member, members, workers)
+        if data:
+            nights = stored_training.for_each_session(stored_training.night_of_session, sessions, workers)
+        else:
+            nights, _ = for_each(sources.night_of_member, members, workers)
         content, _ = stager.train_stager(species, nights, not from_scratch, folds, workers)
     else:
-        if cycles:
+        if data:
+            tables = stored_training.for_each_session(stored_training.examples_of_session, sessions, workers)
+        elif cycles:
             tables = sources.examples_of_cycles(cycles, species)
         else:
             tables, _ = for_each(sources.examples_of_member, members, workers)

@@ -66,6 +66,12 @@ def _clock_of(update: StoredUpdate) -> float:
     return datetime.fromisoformat(msgspec.json.decode(update.json, type=_Dated).time).timestamp() - update.t
 
 
+def clock_at(view: SessionView, t: float) -> float:
+    """The stamp that the EEG's clock would give to session time 0, as it ran in the last window before `t`."""
+    window = view.last("ratio", view.seq_at("ratio", t)) or view.first("ratio")
+    return _clock_of(window) if window else view.session.start
+
+
 class StoredEeg:
     """The EEG of a session that has a `ratio` update."""
 
@@ -76,7 +82,6 @@ class StoredEeg:
         assert last_window
         self.start_s = first_window.t - view.settings.windows.length_s
         self.end_s = last_window.t
-        self._first_window = first_window
         self._view = view
         self._journal = journal
         gaps = (_GAP.decode(stored.json) for stored in view.updates("gap"))
@@ -103,15 +108,11 @@ class StoredEeg:
                 break
         return best
 
-    def _clock_at(self, t: float) -> float:
-        """As it ran in the last window that ends before `t`."""
-        return _clock_of(self._view.last("ratio", self._view.seq_at("ratio", t)) or self._first_window)
-
     def _steps_back(self) -> Iterator[_StepBack]:
         for gap in self._gaps:
             if gap.cause == "clock":
                 window_after = self._view.first("ratio", self._view.seq_at("ratio", gap.end + _SLACK_S))
-                clock = self._clock_at(gap.start)
+                clock = clock_at(self._view, gap.start)
                 if window_after and _clock_of(window_after) + gap.end < clock + gap.start:
                     yield _StepBack(clock + gap.start, _clock_of(window_after) + gap.end, clock)
 
@@ -121,7 +122,7 @@ class StoredEeg:
         Around a step back, each stamp was given twice. The search must then begin before all those.
         """
         t = min(t, self.end_s)
-        clock = self._clock_at(t)
+        clock = clock_at(self._view, t)
         wanted = clock + t
         stamp = wanted
         steps = list(self._steps_back())
@@ -131,7 +132,7 @@ class StoredEeg:
         if stamp == wanted:
             return stamp, clock, False
         next_step = next(step for step in steps if step.to_stamp > stamp)
-        return stamp, self._clock_at(stamp - next_step.clock), True
+        return stamp, clock_at(self._view, stamp - next_step.clock), True
 
     def _starting_packets(self, stamp: float) -> Iterator[tuple[int, Samples]]:
         """The last packet that begins by `stamp`, or else the first of all, with its number.
