@@ -74,7 +74,9 @@ _FILLER = _any_of("eeg pol l r left right le avg?")
 _NUMBERED = _any_of(
     r"[a-z]? ch chn chan channel exg adc ai in input col column raw amp csc sig signal data values? [mu]v"
 )
-_TELLING_TYPE = _any_of("ecog seeg dbs lfp [hv]?eog emg e[ck]g resp ppg gsr temp stim trig trigger marker ref aux misc")
+_TELLING_TYPE = _any_of(
+    "ecog seeg dbs lfp [hv]?eog emg e[ck]g resp ppg gsr temp stim trig trigger marker ref aux counter time"
+)
 
 
 def _words(label: str) -> list[str]:

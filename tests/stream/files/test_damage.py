@@ -50,11 +50,14 @@ def packets(path, flag):
 
 
 def fuzz(folder, name, seeds):
-    """How many of the damaged files were refused. Any other exception is a fault."""
     (flag, write) = WRITERS[name]
-    path = folder / name
+    write(folder / name, 4 if flag == "eeg" else 20)
+    return fuzz_file(folder / name, flag, seeds)
+
+
+def fuzz_file(path, flag, seeds):
+    """How many of the damaged files were refused. Any other exception is a fault."""
     refused = 0
-    write(path, 4 if flag == "eeg" else 20)
     whole = path.read_bytes()
     for seed in seeds:
         path.write_bytes(mutated(whole, random.Random(seed)))

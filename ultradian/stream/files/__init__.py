@@ -1,1 +1,1 @@
-"""File readers. Each gives a `FileSignal`, and `recording` joins them into one stream of packets."""
+"""File readers. Each gives a `FileSignal`, `formats` finds the right one, and `recording` joins them in time."""

@@ -23,6 +23,8 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """What the user has said about a file."""
+
     zone: tzinfo = UTC
     eeg_channels: tuple[str, ...] = ()
     emg_channel: str | None = None
@@ -36,6 +38,7 @@ class ReadOptions:
     eeg_unit: str | None = None
     accel_unit: str | None = None
     stage_column: str | None = None
+    wanted: str | None = None  # "eeg", "stage" or "accel", by the flag under which the file was given
 
 
 @dataclass(frozen=True)

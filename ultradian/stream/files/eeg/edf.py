@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from fractions import Fraction
+from pathlib import Path
 
 import numpy as np
 
@@ -23,7 +24,11 @@ GAP = "BAD_gap"
 MISSING = "BAD_missing"
 
 
-def read_edf(edf: EdfFile, options: ReadOptions) -> FileSignal:
+def read_edf(path: Path, options: ReadOptions) -> FileSignal | None:
+    """None if it has only annotations."""
+    edf = EdfFile(path)
+    if not edf.signals:
+        return None
     if not edf.record_s:
         raise edf.damaged("(its records have no length)")
     in_file = unique_labels([signal.label for signal in edf.signals])

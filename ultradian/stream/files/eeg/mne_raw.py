@@ -1,8 +1,9 @@
-"""BrainVision and FIF files, and any other recording that MNE holds as a Raw."""
+"""The files that MNE reads, and any recording that it holds as a Raw."""
 
+import logging
 import re
 from collections.abc import Iterator, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,22 @@ from ultradian.stream.files.text.lines import first_bytes, open_bytes, read_line
 from ultradian.stream.packets import MAX_CHANNELS, Samples
 from ultradian.stream.timing.zones import unix_time
 
+log = logging.getLogger(__name__)
+
+# MNE's function for each format. Its `read_raw` chooses by the name's ending.
+_READERS = {
+    "FIF": "read_raw_fif",
+    "BrainVision": "read_raw_brainvision",
+    "EEGLAB": "read_raw_eeglab",
+    "GDF": "read_raw_gdf",
+    "Nihon Kohden": "read_raw_nihon",
+    "Persyst": "read_raw_persyst",
+    "Nicolet": "read_raw_nicolet",
+    "Curry": "read_raw_curry",
+    "EGI": "read_raw_egi",
+    "Blackrock": "read_raw_nsx",
+}
+_IN_UTC = ("FIF", "Blackrock", "Neuroelectrics", "MEF")
 _PIECE_VALUES = 1 << 18
 _PEEK_S = 4.0
 _PEEK_PLACES = 4
@@ -59,15 +76,55 @@ def read_brainvision(path: Path, options: ReadOptions) -> FileSignal:
     return from_raw(raw, path, "BrainVision", options, pauses)
 
 
+def read_with_mne(name: str, header_suffix: str | None, path: Path, options: ReadOptions) -> FileSignal:
+    """A format of several files is opened by the one that ends in `header_suffix`."""
+    if header_suffix and path.suffix.lower() != header_suffix:
+        path = path.with_suffix(header_suffix)
+    raw = _open(path, name)
+    return from_raw(raw, path, name, options, _removed_stretches(raw, path) if name == "EEGLAB" else ())
+
+
+def _removed_stretches(raw: Any, path: Path) -> list[tuple[int, float]]:
+    """EEGLAB marks each cut with a boundary event, whose duration is what was cut out."""
+    pauses = []
+    removed_s = 0.0
+    for note in raw.annotations:
+        sample = int(np.ceil(note["onset"] * raw.info["sfreq"] - 1e-6))
+        if note["description"] != "boundary" or not 0 < sample < raw.n_times:
+            continue
+        if not note["duration"] > 0:
+            log.warning(
+                "%s: two stretches are joined at %g s, and it does not say what lay between.", path, note["onset"]
+            )
+            continue
+        removed_s += note["duration"]
+        pauses.append((sample, sample / raw.info["sfreq"] + removed_s))
+    return pauses
+
+
 def _open(path: Path, name: str) -> Any:
     import mne
 
     try:
-        return (mne.io.read_raw_fif if name == "FIF" else mne.io.read_raw_brainvision)(path, verbose="error")
+        return getattr(mne.io, _READERS.get(name, "read_raw"))(path, verbose="error")
     except Exception as error:  # MNE names no exceptions of its own
         raise InputError(
-            f"{path}: cannot be read as {name}: {str(error)[:200]}. Check that its other files are beside it."
+            f"{path}: cannot be read as {name}: {' '.join(str(error).split())[:300].rstrip('.')}. "
+            "Check that its other files are beside it, or export it as EDF."
         ) from None
+
+
+def _start(raw: Any, path: Path, name: str, options: ReadOptions) -> float | None:
+    """MNE calls every start UTC. That is so for a few formats, while most hold the local clock's reading."""
+    moment = raw.info["meas_date"]
+    if moment is None:
+        return None
+    suffix = path.suffix.lower()
+    if suffix == ".raw" or (suffix == ".cnt" and not first_bytes(path).startswith((b"RIFF", b"RF64"))):
+        moment = moment.astimezone()  # MNE has taken the reading for this machine's time
+    elif name in _IN_UTC or suffix in (".mff", ".cnt"):
+        return float(moment.timestamp() + raw.first_time)
+    return unix_time(moment.replace(tzinfo=None), options.zone) + float(raw.first_time)
 
 
 def from_raw(
@@ -106,8 +163,4 @@ def from_raw(
                 yield Samples("eeg", due_s + (first - begin) / rate_hz, layout, values.T)
             due_s += (end - begin) / rate_hz
 
-    # MNE calls every start UTC. That is so for FIF, while the other formats hold the local clock's reading.
-    moment = raw.info["meas_date"]
-    zone = UTC if name == "FIF" else options.zone
-    start = None if moment is None else unix_time(moment.replace(tzinfo=None), zone) + float(raw.first_time)
-    return FileSignal(name, "eeg", start, packets, layout, available=available)
+    return FileSignal(name, "eeg", _start(raw, path, name, options), packets, layout, available=available)

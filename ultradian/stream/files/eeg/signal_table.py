@@ -1,50 +1,48 @@
 """EEG in a table: one column for each channel, and a time column or a stated rate."""
 
+import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 
-from ultradian.errors import InputError
+from ultradian.errors import InputError, quoted
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.choice import choose_channels
-from ultradian.stream.files.scoring.hypnogram import STAGE_NAMES
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
-from ultradian.stream.files.stamped import find_rate, read_numbers, row_batches, stamped_packets
+from ultradian.stream.files.stamped import row_batches, stamped_packets, table_rate, table_step
 from ultradian.stream.files.text.numbers import is_number
-from ultradian.stream.files.text.table import Table, find_table, head_lines, split_rows
-from ultradian.stream.files.text.times import TIME_NAMES, find_time_column
+from ultradian.stream.files.text.preamble import stated_rate_hz, stated_start
+from ultradian.stream.files.text.table import Table, find_bare_table, find_table
+from ultradian.stream.files.text.times import TIME_NAMES, TimeColumn, find_time_by_content, find_time_column
 from ultradian.stream.files.wrist.activity import COUNT_NAMES, axis_names
 from ultradian.stream.packets import Samples
 from ultradian.stream.units import unit_factor
 
-_NOT_CHANNELS = ("index", "sample", "sampleindex", "epoch", "duration", "end", "brainstate", "confidencescore")
+log = logging.getLogger(__name__)
+
+# Row numbers, and what belongs to a hypnogram
+_NOT_CHANNELS = (
+    "index", "sample", "sampleindex", "epoch", "duration", "end", "brainstate", "confidencescore",
+    "stage", "sleepstage", "stagehum", "score", "state", "label", "description", "trialtype",
+)  # fmt: skip
 
 
-def _find(path: Path) -> Table | None:
-    if table := find_table(path, lambda names: len(names) > 1 and not names.isdisjoint(TIME_NAMES)):
-        return table
-    lines = head_lines(path)
-    separator = next((mark for mark in "\t;," if mark in lines[-1]), ",")
-    rows = list(split_rows(lines, separator, path))
-    first = next((i for i, (_, cells) in enumerate(rows) if all(map(is_number, cells))), None)
-    if first is None:
-        return None
-    line, cells = (
-        rows[first - 1]
-        if first and len(rows[first - 1][1]) == len(rows[first][1])
-        else (rows[first][0] - 1, [""] * len(rows[first][1]))
-    )
-    return Table(path, separator, line, cells)
+def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
+    """Any table with a column of numbers that is nothing else."""
+    table = find_table(path, lambda names: len(names) > 1 and not names.isdisjoint(TIME_NAMES))
+    if table is None or not _channel_columns(table):  # "Time" may also begin a line above the table
+        table = find_bare_table(path, takes_headings=True)
+    return read_signals(table, "table of EEG", options) if table and _channel_columns(table) else None
 
 
 def _channel_columns(table: Table) -> list[int]:
     """Those with numbers, but for times, row counters, and what belongs to a hypnogram or to activity."""
     names = [column.name for column in table.columns]
-    others = {*TIME_NAMES, *STAGE_NAMES, *COUNT_NAMES, *(axis_names(set(names)) or ()), *_NOT_CHANNELS}
+    others = {*TIME_NAMES, *COUNT_NAMES, *(axis_names(set(names)) or ()), *_NOT_CHANNELS}
 
     def is_signal(cells: list[str]) -> bool:
         is_counter = len(cells) > 9 and all(a.isdigit() and b == str(int(a) + 1) for a, b in pairwise(cells))
@@ -58,30 +56,48 @@ def _channel_columns(table: Table) -> list[int]:
 
 
 def _label_and_unit(table: Table, column: int) -> tuple[str, str | None]:
+    """Of `C3 (uV)`, `C3_uV`, or `C3` with `uV` in a row of units."""
     heading = table.headings[column].strip()
     unit = table.columns[column].unit
-    return (re.sub(r"[(\[][^(\[]*[)\]]$", "", heading), unit) if unit_factor("eeg", unit) else (heading, None)
+    if unit_factor("eeg", unit) and not is_number(unit):
+        return re.sub(r"[(\[][^(\[]*[)\]]$", "", heading), unit
+    suffix = re.search(r"[_ ]([uµμmn]V)$", heading, re.IGNORECASE)
+    return heading, suffix[1] if suffix else None
 
 
-def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
-    table = _find(path)
-    if table is None or not (numeric := _channel_columns(table)):
-        return None
-    times = find_time_column(table, options)
-    rate_hz = options.rate_hz or 0.0
-    step_s = 0.0
-    if times:
-        measured_hz, step_s = find_rate(path, read_numbers(table, table.sample, times, times.reader(), numeric[:1])[0])
-        rate_hz = rate_hz or measured_hz
-    elif not rate_hz:
-        raise InputError(f"{path}: there is no time column to show the sample rate. Give --rate HZ.")
+def _leave_out_event_rows(table: Table, numeric: list[int], time_column: int | None) -> None:
+    """A row with a time and a text but no value, as Mind Monitor writes for a blink, is not a sample."""
+    texts = [i for i in range(len(table.headings)) if i not in numeric and i != time_column]
+    if time_column is not None and texts:
+        table.keep(lambda cells: any(cells[i].strip() for i in numeric) or not any(_is_text(cells[i]) for i in texts))
+
+
+def _is_text(cell: str) -> bool:
+    return bool(re.match(r"\s*[/A-Za-z]", cell))
+
+
+def read_signals(
+    table: Table, name: str, options: ReadOptions, unit: str | None = None, types: Sequence[str] = ()
+) -> FileSignal:
+    """`unit` and each column's type are given where the format fixes them."""
+    numeric = _channel_columns(table)
+    if not numeric:
+        raise InputError(f"{table.path}: no column of this {name} holds a signal.")
+    named_times = find_time_column(table, options)
+    times = named_times or find_time_by_content(table, options, may_be_elapsed=not options.rate_hz)
+    _leave_out_event_rows(table, numeric, times.column if times else None)
+    rate_hz, step_s = _rate(table, times, options)
     labels, units = zip(*(_label_and_unit(table, i) for i in numeric), strict=True)
-    available = tuple(Channel(label, rate_hz, unit) for label, unit in zip(unique_labels(labels), units, strict=True))
+    channels = []
+    for column, label, own_unit in zip(numeric, unique_labels(labels), units, strict=True):
+        kind = "time" if times and column == times.column else types[column] if types else ""
+        channels.append(Channel(label, rate_hz, own_unit or unit, kind))
 
     def peek(index: int) -> Array:
-        return np.array([table.number(line, cells[numeric[index]]) for line, cells in table.sample])
+        rows = table.sample[:-1] or table.sample  # the last may be cut short
+        return np.array([table.number(line, cells[numeric[index]]) for line, cells in rows])
 
-    chosen, layout, available = choose_channels(path, available, options, peek)
+    chosen, layout, available = choose_channels(table.path, channels, options, peek)
     columns = [numeric[i] for i in chosen]
 
     def packets() -> Iterator[Samples]:
@@ -94,5 +110,37 @@ def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
             yield Samples("eeg", done / rate_hz, layout, values)
             done += len(batch)
 
-    start, clock_s = (times.start, times.clock_s) if times else (None, None)
-    return FileSignal("table of EEG", "eeg", start, packets, layout, clock_s, available)
+    start, clock_s = _start(table, times, options)
+    notes = [("Time", _describe_time(table, times, is_named=bool(named_times)))]
+    return FileSignal(name, "eeg", start, packets, layout, clock_s, available, tuple(notes))
+
+
+def _rate(table: Table, times: TimeColumn | None, options: ReadOptions) -> tuple[float, float]:
+    """The user's, or else the file's. With it, the usual step between stamps."""
+    if options.rate_hz:
+        return options.rate_hz, table_step(table, times) if times else 0.0
+    stated_hz = stated_rate_hz(table.preamble)
+    if times:
+        return table_rate(table, times, stated_hz)
+    if not stated_hz:
+        raise InputError(f"{table.path}: there is no time column to show the sample rate. Give --rate HZ.")
+    log.info("%s: using the rate of %g Hz that it states.", table.path, stated_hz)
+    return stated_hz, 0.0
+
+
+def _start(table: Table, times: TimeColumn | None, options: ReadOptions) -> tuple[float | None, float | None]:
+    """Unix time, or else the time of day: from the time column, another column, or the lines above the table."""
+    if times and times.start is not None:
+        return times.start, None
+    if dated := find_time_by_content(table, options, may_be_elapsed=False):
+        first_s = times.reader()(*table.sample[0]) if times else 0.0
+        if dated.start is not None:
+            return dated.start - first_s, None
+    return stated_start(table.path, table.preamble, options, times.clock_s if times else None)
+
+
+def _describe_time(table: Table, times: TimeColumn | None, is_named: bool) -> str:
+    if times is None:
+        return "no column: the rows are taken as evenly spaced"
+    heading = table.headings[times.column].strip()
+    return f"column {quoted(heading) if heading else times.column + 1}, by its {'heading' if is_named else 'values'}"

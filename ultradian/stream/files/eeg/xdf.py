@@ -16,7 +16,7 @@ from ultradian.stream.files.eeg.choice import choose_channels
 from ultradian.stream.files.eeg.xdf_file import Stream, XdfFile
 from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
-from ultradian.stream.files.stamped import even_pieces
+from ultradian.stream.files.stamps import DRIFT, PieceCutter, count_samples, longest_step, usual_step
 from ultradian.stream.packets import MAX_RATE_HZ, Layout, SampledSignal, Samples
 from ultradian.stream.stage_names import find_stage
 from ultradian.stream.timing.zones import unix_time
@@ -24,19 +24,29 @@ from ultradian.stream.timing.zones import unix_time
 log = logging.getLogger(__name__)
 
 _JITTER_S = 0.25  # how much longer than usual a step between stamps may be, and be no hole
-_DRIFT = 4e-4  # how fast times may follow stamps that wander, which is within what the timeline takes for drift
+_HEAD_SAMPLES = 4000
 _PEEK_S = 30.0
 _BATCH_VALUES = 1 << 17
 
 
-def read_xdf(path: Path, signal: str | None, options: ReadOptions) -> FileSignal:
-    """`signal` is the one wanted. Without one, it is EEG if there is any."""
+def read_xdf(path: Path, options: ReadOptions) -> FileSignal:
+    """The signal that is wanted. If none is, EEG if there is any."""
     xdf = XdfFile(path)
-    signal, stream = _choose(xdf, signal, options)
+    signal, stream = _choose(xdf, options.wanted, options)
     content = _stages(xdf, stream, options) if signal == "stage" else _sampled(xdf, stream, signal, options)
-    start = unix_time(datetime.fromisoformat(xdf.written), options.zone) if xdf.written else None
     notes = (("Stream", _describe(one) + (", used" if one is stream else "")) for one in xdf.streams)
-    return replace(content, start=start, notes=tuple(notes))
+    return replace(content, start=_start(xdf, options), notes=tuple(notes))
+
+
+def _start(xdf: XdfFile, options: ReadOptions) -> float | None:
+    """The file's first sample: by Unix stamps if there are any, or else by when the recorder opened the file."""
+    if xdf.unix_start is not None:
+        return xdf.unix_start
+    try:
+        return unix_time(datetime.fromisoformat(xdf.written), options.zone) if xdf.written else None
+    except ValueError:
+        log.warning("%s: its start, %s, cannot be read.", xdf.path, quoted(xdf.written))
+        return None
 
 
 def _describe(stream: Stream) -> str:
@@ -95,21 +105,14 @@ def _stages(xdf: XdfFile, stream: Stream, options: ReadOptions) -> FileSignal:
 
 def _find_rate(xdf: XdfFile, stream: Stream) -> float:
     """The stated rate, unless the stamps between the holes show another."""
-    longest_s = _JITTER_S + 1 / (stream.rate_hz or 4)
-    steps = 0
-    total_s = 0.0
-    last = np.nan
-    for stamps, _ in xdf.samples(stream):
-        between = np.diff(stamps, prepend=last)
-        usual = between[np.abs(between) <= longest_s]
-        steps = steps + len(usual)
-        total_s = total_s + float(usual.sum())
-        last = stamps[-1]
-    if stream.rate_hz and abs(steps / stream.rate_hz - total_s) <= 2 * _JITTER_S + total_s * _DRIFT / 2:
+    head = _first_samples(xdf, stream, _HEAD_SAMPLES)[0]
+    stamps = (stamps for stamps, _ in _batches(xdf, stream, []))
+    count = count_samples(stamps, head, _JITTER_S + 1 / (stream.rate_hz or 4))
+    if count._replace(error_s=2 * _JITTER_S).agrees_with(stream.rate_hz):
         return stream.rate_hz
-    if not total_s > 0 or not 1 <= steps / total_s <= MAX_RATE_HZ:
+    if not 1 <= count.rate_hz <= MAX_RATE_HZ:
         raise InputError(f"{xdf.path}: the stamps of {quoted(stream.name)} show no steady rate. Give --rate HZ.")
-    rate_hz = float(f"{steps / total_s:.6g}")
+    rate_hz = float(f"{count.rate_hz:.6g}")
     log.warning(
         "%s: %s states %g Hz, but its stamps show %g Hz, which is used. --rate sets another.",
         *(xdf.path, quoted(stream.name), stream.rate_hz, rate_hz),
@@ -121,16 +124,35 @@ def _type_of_all(stream: Stream) -> str:
     return "eeg" if stream.kind.lower() == "eeg" else ""
 
 
-def _first_values(xdf: XdfFile, stream: Stream, samples: float) -> Array:
+def _first_samples(xdf: XdfFile, stream: Stream, samples: float) -> tuple[Array, Array]:
     pieces = []
     count = 0
-    for _, values in xdf.samples(stream):
-        pieces.append(values)
-        count += len(values)
+    for piece in xdf.samples(stream):
+        pieces.append(piece)
+        count += len(piece[0])
         if count >= min(samples, _BATCH_VALUES / len(stream.labels)):
             break
     with np.errstate(invalid="ignore"):
-        return np.concatenate(pieces).astype(float)
+        return np.concatenate([stamps for stamps, _ in pieces]), np.concatenate([v for _, v in pieces]).astype(float)
+
+
+def _batches(xdf: XdfFile, stream: Stream, columns: list[int]) -> Iterator[tuple[Array, Array]]:
+    """Chunks may hold a single sample, so they are gathered."""
+    stamps = []
+    values = []
+    size = 0
+    for more_stamps, more in xdf.samples(stream):
+        stamps.append(more_stamps)
+        with np.errstate(invalid="ignore"):
+            values.append(more[:, columns].astype(float))
+        size += len(more_stamps) * max(1, len(columns)) + 100
+        if size > _BATCH_VALUES:
+            yield np.concatenate(stamps), np.concatenate(values)
+            stamps = []
+            values = []
+            size = 0
+    if stamps:
+        yield np.concatenate(stamps), np.concatenate(values)
 
 
 def _sampled(xdf: XdfFile, stream: Stream, wanted: str, options: ReadOptions) -> FileSignal:
@@ -144,32 +166,21 @@ def _sampled(xdf: XdfFile, stream: Stream, wanted: str, options: ReadOptions) ->
     )
     columns = list(range(len(labels)))
     layout = Layout(rate_hz, labels, units)
+    first_stamps, head = _first_samples(xdf, stream, _PEEK_S * rate_hz)
+    hole_s = max(_JITTER_S + 1 / rate_hz, longest_step(usual_step(first_stamps)))
     if signal == "eeg":
-        head = _first_values(xdf, stream, _PEEK_S * rate_hz)
         columns, layout, channels = choose_channels(xdf.path, channels, options, lambda column: head[:, column])
 
-    def batches() -> Iterator[tuple[Array, Array]]:
-        stamps = []
-        values = []
-        size = 0
-        for more_stamps, more in xdf.samples(stream):
-            stamps.append(more_stamps)
-            with np.errstate(invalid="ignore"):
-                values.append(more[:, columns].astype(float))
-            if (size := size + values[-1].size + 100) > _BATCH_VALUES:
-                yield np.concatenate(stamps), np.concatenate(values)
-                stamps = []
-                values = []
-                size = 0
-        if stamps:
-            yield np.concatenate(stamps), np.concatenate(values)
+    def warn_of_step(at_s: float, by_s: float) -> None:
+        log.warning("%s: at %g s the stamps step back by %g s. The samples are joined on.", xdf.path, at_s, by_s)
 
     def packets() -> Iterator[Samples]:
         """Each sample has a stamp, so the holes are known, and nothing between them may look like one."""
         due_s = None
-        for t, piece, after_hole in even_pieces(batches(), rate_hz, _JITTER_S + 1 / rate_hz):
+        cutter = PieceCutter(xdf.path, rate_hz, hole_s, warn_of_step)
+        for t, _, piece, after_hole, _ in cutter.cut(_batches(xdf, stream, columns)):
             if due_s is not None:
-                slack_s = _DRIFT * len(piece) / rate_hz
+                slack_s = DRIFT * len(piece) / rate_hz
                 t = max(t, due_s + _JITTER_S) if after_hole else min(max(t, due_s - slack_s), due_s + slack_s)
             yield Samples(signal, t, layout, piece)
             due_s = t + len(piece) / rate_hz

@@ -7,13 +7,14 @@ from array import array
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 from xml.etree import ElementTree
 
 import numpy as np
 
 from ultradian.errors import InputError
 from ultradian.stream.codec import Array
+from ultradian.stream.files.stamps import WILD_S
 from ultradian.stream.files.text.lines import open_bytes
 from ultradian.stream.packets import MAX_CHANNELS
 
@@ -27,6 +28,10 @@ _LARGEST_CHUNK = 64 << 20
 _TYPES = {"int8": "i1", "int16": "<i2", "int32": "<i4", "int64": "<i8", "float32": "<f4", "double64": "<f8"}
 _RESET_S = 1.0  # an offset that moves further than this between two measurements belongs to another clock
 _FIT_POINTS = 300
+_UNIX_STAMPS_FROM = 3e8  # LSL's own clock counts from the machine's start
+_LATEST_STAMP = 1e12
+_FIRST_CHUNKS = 5
+_ZEROS_IN_A_CUT_CHUNK = 32
 
 
 @dataclass
@@ -41,8 +46,17 @@ class Stream:
     units: list[str]
     types: list[str]
     samples: int = 0
-    first_stamp: float = 0.0
+    is_unix: bool = False  # its stamps are
+    starts: list[float] = field(default_factory=list)  # when it began, by each of its first chunks
     offsets: "array[float]" = field(default_factory=lambda: array("d"))  # the sender's time and its offset, in turn
+
+    @property
+    def first_stamp(self) -> float:
+        """Unless that is a wild one."""
+        usual = float(np.median(self.starts))
+        return (
+            usual if self.rate_hz and len(self.starts) > 2 and abs(self.starts[0] - usual) > WILD_S else self.starts[0]
+        )
 
 
 class Clock:
@@ -140,7 +154,26 @@ def _decode(stream: Stream, content: bytes, previous: float) -> tuple[Array, Any
     return stamps, np.frombuffer(b"".join(rows), stream.dtype).reshape(count, width) if stream.dtype else rows
 
 
+def _note_chunk(stream: Stream, content: bytes, count: int) -> None:
+    if len(stream.starts) < _FIRST_CHUNKS:
+        elapsed_s = stream.samples / stream.rate_hz if stream.rate_hz else 0.0
+        unstamped = stream.starts[-1] + elapsed_s if stream.starts else 0.0
+        stream.starts.append(float(_finite(_decode(stream, content, unstamped)[0])[0]) - elapsed_s)
+    stream.samples += count
+
+
+def _finite(stamps: Array) -> Array:
+    """A stamp that is no number becomes a wild one."""
+    return np.where(np.abs(stamps) < _LATEST_STAMP, stamps, -_LATEST_STAMP)
+
+
+def _is_zeros_to_the_end(file: BinaryIO) -> bool:
+    return not any(piece.strip(b"\0") for piece in iter(lambda: file.read(1 << 16), b""))
+
+
 class XdfFile:
+    """`unix_start` is the time of the first sample, if a stream is stamped in Unix time."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.written = ""
@@ -154,20 +187,41 @@ class XdfFile:
             elif tag == _CLOCK_OFFSET and number in streams:
                 streams[number].offsets.extend(struct.unpack("<dd", content))
             elif tag == _SAMPLES and number in streams and (count := _number(content, 0)[0]):
-                if not streams[number].samples:
-                    streams[number].first_stamp = float(_decode(streams[number], content, 0.0)[0][0])
-                streams[number].samples += count
+                _note_chunk(streams[number], content, count)
         self.streams = list(streams.values())
-        firsts = (Clock(s).correct(np.array([s.first_stamp]))[0] for s in self.streams if s.samples)
-        self._zero = float(min(firsts, default=0.0))
+        self._settle_clocks()
         if not self.is_whole:
             log.warning("%s: it is cut short. Reading the whole chunks.", path)
+
+    def _settle_clocks(self) -> None:
+        """Streams on LSL's clock count from their first sample, and so do those in Unix time: nothing links the two."""
+        on_lsl_clock = []
+        in_unix_time = []
+        for stream in (stream for stream in self.streams if stream.samples):
+            first = float(Clock(stream).correct(np.array([stream.first_stamp]))[0])
+            if first > _UNIX_STAMPS_FROM:
+                stream.offsets = array("d")  # they are between LSL's clocks, and would spoil Unix stamps
+                in_unix_time.append(stream.first_stamp)
+                stream.is_unix = True
+            else:
+                on_lsl_clock.append(first)
+        self._zero = min(on_lsl_clock, default=0.0)
+        self.unix_start = min(in_unix_time, default=None)
+        if on_lsl_clock and in_unix_time:
+            log.warning(
+                "%s: some streams are stamped in Unix time and some by LSL's clock. "
+                "The first samples of both kinds are taken as simultaneous.",
+                self.path,
+            )
 
     def _chunks(self) -> Iterator[tuple[int, int, bytes]]:
         """Each chunk's tag, stream number and content."""
         with open_bytes(self.path) as file:
             file.read(4)
             while width := file.read(1):
+                if width == b"\0" and _is_zeros_to_the_end(file):  # space that a crashed recorder had reserved
+                    self.is_whole = False
+                    return
                 length, _ = _number(width + file.read(min(width[0], 8)), 0)
                 if length > _LARGEST_CHUNK:
                     raise InputError(f"{self.path}: an XDF chunk claims {length} bytes. The file is damaged.")
@@ -175,18 +229,22 @@ class XdfFile:
                 if len(content) < max(length, 2):
                     self.is_whole = False
                     return
+                if content[-1] == 0 and file.peek(1)[:1] == b"\0":  # type: ignore[attr-defined]
+                    self.is_whole = False  # the zeros may have begun within this chunk
+                    if content.endswith(bytes(_ZEROS_IN_A_CUT_CHUNK)):
+                        continue
                 tag = int.from_bytes(content[:2], "little")
                 yield tag, int.from_bytes(content[2:6], "little"), content[2 if tag == _FILE_HEADER else 6 :]
 
     def samples(self, stream: Stream) -> Iterator[tuple[Array, Any]]:
         """Stamps in seconds from the first sample of any stream, and their values."""
         clock = Clock(stream)
+        zero = (self.unix_start or 0.0) if stream.is_unix else self._zero
         previous = 0.0
         for tag, number, content in self._chunks():
             if (tag, number) == (_SAMPLES, stream.number):
                 stamps, values = _decode(stream, content, previous)
-                if not (np.abs(stamps) < 1e12).all():
-                    raise ValueError("a time stamp is not a time")
+                stamps = _finite(stamps)
                 if len(stamps):
                     previous = float(stamps[-1])
-                    yield clock.correct(stamps) - self._zero, values
+                    yield clock.correct(stamps) - zero, values

@@ -1,4 +1,4 @@
-"""Opening text files however they were saved: gzipped or not, in UTF-8, UTF-16 or a Windows code page."""
+"""Opening text files however they were saved: gzipped or not, in UTF-8, UTF-16 or a code page, or as .xlsx."""
 
 import codecs
 import gzip
@@ -7,12 +7,16 @@ import logging
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import lru_cache
+from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, cast
 
 from ultradian.errors import InputError, quoted
+from ultradian.stream.files.text.workbook import is_workbook, workbook_lines
 
 _LONGEST_LINE = 100_000
+_HEAD_LINES = 400
 _MOST_BLANK_LINES = 10_000
 _UNSUSPICIOUS_BYTES = 1 << 20
 _MOST_GROWTH = 100
@@ -94,18 +98,52 @@ def warn_of_doubtful_letters(path: Path) -> None:
             return
 
 
-def read_lines(path: Path) -> Iterator[str]:
-    """Every line, blank ones too, so that a message can name a line by its number."""
+def is_text(path: Path) -> bool:
+    """Whether `read_lines` can read it."""
     head = first_bytes(path)
+    return bool(find_encoding(head)) or is_workbook(path, head)
+
+
+def _pieces(path: Path) -> Iterator[str]:
+    """The lines, with a huge one in pieces."""
+    head = first_bytes(path)
+    if is_workbook(path, head):
+        yield from workbook_lines(path)
+        return
     encoding = find_encoding(head)
     if encoding is None:
-        hint = "Save the spreadsheet as CSV" if head[:2] in (b"PK", b"\xd0\xcf") else "Check that it is the right file"
+        hint = "Save it as .xlsx or as CSV" if head[:2] in (b"PK", b"\xd0\xcf") else "Check that it is the right file"
         raise InputError(f"{path}: this is not a text file. {hint}.")
     with open_bytes(path) as file:
         text = io.TextIOWrapper(file, encoding, errors="replace")
-        blanks = 0
-        while line := text.readline(_LONGEST_LINE):
-            blanks = blanks + 1 if line.isspace() else 0
-            if len(line) == _LONGEST_LINE or blanks > _MOST_BLANK_LINES:
-                raise InputError(f"{path}: this is not a table: it has a huge line or a huge blank stretch.")
-            yield line if line[-1] == "\n" else line.rstrip("\x1a\0")
+        while piece := text.readline(_LONGEST_LINE):
+            yield piece
+
+
+def first_lines(path: Path) -> list[str]:
+    """Enough to tell a format by. They end with the start of a huge line, such as a whole XML or JSON document."""
+    lines = []
+    for piece in islice(_pieces(path), _HEAD_LINES):
+        lines.append(piece.strip("\x1a\0"))
+        if len(piece) >= _LONGEST_LINE:
+            break
+    return lines
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """Every line, blank ones too, so that a message can name a line by its number. NUL padding is left out."""
+    blanks = 0
+    for piece in _pieces(path):
+        line = piece.strip("\x1a\0")
+        blanks = blanks + 1 if not line or line.isspace() else 0
+        if len(line) >= _LONGEST_LINE or blanks > _MOST_BLANK_LINES:
+            raise InputError(f"{path}: this is not a table: it has a huge line or a huge blank stretch.")
+        if piece[-1] == "\0":
+            _warn_of_padding(path)
+        if line:
+            yield line
+
+
+@lru_cache(maxsize=16)  # a file is read several times, and once is enough to say it
+def _warn_of_padding(path: Path) -> None:
+    logging.getLogger(__name__).warning("%s: it ends in zero bytes, as after a crash. They are left out.", path)

@@ -1,16 +1,20 @@
 """The one way that tables are read: finds the separator, the header below any titles, and the decimal mark."""
 
 import csv
+import logging
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
 from ultradian.errors import InputError, quoted
-from ultradian.stream.files.text.lines import read_lines
+from ultradian.stream.files.text.lines import first_lines, read_lines
 from ultradian.stream.files.text.numbers import find_decimal_mark, is_number, parse_number
+
+log = logging.getLogger(__name__)
 
 Row: TypeAlias = tuple[int, list[str]]  # line number and cells
 
@@ -18,6 +22,8 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's error, such as #DIV/0!
 _HEAD_LINES = 400
 _SAMPLE_ROWS = 2000
+_MOST_LINES_IN_A_CELL = 20
+_REGULAR_ROWS = 3
 _UNIT_WORDS = {"s", "sec", "secs", "seconds", "ms", "us", "ns", "min", "minutes", "h", "hours", "g", "mg"}
 
 
@@ -39,18 +45,48 @@ def parse_heading(cell: str) -> Column:
     return Column("".join(words), unit)
 
 
+def _split(line: str, separator: str) -> list[str]:
+    if '"' in line:
+        return next(csv.reader([line.strip("\n")], delimiter=separator, skipinitialspace=True))
+    return line.split() if separator == " " else line.rstrip("\n").split(separator)
+
+
+def _rest_of_row(line: str, following: list[str], separator: str, width: int) -> int:
+    """How many of the following lines belong to a quoted cell that `line` opens.
+
+    None do, unless the row then has the usual width and they are no rows themselves. So a stray quote swallows nothing.
+    """
+    for count, later in enumerate(following, 1):
+        if later.lstrip('"')[:1].isdigit() and later.count(separator) >= width - 1 > 0:
+            return 0
+        if later.count('"') % 2:
+            joined = " ".join(part.rstrip("\n") for part in (line, *following[:count]))
+            return count if len(_split(joined, separator)) == width > 1 else 0
+    return 0
+
+
 def split_rows(lines: Iterable[str], separator: str, path: Path) -> Iterator[Row]:
-    """The rows that hold anything. A row never spans lines, so one stray quote cannot swallow the rest."""
-    for number, line in enumerate(lines, 1):
-        if '"' in line:
-            try:
-                cells = next(csv.reader([line.strip("\n")], delimiter=separator, skipinitialspace=True))
-            except csv.Error as error:
-                raise InputError(f"{path}, line {number}: {error}.") from None
-        else:
-            cells = line.split() if separator == " " else line.rstrip("\n").split(separator)
+    """The rows that hold anything, each with the number of its first line."""
+    source = iter(lines)
+    ahead: list[str] = []
+    number = 0
+    width = 0
+    while (line := ahead.pop(0) if ahead else next(source, None)) is not None:
+        number += 1
+        first = number
+        try:
+            if '"' in line and line.count('"') % 2:
+                ahead += islice(source, _MOST_LINES_IN_A_CELL - len(ahead))
+                count = _rest_of_row(line, ahead, separator, width)
+                line = " ".join(part.rstrip("\n") for part in (line, *ahead[:count]))
+                del ahead[:count]
+                number += count
+            cells = _split(line, separator)
+        except csv.Error as error:
+            raise InputError(f"{path}, line {first}: {error}.") from None
         if (cells and cells[0].strip()) or any(cell.strip() for cell in cells):
-            yield number, cells
+            width = len(cells)
+            yield first, cells
 
 
 def _holds_units(row: list[str], below: list[str]) -> bool:
@@ -70,20 +106,57 @@ class Table:
         self.path = path
         self.separator = separator
         self.header_line = header_line
+        self._in_file = headings  # a repeat of them among the rows is passed over
+        self._is_kept: Callable[[list[str]], bool] | None = None
+        self._has_warned_of_cut = False
         self.headings = headings
         self.columns = [parse_heading(cell) for cell in headings]
         self.sample = list(islice(self.rows(), _SAMPLE_ROWS))
         if len(self.sample) > 1 and _holds_units(self.sample[0][1], self.sample[1][1]):
-            self.header_line = self.sample.pop(0)[0]
+            self.header_line, units = self.sample.pop(0)
+            pairs = zip(self.columns, units, strict=False)
+            self.columns = [own._replace(unit=own.unit or unit.strip(" ()[]").lower()) for own, unit in pairs]
         if not self.sample:
             raise InputError(f"{path}: the table has no rows below its header.")
         self._mark = find_decimal_mark(cell for _, cells in self.sample for cell in cells[:64])
         self.plain_numbers = self._mark == "." or (self._mark is None and separator != ";")
 
-    def rows(self) -> Iterator[Row]:
-        headings = self.headings
-        width = len(self.headings)
-        for number, cells in split_rows(read_lines(self.path), self.separator, self.path):
+    def rename(self, headings: list[str]) -> None:
+        self.headings = headings
+        self.columns = [parse_heading(cell) for cell in headings]
+
+    def keep(self, is_kept: Callable[[list[str]], bool]) -> None:
+        """From now on, leave out the rows whose cells fail this test."""
+        self._is_kept = is_kept
+        self.sample = [row for row in self.sample if is_kept(row[1])]
+        if not self.sample:
+            raise InputError(f"{self.path}: the table has no rows of data below its header.")
+
+    @cached_property
+    def preamble(self) -> str:
+        """The lines above the first row of data, with the header."""
+        return "".join(head_lines(self.path)[: self.header_line])
+
+    def _whole_lines(self) -> Iterator[str]:
+        """Without a last one that a crash has cut short."""
+        previous = ""
+        for line in read_lines(self.path):
+            if line[-1] == "\n" or (
+                line[-1] not in "-+eE" and line.count(self.separator) >= previous.count(self.separator)
+            ):
+                yield line
+            elif not self._has_warned_of_cut:
+                self._has_warned_of_cut = True
+                log.warning("%s: its last row is cut short, and is left out.", self.path)
+            previous = line
+
+    def rows(self, may_be_cut: bool = False) -> Iterator[Row]:
+        """`may_be_cut` is for files that a recorder writes as it goes."""
+        headings = self._in_file
+        width = len(headings)
+        is_kept = self._is_kept
+        lines = self._whole_lines() if may_be_cut else read_lines(self.path)
+        for number, cells in split_rows(lines, self.separator, self.path):
             if number <= self.header_line or cells == headings or _COMMENT.match(cells[0]):
                 continue
             if len(cells) < width:
@@ -94,7 +167,8 @@ class Table:
                     f"{len(cells)} values under {width} headings. If numbers have decimal commas, "
                     "separate the columns with semicolons",
                 )
-            yield number, cells
+            if is_kept is None or is_kept(cells):
+                yield number, cells
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that the table has."""
@@ -136,6 +210,35 @@ def find_table(path: Path, is_header: Callable[[set[str]], bool]) -> Table | Non
     return Table(path, separator, number, cells)
 
 
+def _form(cells: list[str]) -> tuple[bool, ...] | None:
+    """Which cells of a row are numbers. None for a comment, and for a row with no number or time."""
+    numbers = tuple(map(is_number, cells))
+    has_values = any(numbers) or any(re.match(r"\s*\d+[:/.-]\d", cell) for cell in cells)
+    return numbers if has_values and not cells[0].lstrip('"').startswith(("#", "%")) else None
+
+
+def find_bare_table(path: Path, takes_headings: bool = False) -> Table | None:
+    """The table that begins where several rows have the same form. Its headings are empty.
+
+    With `takes_headings`, a row of the same width just above it gives them.
+    """
+    head = head_lines(path)
+    last = [line for line in head if line.strip()][-2:] or [""]  # the very last may be cut short
+    separator = next((mark for mark in _SEPARATORS[:-1] if mark in last[0] or mark in last[-1]), None)
+    separator = separator or (" " if all(len(line.split()) > 1 for line in last) else ",")
+    rows = list(split_rows(head, separator, path))
+    forms = [_form(cells) for _, cells in rows]
+    for index, (number, cells) in enumerate(rows):
+        form = forms[index]
+        is_regular = form and all(later == form for later in forms[index : index + _REGULAR_ROWS])
+        is_like_the_end = len(cells) in [len(later) for _, later in rows[-2:]] and form in forms[-_REGULAR_ROWS:]
+        if (form and all(form)) or (is_regular and is_like_the_end):
+            if takes_headings and index and len(rows[index - 1][1]) == len(cells):
+                return Table(path, separator, *rows[index - 1])
+            return Table(path, separator, number - 1, [""] * len(cells))
+    return None
+
+
 def not_recognised(path: Path, what: str, expected: str) -> InputError:
-    first = next((line.strip() for line in head_lines(path) if line.strip()), "")
+    first = next((line.strip() for line in first_lines(path) if line.strip()), "")
     return InputError(f"{path}: not recognised as {what}. It begins {quoted(first, 60)}. Expected {expected}.")

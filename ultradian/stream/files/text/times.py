@@ -1,8 +1,10 @@
 """A table's time column: seconds, Unix time, times of day, or dates with times."""
 
 import math
+import re
 from collections.abc import Callable
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 from ultradian.errors import InputError, quoted
 from ultradian.stream.files.signal import DateOrder, ReadOptions
@@ -13,10 +15,17 @@ from ultradian.stream.timing.zones import local_time, unix_time
 
 TIME_NAMES = (
     "onset", "t", "timestamp", "datetime", "starttime", "start", "time", "binstart", "unixtime", "seconds",
-    "secondselapsed", "elapsed", "zeit", "uhrzeit", "heure", "hora", "date", "datum", "fecha",
+    "secondselapsed", "elapsed", "zeit", "uhrzeit", "heure", "hora", "timestamps", "date", "datum", "fecha",
 )  # fmt: skip
 _DATE_NAMES = ("date", "datum", "fecha", "data")
 _SECONDS_IN = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
+_DAY_S = 86400.0
+# Day 0 of spreadsheets and of MATLAB, as days before 1970
+_DAY_COUNTS_FROM = (25569, 719529)
+_DAYS_AFTER_1970 = (3650, 47500)  # from 1980 to 2100
+_USUAL_STEPS_S = (1, 2, 2.5, 4, 5, 10, 15, 20, 30, 60, 120, 300, 600)
+_LEAST_UNIX_TIME = 3e8  # later than 1979 as Unix time, and ten years as a length of recording
+_UNIX_SCALES = (1.0, 1e-3, 1e-6, 1e-9)
 
 RowTime = Callable[[int, list[str]], float]
 
@@ -64,11 +73,30 @@ class TimeColumn:
     def _settle_numbers(self, first: float) -> None:
         self.scale = seconds_per_unit(self._table, self.column)
         self.zero = 0.0
+        self._grain_s = 0.0
+        if not self._table.columns[self.column].unit and self._settle_days(first):
+            return
         if self.scale == 1.0:
-            self.scale = next((by for by in (1e-3, 1e-6, 1e-9) if 3e8 < first * by < 1e10), 1.0)
-        if first * self.scale > 3e8:  # later than 1979 as Unix time, and ten years as a length of recording
+            self.scale = next((by for by in _UNIX_SCALES if _LEAST_UNIX_TIME < first * by < 1e10), 1.0)
+        if first * self.scale > _LEAST_UNIX_TIME:
             self.start = first * self.scale
             self.zero = first
+
+    def _settle_days(self, first: float) -> bool:
+        """Days as a spreadsheet counts them. As seconds, their steps would mean a rate that no device has."""
+        days = [first - zero for zero in _DAY_COUNTS_FROM if _DAYS_AFTER_1970[0] < first - zero < _DAYS_AFTER_1970[1]]
+        values = _numbers(self._table, self.column) if days else []
+        steps_s = sorted((b - a) * _DAY_S for a, b in pairwise(values) if b > a)
+        step_s = steps_s[len(steps_s) // 2] if steps_s else math.inf
+        is_epoch = any(abs(step_s - usual_s) <= min(1.0, usual_s / 40) for usual_s in _USUAL_STEPS_S)
+        if not is_epoch and step_s > 1:
+            return False
+        self._grain_s = 0.5 if is_epoch else 0.001
+        wall_s = round(days[0] * _DAY_S / self._grain_s) * self._grain_s
+        self.start = unix_time(datetime(1970, 1, 1) + timedelta(seconds=wall_s), self._zone)
+        self.zero = first
+        self.scale = _DAY_S
+        return True
 
     def _settle_calendar(self, cells: list[str], options: ReadOptions) -> None:
         table = self._table
@@ -105,7 +133,8 @@ class TimeColumn:
         return checked
 
     def _number(self, line: int, cells: list[str]) -> float:
-        return (self._table.number(line, cells[self.column]) - self.zero) * self.scale
+        seconds = (self._table.number(line, cells[self.column]) - self.zero) * self.scale
+        return round(seconds / self._grain_s) * self._grain_s if self._grain_s and math.isfinite(seconds) else seconds
 
     def _clock(self) -> RowTime:
         previous = self.clock_s or 0.0
@@ -155,3 +184,33 @@ class TimeColumn:
 def find_time_column(table: Table, options: ReadOptions) -> TimeColumn | None:
     column = table.find(*TIME_NAMES)
     return None if column is None else TimeColumn(table, column, options)
+
+
+def _numbers(table: Table, column: int) -> list[float]:
+    return [table.number(line, cells[column]) for line, cells in table.sample if is_number(cells[column])]
+
+
+def find_time_by_content(table: Table, options: ReadOptions, may_be_elapsed: bool) -> TimeColumn | None:
+    """A column of Unix times or of dates with times. Failing that, a first column of seconds or of times of day."""
+    first_row = table.sample[0][1]
+    for column, cell in enumerate(first_row):
+        if re.match(r"\s*\d+[./-]\w+[./-]\d+[ T]+\d\d?:\d\d", cell):
+            return TimeColumn(table, column, options)
+        first = table.number(table.sample[0][0], cell) if is_number(cell) else 0.0
+        scale = next((by for by in _UNIX_SCALES if 1e9 < first * by < 4e9), None)
+        if scale and 0 < (_numbers(table, column)[-1] - first) * scale < _DAY_S and _mostly_rises(table, column):
+            return TimeColumn(table, column, options)
+    if not may_be_elapsed:
+        return None
+    if re.fullmatch(r"\s*\d\d?:\d\d:[\d.,]+\s*", first_row[0]):
+        return TimeColumn(table, 0, options)
+    values = _numbers(table, 0)
+    steps = sorted(b - a for a, b in pairwise(values))
+    is_even = len(steps) > 9 and steps[0] > 0 and steps[len(steps) * 9 // 10] < 1.5 * steps[len(steps) // 10]
+    return TimeColumn(table, 0, options) if is_even and steps[len(steps) // 2] < 0.5 else None
+
+
+def _mostly_rises(table: Table, column: int) -> bool:
+    """Raw counts of an amplifier may be as large as Unix time, but fall as often as they rise."""
+    steps = [b - a for a, b in pairwise(_numbers(table, column)) if a != b]
+    return sum(step > 0 for step in steps) > 0.8 * len(steps)
