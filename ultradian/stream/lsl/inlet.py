@@ -115,6 +115,13 @@ class InletReader(threading.Thread):
         self._has_delivered = False
         self._origin = f"LSL stream {quoted(self.stream.name)}"
 
+    def retarget(self, targets: Sequence[Target]) -> None:
+        """From the present pull on. With no targets, or those of another signal, the reader ends."""
+        if {target.signal for target in targets} != {target.signal for target in self.targets}:
+            self.stopping.set()
+        elif list(targets) != list(self.targets):
+            self.targets = targets
+
     def run(self) -> None:
         """Discovery starts another reader when this one ends."""
         try:
@@ -148,16 +155,14 @@ class InletReader(threading.Thread):
             self._receiver.refuse(self._origin, "its description is not valid XML, so labels and units are unknown.")
         if not description.replay:
             connection.inlet.time_correction(_CONNECT_S)
-        feeds = list(self._feeds(description))
         receipts = self._receipt_outlet() if description.replay else None
         connection.inlet.open_stream(_CONNECT_S)
         self.has_opened = True
-        log.info("Reading %s for %s.", self._origin, ", ".join(quoted(feed.target.subject) for feed in feeds))
-        self._pull_until_stopped(connection, feeds, description, receipts)
+        self._pull_until_stopped(connection, description, receipts)
 
-    def _pull_until_stopped(
-        self, connection: Connection, feeds: list[_Feed], description: Description, receipts: Any
-    ) -> None:
+    def _pull_until_stopped(self, connection: Connection, description: Description, receipts: Any) -> None:
+        targets: Sequence[Target] = ()
+        feeds: list[_Feed] = []
         received = 0
         most = max(_FEWEST_PULL_SAMPLES, _PULL_VALUES // self.stream.channels) if self._is_sampled else _PULL_MARKERS
         while not self.stopping.is_set():
@@ -166,6 +171,10 @@ class InletReader(threading.Thread):
                 time.sleep(_GATHER_S)
                 continue
             values, stamps = connection.pull(most)
+            if targets is not self.targets:
+                targets = self.targets
+                feeds = list(self._feeds(targets, description))
+                log.info("Reading %s for %s.", self._origin, ", ".join(quoted(feed.target.subject) for feed in feeds))
             pulled = len(stamps)
             if pulled:
                 self.last_data = time.monotonic()
@@ -207,9 +216,9 @@ class InletReader(threading.Thread):
         info = self._lsl.StreamInfo("ultradian-receipts", RECEIPT_TYPE, 1, 0, "double64", self.stream.uid)
         return self._lsl.StreamOutlet(info, max_buffered=10)
 
-    def _feeds(self, description: Description) -> Iterator[_Feed]:
+    def _feeds(self, targets: Sequence[Target], description: Description) -> Iterator[_Feed]:
         """Each subject's part of the stream. A wrong channel name stops that subject alone."""
-        for target in self.targets:
+        for target in targets:
             try:
                 yield part_of_stream(target, description)
             except InputError as error:
