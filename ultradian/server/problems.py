@@ -61,7 +61,7 @@ class Problems:
             self.total += 1
         self.tell(origin, cause)
 
-    def tell(self, origin: str, cause: str) -> None:
+    def tell(self, origin: str, cause: str, always_log: bool = False) -> None:
         """Something that the operator should know. Causes that differ only in their numbers are shown as one."""
         now = time.time()
         origin = _encodable(origin)
@@ -78,7 +78,8 @@ class Problems:
             if int(now // 60) != self._minute:
                 self._minute = int(now // 60)
                 self._lines = 0
-            if now - problem.logged < _LOG_EVERY_S or self._lines >= _MOST_LINES_A_MINUTE:
+            would_flood = now - problem.logged < _LOG_EVERY_S or self._lines >= _MOST_LINES_A_MINUTE
+            if would_flood and not always_log:
                 return
             problem.logged = now
             self._lines += 1

@@ -1,5 +1,7 @@
 """The service's one connection to its broker: packets in, and alerts or updates out."""
 
+import asyncio
+import contextlib
 import json
 from collections.abc import Callable, Iterator, Sequence
 
@@ -16,6 +18,8 @@ from ultradian.stream.mqtt.mappings import BUILT_IN
 from ultradian.stream.mqtt.messages import TOPIC_ROOT
 from ultradian.stream.mqtt.paho_link import PahoLink
 from ultradian.stream.mqtt.source import MqttSource
+
+_SUBSCRIBING_S = 5.0
 
 
 class MqttClient:
@@ -52,6 +56,17 @@ class MqttClient:
 
     async def run(self) -> None:
         await self._source.run([self._drop_earlier_filters, *(self._output.jobs if self._output else ())])
+
+    async def read_only(self, subjects: Sequence[str]) -> None:
+        """Go on with these as `mqtt.subjects`, on the same connection. It waits a while for the broker to agree."""
+        earlier = self._source.filters.all
+        filters = Filters(subjects, self._mqtt.mappings)
+        if filters.all != earlier:
+            self._earlier_filters = sorted({*self._earlier_filters, *earlier, *filters.all})
+            self._remember(self._filters_key, json.dumps(self._earlier_filters))
+            self._source.change_filters(filters)
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._source.has_subscribed.wait(), _SUBSCRIBING_S)
 
     @property
     def trouble(self) -> str | None:

@@ -61,6 +61,8 @@ class LslSource(threading.Thread):
         self._receiver = receiver
         self._clock = WallClock(self._lsl)
         self._stopping = threading.Event()
+        self._turn = threading.Lock()  # for all that follows
+        self._found: list[StreamId] = []
         # All of these are by the stream's uid, which is new each time its sender starts.
         self._readers: dict[str, InletReader] = {}
         self._not_before: dict[str, float] = {}
@@ -77,7 +79,8 @@ class LslSource(threading.Thread):
         while not self._stopping.wait(_POLL_S):
             try:
                 self._clock.follow()
-                self._update_readers(identify(resolver.results()))
+                with self._turn:
+                    self._update_readers(identify(resolver.results()))
             except Exception as error:
                 self._receiver.set_aside("LSL discovery", b"", error)
                 self._stopping.wait(_RETRY_S)
@@ -85,6 +88,31 @@ class LslSource(threading.Thread):
             reader.stopping.set()
         for reader in self._readers.values():
             reader.join(1.0)
+
+    def reroute(self, routes: Sequence[Route]) -> None:
+        """Go by other routes, from any thread. A subject that keeps its stream loses no sample."""
+        with self._turn:
+            earlier = self._routes
+            self._routes = _with_earlier_joiners(routes, earlier)
+            self._reported.clear()
+            for reader in self._readers.values():
+                was_configured = any(route.target in reader.targets for route in earlier)
+                reader.retarget(self._new_targets(reader, was_configured))
+
+    def _new_targets(self, reader: InletReader, was_configured: bool) -> list[Target]:
+        """With none, the reader ends, and its stream is looked at afresh."""
+        stream = reader.stream
+        streams = [stream, *(other for other in self._found if other.uid not in self._lost)]
+        routes = [route for route in self._routes if route.matches(stream)]
+        kept = [route for route in routes if route.target in reader.targets]
+        claiming = [route for route in routes if route not in kept and stream in route.choose(streams)]
+        added = [route for route in claiming if set(route.choose(streams)) == {stream}]
+        if added != claiming:
+            self._report_once(stream, "several streams have this name. Set source_id or host to choose one.")
+        if kept or claiming or was_configured or self._default_target is None:
+            return [route.target for route in (*kept, *added)]
+        target = self._default_target(reader.targets[0].subject, reader.targets[0].signal)
+        return [target] if target else []
 
     def _note_end(self, reader: InletReader, now: float) -> None:
         """Say so if a stream goes on being found, but cannot be connected to."""
@@ -99,6 +127,7 @@ class LslSource(threading.Thread):
     def _update_readers(self, found: dict[StreamId, Any]) -> None:
         """`found` has liblsl's own record of each stream that is announced just now."""
         now = time.monotonic()
+        self._found = list(found)
         uids = {stream.uid for stream in found}
         self._retire_readers(uids, now)
         self._not_before = {uid: self._not_before.get(uid, now + _SETTLE_S) for uid in uids}
@@ -147,7 +176,7 @@ class LslSource(threading.Thread):
             (other.subject, other.signal, other.axis) == (target.subject, target.signal, target.axis)
             for uid, reader in self._readers.items()
             for other in reader.targets
-            if uid not in self._lost
+            if uid not in self._lost and not reader.stopping.is_set()
         )
 
     def _targets(self, stream: StreamId, rivals: list[StreamId]) -> list[Target]:
@@ -190,6 +219,23 @@ class LslSource(threading.Thread):
         reader = self._readers.get(other.uid)
         same = (stream.source_id, stream.host) == (other.source_id, other.host)
         return same and reader is not None and time.monotonic() - reader.last_data > _SETTLE_S
+
+
+def _with_earlier_joiners(routes: Sequence[Route], earlier: Sequence[Route]) -> list[Route]:
+    """A subject whose axes come as three streams keeps the joiner that holds their last samples."""
+
+    def axes_of(subject: str, among: Sequence[Route]) -> list[Route]:
+        return [route for route in among if route.target.axis and route.target.subject == subject]
+
+    def streams_of(axes: list[Route]) -> list[tuple[str, str | None, str | None]]:
+        return [(route.name, route.source_id, route.host) for route in axes]
+
+    result = [route for route in routes if not route.target.axis]
+    for subject in dict.fromkeys(route.target.subject for route in routes if route.target.axis):
+        old = axes_of(subject, earlier)
+        new = axes_of(subject, routes)
+        result += old if streams_of(old) == streams_of(new) else new
+    return result
 
 
 def identify(infos: list[Any]) -> dict[StreamId, Any]:

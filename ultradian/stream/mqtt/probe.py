@@ -79,6 +79,12 @@ class ReadProbe:
         self._suspected: set[str] = set()
         self._closed_to_probes: set[str] = set()  # data come under these though the probe does not
 
+    def change_filters(self, filters: Sequence[str]) -> None:
+        """The earlier ones keep their topics, since a round may be under way."""
+        self._topics |= {topic_filter: probe_topic(topic_filter) for topic_filter in filters}
+        self.denied = self.denied.intersection(filters)
+        self._suspected &= set(filters)
+
     def hear(self, topic_filter: str, topic: str) -> None:
         self._heard.add(topic_filter)
         self._is_proven = True

@@ -59,6 +59,9 @@ class MqttSource:
         self._receiver = receiver
         self._version = aiomqtt.ProtocolVersion.V5
         self._connection_trouble: str | None = f"no connection to the broker {broker} yet"
+        self.has_subscribed = asyncio.Event()  # to the present filters, on this connection or an earlier one
+        self._subscribed: list[str] = []
+        self._has_new_filters = asyncio.Event()
         self._stray_topics: set[str] = set()
         self._stale_filters: asyncio.Queue[list[str]] = asyncio.Queue()
 
@@ -83,6 +86,15 @@ class MqttSource:
                 await self._stay_connected(jobs)
             finally:
                 await self.takeovers.dismiss_witness()
+
+    def change_filters(self, filters: Filters) -> None:
+        """Topics that both the old and the new ones cover are read without a break."""
+        self.filters = filters
+        self.refused = self.refused.intersection(filters.all)
+        self.at_qos_0 = self.at_qos_0.intersection(filters.all)
+        self.read_probe.change_filters(filters.own)
+        self.has_subscribed.clear()
+        self._has_new_filters.set()
 
     async def unsubscribe(self, link: PahoLink, filters: Iterable[str]) -> None:
         """Unsubscribe from those of `filters` that are not wanted now."""
@@ -165,14 +177,15 @@ class MqttSource:
         """The end of the connection ends every task here."""
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(link.run())
-            await self._subscribe(link, self.filters.all)
+            self._subscribed = self.filters.all
+            await self._subscribe(link, self._subscribed)
             self.link = link
             self._connection_trouble = None
             if not self.takeovers.is_unstable:
                 granted = [topic_filter for topic_filter in self.filters.all if topic_filter not in self.refused]
                 log.info("Subscribed to %s at %s.", ", ".join(granted) or "nothing", self.broker)
             tasks.create_task(self.takeovers.dismiss_witness_when_calm())
-            for job in (self._check_reading, self._drop_stale_filters, *jobs):
+            for job in (self._follow_filters, self._check_reading, self._drop_stale_filters, *jobs):
                 tasks.create_task(_despite_faults(job, link))
 
     async def _subscribe(self, link: PahoLink, filters: Sequence[str]) -> None:
@@ -189,9 +202,23 @@ class MqttSource:
         self.at_qos_0 = self.at_qos_0.difference(filters) | granted_qos_0
         link.best_qos = 0 if self.at_qos_0 else 1
 
+    async def _follow_filters(self, link: PahoLink) -> None:
+        while True:
+            self._has_new_filters.clear()
+            wanted = self.filters.all
+            added = [topic_filter for topic_filter in wanted if topic_filter not in self._subscribed]
+            if added:
+                await self._subscribe(link, [*added, *self.refused])
+            await self.unsubscribe(link, self._subscribed)
+            self._subscribed = wanted
+            if not self._has_new_filters.is_set():
+                self.has_subscribed.set()
+            await self._has_new_filters.wait()
+
     async def _check_reading(self, link: PahoLink) -> None:
         """Again and again, because a broker's rules can change while we are connected."""
         while True:
+            await self.has_subscribed.wait()
             granted = [topic_filter for topic_filter in self.filters.own if topic_filter not in self.refused]
             await self.read_probe.check(link, granted)
             await asyncio.sleep(_CHECK_EVERY_S if self.read_probe.is_content else _RECHECK_S)
