@@ -39,7 +39,7 @@ These go before the first table.
 SOURCES = """\
 ## Source settings
 
-Where a subject's live data come from. [Devices](devices.md) has recipes.
+A subject's group, and where its live data come from. [Devices](devices.md) has recipes.
 """
 SUBJECT = """\
 ## Subject settings

@@ -8,8 +8,8 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from ultradian.errors import InputError, quoted, suggest
 
-# A subject's keys in the configuration that say where its data come from, or when their silence is an alert.
-_SERVICE_KEYS = ("no_data_after", "counts", "stage")
+# A subject's keys in the configuration that decide no result: its group, its sources, and when it counts as silent.
+_SERVICE_KEYS = ("no_data_after", "counts", "stage", "group")
 _STREAM_KEYS = ("lsl", "source_id", "host")
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
 
@@ -76,7 +76,7 @@ def refuse_service_keys(values: Mapping[str, Any], caller: str) -> None:
     if misplaced:
         hint = " Or did you mean 'stages'?" if misplaced[0] == "stage" else ""
         raise InputError(
-            f"{caller}: {misplaced[0]} is about receiving live streams, so it has a meaning only in the "
+            f"{caller}: {misplaced[0]} is about monitoring live subjects, so it has a meaning only in the "
             f"configuration of `ultradian serve`. Leave it out here.{hint}"
         )
 
