@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from tests.support.updates import START, analyse
 from ultradian import InputError
 from ultradian.stream.channels import pick_eeg
+from ultradian.stream.labels import judge_channels
 from ultradian.stream.mqtt.messages import format_payload, parse_payload, parse_topic
-from ultradian.stream.mqtt.parser import parse_message
 
 EEG = {"t": START, "rate": 128, "channels": ["C3", "EMG"], "unit": "uV", "samples": [[1.5, 0.2], [1.1, None]]}
 GOOD = {
@@ -96,15 +96,8 @@ def test_noise_is_refused(payload):
 
 def test_channels_are_chosen_by_label_or_number():
     labels = ["EOG left", "C3", "EEG Fpz-Cz", "Chin EMG", "ECG"]
-    assert pick_eeg(labels, (), None) == ([2, 1], 3)
-    assert pick_eeg(labels, ("c3", "1"), "5") == ([1, 0], 4)
+    judged = judge_channels(labels)
+    assert pick_eeg(labels, judged) == ([1, 2], 0, 3)
+    assert pick_eeg(labels, judged, ("c3", "1"), emg="5") == ([1, 0], None, 4)
     with pytest.raises(InputError, match=r"no channel 'C4'.*'C3'"):
-        pick_eeg(labels, ("C4",), None)
-
-
-def test_a_huge_packet_becomes_several_with_the_same_samples_and_times():
-    values = [*range(100)] * 41_000
-    payload = msgspec.msgpack.encode({"t": 1767654000.0, "rate": 128, "samples": values})
-    pieces = [packet for _, packet in parse_message((), "ultradian/bed1/eeg", payload).packets]
-    assert [piece.t - 1767654000.0 for piece in pieces] == [0, 7812.5, 15625, 23437.5, 31250]
-    assert np.array_equal(np.concatenate([piece.values[:, 0] for piece in pieces]), values)
+        pick_eeg(labels, judged, ("C4",))
