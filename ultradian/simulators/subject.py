@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import islice, repeat
 
 import numpy as np
@@ -28,7 +28,7 @@ class SimulatedSubject:
     seed: int = 0
     phase: Phase = "light"
     rate_hz: float = 128.0
-    truth: EegTruth = field(default_factory=EegTruth)
+    truth: EegTruth | None = None  # by default, that of the species
     wrist_period_min: float = 110.0
     held_stage: str | None = None
 
@@ -74,5 +74,5 @@ class SimulatedSubject:
         while elapsed_s < self.duration_s:
             values = simulator.stretch(list(islice(stages, round(_STRETCH_S / epoch_s))), epoch_s)
             wanted = round(min(_STRETCH_S, self.duration_s - elapsed_s) * layout.rate_hz)
-            yield Samples(name, self.start + elapsed_s, layout, values[:wanted, : len(layout.channels)].round(3))
+            yield Samples(name, self.start + elapsed_s, layout, values[:wanted].round(3))
             elapsed_s += _STRETCH_S
