@@ -6,7 +6,6 @@ import time
 from collections.abc import Iterator
 from itertools import groupby
 
-from ultradian.simulators.eeg import EegTruth
 from ultradian.simulators.lsl_player import LslPlayer
 from ultradian.simulators.player import Pace
 from ultradian.simulators.subject import SimulatedSubject
@@ -24,6 +23,8 @@ def _packets(signal: Iterator[Data], now: float) -> Iterator[Data]:
 
 
 class DemoSubjects:
+    """They keep their true stages to themselves: the stagers score them, and agreement here would mean nothing."""
+
     def __init__(self) -> None:
         tag = secrets.token_hex(2)  # two demos on one machine must not read each other's streams
         self.streams = {name: f"{name}-{tag}" for name in _HISTORY_S}
@@ -32,16 +33,15 @@ class DemoSubjects:
     def start(self) -> None:
         now = round(time.time())
         subjects = (
-            SimulatedSubject(
-                "human", now - _HISTORY_S["simulated-person"], seed=3, rate_hz=100, truth=EegTruth(delta_scale_s=60)
-            ),
+            SimulatedSubject("human", now - _HISTORY_S["simulated-person"], seed=3, rate_hz=100),
             SimulatedSubject("mouse", now - _HISTORY_S["simulated-mouse"], seed=1, rate_hz=100),
         )
         for (name, stream), subject in zip(self.streams.items(), subjects, strict=True):
             player = LslPlayer(stream, Sender(subject.species, simulated=True))
+            signals = {signal: layout for signal, layout in subject.signals.items() if signal != "stage"}
             job = (
-                subject.signals,
-                interleave([_packets(subject.signal(s), now) for s in subject.signals]),
+                signals,
+                interleave([_packets(subject.signal(signal), now) for signal in signals]),
                 Pace(head_start_s=_HISTORY_S[name]),
             )
             thread = threading.Thread(target=player.play, args=job, daemon=True, name="demo")

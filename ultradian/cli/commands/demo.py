@@ -22,8 +22,7 @@ def demo(
 
     subjects = DemoSubjects()
     streams = {name: {signal: {"lsl": stream} for signal in SIGNALS} for name, stream in subjects.streams.items()}
-    # The simulators send their own stages, and scoring hours of history as well would hold up the first charts.
-    config = Config({"defaults": {"stages": "given"}, "lsl": {"discover": False}, "subjects": streams})
+    config = Config({"lsl": {"discover": False}, "subjects": streams})
     with tempfile.TemporaryDirectory(prefix="ultradian-demo-") as folder:
         try:
             run_service(config, host, port, data or Path(folder), open_browser, subjects.start)
