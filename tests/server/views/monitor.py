@@ -1,4 +1,4 @@
-"""The engine and the routes of a review in this process, which is much quicker than starting the service."""
+"""The engine, the routes of a review and the command line in this process, which is much quicker than in their own."""
 
 import asyncio
 
@@ -6,10 +6,15 @@ import httpx
 from fastapi import FastAPI
 
 from tests.support.bench import Bench
+from ultradian.cli.main import app as command_line
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.notify.silences import Silences
 from ultradian.server.web.action_routes import session_routes
 from ultradian.server.web.routes import data_routes, drawing_routes
+
+
+def command(*arguments):
+    command_line(list(map(str, arguments)), standalone_mode=False)
 
 
 class _InProcess(httpx.BaseTransport):
