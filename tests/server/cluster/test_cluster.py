@@ -169,6 +169,10 @@ def test_a_moved_store_goes_on_and_either_worker_acts_for_every_subject(serve, b
             assert one.http.post(f"/api/alerts/{alert['id']}/ack").json()["state"] == "acknowledged"
             assert one.http.post(f"/api/subjects/{name}/notes", json={"text": "fed"}).json()["subject"] == name
             assert len(one.get(f"/api/subjects/{name}/raw")["traces"][0]["values"]) == 1280
+            correction = {"start": 8, "end": 12, "stage": "REM"}
+            other.http.post(f"/api/subjects/{name}/corrections", json=correction).raise_for_status()
+            assert other.get(f"/api/subjects/{name}/summary")["corrected_epochs"] == 1
+            assert None not in one.get(f"/api/subjects/{name}/raw", start=30, end=50)["traces"][0]["values"]
         for worker, name in zip(workers, ("cage0", "cage1"), strict=True):
             worker.http.post("/api/silences", json={"duration_s": 600, "subject": name}).raise_for_status()
         wait_until(lambda: len(one.get("/api/silences")) == len(other.get("/api/silences")) == 2, "the silences")
@@ -178,6 +182,9 @@ def test_a_moved_store_goes_on_and_either_worker_acts_for_every_subject(serve, b
         one.stop()
         assert [other.http.post(f"/api/subjects/{name}/end").status_code for name in SUBJECTS] == [200] * 8
         assert other.http.post("/api/subjects/cage0/end").status_code == 409
+        for name in SUBJECTS:
+            epochs = other.get(f"/api/subjects/{name}/hypnogram")["epochs"]
+            assert [(row["start"], row["stage"]) for row in epochs if row["source"] == "correction"] == [(8, "REM")]
         assert other.http.get("/api/subjects/cage0/download", params={"format": "edf"}).content[:8] == b"0       "
         other.stop()
         assert "already" in ultradian(*move, status=2).stderr

@@ -162,7 +162,8 @@ class Journal(Protocol):
 
     def checkpoint(self, subject: str) -> Checkpoint | None: ...
 
-    def inputs(self, subject: str, after: int = 0) -> Iterator[StoredInput]: ...
+    def inputs(self, subject: str, after: int = 0, page_rows: int = ...) -> Iterator[StoredInput]:
+        """In order. They are read `page_rows` at a time."""
 
     def deferred(self, subject: str, after: int, most_bytes: int) -> list[DeferredInput]:
         """The next by offset: at most 500 and as many as fit in `most_bytes`, but at least one if there is any."""

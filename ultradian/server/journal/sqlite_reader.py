@@ -142,9 +142,9 @@ class SqliteReader:
             raise self._out_of_order("inputs", subject)
         return last
 
-    def inputs(self, subject: str, after: int = 0) -> Iterator[StoredInput]:
+    def inputs(self, subject: str, after: int = 0, page_rows: int = _PAGE_ROWS) -> Iterator[StoredInput]:
         while True:
-            rows = self._rows("inputs", subject, "AND number > ? ORDER BY number LIMIT ?", after, _PAGE_ROWS)
+            rows = self._rows("inputs", subject, "AND number > ? ORDER BY number LIMIT ?", after, page_rows)
             if not rows:
                 break
             self._check_rising("inputs", subject, after, rows)
