@@ -199,6 +199,17 @@ def merged(base: Mapping[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
     return result
 
 
+def _read_toml(path: Path) -> dict[str, Any]:
+    if path.is_file() and not path.stat().st_size:
+        return {}
+    warn_of_doubtful_letters(path)
+    try:
+        return tomllib.loads("".join(read_lines(path)))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        hint = " In a Windows path, use forward slashes or single quotes." if "\\" in str(error) else ""
+        raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
+
+
 class _CheckedSubject(NamedTuple):
     config: SubjectConfig
     analysis: Settings
@@ -212,6 +223,8 @@ class Config:
 
     def __init__(self, values: Mapping[str, Any], where: str = "configuration", folder: Path = Path()) -> None:
         self.file = ConfigFile.parse(values, where)
+        self.at_start = self.file  # as it was written, whatever flags and reloads have changed since
+        self.path: Path | None = None  # of the file, if there is one
         self.where = where
         self.folder = folder
         self.data = folder / Path(self.file.data).expanduser()
@@ -225,14 +238,17 @@ class Config:
     @classmethod
     def load(cls, path: Path | None) -> "Config":
         """Read a TOML file. No file, or an empty one, gives the defaults."""
-        if path is None or (path.is_file() and not path.stat().st_size):
+        if path is None:
             return cls({})
-        warn_of_doubtful_letters(path)
-        try:
-            return cls(tomllib.loads("".join(read_lines(path))), str(path), path.parent)
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            hint = " In a Windows path, use forward slashes or single quotes." if "\\" in str(error) else ""
-            raise InputError(f"{path}: this is not valid TOML: {error}.{hint}") from None
+        values = _read_toml(path)
+        config = cls(values, str(path), path.parent)
+        config.path = path
+        return config
+
+    def take(self, edited: "Config") -> None:
+        """Become the edited configuration. Other threads may be reading this one."""
+        self.file = edited.file
+        self._cache = edited._cache  # last, so that `_checked` puts nothing old into the new one
 
     def subject(self, name: str | None) -> SubjectConfig:
         return self._checked(name, None).config
@@ -276,14 +292,15 @@ class Config:
         return subject.target(name, signal)
 
     def _checked(self, name: str | None, species: Species | None) -> _CheckedSubject:
+        cache = self._cache
         if name not in self.file.subjects:
             name = None
-        if (name, species) not in self._cache:
+        if (name, species) not in cache:
             values = self.values(name)
             has_model_file = any(key in values for key in _MODEL_FILE_KEYS)
             if species and not has_model_file:
                 values.setdefault("species", species)
             table = ("subjects", name) if name else ("defaults",)
             subject = SubjectConfig.parse(values, self.where, table)
-            self._cache[name, species] = _CheckedSubject(subject, subject.analysis())
-        return self._cache[name, species]
+            cache[name, species] = _CheckedSubject(subject, subject.analysis())
+        return cache[name, species]

@@ -1,6 +1,7 @@
 """Takes a route's question or a person's action to the subject concerned, which may run on another worker."""
 
 import asyncio
+from collections.abc import Awaitable, Callable
 from typing import Any, TypeAlias
 
 from fastapi import HTTPException
@@ -26,6 +27,7 @@ class Dispatcher:
     def __init__(self, engine: Engine, silences: Silences) -> None:
         self.engine = engine
         self.silences = silences
+        self.for_everyone: dict[str, Callable[..., Awaitable[Any]]] = {}  # what `ask_everyone` can ask, by name
         self._actions = Actions(engine.committer.store_first, silences).by_name()
         self._actions["archive"] = engine.archive.put_away
         self._actions["unarchive"] = engine.archive.bring_back
@@ -77,6 +79,10 @@ class Dispatcher:
             return await self._act(subject, action, arguments)
         except JournalError as error:
             raise HTTPException(503, f"the service {error}. Nothing has changed. Try again later.") from None
+
+    async def ask_everyone(self, request: str, **arguments: Any) -> list[Any]:
+        """The answer of each worker, which is only this process unless it is one of a cluster."""
+        return [await self.for_everyone[request](**arguments)]
 
     async def _act(self, name: str, action: str, arguments: dict[str, Any]) -> Any:
         engine = self.engine

@@ -8,13 +8,16 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Hashable, Sequence
+from functools import partial
 from typing import Any
 
 from fastapi import FastAPI
 
 from ultradian.online.warm_up import warm_up
-from ultradian.server.config import Config
+from ultradian.server.admin.parts import Parts, Start
+from ultradian.server.admin.reloading import Reloader, check_addresses
+from ultradian.server.config import Config, Webhook
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.engine import Engine
 from ultradian.server.faults import Fault
@@ -23,14 +26,13 @@ from ultradian.server.journal.sqlite_journal import REPLICA_KEY, SqliteJournal
 from ultradian.server.journal.store import Acknowledgement
 from ultradian.server.last_words import LastWords, take_last_words
 from ultradian.server.mqtt.client import MqttClient
-from ultradian.server.notify.courier import Courier, webhook_endpoint
-from ultradian.server.notify.endpoint import Endpoint
-from ultradian.server.notify.heartbeat import Heartbeat
+from ultradian.server.notify.courier import Courier
+from ultradian.server.notify.heartbeat import Heartbeat, heartbeat_endpoint
 from ultradian.server.notify.markers import MarkerOutput
 from ultradian.server.notify.pager import Pager
 from ultradian.server.notify.silences import Silences
 from ultradian.server.notify.systemd import tell_systemd
-from ultradian.server.notify.webhooks import WebhookSender
+from ultradian.server.notify.webhooks import WebhookSender, note_new_webhooks
 from ultradian.server.supervisor import FAILED_STATUS, Supervisor
 from ultradian.server.web.access import Tokens
 from ultradian.server.web.app import build_app
@@ -67,6 +69,7 @@ class Service:
         self._tasks: list[asyncio.Task[None]] = []
         self._outputs: list[MqttClient | MarkerOutput] = []
         self._webhooks: list[WebhookSender] = []
+        self._followers: list[Callable[[], Awaitable[None]]] = []  # each brings a part into line after a reload
         self._last_words: LastWords | None = None
         self._started = time.monotonic()
 
@@ -76,24 +79,24 @@ class Service:
         # Whatever can be refused is refused before anything is opened.
         tokens = Tokens.from_environment(server.host)
         tls = tls_files(self._config)
-        for number, hook in enumerate(self._config.file.webhooks, 1):
-            webhook_endpoint(number, hook)
-        heartbeat_url = self._config.file.heartbeat_address
-        heartbeat = None if heartbeat_url is None else Endpoint("heartbeat_url", heartbeat_url)
+        check_addresses(self._config)
 
         sys.setswitchinterval(_THREAD_SWITCH_S)
+        is_reload_wanted = asyncio.Event()
+        if own_signals and self._config.path:  # without a file, a closed terminal ends the service
+            _set_on_hang_up(is_reload_wanted)
         async with contextlib.AsyncExitStack() as stack:
             warm_up()
             await self._open(stack)
+            reloader = Reloader(self._dispatcher, self._follow_config)
             listener = stack.enter_context(listen(server))
-            pager = Pager(self._new_couriers())
-            stack.callback(pager.close)
+            pager = self._start_pager(stack)
             supervisor = self._start_engine(pager, stack)
             await self._start_parts(stack)
-            if heartbeat:
-                self._start_heartbeat(heartbeat, stack)
+            self._keep_running(self._wanted_heartbeat, stack)
+            self._start("listener for SIGHUP", reloader.reload_on(is_reload_wanted), stack)
             stack.callback(supervisor.expect_stop)
-            self._web = WebServer(self._new_app(tokens, pager), tls)
+            self._web = WebServer(self._new_app(tokens, pager, reloader), tls)
             if own_signals:
                 _take_over_process(self._web)
             port = listener.getsockname()[1]
@@ -123,7 +126,7 @@ class Service:
         """Further metrics, as (help, value) by name. Only a worker has any."""
         return {}
 
-    def _new_app(self, tokens: Tokens, pager: Pager) -> FastAPI:
+    def _new_app(self, tokens: Tokens, pager: Pager, reloader: Reloader) -> FastAPI:
         engine = self.engine
         metrics = ServiceMetrics(
             snapshots=engine.snapshots,
@@ -140,6 +143,7 @@ class Service:
             dispatcher=self._dispatcher,
             hub=self._hub,
             pager=pager,
+            reloader=reloader,
             problems=engine.problems,
             metrics_registry=metrics.registry(),
             troubles=self.troubles,
@@ -154,7 +158,7 @@ class Service:
         """The faults of this process's parts, which become alerts in the journal."""
         mqtt = self._mqtt
         faults = [*(mqtt.faults if mqtt else ()), *self.engine.problems.faults]
-        faults += filter(None, (webhook.courier.fault for webhook in self._webhooks))
+        faults += filter(None, (webhook.courier.fault for webhook in self._webhooks.copy()))
         if self._last_words and time.monotonic() - self._started < _RESTARTED_ALERT_S:
             alert = self._last_words.alert
             faults.append(Fault("service-restarted", "warning", f"It runs again. At {alert.time}: {alert.message}"))
@@ -194,7 +198,8 @@ class Service:
             faults=self._faults,
         )
         self._dispatcher = Dispatcher(self.engine, Silences(journal))
-        self._webhooks = self._new_webhooks()  # before recovery, whose alerts they must send too
+        # Before recovery, whose alerts they must send too.
+        note_new_webhooks(self._config.file.webhooks, journal, self.engine.committer.batch)
         self._heed_last_words()
         self.engine.recover()
 
@@ -219,11 +224,40 @@ class Service:
             pager.resolve(self._last_words.alert)
         return supervisor
 
-    def _start_heartbeat(self, endpoint: Endpoint, stack: contextlib.AsyncExitStack) -> None:
-        every_s = self._config.file.heartbeat_every
-        heartbeat = Heartbeat(endpoint, every_s, lambda: not self.troubles(), self.engine.problems)
-        heartbeat.start()
-        stack.callback(heartbeat.stop)
+    def _start_pager(self, stack: contextlib.AsyncExitStack) -> Pager:
+        pager = Pager([])
+        stack.callback(pager.close)
+
+        def wanted() -> dict[Hashable, Start]:
+            hooks = self._config.file.webhooks
+            return {hooks: lambda _: pager.use([self._new_courier(*each) for each in enumerate(hooks, 1)])}
+
+        self._keep_running(wanted, stack)
+        return pager
+
+    def _wanted_heartbeat(self) -> dict[Hashable, Start]:
+        file = self._config.file
+        return {(file.heartbeat_address, file.heartbeat_every): self._start_heartbeat}
+
+    def _start_heartbeat(self, stack: contextlib.AsyncExitStack) -> None:
+        file = self._config.file
+        if endpoint := heartbeat_endpoint(file):
+            heartbeat = Heartbeat(endpoint, file.heartbeat_every, lambda: not self.troubles(), self.engine.problems)
+            heartbeat.start()
+            stack.callback(heartbeat.stop)
+
+    def _keep_running(self, wanted: Callable[[], dict[Hashable, Start]], stack: contextlib.AsyncExitStack) -> None:
+        """Have the parts run that `wanted` gives, now and after each reload, until `stack` closes."""
+        parts = Parts(wanted, lambda: asyncio.wrap_future(self.engine.submit(lambda _: None)))
+        stack.push_async_callback(parts.close)
+        parts.start()
+        _keep(self._followers, parts.follow_config, stack)
+
+    async def _follow_config(self) -> None:
+        for follow in self._followers.copy():
+            await follow()
+        if self._mqtt:
+            await self._mqtt.read_only(self._config.file.mqtt.subjects)
 
     async def _start_parts(self, stack: contextlib.AsyncExitStack) -> None:
         """Start the sources and the outputs that are configured."""
@@ -232,7 +266,7 @@ class Service:
         if self._config.file.lsl.scope != "off":
             self._start_lsl(self.engine, stack)
         self._start_markers()
-        self._start_webhooks(self._webhooks, stack)
+        self._start_webhooks(stack)
 
     def _start(self, name: str, job: Coroutine[Any, Any, None], stack: contextlib.AsyncExitStack) -> asyncio.Task[None]:
         """Start a task that should run until `stack` closes. If it ends sooner, the supervisor sees that."""
@@ -243,6 +277,13 @@ class Service:
         return task
 
     def _start_mqtt(self, receiver: Receiver, stack: contextlib.AsyncExitStack) -> None:
+        def wanted() -> dict[Hashable, Start]:
+            mqtt = self._config.file.mqtt  # its `subjects` can change without a new connection
+            return {(repr(mqtt.mappings), mqtt.publish): partial(self._connect_mqtt, receiver)}
+
+        self._keep_running(wanted, stack)
+
+    def _connect_mqtt(self, receiver: Receiver, stack: contextlib.AsyncExitStack) -> None:
         self._mqtt = MqttClient(self._config, self.engine.journal, receiver, self._remember)
         stack.callback(setattr, self, "_mqtt", None)
         self._start("MQTT client", self._mqtt.run(), stack)
@@ -259,28 +300,36 @@ class Service:
         source.start()
         stack.push_async_callback(asyncio.to_thread, source.stop)
         _keep(self._threads, source, stack)
+        _keep(self._followers, lambda: asyncio.to_thread(source.reroute, config.routes()), stack)
 
     def _start_markers(self) -> None:
         lsl = self._config.file.lsl
         if lsl.scope != "off" and lsl.markers:
             self._outputs.append(MarkerOutput(lsl.scope, f"ultradian-{self.engine.journal.identity}"))
 
-    def _new_couriers(self) -> list[Courier]:
-        """One for each webhook, to make its calls."""
-        hooks = enumerate(self._config.file.webhooks, 1)
-        return [Courier(number, hook, self._dispatcher.silences, self.engine.problems) for number, hook in hooks]
+    def _new_courier(self, number: int, hook: Webhook) -> Courier:
+        return Courier(number, hook, self._dispatcher.silences, self.engine.problems)
 
-    def _new_webhooks(self) -> list[WebhookSender]:
-        pairs = zip(self._config.file.webhooks, self._new_couriers(), strict=True)
-        return [WebhookSender(hook, courier, self.engine.store, self._remember) for hook, courier in pairs]
+    def _start_webhooks(self, stack: contextlib.AsyncExitStack) -> None:
+        def wanted() -> dict[Hashable, Start]:
+            hooks = enumerate(self._config.file.webhooks, 1)
+            return {(number, hook): partial(self._start_webhook, number, hook) for number, hook in hooks}
 
-    def _start_webhooks(self, webhooks: list[WebhookSender], stack: contextlib.AsyncExitStack) -> None:
-        self._webhooks = webhooks
-        stack.callback(setattr, self, "_webhooks", [])
-        for webhook in webhooks:
-            webhook.start()
-            stack.push_async_callback(asyncio.to_thread, webhook.stop)
-            _keep(self._threads, webhook, stack)
+        self._keep_running(wanted, stack)
+
+    def _start_webhook(self, number: int, hook: Webhook, stack: contextlib.AsyncExitStack) -> None:
+        webhook = WebhookSender(hook, self._new_courier(number, hook), self.engine.store, self._remember)
+        webhook.start()
+        stack.push_async_callback(asyncio.to_thread, webhook.stop)
+        _keep(self._threads, webhook, stack)
+        _keep(self._webhooks, webhook, stack)
+
+
+def _set_on_hang_up(event: asyncio.Event) -> None:
+    """On SIGHUP, which Windows does not have."""
+    if sys.platform != "win32":
+        loop = asyncio.get_running_loop()
+        loop.add_signal_handler(signal.SIGHUP, event.set)
 
 
 def _take_over_process(web: WebServer) -> None:

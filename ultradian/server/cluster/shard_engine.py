@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ultradian.online import model_files
 from ultradian.server.cluster.inbox import InboxPacket, InboxPosition
 from ultradian.server.cluster.jetstream.commits import inbox_key
 from ultradian.server.cluster.jetstream.nats_journal import LeaseLostError, NatsJournal
@@ -121,13 +120,8 @@ class ShardEngine(Engine):
                 self.forget(shard)
         super().work()
 
-    def _share_model_files(self, batch: Batch) -> None:
-        """Store the model files that only this worker has, and learn those that only others had."""
-        stored = self.journal.models()
-        for sha256, content in model_files.contents.items():
-            if sha256 not in stored:
-                batch.models.append((sha256, content))
-        model_files.contents.update(stored)
+    def serves(self, name: str) -> bool:
+        return shard_of(name) in self._held
 
     def _subjects_of(self, shard: int) -> list[str]:
         return [name for name in self.subjects if shard_of(name) == shard]

@@ -1,7 +1,7 @@
 """Questions about any subject, put over NATS to the worker that holds it.
 
-A question is JSON, on `NAME.ask.worker.ID` or `NAME.ask.shard.SHARD`. The reply is compressed JSON: an HTTP status,
-and the answer or the reason why there is none.
+A question is JSON, on `NAME.ask.worker.ID`, `NAME.ask.everyone.ID` or `NAME.ask.shard.SHARD`. The reply is
+compressed JSON: an HTTP status, and the answer or the reason why there is none.
 """
 
 import asyncio
@@ -21,6 +21,7 @@ from nats.aio.subscription import Subscription
 from nats.errors import NoRespondersError
 
 from ultradian.errors import InputError, quoted
+from ultradian.server.cluster.jetstream.chains import together
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
@@ -36,6 +37,7 @@ log = logging.getLogger(__name__)
 
 _OVERVIEW_TIMEOUT_S = 1.0
 _ANSWER_TIMEOUT_S = 10.0
+_EVERYONE_TIMEOUT_S = 25.0
 
 _Answerer = Callable[[Any], Awaitable[Any]]
 
@@ -81,6 +83,24 @@ class SharedDispatcher(Dispatcher):
                 break
         raise _no_answer(subject)
 
+    async def ask_everyone(self, request: str, **arguments: Any) -> list[Any]:
+        """The first refusal is raised, with its worker's name."""
+        workers = self._members.alive.copy()
+        if not workers:
+            raise HTTPException(
+                HTTPStatus.SERVICE_UNAVAILABLE, "no worker is in touch with JetStream. Try again later."
+            )
+        question = (request, arguments)
+        return await together(*(self._ask_worker(worker, health.name, question) for worker, health in workers.items()))
+
+    async def _ask_worker(self, worker: str, name: str, question: object) -> Any:
+        try:
+            return await self._request(f"everyone.{worker}", question, _EVERYONE_TIMEOUT_S)
+        except HTTPException as error:
+            raise HTTPException(error.status_code, f"worker {name}: {error.detail}") from None
+        except NATS_ERRORS:
+            raise HTTPException(HTTPStatus.SERVICE_UNAVAILABLE, f"worker {name} does not answer. Try again.") from None
+
     async def _request(self, address: str, question: object, timeout_s: float) -> Any:
         reply = await self._link.client.request(self._nats_subject(address), msgspec.json.encode(question), timeout_s)
         status, answer = msgspec.json.decode(zlib.decompress(reply.data))
@@ -94,8 +114,13 @@ class SharedDispatcher(Dispatcher):
     # Answering
 
     async def answer_for_worker(self, worker: str, stack: contextlib.AsyncExitStack) -> None:
-        """Give the overview of this worker's subjects, until `stack` closes."""
+        """Give the overview of this worker's subjects, and do what everyone is asked, until `stack` closes."""
         await self._subscribe(f"worker.{worker}", super().overview, stack)
+        await self._subscribe(f"everyone.{worker}", self._answer_as_everyone, stack)
+
+    async def _answer_as_everyone(self, question: tuple[str, dict[str, Any]]) -> Any:
+        request, arguments = question
+        return await self.for_everyone[request](**arguments)
 
     async def answer_for_shard(self, held: HeldShard, stack: contextlib.AsyncExitStack) -> None:
         """Act for the shard's subjects, until `stack` closes."""

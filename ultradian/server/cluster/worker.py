@@ -216,7 +216,7 @@ class Worker(Service):
             await self._dispatcher.answer_for_shard(held, stack)
             reader = self._start(f"reader of shard {shard}", self._read_inbox(held), stack)
             if shard == LEAD_SHARD:
-                self._start_webhooks(self._new_webhooks(), stack)
+                self._start_webhooks(stack)
                 self._start("pruning", self._prune(), stack)
             while held.is_open and self._journal.holds(shard) and self._wants(shard) and not reader.done():
                 await asyncio.wait([reader], timeout=_POLL_S)

@@ -40,12 +40,18 @@ class ServedUpdates:
     def __init__(self, folder: Path, most_subjects: int, fingerprint: int) -> None:
         self._path = folder / _FILE_NAME
         self._unknown_path = folder / _UNKNOWN_NAME
-        self._size = _HEADER.size + _ROW.size * most_subjects
+        self._most_subjects = most_subjects
         self._fingerprint = fingerprint
         self._rows: dict[bytes, Served] = {}
         self._is_unknown = self._unknown_path.exists()
         self._has_failed = False
         self._load()
+
+    def follow_config(self, most_subjects: int, fingerprint: int) -> None:
+        """After a reload, at which the journal holds all that has been served."""
+        self._most_subjects = most_subjects
+        self._fingerprint = fingerprint
+        self._reserve()
 
     def before_start(self, subject: str, stored_seq: int) -> Served:
         """What an earlier run served of this subject."""
@@ -93,8 +99,9 @@ class ServedUpdates:
         self._reserve()
 
     def _reserve(self) -> None:
+        size_bytes = _HEADER.size + _ROW.size * self._most_subjects
         with suppress(OSError), self._path.open("ab") as file:  # a failure shows when the room is needed
-            file.write(bytes(max(0, self._size - file.tell())))
+            file.write(bytes(max(0, size_bytes - file.tell())))
 
     def _give_up(self, error: OSError) -> None:
         """A new name needs no room. After a crash, each subject passes over more numbers than it can have used."""

@@ -122,10 +122,15 @@ class Subjects(Mapping[str, Subject]):
         self.snapshots.withdraw(name)
         self.profiles.pop(name, None)
 
-    def follow_config(self, subject: Subject, now: float, batch: Batch) -> None:
+    def check_config(self, edited: Config) -> None:
+        """Raises `InputError` if the settings do not suit the species that some sender has stated."""
+        for subject in self.all():
+            edited.settings(subject.name, subject.notes.setup.sender.species)
+
+    def follow_config(self, subject: Subject, batch: Batch, now: float | None = None) -> None:
         """A subject whose table has been taken out keeps its group, which its recordings still belong to."""
         name = subject.name
-        subject.follow_config(now, batch)
+        subject.follow_config(now or time.time(), batch)
         profile = self.profile(name)
         group = self._config.subject(name).group
         has_own_table = name in self._config.file.subjects
@@ -146,6 +151,6 @@ class Subjects(Mapping[str, Subject]):
             for estimator, cause in self._barred.get(subject.name, {}).items():
                 subject.record(TurnOff(estimator, cause), now, batch)
         self.profiles[subject.name] = read_profile(self._journal, subject.name)
-        self.follow_config(subject, now, batch)
+        self.follow_config(subject, batch, now)
         self._by_name[subject.name] = subject
         self.note_change(subject.name)

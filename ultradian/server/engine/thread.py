@@ -60,6 +60,13 @@ def _collect_garbage() -> None:
         gc.collect(generation=0)
 
 
+def _room_and_fingerprint(config: Config) -> tuple[int, int]:
+    """For `ServedUpdates`: how many subjects there can be, and a sum of all that decides results beside the input."""
+    file = config.file
+    decisive = (version("ultradian"), STATE_VERSION, file.defaults, file.subjects, file.alerts)
+    return file.limits.subjects + len(file.subjects) + 1, zlib.crc32(ascii(decisive).encode())
+
+
 class _Job(NamedTuple):
     """Work that another thread has asked of the engine. See `Engine.submit`."""
 
@@ -101,10 +108,10 @@ class Engine(threading.Thread):
         self.config = config
         self.journal = journal
         self.problems = Problems(config.data)
-        self.store, served = self._open_store()
-        self.subjects = Subjects(config, journal, self.problems, served)
+        self.store, self._served = self._open_store()
+        self.subjects = Subjects(config, journal, self.problems, self._served)
         self.snapshots = self.subjects.snapshots
-        self.committer = Committer(self.store, self.subjects, publish, served, self._complete)
+        self.committer = Committer(self.store, self.subjects, publish, self._served, self._complete)
         self.archive = Archive(self.subjects, self.committer.store_first)
         self.busy_s = 0.0
         self.beats = 0  # rises for as long as the engine makes progress, and the supervisor watches it
@@ -125,20 +132,40 @@ class Engine(threading.Thread):
 
     def _open_store(self) -> tuple[Store, ServedUpdates | None]:
         """The store, and the record of updates that are served while the journal cannot be written."""
-        config = self.config
-        decisive = (version("ultradian"), STATE_VERSION, config.file.defaults, config.file.subjects, config.file.alerts)
-        fingerprint = zlib.crc32(ascii(decisive).encode())
-        most_subjects = config.file.limits.subjects + len(config.file.subjects) + 1
-        return Store(self.journal), ServedUpdates(config.data, most_subjects, fingerprint)
+        return Store(self.journal), ServedUpdates(self.config.data, *_room_and_fingerprint(self.config))
 
     def recover(self) -> None:
         """Take up every subject that is configured or stored. Call it before the thread starts."""
         batch = self.committer.batch
-        batch.models += model_files.contents.items()
-        model_files.contents.update(self.journal.models())
+        self._share_model_files(batch)
         names = dict.fromkeys((SERVICE, *self.config.file.subjects, *self.journal.subjects()))
         self.adopt(names, batch)
         self.committer.commit()
+
+    def take_config(self, edited: Config, batch: Batch) -> list[str]:
+        """Go by an edited configuration, and take up the subjects that it adds. Gives all subjects' names.
+
+        Those that ran already are left as they are, since some may be in the middle of a packet.
+        """
+        self._share_model_files(batch)
+        self.config.take(edited)
+        self._pruner = Pruner(self.journal, edited.file.keep_raw_days)
+        if self._served:
+            self._served.follow_config(*_room_and_fingerprint(edited))
+        self.adopt([name for name in edited.file.subjects if name not in self.subjects and self.serves(name)], batch)
+        return list(self.subjects)
+
+    def serves(self, name: str) -> bool:
+        """Whether a subject of this name would be this engine's. A worker has only those of its shards."""
+        return True
+
+    def _share_model_files(self, batch: Batch) -> None:
+        """Store the model files that only this process has, and learn those that only the journal has."""
+        stored = self.journal.models()
+        for sha256, content in model_files.contents.copy().items():
+            if sha256 not in stored:
+                batch.models.append((sha256, content))
+        model_files.contents.update(stored)
 
     def adopt(self, names: Iterable[str], batch: Batch) -> None:
         """Go on with these subjects from where the journal ends."""
@@ -343,8 +370,9 @@ class Engine(threading.Thread):
     def _alert_of_silence(self, name: str, heard_up_to: float) -> None:
         with self._contained(f"subject {quoted(name)}", "raising no-data"):
             subject = self.subjects.get(name)
-            command = self._watchdog.no_data_alert(subject, heard_up_to) if subject else None
-            if subject and command:
+            if subject is None or self.archive.holds(name):
+                return
+            if command := self._watchdog.no_data_alert(subject, heard_up_to):
                 subject.record(command, time.time(), self.committer.batch)
                 if isinstance(command, Resolve):
                     self._watchdog.note_resumed(name, heard_up_to)

@@ -3,12 +3,18 @@
 import threading
 from collections.abc import Callable
 
+from ultradian.server.config import ConfigFile
 from ultradian.server.notify.endpoint import Endpoint
 from ultradian.server.problems import Problems
 
 _TIMEOUT_S = 10.0
 _LOOK_AGAIN_S = 1.0
 _RETRY_S = 10.0
+
+
+def heartbeat_endpoint(file: ConfigFile) -> Endpoint | None:
+    address = file.heartbeat_address
+    return None if address is None else Endpoint("heartbeat_url", address)
 
 
 class Heartbeat(threading.Thread):

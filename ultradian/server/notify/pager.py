@@ -29,6 +29,15 @@ class Pager:
         self.firing: dict[str, Alert] = {}  # by name. It is replaced, not changed, so any thread may read it.
         self._outboxes = [_Outbox(courier) for courier in couriers]
 
+    def use(self, couriers: Sequence[Courier]) -> None:
+        """Go on with other webhooks, and tell them what fires."""
+        earlier = self._outboxes
+        self._outboxes = [_Outbox(courier) for courier in couriers]
+        for outbox in earlier:
+            outbox.close()
+        for alert in self.firing.values():
+            self._send(alert)
+
     def report(self, faults: Sequence[Fault]) -> None:
         """All that hold now. A new one fires, and one that is no longer among them resolves."""
         earlier = self.firing

@@ -1,12 +1,11 @@
 """The journal's alerts to a webhook. Each keeps its offset among them, so a restart or an outage loses none."""
 
-import hashlib
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 
 from ultradian.server.config import Webhook
-from ultradian.server.journal.records import StoredUpdate
+from ultradian.server.journal.records import Batch, Journal, StoredUpdate, digest
 from ultradian.server.journal.store import Store
 from ultradian.server.notify.courier import Courier
 
@@ -14,18 +13,31 @@ _MOST_UNSTORED = 10_000
 _LAST_WORD_S = 1.0
 
 
+def _key(hook: Webhook) -> str:
+    return f"webhook {digest(hook.address)}"
+
+
+def _offset(hook: Webhook, journal: Journal) -> int:
+    """Of the last alert that the webhook has had. One that is new begins with the next."""
+    saved = journal.value(_key(hook))
+    return int(saved) if saved else max((offset for offset, _ in journal.alerts(limit=1)), default=0)
+
+
+def note_new_webhooks(hooks: Sequence[Webhook], journal: Journal, batch: Batch) -> None:
+    """Have each begin with the alerts that come from now on, though its sender starts later."""
+    batch.values += [(_key(hook), str(_offset(hook, journal))) for hook in hooks]
+
+
 class WebhookSender(threading.Thread):
-    """`remember(key, value)` has a small value stored. A webhook that is new begins with the next alert."""
+    """`remember(key, value)` has a small value stored."""
 
     def __init__(self, hook: Webhook, courier: Courier, store: Store, remember: Callable[[str, str], None]) -> None:
         super().__init__(daemon=True, name="webhook sender")
         self.courier = courier
         self._store = store
         self._remember = remember
-        self._key = f"webhook {hashlib.sha256(hook.address.encode()).hexdigest()[:16]}"
-        saved = store.journal.value(self._key)
-        newest = store.journal.alerts(limit=1)
-        self._offset = int(saved) if saved else newest[0][0] if newest else 0
+        self._key = _key(hook)
+        self._offset = _offset(hook, store.journal)
         self._unstored: deque[StoredUpdate] = deque(maxlen=_MOST_UNSTORED)
         self._sent_early: set[tuple[str, int]] = set()
         self._wake = threading.Event()

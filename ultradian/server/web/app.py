@@ -11,6 +11,7 @@ from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from ultradian.errors import InputError, quoted
+from ultradian.server.admin.reloading import Reloader
 from ultradian.server.config import Config
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.records import DamagedStoreError
@@ -19,7 +20,7 @@ from ultradian.server.notify.pager import Pager
 from ultradian.server.problems import Problems
 from ultradian.server.web.access import Gate, Tokens
 from ultradian.server.web.action_routes import alert_routes, session_routes, silence_routes
-from ultradian.server.web.admin_routes import archive_routes
+from ultradian.server.web.admin_routes import archive_routes, reload_routes
 from ultradian.server.web.dashboard_routes import dashboard_routes
 from ultradian.server.web.downloads import download_routes
 from ultradian.server.web.hub import Hub
@@ -37,6 +38,7 @@ def build_app(
     dispatcher: Dispatcher,
     hub: Hub,
     pager: Pager,
+    reloader: Reloader,
     problems: Problems,
     metrics_registry: CollectorRegistry,
     troubles: Callable[[], list[str]],
@@ -71,6 +73,7 @@ def build_app(
     app.include_router(silence_routes(dispatcher))
     app.include_router(session_routes(dispatcher))
     app.include_router(archive_routes(dispatcher))
+    app.include_router(reload_routes(reloader))
     app.include_router(download_routes(dispatcher, store, config.data))
     app.mount("/static", StaticFiles(directory=DASHBOARD))
     app.add_middleware(Gate, tokens=tokens, server=config.file.server, report=problems.add)
