@@ -1,0 +1,31 @@
+import numpy as np
+import pytest
+
+import ultradian
+from tests.support.updates import noise
+from ultradian.cli.outcome import Outcome
+
+
+def outcome(eeg):
+    pipeline = ultradian.Pipeline(stages="given")
+    result = Outcome()
+    result.note(pipeline.feed_eeg(eeg, 128))
+    result.note(pipeline.finish())
+    return result.check()
+
+
+@pytest.mark.parametrize(
+    ("eeg", "cause"),
+    [
+        (noise(3), "no whole window"),
+        (np.where(np.arange(12 * 128)[:, None] % 100, noise(12), np.nan), "lacks samples"),
+    ],
+)
+def test_a_run_that_analysed_nothing_is_an_error(eeg, cause):
+    with pytest.raises(ultradian.InputError, match=cause):
+        outcome(eeg)
+
+
+def test_one_window_is_enough_and_a_dead_lead_is_a_finding():
+    assert outcome(noise(4)) is None
+    assert "flat" in outcome(0 * noise(12))
