@@ -10,7 +10,6 @@ from pydantic import BeforeValidator, Field, field_validator
 
 from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.labels import Judgement, Rank, judge_channels, with_roles
-from ultradian.stream.labels import role_by_label as role_by_label
 from ultradian.stream.packets import MAX_RATE_HZ, Layout, Samples
 from ultradian.stream.settings import Frozen
 from ultradian.stream.units import BASE_UNIT, UNIT_CHOICES, unit_factor

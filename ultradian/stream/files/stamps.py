@@ -20,6 +20,8 @@ _JITTER_S = 0.1
 _LONGEST_BURST_S = 2.0
 _ROUNDING_S = 0.0011  # of stamps that are written in milliseconds
 _STEP_BACK_S = 1.0  # less is jitter
+_BACKLOG_BURSTS = 4  # a burst of this many usual ones, and some samples more, is a backlog
+_BACKLOG_SAMPLES = 40
 _USUAL_RATES_HZ = (100, 125, 128, 160, 200, 220, 250, 256, 400, 500, 512, 1000, 1024, 2000, 2048)
 
 
@@ -70,34 +72,44 @@ class Count(NamedTuple):
         return float(next(fitting, round(self.rate_hz, 4)))
 
 
+def _burst_starts(stamps: Array, previous: float, step_s: float) -> Array:
+    """Where samples come singly, each is a burst."""
+    return np.flatnonzero(~(np.abs(np.diff(stamps, prepend=previous)) <= step_s / 4))
+
+
 def count_samples(batches: Iterable[Array], head: Array, longest_s: float | None = None) -> Count:
-    """From one burst's start to the next. `head` has the first stamps, and a step over `longest_s` is a hole."""
+    """From one burst's start to the next. `head` has the first stamps, and a step over `longest_s` is a hole.
+
+    The backlog after a stall is left out, as the stall is.
+    """
     step_s = usual_step(head)
-    steps = np.diff(head)
     is_exact = are_exact(head, step_s)
-    in_bursts = np.count_nonzero(steps > step_s / 2) < len(steps) / 3 and np.sum(steps < -_ROUNDING_S) < len(steps) / 10
+    starts = _burst_starts(head, math.nan, step_s)
+    if len(starts) < 3:
+        return Count(0, 0.0, 0.0)
+    usual_size = float(np.median(np.diff(starts)))
     if longest_s is None:
         longest_s = 2.5 * step_s + _ROUNDING_S if is_exact else longest_step(step_s)
-    if in_bursts:
-        longest_s = max(longest_s, 2.5 * step_s)
+    if usual_size > 2:  # bursts differ in length, but a clock that shows whole seconds does not skip one
+        longest_s = max(longest_s, 2.5 * step_s if step_s < 1 else longest_step(step_s))
+    periods_s = np.diff(head[starts])
+    periods_s = periods_s[np.abs(periods_s) <= longest_s]
+    error_s = 0.0 if is_exact or not len(periods_s) else min(step_s, _JITTER_S) + 3 * float(periods_s.std())
     samples = 0
     total_s = 0.0
-    carried = np.empty(0)  # the last stamp, and the start of its burst
-    since_start = 0
+    last_start = (0, math.nan)  # its sample, counted from the batch's first, and its stamp
+    previous = math.nan
     for stamps in batches:
-        before = carried[-1:] if len(carried) else stamps[:1]
-        starts = np.arange(len(stamps))
-        if in_bursts:
-            starts = np.flatnonzero(np.abs(np.diff(stamps, prepend=before)) > step_s / 4)
-        has_start = len(carried) == 2
-        times = np.concatenate((carried[:has_start], stamps[starts]))
-        between_s = np.diff(times)
-        usual = np.abs(between_s) <= longest_s
-        samples += int(np.diff(np.concatenate(([-since_start] * has_start, starts)))[usual].sum())
-        total_s += float(between_s[usual].sum())
-        since_start = len(stamps) - starts[-1] if len(starts) else since_start + len(stamps)
-        carried = np.concatenate((times[-1:], stamps[-1:]))
-    return Count(samples, total_s, 0.0 if is_exact else min(step_s, _JITTER_S))
+        starts = _burst_starts(stamps, previous, step_s)
+        sizes = np.diff(starts, prepend=last_start[0])
+        between_s = np.diff(stamps[starts], prepend=last_start[1])
+        is_usual = (np.abs(between_s) <= longest_s) & (sizes <= _BACKLOG_BURSTS * usual_size + _BACKLOG_SAMPLES)
+        samples += int(sizes[is_usual].sum())
+        total_s += float(between_s[is_usual].sum())
+        sample, stamp = (int(starts[-1]), float(stamps[starts[-1]])) if len(starts) else last_start
+        last_start = (sample - len(stamps), stamp)
+        previous = float(stamps[-1])
+    return Count(samples, total_s, error_s)
 
 
 class Piece(NamedTuple):

@@ -103,7 +103,7 @@ def _by_content(path: Path, labels: Sequence[str], judged: list[Judgement], peek
         if live is not None and not (is_vague and (checks_all or judged[live].rank == Rank.UNKNOWN)):
             continue
         likeness = unlike_eeg(peek(index))
-        if likeness == FLAT:
+        if likeness == FLAT and (live is None or judged[index].rank != Rank.UNKNOWN):
             flat += [index] if live is None else []
         elif likeness and is_vague:
             judged[index] = _unfit(likeness)

@@ -1,5 +1,6 @@
 """The tables that headsets' own programs write. All give microvolts."""
 
+import logging
 import re
 
 from ultradian.errors import InputError
@@ -9,11 +10,22 @@ from ultradian.stream.files.text.numbers import is_number
 from ultradian.stream.files.text.shape import TableShape
 from ultradian.stream.files.text.table import Table
 
+log = logging.getLogger(__name__)
+
 _LEAST_UNIX_TIME = 3e8
 _OPENBCI_BOARD_CHANNELS = (16, 8, 4)
 _SLOWEST_MUSE_HZ = 200
-# How many EEG channels follow the counter, by the number of columns: Cyton, with Daisy, Ganglion, and two kinds of Muse
-_BRAINFLOW_CHANNELS = {24: 8, 32: 16, 15: 4, 8: 4, 7: 4}
+# How many EEG channels follow the counter, by the number of columns
+_BRAINFLOW_CHANNELS = {
+    7: 4,  # Muse 2016
+    8: 4,  # later Muses
+    12: 4,  # BrainBit. Neurosity's have four more
+    15: 4,  # Ganglion
+    24: 8,  # Cyton
+    25: 4,  # Ganglion over Wi-Fi
+    32: 16,  # Cyton with Daisy
+    35: 32,  # FreeEEG32
+}
 
 
 def _openbci_columns(preamble: str, row: list[str]) -> list[str]:
@@ -52,6 +64,8 @@ def read_microvolts(table: Table, name: str, options: ReadOptions) -> FileSignal
 def read_brainflow(table: Table, name: str, options: ReadOptions) -> FileSignal:
     width = len(table.headings)
     count = _BRAINFLOW_CHANNELS.get(width)
+    if count is None and not options.eeg_channels:
+        log.warning("%s: the board is not known, so check that the channel is EEG. Columns count from 1.", table.path)
     types = ["counter", *["eeg"] * count, *["aux"] * (width - 1 - count)] if count else ["counter", *[""] * (width - 1)]
     return read_signals(table, name, options, unit="uV", types=types)
 

@@ -34,6 +34,7 @@ _READERS = {
     "EGI": "read_raw_egi",
     "Blackrock": "read_raw_nsx",
 }
+_SEAMS = ("EDGE boundary", "BAD boundary")  # MNE's marks where it has joined two recordings
 _IN_UTC = ("FIF", "Blackrock", "Neuroelectrics", "MEF")
 _PIECE_VALUES = 1 << 18
 _PEEK_S = 4.0
@@ -86,9 +87,12 @@ def read_with_mne(name: str, header_suffix: str | None, path: Path, options: Rea
 
 def _removed_stretches(raw: Any, path: Path) -> list[tuple[int, float]]:
     """EEGLAB marks each cut with a boundary event, whose duration is what was cut out."""
+    import mne
+
     pauses = []
     removed_s = 0.0
-    for note in raw.annotations:
+    # The recording's own annotations are cropped to its length.
+    for note in mne.read_annotations(path) if "boundary" in raw.annotations.description else ():
         sample = int(np.ceil(note["onset"] * raw.info["sfreq"] - 1e-6))
         if note["description"] != "boundary" or not 0 < sample < raw.n_times:
             continue
@@ -105,8 +109,9 @@ def _removed_stretches(raw: Any, path: Path) -> list[tuple[int, float]]:
 def _open(path: Path, name: str) -> Any:
     import mne
 
+    arguments = {"ch_type": "eeg"} if name == "Nicolet" else {}
     try:
-        return getattr(mne.io, _READERS.get(name, "read_raw"))(path, verbose="error")
+        return getattr(mne.io, _READERS.get(name, "read_raw"))(path, verbose="error", **arguments)
     except Exception as error:  # MNE names no exceptions of its own
         raise InputError(
             f"{path}: cannot be read as {name}: {' '.join(str(error).split())[:300].rstrip('.')}. "
@@ -151,6 +156,9 @@ def from_raw(
         return np.concatenate([read([column], first, min(first + length, raw.n_times))[0] for first in firsts])
 
     columns, layout, available = choose_channels(path, channels, options, peek)
+    if seams := [note for note in raw.annotations if note["description"] in _SEAMS]:
+        onset_s = seams[0]["onset"] - raw.first_time
+        log.warning("%s: the recording was interrupted at %g s, so later times may be too early.", path, onset_s)
     step = max(1, _PIECE_VALUES // len(labels))
     runs = [(0, 0.0), *sorted(pause for pause in pauses if 0 < pause[0] < raw.n_times), (int(raw.n_times), 0.0)]
 

@@ -33,10 +33,23 @@ _NOT_CHANNELS = (
 
 def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
     """Any table with a column of numbers that is nothing else."""
-    table = find_table(path, lambda names: len(names) > 1 and not names.isdisjoint(TIME_NAMES))
-    if table is None or not _channel_columns(table):  # "Time" may also begin a line above the table
-        table = find_bare_table(path, takes_headings=True)
+    table = _find(path)
     return read_signals(table, "table of EEG", options) if table and _channel_columns(table) else None
+
+
+def _find(path: Path) -> Table | None:
+    """Under a header that names the time. Since "Date" or "Time" may begin a title too, the rows below must fit it."""
+    try:
+        named = find_table(path, lambda names: len(names) > 1 and not names.isdisjoint(TIME_NAMES))
+    except InputError:
+        bare = find_bare_table(path, takes_headings=True)
+        if bare and (any(bare.headings) or stated_rate_hz(bare.preamble)):
+            return bare
+        raise
+    if named and named.separator != " " and re.search(r"\d", named.sample[0][1][named.find(*TIME_NAMES) or 0]):
+        return named
+    bare = find_bare_table(path, takes_headings=True)
+    return named if named and (not bare or (named.header_line >= bare.header_line and len(bare.headings) > 1)) else bare
 
 
 def _channel_columns(table: Table) -> list[int]:

@@ -157,6 +157,11 @@ def _batches(xdf: XdfFile, stream: Stream, columns: list[int]) -> Iterator[tuple
 
 def _sampled(xdf: XdfFile, stream: Stream, wanted: str, options: ReadOptions) -> FileSignal:
     signal: SampledSignal = "accel" if wanted == "accel" else "eeg"
+    if not stream.has_stamps_in_seconds:
+        raise InputError(
+            f"{xdf.path}: the stamps of {quoted(stream.name)} are not seconds, and may be Unix time in ms or ns. "
+            "Have its sender stamp samples by LSL's clock."
+        )
     rate_hz = (options.rate_hz if signal == "eeg" else None) or _find_rate(xdf, stream)
     labels = unique_labels(stream.labels)
     units = tuple(unit or None for unit in stream.units)

@@ -51,6 +51,10 @@ class Stream:
     offsets: "array[float]" = field(default_factory=lambda: array("d"))  # the sender's time and its offset, in turn
 
     @property
+    def has_stamps_in_seconds(self) -> bool:
+        return self.first_stamp > -_LATEST_STAMP / 2
+
+    @property
     def first_stamp(self) -> float:
         """Unless that is a wild one."""
         usual = float(np.median(self.starts))

@@ -5,7 +5,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -20,6 +20,7 @@ Row: TypeAlias = tuple[int, list[str]]  # line number and cells
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's error, such as #DIV/0!
+_LETTER = re.compile(r"[^\W\d_]")
 _HEAD_LINES = 400
 _SAMPLE_ROWS = 2000
 _MOST_LINES_IN_A_CELL = 20
@@ -32,6 +33,7 @@ class Column(NamedTuple):
     unit: str
 
 
+@lru_cache(maxsize=4096)
 def parse_heading(cell: str) -> Column:
     """`Onset (s)`, `onset_s` and `ONSET [s]` are all the column `onset` in `s`."""
     text = unicodedata.normalize("NFKC", cell).casefold().replace("\N{GREEK SMALL LETTER MU}", "u").strip()
@@ -199,7 +201,9 @@ def find_table(path: Path, is_header: Callable[[set[str]], bool]) -> Table | Non
     for separator in _SEPARATORS:
         rows = list(split_rows(head, separator, path))
         for index, (number, cells) in enumerate(rows):
-            if is_header({parse_heading(cell).name for cell in cells[:200] if len(cell) < 100}):
+            if _LETTER.search(head[number - 1]) and is_header(
+                {parse_heading(cell).name for cell in cells[:200] if len(cell) < 100}
+            ):
                 below = [len(row) for _, row in rows[index + 1 : index + 6]]
                 # A title can hold the right words too, but the rows below it do not match its width.
                 misfit = sum(width != len(cells) for width in below)
@@ -233,7 +237,8 @@ def find_bare_table(path: Path, takes_headings: bool = False) -> Table | None:
         is_regular = form and all(later == form for later in forms[index : index + _REGULAR_ROWS])
         is_like_the_end = len(cells) in [len(later) for _, later in rows[-2:]] and form in forms[-_REGULAR_ROWS:]
         if (form and all(form)) or (is_regular and is_like_the_end):
-            if takes_headings and index and len(rows[index - 1][1]) == len(cells):
+            above = rows[index - 1][1] if takes_headings and index else []
+            if len(above) == len(cells) and not re.search(r"=|: ", above[0]):  # as a line about the file has
                 return Table(path, separator, *rows[index - 1])
             return Table(path, separator, number - 1, [""] * len(cells))
     return None
