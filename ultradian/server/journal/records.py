@@ -86,6 +86,10 @@ class StoredUpdate(NamedTuple):
     json: str
 
 
+# Takes up the offset of a deleted subject's update. A journal keeps only the last of these.
+BLANK_UPDATE = StoredUpdate(subject="", seq=0, kind="", t=0.0, json="")
+
+
 class StoredSession(NamedTuple):
     """Where a session begins among a subject's inputs and updates, and all that is needed to analyse it again."""
 
@@ -123,6 +127,7 @@ class Batch:
     pruned: list[tuple[str, int, int]] = field(default_factory=list)  # (subject, after, up to) input numbers
     deferred: list[DeferredInput] = field(default_factory=list)
     resumed: list[tuple[str, int]] = field(default_factory=list)  # (subject, offset), removed after `deferred` is added
+    deleted: list[str] = field(default_factory=list)  # digests of subjects' names. All else is stored first.
 
     def extend(self, later: "Batch") -> None:
         for name, items in vars(later).items():
@@ -154,7 +159,7 @@ class Journal(Protocol):
         """Housekeeping that would otherwise fall on some commit. For the thread that commits, when it is idle."""
 
     def subjects(self) -> list[str]:
-        """All that have input, analysed or deferred."""
+        """All that have input, analysed or deferred, and have not been deleted."""
 
     def models(self) -> dict[str, bytes]: ...
 
