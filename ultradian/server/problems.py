@@ -1,6 +1,5 @@
 """Refused input and our own faults: counted, kept for the dashboard, and logged without flooding the log."""
 
-import hashlib
 import logging
 import re
 import threading
@@ -12,12 +11,12 @@ import msgspec
 
 from ultradian.errors import quoted
 from ultradian.server.faults import Fault
+from ultradian.server.journal.deletion.side_files import SET_ASIDE_FOLDER, set_aside_name
 from ultradian.server.journal.records import DamagedStoreError
 
 log = logging.getLogger(__name__)
 
 INTERNAL_FAULT = "internal-fault"
-SET_ASIDE_FOLDER = "set-aside"
 _KEPT = 200
 _LOG_EVERY_S = 60.0
 _MOST_LINES_A_MINUTE = 100
@@ -106,13 +105,13 @@ class Problems:
         self._damage = Fault("store-damaged", "critical", _encodable(str(error)))
         self.tell("the journal", str(error))
 
-    def set_aside(self, origin: str, content: bytes, error: Exception) -> None:
+    def set_aside(self, origin: str, content: bytes, error: Exception, subject: str | None = None) -> None:
         """Keep a message that met a fault of ours in a file, so that it can be acknowledged and never comes again."""
-        is_kept = self._keep(content)
+        is_kept = self._keep(content, subject)
         outcome = f"It is kept in the data folder, under {SET_ASIDE_FOLDER}." if is_kept else "It could not be kept."
         self.add_fault(origin, "a message", error, outcome)
 
-    def _keep(self, content: bytes) -> bool:
+    def _keep(self, content: bytes, subject: str | None) -> bool:
         if self._folder is None:
             return False
         try:
@@ -120,7 +119,7 @@ class Problems:
             sizes = [path.stat().st_size for path in self._folder.iterdir()]
             if len(sizes) >= _MOST_SET_ASIDE_FILES or sum(sizes) + len(content) > _MOST_SET_ASIDE_BYTES:
                 return False
-            (self._folder / hashlib.sha256(content).hexdigest()[:16]).write_bytes(content)
+            (self._folder / set_aside_name(content, subject)).write_bytes(content)
         except OSError:
             return False
         return True

@@ -9,6 +9,7 @@ from urllib.parse import quote
 
 import msgspec
 
+from ultradian.server.journal.deletion.tombstones import is_deleted
 from ultradian.server.journal.records import Journal, StoredUpdate
 from ultradian.stream.mqtt.paho_link import PahoLink, round_trip
 from ultradian.stream.mqtt.probe import Permission
@@ -110,6 +111,7 @@ class AlertOutput:
                 return
             behind[subject] = offset
         del behind[subject]
+        self.refusals.pop(subject, None)  # it may have been deleted, with the alert that was refused
         self._save()
 
     async def _send_unstored(self, link: PahoLink, offered: list[StoredUpdate], is_retry: bool) -> None:
@@ -127,6 +129,8 @@ class AlertOutput:
         if alert in self._sent:
             return True
         subject = alert.subject
+        if is_deleted(self._journal, alert):
+            return True
         hang_ups = self._hang_ups.get(subject, 0)
         if hang_ups >= _MOST_HANG_UPS:
             self._hang_ups[subject] = hang_ups - 1  # one more try at the next retry
