@@ -57,24 +57,19 @@ def test_the_subject_page_with_markup_in_its_name_and_notes(broker, serve, page)
     wait_until(lambda: 700 in field(service.updates(MARKUP), "ratio", "t"), "the data")
     page.goto(service.url)
     expect(page.locator("#subject h1")).to_have_text(MARKUP)
-    for chart in ("#raw-eeg", "#panel-spectrogram", "#panel-dfa", "#durations"):
+    expect(page.locator("#panel-dfa canvas")).to_have_count(0)
+    page.get_by_text("More measures").click()
+    for chart in (".trace.eeg", "#panel-spectrogram", "#panel-dfa", "#durations"):
         expect(page.locator(f"{chart}:not([data-points='0']) canvas")).to_be_visible()
     page.get_by_role("textbox", name="Note").fill(f"<script>alert(2)</script>{MARKUP}")
     page.keyboard.press("Enter")
     expect(page.locator("#notes")).to_contain_text(f"<script>alert(2)</script>{MARKUP}")
     assert page.locator("main img, main script").count() == 0
 
-    page.get_by_role("button", name="Score", exact=True).click()
-    expect(page.locator("#raw-eeg")).to_have_attribute("data-points", "3840")
-    page.keyboard.press("2")
-    expect(page.locator("#panel-hypnogram .readout")).to_contain_text("N2, from the scorer")
-    assert [u["t"] for u in service.updates(MARKUP, kind="stage") if u["source"] == "given"] == [690]
-    expect(page.locator("#agreement")).to_contain_text("over 1 epochs")
-
     page.get_by_role("button", name="1 min", exact=True).click()
     expect(page.locator("#panel-ratio")).to_have_attribute("data-points", "17")
     with page.expect_download(timeout=90_000) as download:
-        page.get_by_label("Download").select_option("edf")
+        page.get_by_label("Download", exact=True).select_option("edf")
     assert download.value.suggested_filename.endswith("-20260105T230000.edf")
     page.get_by_label("Session").select_option("20260104T230000")
     expect(page.locator("#panel-ratio")).to_have_attribute("data-points", "10")
@@ -88,6 +83,7 @@ def test_a_restart_is_unmistakable_and_the_page_catches_up_without_growing(broke
     messages = eeg_messages("bed", x, 64, 64 * 20)
     broker.publish(messages[:2])
     page.goto(service.url)
+    page.get_by_text("More measures").click()
     expect(page.locator("#panel-ratio")).to_have_attribute("data-points", "10")
     service.kill()
     expect(page.get_by_role("alert").first).to_contain_text("Connection lost")

@@ -1,5 +1,6 @@
 """What the dashboard tells a person: warnings about a file, alerts about old data, and actions that were refused."""
 
+import re
 import resource
 import time
 
@@ -36,10 +37,10 @@ def test_a_download_brings_its_warnings_as_text(broker, serve, page):
     broker.publish([*messages, ("bed/end", {})])
     service.finished("bed")
     page.goto(service.url)
-    expect(page.locator("#panel-ratio canvas")).to_be_visible()
-    warnings = page.locator(".warnings")
+    expect(page.locator("#panel-spectrogram canvas")).to_be_visible()
+    warnings = page.locator("#subject > .warnings")
     with page.expect_download(timeout=90_000):
-        page.get_by_label("Download").select_option("edf")
+        page.get_by_label("Download", exact=True).select_option("edf")
     expect(warnings).to_contain_text("<img src=x>Лоб")
     expect(warnings).to_contain_text("bdf", ignore_case=True)
     expect(warnings).not_to_contain_text("Wrote session")
@@ -47,7 +48,7 @@ def test_a_download_brings_its_warnings_as_text(broker, serve, page):
     page.get_by_role("button", name="Dismiss").click()
     expect(warnings).to_be_hidden()
     with page.expect_download(timeout=90_000) as download:
-        page.get_by_label("Download").select_option("bdf")
+        page.get_by_label("Download", exact=True).select_option("bdf")
     assert download.value.suggested_filename == "bed-20260105T230000.bdf"
     assert abs(edfio.read_bdf(download.value.path()).signals[0].data - values[:, 0]).max() < 0.05
 
@@ -79,17 +80,22 @@ def test_an_action_that_cannot_be_stored_says_why_and_keeps_the_note(broker, ser
     service = serve(broker.config + CONFIG)
     broker.publish([*eeg_messages("bed", noise(100)), rem("bed", START)])
     wait_until(lambda: 100 in field(service.updates("bed"), "ratio", "t") and service.get("/api/alerts"), "the data")
+    page.clock.install()
     page.goto(service.url)
-    page.on("dialog", lambda dialog: dialog.accept())
     note = page.get_by_role("textbox", name="Note")
     note.fill("lights off")
     page.get_by_role("button", name="Score", exact=True).click()
-    expect(page.locator("#raw-eeg")).to_have_attribute("data-points", "3840")
+    expect(page.locator(".trace.eeg")).to_have_attribute("data-points", "3840")
     alert = page.locator(".alert", has=page.get_by_role("link", name="bed"))
+
+    def end_session():
+        page.get_by_role("button", name="End session").click()
+        page.get_by_role("button", name="End it").click()
+
     actions = [
-        ("#subject", page.get_by_role("button", name="Add note").click),
-        ("#subject", page.get_by_role("button", name="N2 (2)").click),
-        ("#subject", page.get_by_role("button", name="End session").click),
+        (".notes", page.get_by_role("button", name="Add note").click),
+        ("#viewer", page.get_by_role("button", name="N2 (2)").click),
+        ("#subject > .row", end_session),
         ("#alerts", alert.get_by_role("button", name="Acknowledge").click),
         ("#alerts", lambda: alert.get_by_label("Silence for").select_option("900")),
     ]
@@ -98,8 +104,9 @@ def test_an_action_that_cannot_be_stored_says_why_and_keeps_the_note(broker, ser
         with page.expect_response(lambda response: response.request.method == "POST") as answer:
             act()
         assert answer.value.status == 503
-        expect(page.locator(f"{section} .error")).to_contain_text(answer.value.json()["detail"])
-        expect(page.locator(f"{section} .error")).to_be_visible()
+        expect(page.locator(f"{section} .error:visible")).to_contain_text(answer.value.json()["detail"])
+    page.clock.fast_forward(21_000)
+    expect(page.locator(".error:visible")).to_have_count(0)
     expect(note).to_have_value("lights off")
     expect(alert.get_by_label("Silence for")).to_have_value("")
     page.errors[:] = [error for error in page.errors if "503" not in error]
@@ -109,4 +116,21 @@ def test_an_action_that_cannot_be_stored_says_why_and_keeps_the_note(broker, ser
     note.press("Enter")
     expect(page.locator("#notes li")).to_have_count(1)
     expect(note).to_have_value("")
-    expect(page.locator("#subject .error")).to_be_hidden()
+
+
+def test_an_info_alert_is_calm_and_an_old_stage_and_a_doubtful_signal_say_so(broker, serve, page):
+    service = serve(broker.config + CONFIG.replace("warning", "info") + '[subjects.bed]\nstages = "given"\n')
+    start = time.time() - 600
+    no_unit = [
+        (topic, body | {"unit": None}) for topic, body in eeg_messages("bed", noise(600), size=7680, start=start)
+    ]
+    broker.publish([rem("bed", start), *no_unit, rem("bed 2", start + 570)])
+    page.goto(service.url)
+    calm = page.locator(".tile", has_text="bed 2")
+    expect(calm).to_contain_text("● rem")
+    expect(calm).to_have_css("box-shadow", "none")
+    expect(page.locator(".tile.old")).to_contain_text(re.compile("bed.*REM.*10 min ago"))
+    page.locator(".tile.old").click()
+    expect(page.locator("#present-stage")).to_have_text("No stage for the last 10 min")
+    (message,) = filter(None, field(service.updates("bed"), "quality", "message"))
+    expect(page.locator("#notices")).to_contain_text(message)

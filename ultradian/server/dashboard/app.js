@@ -1,10 +1,11 @@
-// Keeps the page in step with the service, and shows the overview or one subject.
+// Keeps the page in step with the service, and shows the overview, the room or one subject.
 
-import { Alerts, showHistory } from "./overview/alerts.js";
 import { request } from "./common/api.js";
 import { el, fillWhenChanged, forgetColours, setText } from "./common/dom.js";
 import { duration } from "./common/format.js";
+import { Alerts, showHistory } from "./overview/alerts.js";
 import { Overview } from "./overview/tiles.js";
+import { Room } from "./room/room.js";
 import { SubjectPage } from "./subject/page.js";
 
 const POLL_MS = 1000;
@@ -13,33 +14,50 @@ const byId = (id) => document.getElementById(id);
 
 const overview = new Overview(byId("overview"));
 const alerts = new Alerts(byId("alerts"), byId("sound"), refresh);
+const room = new Room(byId("room"), refresh);
 let page = null;
 let subjects = [];
 let status = null;
 let measures = null; // asked for anew after a lost connection, since a restart may have brought others
 let lastHeard = Date.now();
 
-function chosenName() {
+// What the address asks for: the room, or a subject's `name` and perhaps the Unix time `at` which to open it.
+function asked() {
+  const [path, query] = location.hash.split("?");
+  const at = Number(new URLSearchParams(query).get("at") ?? NaN);
   try {
-    return decodeURIComponent(location.hash.match(/^#\/subject\/(.+)/)?.[1] ?? "");
+    return { isRoom: path === "#/room", name: decodeURIComponent(path.match(/^#\/subject\/(.+)/)?.[1] ?? ""), at, path };
   } catch {
-    return "";
+    return {};
   }
 }
 
 function render() {
   if (!status) return;
-  const few = subjects.length <= FEW_SUBJECTS;
-  const named = (name) => subjects.find((subject) => subject.subject === name);
-  const shown = named(chosenName()) ?? (few ? (named(page?.session && page.name) ?? subjects.find((s) => s.session)) : null);
+  const { isRoom, name, at, path } = asked();
+  const active = subjects.filter((subject) => !subject.archived);
+  const few = active.length <= FEW_SUBJECTS;
+  const named = (wanted) => subjects.find((subject) => subject.subject === wanted);
+  const begun = few ? active.filter((subject) => subject.session) : [];
+  const shown = isRoom ? null : (named(name) ?? begun.find((subject) => subject.subject === page?.name) ?? begun[0]);
   if (page && page.name !== shown?.subject) {
     page.close();
     page = null;
   }
-  byId("overview").hidden = Boolean(shown) && !few;
+  document.body.dataset.view = isRoom ? "room" : named(name) ? "subject" : shown ? "both" : "overview";
+  byId("to-overview").setAttribute("aria-current", !isRoom && "page");
+  byId("to-room").setAttribute("aria-current", Boolean(isRoom) && "page");
+  byId("overview").hidden = isRoom || (Boolean(shown) && !few);
+  byId("room").hidden = !isRoom;
   byId("subject").hidden = !shown;
-  if (!byId("overview").hidden) overview.render(subjects, status, shown?.subject, few);
-  if (shown) (page ??= new SubjectPage(byId("subject"), shown)).refresh(shown, status);
+  if (!byId("overview").hidden) overview.render(active, status, shown?.subject, few);
+  if (isRoom) room.refresh(subjects, status);
+  else room.leave();
+  if (shown) (page ??= new SubjectPage(byId("subject"), shown.subject, refresh)).refresh(shown, status);
+  if (named(name) && Number.isFinite(at)) {
+    history.replaceState(null, "", path);
+    page.goTo(at);
+  }
   alerts.render(status.alerts, status.silences, status.role);
   byId("logout").hidden = !status.locked;
   showHistory(byId("history"));
@@ -66,8 +84,8 @@ function showConnection(connected) {
 }
 
 async function refresh() {
-  const asked = ["subjects", "status", "alerts", "silences"].map((what) => request(`api/${what}`));
-  const answers = await Promise.all([...asked, measures ?? request("api/measures")]).catch(() => null);
+  const requests = ["subjects", "status", "alerts", "silences"].map((what) => request(`api/${what}`));
+  const answers = await Promise.all([...requests, measures ?? request("api/measures")]).catch(() => null);
   showConnection(Boolean(answers));
   measures = answers?.[4] ?? null;
   if (!answers) return alerts.beep(); // a monitor that cannot be heard from is an alarm in itself
@@ -86,6 +104,7 @@ function applyTheme() {
   setText(byId("theme"), theme === "dark" ? "Light theme" : "Dark theme");
   forgetColours();
   page?.draw();
+  room.draw();
 }
 
 byId("theme").onclick = () => {
@@ -93,6 +112,9 @@ byId("theme").onclick = () => {
   applyTheme();
 };
 byId("history").ontoggle = render;
-addEventListener("hashchange", render);
+addEventListener("hashchange", () => {
+  render();
+  scrollTo(0, 0);
+});
 applyTheme();
 poll();

@@ -20,7 +20,7 @@ _SHOWN_SETTINGS: dict[str, Any] = {
     "species": True,
     "timezone": True,
     "stages": True,
-    "fractal": {"window_s", "min_coverage"},
+    "fractal": {"window_s", "step_s", "min_coverage"},
     "burst_stats": {"min_bursts"},
     "lids": {"bin_s"},
     "lids_fit": {"min_bout_s"},

@@ -1,6 +1,10 @@
 // Drawing on a chart in the units of its data: session seconds across, values up.
 
+import { font, wordsThatFit } from "../common/canvas.js";
 import { colour } from "../common/dom.js";
+
+const LABEL_GAP_PX = 4;
+const WIDEST_LABEL_PX = 260;
 
 export class Brush {
   constructor(plot, sessionStart) {
@@ -72,15 +76,56 @@ export class Brush {
     });
   }
 
-  mark(t, text) {
+  rule(t, name, width, dash) {
     const { ctx, bbox } = this.plot;
-    this.stroke("text", 1, [2, 3], () => {
+    this.stroke(name, width, dash, () => {
       ctx.moveTo(this.x(t), bbox.top);
       ctx.lineTo(this.x(t), bbox.top + bbox.height);
     });
-    const nearEnd = this.x(t) > bbox.left + bbox.width * 0.8;
-    Object.assign(ctx, { fillStyle: colour("text"), font: `${11 * devicePixelRatio}px system-ui`, textBaseline: "bottom", textAlign: nearEnd ? "right" : "left" });
-    ctx.fillText(text.slice(0, 30), this.x(t) + (nearEnd ? -4 : 4), bbox.top + bbox.height);
+  }
+
+  // The chosen moment.
+  pointer(t) {
+    const { ctx, bbox } = this.plot;
+    const size = 6 * devicePixelRatio;
+    this.rule(t, "red", 1, []);
+    ctx.beginPath();
+    ctx.moveTo(this.x(t) - size, bbox.top);
+    ctx.lineTo(this.x(t) + size, bbox.top);
+    ctx.lineTo(this.x(t), bbox.top + size);
+    ctx.fillStyle = colour("red");
+    ctx.fill();
+  }
+
+  // Labels along the top, each with as many whole words as fit before the next. `marks` have `start` and `text`.
+  labels(marks) {
+    const { ctx, bbox } = this.plot;
+    const gap = LABEL_GAP_PX * devicePixelRatio;
+    const edge = bbox.left + bbox.width;
+    const shown = marks.filter((mark) => this.x(mark.start) >= bbox.left - 1 && this.x(mark.start) <= edge + 1);
+    Object.assign(ctx, { fillStyle: colour("text"), font: font(11 * devicePixelRatio), textBaseline: "top", textAlign: "left" });
+    let free = bbox.left; // where the last label ended
+    shown.forEach((mark, i) => {
+      const x = this.x(mark.start);
+      const isLast = i === shown.length - 1;
+      const roomAfter = (isLast ? edge : this.x(shown[i + 1].start)) - x - 2 * gap;
+      const roomBefore = x - free - 2 * gap;
+      const goesBefore = ctx.measureText(mark.text).width > roomAfter && roomBefore > roomAfter;
+      const room = Math.min(goesBefore ? roomBefore : roomAfter, WIDEST_LABEL_PX * devicePixelRatio);
+      const label = wordsThatFit(ctx, mark.text, room);
+      const { width } = ctx.measureText(label);
+      if (width <= room) ctx.fillText(label, goesBefore ? x - gap - width : x + gap, bbox.top);
+      free = goesBefore ? x : x + gap + width;
+    });
+  }
+
+  // A stretch that a person has corrected: a bar along the foot, never too thin to see.
+  underline(from, to) {
+    const { ctx, bbox } = this.plot;
+    const height = 5 * devicePixelRatio;
+    const width = Math.max(this.x(to) - this.x(from), 4 * devicePixelRatio);
+    ctx.fillStyle = colour("green");
+    ctx.fillRect((this.x(from) + this.x(to) - width) / 2, bbox.top + bbox.height - height, width, height);
   }
 
   level(value) {

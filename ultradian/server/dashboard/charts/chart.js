@@ -1,8 +1,10 @@
 // One panel of the subject page: its heading, its readout and its uPlot chart.
 
-import { Brush } from "./brush.js";
 import { colour, el, fillWhenChanged } from "../common/dom.js";
-import { clock, number } from "../common/format.js";
+import { clock, number, tickLabel } from "../common/format.js";
+import { Brush } from "./brush.js";
+
+const LEAST_DRAG_PX = 8; // a shorter drag is a click
 
 export const axisStyle = () => ({
   stroke: () => colour("muted"),
@@ -40,13 +42,8 @@ function valueRange(panel, low, high) {
   return [min === 0 ? 0 : min - room, max + room];
 }
 
-function timeLabel(unix, step, zone) {
-  const text = clock(unix, zone, step < 60 ? "second" : "minute");
-  return step >= 86400 || text === "00:00" ? clock(unix, zone, "day") : text;
-}
-
 export class Chart {
-  // `page` has the data and the view, and is told when a stretch is dragged over.
+  // `page` has the data and the view, and is told when a moment is clicked or a stretch is dragged over.
   constructor(panel, page) {
     this.panel = panel;
     this.page = page;
@@ -58,16 +55,19 @@ export class Chart {
 
   draw() {
     const { panel, page } = this;
-    this.rows = page.updates[panel.kind] ?? [];
+    this.rows = panel.rows?.(page) ?? page.updates[panel.kind] ?? [];
     this.node.hidden = !this.rows.length;
-    if (this.node.hidden) return;
-    const size = { width: this.holder.clientWidth, height: panel.height ?? 120 };
+    if (this.node.hidden || this.node.closest("details:not([open])")) return;
     const usable = (value) => (value == null || (panel.log && value <= 0) ? null : value);
     const data = [
       this.rows.map((update) => page.session.start + update.t),
       ...panel.lines.map((line) => this.rows.map((update) => usable(line.value(update)))),
     ];
     this.node.dataset.points = data[1].filter((value) => value != null).length;
+    // With nothing to draw, only the readout is shown, and it says why.
+    this.holder.hidden = panel.place !== "first" && data.slice(1).every((values) => values.every((value) => value == null));
+    if (this.holder.hidden) return this.describe();
+    const size = { width: this.holder.clientWidth, height: panel.height ?? 120 };
     this.plot ??= new uPlot(this.options(size), data, this.holder);
     this.plot.batch(() => {
       if (this.plot.width !== size.width) this.plot.setSize(size);
@@ -77,16 +77,23 @@ export class Chart {
     this.describe();
   }
 
+  // An update's `t` is the end of what it describes.
+  rowAt(t) {
+    return this.rows.find((row) => row.t >= t) ?? this.rows.at(-1);
+  }
+
+  // The values under the cursor, or else at the chosen moment, or else the last.
   describe() {
     const { panel, page, plot } = this;
-    const pointed = plot?.cursor.idx == null ? null : this.rows[plot.cursor.idx];
-    const update = pointed ?? this.rows.findLast((row) => row.t <= page.to) ?? this.rows[0];
+    const pointed = plot?.cursor.idx == null ? null : this.rowAt(plot.posToVal(plot.cursor.left, "x") - page.session.start);
+    const chosen = page.moment == null ? null : this.rowAt(page.moment);
+    const update = pointed ?? chosen ?? this.rows.findLast((row) => row.t <= page.to) ?? this.rows[0];
     if (!update) return;
     const format = panel.format ?? number;
     const lines = panel.lines.filter((line) => line.label);
     const texts = lines.map((line) => `${line.label} ${format(line.value(update))}`);
-    const when = pointed && clock(page.session.start + update.t, page.zone, "second");
-    const note = [panel.note?.(update, page.updates), when].filter(Boolean).join(" · ");
+    const when = (pointed || chosen) && clock(page.session.start + (panel.timeOf?.(update) ?? update.t), page.zone, "second");
+    const note = [panel.note?.(update, page), when].filter(Boolean).join(" · ");
     fillWhenChanged(this.readout, [texts, note], () => [
       ...lines.map((line, i) => key(line, texts[i])),
       el("span", { class: "muted" }, note),
@@ -96,11 +103,14 @@ export class Chart {
   paint(plot) {
     const { panel, page } = this;
     new Brush(plot, page.session.start).clipped((brush) => {
+      for (const [from, to] of page.context.dark) brush.band(from, to, "night", 1);
       panel.paint?.(brush, page.updates, page);
-      for (const note of page.updates.note) brush.mark(note.start, panel.id === "hypnogram" ? note.text : "");
       for (const gap of page.updates.gap) {
         if (panel.signals.includes(gap.signal)) brush.gap(gap.start, gap.end);
       }
+      for (const mark of page.notes.marks) brush.rule(mark.start, "text", 1, [2, 3]);
+      if (panel.hasLabels) brush.labels(page.notes.marks);
+      if (page.moment != null) brush.pointer(page.moment);
     });
   }
 
@@ -112,17 +122,18 @@ export class Chart {
     if (panel.ticks) valueAxis.splits = () => panel.ticks.map((_, row) => row);
     if (panel.log) valueAxis.splits = (_, __, min, max) => decades(min, max);
     if (panel.log) valueAxis.filter = (_, splits) => splits;
-    const timeValues = (_, splits, __, ___, step) => splits.map((unix) => timeLabel(unix, step, page.zone));
+    const timeValues = (_, splits, __, ___, step) => splits.map((unix) => tickLabel(unix, step, page.zone));
     return {
       ...size,
       padding: [8, 14, 0, 0],
       legend: { show: false },
       tzDate: (unix) => uPlot.tzDate(new Date(unix * 1000), page.zone),
-      cursor: { y: false, points: { show: false }, sync: { key: "time" }, drag: { setScale: false }, bind: { dblclick: () => null } },
+      cursor: { y: false, points: { show: false }, sync: { key: "time" }, drag: { setScale: false, click: () => null }, bind: { dblclick: () => null } },
       scales: { y: { distr: panel.log ? 3 : 1, range: (_, low, high) => valueRange(panel, low, high) } },
-      axes: [{ ...axisStyle(), size: 22, space: 70, values: timeValues }, valueAxis],
+      axes: [{ ...axisStyle(), size: 24, gap: 7, space: 70, values: timeValues }, valueAxis],
       series: [{}, ...panel.lines.map(seriesStyle)],
       hooks: {
+        ready: [(plot) => this.listenForClicks(plot)],
         drawAxes: [(plot) => this.paint(plot)],
         setCursor: [() => this.describe()],
         setSelect: [(plot) => this.zoom(plot)],
@@ -130,11 +141,20 @@ export class Chart {
     };
   }
 
+  listenForClicks(plot) {
+    let pressedAt = null;
+    plot.over.addEventListener("pointerdown", (event) => (pressedAt = event.clientX));
+    plot.over.addEventListener("click", (event) => {
+      const x = event.clientX - plot.over.getBoundingClientRect().left;
+      if (Math.abs(event.clientX - pressedAt) <= LEAST_DRAG_PX) this.page.choose(plot.posToVal(x, "x") - this.page.session.start);
+    });
+  }
+
   zoom(plot) {
     const { left, width } = plot.select;
     plot.setSelect({ left: 0, width: 0 }, false);
     const timeAt = (x) => plot.posToVal(x, "x") - this.page.session.start;
-    if (width > 8 && plot.cursor.event) this.page.look(timeAt(left + width) - timeAt(left), timeAt(left + width));
+    if (width > LEAST_DRAG_PX && plot.cursor.event) this.page.look(timeAt(left + width) - timeAt(left), timeAt(left + width));
   }
 
   close() {

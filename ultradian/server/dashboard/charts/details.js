@@ -1,9 +1,9 @@
-// The charts that are not on the session's time axis: raw signal, the propensity curve, and burst durations.
+// The charts that are not on the session's time axis: the propensity curve, and burst durations.
 
 import { request, subjectPath } from "../common/api.js";
-import { axisStyle, decades, key, seriesStyle } from "./chart.js";
 import { el, fillWhenChanged } from "../common/dom.js";
-import { clock, duration, NO_PROPENSITY, number, percent } from "../common/format.js";
+import { duration, NO_PROPENSITY, number, percent } from "../common/format.js";
+import { axisStyle, decades, key, seriesStyle } from "./chart.js";
 
 const DISTRIBUTIONS_MS = 10000;
 const labelled = (format) => (_, splits) => splits.map((value) => (value == null ? null : format(value)));
@@ -27,11 +27,11 @@ class Card {
     fillWhenChanged(this.readout, [words, keys], () => [...keys.map((line) => key(line, line.label)), el("span", { class: "muted" }, words)]);
     this.node.dataset.points = data ? data[0].length : 0;
     if (!data) return;
-    const { x, y, scales, height = 150 } = this.options;
-    const size = { width: this.holder.clientWidth, height };
+    const { x, y, scales } = this.options;
+    const size = { width: this.holder.clientWidth, height: 150 };
     const series = this.lines.map((line) => ({ ...seriesStyle(line), ...(line.marks && { points: { ...seriesStyle(line).points, show: true, size: line.marks } }), spanGaps: Boolean(line.marks) }));
-    const axes = [{ ...axisStyle(), size: 22, space: 70, ...x }, { ...axisStyle(), size: 52, space: 22, ...y }];
-    this.plot ??= new uPlot({ ...size, padding: [8, 14, 0, 0], legend: { show: false }, cursor: { show: false }, scales, axes, series: [{}, ...series] }, data, this.holder);
+    const axes = [{ ...axisStyle(), size: 24, gap: 7, space: 70, ...x }, { ...axisStyle(), size: 52, space: 22, ...y }];
+    this.plot ??= new uPlot({ ...size, padding: [8, 24, 0, 0], legend: { show: false }, cursor: { show: false }, scales, axes, series: [{}, ...series] }, data, this.holder);
     if (this.plot.width !== size.width) this.plot.setSize(size);
     this.plot.setData(data);
   }
@@ -48,41 +48,22 @@ function survival(tally, durations) {
 export class Details {
   constructor(page) {
     this.page = page;
-    const time = { values: labelled((t) => clock(page.session.start + t, page.zone, "second")), incrs: [1, 2, 5, 10], space: 80 };
-    const trace = (id, title, about, colour, height) =>
-      new Card(id, title, about, [{ colour, width: 1 }], { x: time, y: { values: labelled(number) }, scales: { x: { time: false } }, height });
-    this.traces = [trace("raw-eeg", "Raw EEG", "The latest signal, unfiltered.", "text", 110), trace("raw-emg", "Raw EMG", "Muscle tone.", "green", 80)];
     const lines = [{ colour: "purple", width: 2 }, { colour: "text", marks: 11, width: 0, label: "now" }];
     const minutes = { values: labelled((value) => `${value} min`) };
     this.curve = new Card("curve", "On the propensity curve", "Propensity against NREM time since the last REM bout.", lines, { x: minutes, y: { values: labelled(percent) }, scales: { x: { time: false } } });
     const rhythms = [{ colour: "orange", marks: 4, label: "theta" }, { colour: "blue", marks: 4, label: "delta", dash: [7, 3] }];
     const logs = { x: logAxis((s) => `${number(s)} s`), y: logAxis((share) => `${number(100 * share)}%`), scales: { x: logScale, y: logScale } };
     this.bursts = new Card("durations", "Burst durations", "The share that lasted at least this long. A power law is straight.", rhythms, logs);
-    this.raw = el("div", { class: "stack" }, ...this.traces.map((card) => card.node));
     this.pair = el("div", { class: "pair" }, this.curve.node, this.bursts.node);
-  }
-
-  async loadRaw() {
-    const { page } = this;
-    const query = { channel: page.channel, whole_epoch: Boolean(page.actions.scoring) };
-    const raw = page.isOpen && !document.hidden ? await request(subjectPath(page.name, "raw"), query).catch(() => null) : null;
-    if (this.closed) return;
-    this.rawEnd = query.whole_epoch ? raw?.end : null;
-    this.raw.hidden = !raw;
-    this.traces.forEach((card, i) => {
-      const trace = raw?.traces[i];
-      card.node.hidden = !trace;
-      if (trace) card.draw([trace.values.map((_, n) => raw.start + n / raw.rate_hz), trace.values], `${trace.channel}, ${trace.unit ? "µV" : "unit unknown"}`);
-    });
   }
 
   async refresh() {
     const { page } = this;
-    this.loadRaw();
     const latest = page.latest.propensity;
     const reason = `${page.session.id} ${latest?.rem_pre_s} ${latest?.model}`;
     if (reason !== this.reason || Date.now() - this.loaded > DISTRIBUTIONS_MS) {
-      [this.reason, this.loaded] = [reason, Date.now()];
+      this.reason = reason;
+      this.loaded = Date.now();
       this.found = (await request(subjectPath(page.name, "distributions"), { session: page.session.id }).catch(() => null)) ?? this.found;
     }
     this.draw();
@@ -91,7 +72,7 @@ export class Details {
   draw() {
     const { page, found } = this;
     if (!found || this.closed) return;
-    const now = page.sessionId ? page.updates.propensity.at(-1) : page.latest.propensity;
+    const now = page.latest.propensity ?? page.updates.propensity.at(-1);
     this.curve.node.hidden = !now;
     this.bursts.node.hidden = !page.updates.ratio.length;
     if (now && found.curve) {
@@ -107,12 +88,12 @@ export class Details {
     const { theta, delta } = found.bursts;
     const durations = [...new Set([...theta, ...delta].map(([seconds]) => seconds))].sort((a, b) => a - b);
     const enough = durations.length > 1;
-    const caveat = page.species === "human" ? "The laws were shown in rats." : "";
+    const caveat = page.context.settings.species === "human" ? "The laws were shown in rats." : "";
     this.bursts.draw(enough && [durations, survival(theta, durations), survival(delta, durations)], enough ? caveat : "Too few whole bursts yet.");
   }
 
   close() {
     this.closed = true;
-    for (const card of [...this.traces, this.curve, this.bursts]) card.plot?.destroy();
+    for (const card of [this.curve, this.bursts]) card.plot?.destroy();
   }
 }

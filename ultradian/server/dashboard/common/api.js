@@ -2,10 +2,14 @@
 
 const TIMEOUT_MS = 8000;
 
+// A list in the query repeats its key.
+export function address(path, query) {
+  const given = Object.entries(query).flatMap(([key, value]) => [value ?? []].flat().map((each) => [key, each]));
+  return given.length ? `${path}?${new URLSearchParams(given)}` : path;
+}
+
 export async function request(path, query = {}, options = {}) {
-  const given = Object.entries(query).filter(([, value]) => value != null);
-  const url = given.length ? `${path}?${new URLSearchParams(given)}` : path;
-  const response = await fetch(url, { signal: AbortSignal.timeout(TIMEOUT_MS), ...options });
+  const response = await fetch(address(path, query), { signal: AbortSignal.timeout(TIMEOUT_MS), ...options });
   await throwIfRefused(response);
   return response.json();
 }
@@ -20,9 +24,12 @@ export async function throwIfRefused(response) {
 
 export const subjectPath = (name, rest) => `api/subjects/${encodeURIComponent(name)}/${rest}`;
 
-// One subject's updates after a seq. Returns a function that stops them.
-export function follow(subject, after, onUpdate, onLost) {
-  const url = new URL(`ws?${new URLSearchParams({ subject, after })}`, location.href);
+// The address of a subject's page, which opens at the Unix time `at` if that is given.
+export const subjectLink = (name, at) => address(`#/subject/${encodeURIComponent(name)}`, { at });
+
+// One subject's updates, which `filter` may limit to those `after` a seq or of some `kind`s. Returns a function that stops them.
+export function follow(subject, filter, onUpdate, onLost) {
+  const url = new URL(address("ws", { subject, ...filter }), location.href);
   url.protocol = url.protocol.replace("http", "ws");
   const socket = new WebSocket(url);
   socket.onmessage = (message) => onUpdate(JSON.parse(message.data));
@@ -34,5 +41,7 @@ export function follow(subject, after, onUpdate, onLost) {
   };
 }
 
-export const send = (path, body = {}, method = "POST") =>
-  request(path, {}, { method, headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) });
+export function send(path, body = {}, method = "POST", timeoutMs = TIMEOUT_MS) {
+  const headers = { "Content-Type": "application/json" };
+  return request(path, {}, { method, headers, body: JSON.stringify(body), signal: AbortSignal.timeout(timeoutMs) });
+}

@@ -37,3 +37,13 @@ export function colour(name) {
 }
 
 export const forgetColours = () => colours.clear();
+
+// The options of a menu, from a list of labels or from a label for each value.
+export function options(labels) {
+  const entries = Array.isArray(labels) ? labels.map((label) => [label, label]) : Object.entries(labels);
+  return entries.map(([value, label]) => el("option", { value }, label));
+}
+
+// A choice that this browser keeps.
+export const remember = (name, value) => localStorage.setItem(name, JSON.stringify(value));
+export const remembered = (name) => JSON.parse(localStorage.getItem(name));

@@ -7,17 +7,25 @@ export function duration(seconds) {
   return s < 172800 ? `${(s / 3600).toFixed(1)} h` : `${(s / 86400).toFixed(1)} days`;
 }
 
+// To the half minute below an hour, as sleep statistics are given.
+export function minutes(value) {
+  if (value == null) return "–";
+  const whole = Math.round(value);
+  return whole < 60 ? `${Number(value.toFixed(1))} min` : `${Math.floor(whole / 60)} h ${whole % 60} min`;
+}
+
 export function number(value) {
   if (value == null) return "–";
   return Math.abs(value) >= 1000 ? Math.round(value).toLocaleString("en") : String(Number(value.toPrecision(3)));
 }
 
-export const percent = (share) => (share == null ? "–" : `${(100 * share).toFixed(share < 0.1 ? 1 : 0)}%`);
+export const percent = (share) => (share == null ? "–" : `${(100 * share).toFixed(share > 0 && share < 0.1 ? 1 : 0)}%`);
 
 const FIELDS = {
   minute: { hour: "2-digit", minute: "2-digit" },
   second: { hour: "2-digit", minute: "2-digit", second: "2-digit" },
   day: { day: "numeric", month: "short" },
+  dayAndMinute: { day: "numeric", month: "short", hour: "2-digit", minute: "2-digit" },
   full: { day: "numeric", month: "short", year: "numeric", hour: "2-digit", minute: "2-digit" },
 };
 const formats = new Map();
@@ -28,8 +36,14 @@ export function clock(unix, timeZone, detail = "minute") {
   return formats.get(key).format(unix * 1000);
 }
 
-export const STAGE_WORDS = { W: "Wake", unscored: "Unscored" };
-export const stageWord = (stage) => STAGE_WORDS[stage] ?? stage;
+// The label of a tick on a time axis whose ticks are `stepS` apart.
+export function tickLabel(unix, stepS, zone) {
+  const text = clock(unix, zone, stepS < 60 ? "second" : "minute");
+  return stepS >= 86400 || text === "00:00" ? clock(unix, zone, "day") : text;
+}
+
+export const byName = new Intl.Collator("en", { numeric: true }).compare;
+export const counted = (count, thing) => `${count} ${thing}${count === 1 ? "" : "s"}`;
 
 export const NO_PROPENSITY = {
   unscored: "this epoch is unscored",
@@ -44,7 +58,8 @@ export const conditionWord = (condition) => CONDITIONS[condition] ?? condition.r
 // How fresh a subject's data are. An epoch is not late until its own length has passed.
 export function freshness(subject, now) {
   const signals = Object.entries(subject.signals);
-  if (!signals.length) return { old: true, text: "No data yet" };
+  if (!subject.session) return { old: true, waiting: true, text: "Waiting for its first data" };
+  if (!signals.length) return { old: true, ended: subject.session.ended, text: subject.session.ended ? "Session ended" : "No data" };
   const age = now - Math.max(...signals.map(([, signal]) => signal.received));
   if (subject.session?.ended) return { old: true, ended: true, text: `Session ended ${duration(age)} ago` };
   const silent = signals.filter(([, signal]) => now - signal.received > subject.no_data_after_s + signal.duration_s);

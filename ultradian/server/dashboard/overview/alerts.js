@@ -1,17 +1,22 @@
 // The alerts that need someone, their sound, silences, and their history.
 
-import { request, send } from "../common/api.js";
+import { request, send, subjectLink } from "../common/api.js";
 import { button, el, fillWhenChanged, setText } from "../common/dom.js";
 import { clock } from "../common/format.js";
+import { Message } from "../common/message.js";
 
 export const RANK = { critical: 0, warning: 1, info: 2 };
-const MARKS = { critical: "■ Critical", warning: "▲ Warning", info: "● Info" };
+export const SIGNS = { critical: "■", warning: "▲", info: "●" };
+const SEVERITY_WORDS = { critical: "Critical", warning: "Warning", info: "Info" };
 const SILENCES = { "15 min": 900, "1 h": 3600, "8 h": 28800 };
 const MOST_SHOWN = 8;
 const BEEP_MS = 5000;
 
 // An alert about old data, such as a replay, is listed but calls nobody.
 export const needsSomeone = (alert) => alert.state === "firing" && !alert.silenced && !alert.old_data;
+// The severity of the worst that needs someone, if any does.
+export const worstSeverity = (alerts) => Object.keys(RANK).find((severity) => alerts.some((alert) => needsSomeone(alert) && alert.severity === severity));
+
 const oldDataBadge = (alert) => Boolean(alert.old_data) && el("span", { class: "badge" }, "about old data");
 const when = (alert, detail) => clock(Date.parse(alert.wall_time ?? alert.time) / 1000, undefined, detail);
 
@@ -20,8 +25,8 @@ export class Alerts {
   constructor(root, soundButton, changed) {
     Object.assign(this, { root, soundButton, changed, lastBeep: 0 });
     this.list = el("div", { class: "alerts", "aria-live": "polite" });
-    this.problem = el("p", { class: "error", role: "alert" });
-    root.append(this.problem, this.list);
+    this.message = new Message();
+    root.append(this.message.node, this.list);
     soundButton.onclick = () => {
       localStorage.setItem("sound", this.audio?.state === "running" && this.wantsSound ? "off" : "on");
       this.wake().then(() => this.beep(true));
@@ -58,8 +63,7 @@ export class Alerts {
   }
 
   act(path, body, method) {
-    setText(this.problem, "");
-    send(path, body, method).then(this.changed, (error) => setText(this.problem, `That did not work: ${error.message}`));
+    this.message.report(send(path, body, method)).then(this.changed);
   }
 
   row(alert, mayChange) {
@@ -71,8 +75,8 @@ export class Alerts {
     return el(
       "div",
       { class: `card row alert ${alert.severity} ${needsSomeone(alert) ? "" : "seen"}` },
-      el("b", { class: "mark" }, MARKS[alert.severity]),
-      el("a", { href: `#/subject/${encodeURIComponent(alert.subject)}` }, alert.subject),
+      el("b", { class: "mark" }, `${SIGNS[alert.severity]} ${SEVERITY_WORDS[alert.severity]}`),
+      el("a", { href: subjectLink(alert.subject) }, alert.subject),
       el("span", { class: "text" }, el("b", {}, alert.name), ` ${alert.message}`),
       oldDataBadge(alert),
       el("span", { class: "muted" }, `${alert.silenced ? "silenced, " : ""}${alert.state === "acknowledged" ? "acknowledged" : "since"} ${when(alert, alert.old_data ? "full" : undefined)}`),
@@ -91,7 +95,7 @@ export class Alerts {
     const ordered = alerts.toSorted((a, b) => needsSomeone(b) - needsSomeone(a) || RANK[a.severity] - RANK[b.severity]);
     const [waiting, mayChange] = [alerts.filter(needsSomeone), role === "full"];
     const rest = ordered.slice(MOST_SHOWN);
-    this.root.hidden = !alerts.length && !silences.length && !this.problem.textContent;
+    this.root.hidden = !alerts.length && !silences.length && !this.message.problem.textContent;
     fillWhenChanged(this.list, [ordered, silences, role], () => [
       ...ordered.slice(0, MOST_SHOWN).map((alert) => this.row(alert, mayChange)),
       ...(rest.length ? [el("details", {}, el("summary", {}, `${rest.length} more alerts`), ...rest.map((a) => this.row(a, mayChange)))] : []),

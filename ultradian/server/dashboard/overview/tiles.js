@@ -1,10 +1,12 @@
 // A tile for each subject.
 
-import { needsSomeone, RANK } from "./alerts.js";
+import { subjectLink } from "../common/api.js";
 import { el, setText } from "../common/dom.js";
-import { conditionWord, duration, freshness, NO_PROPENSITY, number, percent, stageWord } from "../common/format.js";
+import { byName, conditionWord, counted, duration, freshness, NO_PROPENSITY, number, percent } from "../common/format.js";
+import { presentStage, stageWord } from "../common/stages.js";
+import { needsSomeone, RANK, SIGNS, worstSeverity } from "./alerts.js";
 
-const byName = new Intl.Collator("en", { numeric: true }).compare;
+const NO_ALERT_RANK = 3;
 
 function outlook({ propensity, lids, ratio }) {
   if (propensity?.forecast_10min != null) return `REM within 10 min: ${percent(propensity.forecast_10min)}`;
@@ -19,43 +21,53 @@ function quality(conditions) {
   return faults.length > 2 ? `${faults[0]}, and ${faults.length - 1} more` : faults.join(", ");
 }
 
-function headline({ stage, sleep_bout: bout, activity }) {
-  if (stage) return stageWord(stage.stage);
+function headline({ sleep_bout: bout, activity }, present, fresh) {
+  if (present) return stageWord(present.stage);
+  if (fresh.waiting) return "Waiting";
   return bout?.event === "start" ? "At rest" : activity ? "No rest bout" : "No stage";
 }
+
+function since(subject, present) {
+  if (!present) return "";
+  if (present.old) return present.behind ? `${duration(present.behindS)} ago` : "when last seen";
+  return subject.in_stage_s ? `for ${duration(subject.in_stage_s)}${subject.latest.stage.warming_up ? ", warming up" : ""}` : "";
+}
+
+const alertWords = (alert) => `${needsSomeone(alert) ? SIGNS[alert.severity] : "□"} ${alert.name}${alert.old_data ? " (old data)" : ""}`;
 
 class Tile {
   constructor(name) {
     const part = (key, classes = "") => (this[key] = el("span", { class: `${key} ${classes}` }));
     this.node = el(
       "a",
-      { class: "card tile", href: `#/subject/${encodeURIComponent(name)}`, title: name },
+      { class: "card tile", href: subjectLink(name), title: name },
       el("div", { class: "row" }, el("span", { class: "name" }, name), part("origin", "badge")),
       el("div", { class: "row" }, part("stage"), part("since", "muted")),
       part("outlook"),
       part("quality"),
       part("age"),
-      part("alerts", "warn"),
+      part("alerts"),
     );
   }
 
   render(subject, status, current, alerts) {
-    this.node.classList.toggle("alarm", alerts.some(needsSomeone));
-    setText(this.alerts, alerts.map((alert) => `${needsSomeone(alert) ? "■" : "□"} ${alert.name}${alert.old_data ? " (old data)" : ""}`).join("  "));
+    this.node.dataset.severity = worstSeverity(alerts) ?? "";
+    setText(this.alerts, alerts.map(alertWords).join("  "));
     const { latest } = subject;
     const fresh = freshness(subject, status.now);
     const faults = quality(subject.conditions);
-    this.node.classList.toggle("old", fresh.old);
+    const present = presentStage(subject, fresh);
+    this.node.classList.toggle("old", present?.old ?? fresh.old);
     this.node.setAttribute("aria-current", current);
-    this.node.style.setProperty("--stage", `var(--${latest.stage?.stage ?? "line"})`);
+    this.node.style.setProperty("--stage", `var(--${present?.stage ?? "line"})`);
     setText(this.origin, subject.simulated ? "simulated" : subject.species);
     this.origin.classList.toggle("simulated", subject.simulated);
-    setText(this.stage, headline(latest));
-    setText(this.since, subject.in_stage_s ? `for ${duration(subject.in_stage_s)}${latest.stage?.warming_up ? ", warming up" : ""}` : "");
-    setText(this.outlook, outlook(latest));
+    setText(this.stage, headline(latest, present, fresh));
+    setText(this.since, since(subject, present));
+    setText(this.outlook, present?.old ? "" : outlook(latest));
     setText(this.quality, faults ? `▲ ${faults}` : fresh.old ? "" : "Signal good");
     this.quality.className = faults ? "warn" : "muted";
-    const worrying = (fresh.old && !fresh.ended) || fresh.partly;
+    const worrying = (fresh.old && !fresh.ended && !fresh.waiting) || fresh.partly;
     setText(this.age, worrying ? `▲ ${fresh.text}` : fresh.text);
     this.age.className = worrying ? "warn" : "muted";
   }
@@ -82,8 +94,9 @@ export class Overview {
     this.again = () => this.render(subjects, status, current, few);
     this.bar.hidden = few;
     const alertsOf = Map.groupBy(status.alerts, (alert) => alert.subject);
-    const urgency = ({ subject }) => Math.min(3, ...(alertsOf.get(subject) ?? []).filter(needsSomeone).map((alert) => RANK[alert.severity]));
-    setText(this.count, `${subjects.length} subjects, ${subjects.filter((subject) => urgency(subject) < 3).length} need attention`);
+    const urgency = ({ subject }) => RANK[worstSeverity(alertsOf.get(subject) ?? [])] ?? NO_ALERT_RANK;
+    const urgent = subjects.filter((subject) => urgency(subject) < RANK.info).length;
+    setText(this.count, `${counted(subjects.length, "subject")}, ${urgent} in need of attention`);
     const wanted = subjects.filter(({ subject }) => few || subject.toLowerCase().includes(this.filter.value.toLowerCase()));
     this.empty.hidden = subjects.length > 0;
     const inOrder = wanted.toSorted((a, b) => urgency(a) - urgency(b) || byName(a.subject, b.subject));

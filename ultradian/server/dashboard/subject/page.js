@@ -1,201 +1,142 @@
-// One subject: a stretch of a session on a shared time axis. It follows live data unless it is looking back.
+// One subject: how it stands now, and one of its sessions.
 
+import { request, subjectPath } from "../common/api.js";
+import { el, fillWhenChanged, setText } from "../common/dom.js";
+import { Download } from "../common/download.js";
+import { clock, duration, freshness, number } from "../common/format.js";
+import { Message } from "../common/message.js";
+import { presentStage, stageWord } from "../common/stages.js";
 import { Actions } from "./actions.js";
-import { follow, request, subjectPath } from "../common/api.js";
-import { Chart } from "../charts/chart.js";
-import { Details } from "../charts/details.js";
-import { button, el, fillWhenChanged, setText } from "../common/dom.js";
-import { clock, freshness, number } from "../common/format.js";
-import { panelsFor } from "../charts/panels.js";
-import { spectrogramImage } from "../charts/spectrogram.js";
+import { SessionPage } from "./session.js";
 
-const SPANS = { "1 min": 60, "10 min": 600, "1 h": 3600, "6 h": 21600, "12 h": 43200, "1 day": 86400, "1 week": 604800 };
-const MOST_LIVE_UPDATES = 2000; // then the view is fetched anew, thinned, so the page never grows
-const DRAW_MS = 250;
+const DOWNLOADS = { report: "Report", edf: "EDF+", bdf: "BDF+ (24 bit)", csv: "CSV tables" };
+
+function stageWords({ stage, old, behind, behindS }) {
+  if (!old) return stageWord(stage);
+  return behind ? `No stage for the last ${duration(behindS)}` : `Last seen in ${stageWord(stage)}`;
+}
 
 export class SubjectPage {
-  constructor(root, subject) {
+  // `changed` asks for a fresh status.
+  constructor(root, name, changed) {
     this.root = root;
-    this.name = subject.subject;
-    this.span = SPANS["12 h"];
-    this.end = null; // null follows the latest data
-    this.sessionId = null; // null follows the latest session
-    this.channel = null;
-    this.loads = 0;
-    this.stale = true;
-    this.panels = el("div", { class: "card panels" });
-    this.charts = [];
-    this.actions = new Actions(this);
-    this.details = new Details(this);
-    this.notes = el("ul", { class: "card", id: "notes", "aria-label": "Notes", hidden: true });
-    const { actions, details } = this;
-    this.body = el("div", { class: "stack" }, actions.node, details.raw, this.buildControls(), this.panels, details.pair, this.notes);
-    root.replaceChildren(this.buildHeading(), this.body);
-    this.resizing = new ResizeObserver(() => this.drawSoon());
-    this.resizing.observe(root);
+    this.name = name;
+    this.chosenId = null; // null follows the latest session
+    this.shown = null;
+    this.openings = 0;
+    this.message = new Message();
+    const ask = (format) => ({ path: subjectPath(name, "download"), query: { format, session: this.shown.sessionId } });
+    this.download = new Download("Download", DOWNLOADS, ask, this.message);
+    this.actions = new Actions(name, changed);
+    this.waiting = el("p", { class: "card muted", hidden: true }, "Nothing has come from this subject yet. Its charts will appear with its first data.");
+    root.replaceChildren(this.buildHeading(), this.message.node, this.download.warnings, this.waiting, this.actions.node);
   }
 
   buildHeading() {
     this.origin = el("span", { class: "badge" });
+    this.stage = el("span", { class: "badge present", id: "present-stage" });
     this.age = el("span");
     this.agreement = el("span", { class: "badge", id: "agreement" });
-    return el("div", { class: "row" }, el("h1", {}, this.name), this.origin, this.agreement, this.age);
-  }
-
-  buildControls() {
-    const choose = (label, apply) => el("select", { "aria-label": label, onchange: (event) => apply(event.target.value) });
-    this.sessionChoice = choose("Session", (id) => {
-      this.sessionId = id === this.latestSessionId ? null : id;
-      this.look(this.span, null);
-    });
-    this.channelChoice = choose("Channel", (channel) => {
-      this.channel = channel;
-      this.load();
-    });
-    this.spanButtons = Object.entries(SPANS).map(([label, span]) => button(label, () => this.look(span, this.end)));
-    const pan = (share) => () => this.look(this.span, this.to + share * this.span);
-    this.latestButton = button("Latest", () => this.look(this.span, null));
-    return el(
-      "div",
-      { class: "row", role: "toolbar", "aria-label": "Time shown" },
-      ...this.spanButtons,
-      button("←", pan(-0.5), { "aria-label": "Earlier" }),
-      button("→", pan(0.5), { "aria-label": "Later" }),
-      this.latestButton,
-      el("span", { class: "spacer" }),
-      this.channelChoice,
-      this.sessionChoice,
-    );
+    const choose = () => {
+      this.chosenId = this.sessionChoice.value === this.subject.session.id ? null : this.sessionChoice.value;
+      this.open();
+    };
+    this.sessionChoice = el("select", { "aria-label": "Session", onchange: choose });
+    this.menus = el("span", { class: "row menus" }, this.sessionChoice, this.download.menu);
+    return el("div", { class: "row heading" }, el("h1", {}, this.name), this.origin, this.stage, this.age, this.agreement, el("span", { class: "spacer" }), this.menus);
   }
 
   // Called with each fresh status from the service.
   refresh(subject, status) {
+    this.subject = subject;
+    this.status = status;
+    this.describe();
+    this.actions.refresh(subject, status.role, !this.chosenId);
+    if (!subject.session) this.forgetSession();
+    const hasEeg = Boolean(subject.latest.ratio);
+    const state = JSON.stringify([subject.session, status.measures, hasEeg]);
+    if (subject.session && state !== this.state) this.open();
+    else if (subject.session) this.shown?.refresh(subject, status.role);
+    this.state = state;
+  }
+
+  describe() {
+    const { subject, status } = this;
     const fresh = freshness(subject, status.now);
-    this.zone = subject.timezone;
-    this.root.classList.toggle("old", fresh.old);
-    setText(this.origin, subject.simulated ? `simulated ${subject.species}` : subject.species);
+    const present = presentStage(subject, fresh);
+    const isPast = Boolean(this.chosenId);
+    this.root.classList.toggle("old", fresh.old && !fresh.ended && !isPast);
+    setText(this.origin, [subject.simulated ? `simulated ${subject.species}` : subject.species, subject.group, subject.archived && "archived"].filter(Boolean).join(" · "));
     this.origin.classList.toggle("simulated", subject.simulated);
-    setText(this.age, this.sessionId ? "A past session" : fresh.text);
-    this.age.className = fresh.old && !fresh.ended && !this.sessionId ? "warn" : "muted";
-    this.agreement.hidden = !subject.agreement;
+    this.stage.hidden = !present || isPast || Boolean(fresh.ended);
+    if (present) {
+      setText(this.stage, stageWords(present));
+      this.stage.classList.toggle("old", present.old);
+      this.stage.style.setProperty("--stage", `var(--${present.stage})`);
+    }
+    setText(this.age, isPast ? "A past session" : fresh.text);
+    this.age.className = (fresh.partly || (fresh.old && !fresh.ended && !fresh.waiting)) && !isPast ? "warn" : "muted";
+    this.agreement.hidden = !subject.agreement || isPast;
     setText(this.agreement, `Scorer and model: κ ${number(subject.agreement?.kappa)} over ${subject.agreement?.epochs} epochs`);
-    if (this.species !== subject.species || this.measures !== status.measures) this.buildCharts(subject.species, status.measures);
-    if (this.latestSessionId !== subject.session?.id) {
-      this.latestSessionId = subject.session?.id;
-      this.stale = true;
+    this.waiting.hidden = Boolean(subject.session);
+    this.menus.hidden = !this.shown;
+  }
+
+  // Opens the session that holds this Unix time, at that moment.
+  goTo(unix) {
+    this.awaitedUnix = unix;
+    this.open();
+  }
+
+  // The page of a session is built anew only for another session, other measures, or an EEG that began late.
+  async open() {
+    const turn = ++this.openings;
+    try {
+      const sessions = await request(subjectPath(this.name, "sessions"));
+      const holding = this.awaitedUnix != null && (sessions.findLast((session) => session.start <= this.awaitedUnix) ?? sessions[0]);
+      if (holding && turn === this.openings) this.chosenId = holding === sessions.at(-1) ? null : holding.id;
+      const context = await request(subjectPath(this.name, "context"), { session: this.chosenId });
+      if (turn !== this.openings) return;
+      this.show(context, sessions);
+      if (holding) this.shown.choose(this.awaitedUnix - holding.start);
+      this.awaitedUnix = null;
+    } catch {
+      this.state = null; // so the next status tries again
     }
-    this.latest = subject.latest;
-    this.isOpen = !this.sessionId && subject.session?.ended === false;
-    this.body.hidden = !subject.session;
-    this.actions.refresh(this.isOpen && status.role === "full");
-    if (this.stale && subject.session) this.load();
-    else if (this.session) this.details.refresh();
-    if (this.spectrogramIsOld) this.loadSpectrogram();
   }
 
-  buildCharts(species, measures) {
-    this.species = species;
-    this.measures = measures;
-    this.stale = true;
-    this.charts.forEach((chart) => chart.close());
-    this.charts = panelsFor(species, measures).map((panel) => new Chart(panel, this));
-    this.panels.replaceChildren(...this.charts.map((chart) => chart.node));
-  }
-
-  look(span, end) {
-    if (!this.session) return;
-    const { first_t: first, last_t: last } = this.session;
-    this.span = Math.max(20, span);
-    this.end = end == null || Math.max(end, first + this.span) >= last ? null : Math.max(end, first + this.span);
-    this.load();
-  }
-
-  async load() {
-    const turn = ++this.loads;
-    this.stale = false;
-    this.stopFollowing?.();
-    const query = { session: this.sessionId, span_s: this.span, end: this.end, channel: this.channel };
-    const answers = await Promise.all([
-      request(subjectPath(this.name, "chart"), query),
-      request(subjectPath(this.name, "sessions")),
-    ]).catch(() => null);
-    if (turn !== this.loads) return;
-    this.stale = !answers;
-    if (!answers) return;
-    const [view, sessions] = answers;
-    if (view.session.id !== this.session?.id) this.spectrogram = null;
-    ({ session: this.session, updates: this.updates, channel: this.channel } = view);
-    this.showChoices(sessions, view.channels);
-    this.liveUpdates = 0;
-    if (this.end == null && !this.sessionId) {
-      this.stopFollowing = follow(this.name, view.seq, (update) => this.add(update), () => (this.stale = true));
+  show(context, sessions) {
+    const { subject, status } = this;
+    const built = JSON.stringify([context.session, context.has_eeg, status.measures]);
+    if (built !== this.built) {
+      this.shown?.close();
+      this.shown = new SessionPage(this.name, context, status.measures);
+      this.actions.node.before(this.shown.node);
     }
-    this.draw();
-    this.details.refresh();
-    this.loadSpectrogram();
+    this.built = built;
+    const label = (session) => `${clock(session.start, subject.timezone, "full")}${session.ended ? "" : " (open)"}`;
+    fillWhenChanged(this.sessionChoice, sessions, () => sessions.toReversed().map((session) => el("option", { value: session.id }, label(session))));
+    this.sessionChoice.value = context.session;
+    this.describe();
+    this.shown.refresh(subject, status.role);
   }
 
-  async loadSpectrogram() {
-    const turn = this.loads;
-    this.spectrogramIsOld = false;
-    const query = { session: this.session.id, start: this.from, end: this.end };
-    const found = await request(subjectPath(this.name, "spectrogram"), query).catch(() => null);
-    if (!found || turn !== this.loads) return;
-    this.spectrogram = spectrogramImage(found);
-    this.charts.find((chart) => chart.panel.id === "spectrogram").draw();
-  }
-
-  showChoices(sessions, channels) {
-    const label = (session) => `${clock(session.start, this.zone, "full")}${session.ended ? "" : " (open)"}`;
-    fillWhenChanged(this.sessionChoice, sessions, () => sessions.toReversed().map((s) => el("option", { value: s.id }, label(s))));
-    this.sessionChoice.value = this.session.id;
-    fillWhenChanged(this.channelChoice, channels, () => channels.map((name) => el("option", { value: name }, name)));
-    this.channelChoice.value = this.channel;
-    this.channelChoice.hidden = channels.length < 2;
-    Object.values(SPANS).forEach((span, i) => this.spanButtons[i].setAttribute("aria-pressed", span === this.span));
-    this.latestButton.setAttribute("aria-pressed", this.end == null);
-  }
-
-  add(update) {
-    const isOfOneChannel = update.kind !== "quality" && update.channel != null;
-    if (isOfOneChannel && this.channel != null && update.channel !== this.channel) return;
-    const isFirstChannel = update.kind === "fractal" && this.channel == null;
-    if (update.session !== this.session.id || isFirstChannel || ++this.liveUpdates > MOST_LIVE_UPDATES) {
-      this.stopFollowing();
-      this.stale = true;
-      return;
-    }
-    this.updates[update.kind]?.push(update);
-    this.spectrogramIsOld ||= update.kind === "fractal";
-    this.session.last_t = Math.max(this.session.last_t, update.t);
-    this.drawSoon();
-  }
-
-  drawSoon() {
-    this.timer ??= setTimeout(() => this.draw(), DRAW_MS);
+  // As after a deletion, for a subject that the configuration still names.
+  forgetSession() {
+    this.shown?.close();
+    this.shown = null;
+    this.built = null;
+    this.chosenId = null;
   }
 
   draw() {
-    clearTimeout(this.timer);
-    this.timer = null;
-    if (!this.session) return;
-    this.to = this.end ?? this.session.last_t;
-    this.from = Math.min(Math.max(this.session.first_t, this.to - this.span), this.to - 20);
-    this.charts.forEach((chart) => chart.draw());
-    this.details.draw();
-    const { note: notes } = this.updates;
-    this.notes.hidden = !notes.length;
-    fillWhenChanged(this.notes, notes, () => notes.map((note) => el("li", {}, `${clock(this.session.start + note.start, this.zone, "full")} · ${note.text}`)));
+    this.shown?.draw();
+    if (this.shown?.session) this.shown.viewer.draw();
   }
 
   close() {
-    this.loads += 1;
-    this.stopFollowing?.();
-    this.resizing.disconnect();
-    this.actions.close();
-    this.details.close();
-    clearTimeout(this.timer);
-    this.charts.forEach((chart) => chart.close());
+    this.openings += 1;
+    this.shown?.close();
     this.root.replaceChildren();
   }
 }
