@@ -27,19 +27,22 @@ class ReviewReader:
         self._source = source
         self._session = session
         self._last: StoredUpdate | None = None
+        self._has_changed = False  # since `review` was made
+        self._lock = threading.Lock()
 
     def read_on(self, stop_seq: float) -> Review:
         """`stop_seq` is where the subject's next session begins, or infinity."""
-        has_changed = False
-        for stored in self._new_updates(stop_seq):
-            self._last = stored
-            update = _UPDATE.decode(stored.json)
-            if update.session == self._session.id:
-                self.builder.add(update)
-                has_changed = True
-        if has_changed:
-            self.review = self.builder.review()
-        return self.review
+        with self._lock:
+            for stored in self._new_updates(stop_seq):
+                update = _UPDATE.decode(stored.json)
+                if update.session == self._session.id:
+                    self.builder.add(update)
+                    self._has_changed = True
+                self._last = stored
+            if self._has_changed:
+                self.review = self.builder.review()
+                self._has_changed = False
+            return self.review
 
     def is_outdated(self) -> bool:
         """Whether what it has read is gone from the store, as it is once a subject has been deleted."""
@@ -83,13 +86,14 @@ class Reviews:
             reader = self._readers.pop(key, None)
             if reader is None or reader.is_outdated():
                 reader = ReviewReader(self._store, session)
-            review = reader.read_on(math.inf if view.is_latest else view.stop_seq)
-            self._make_room(len(review.epochs))
             self._readers[key] = reader
+        review = reader.read_on(math.inf if view.is_latest else view.stop_seq)  # meanwhile, others can be read
+        with self._lock:
+            self._forget_oldest()
         return review
 
-    def _make_room(self, epochs: int) -> None:
-        epochs += sum(len(reader.review.epochs) for reader in self._readers.values())
-        while self._readers and (epochs > _MOST_CACHED_EPOCHS or len(self._readers) >= _MOST_CACHED_SESSIONS):
+    def _forget_oldest(self) -> None:
+        epochs = sum(len(reader.review.epochs) for reader in self._readers.values())
+        while len(self._readers) > (1 if epochs > _MOST_CACHED_EPOCHS else _MOST_CACHED_SESSIONS):
             _key, oldest = self._readers.popitem(last=False)
             epochs -= len(oldest.review.epochs)

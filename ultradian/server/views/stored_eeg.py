@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
-from itertools import pairwise
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import msgspec
@@ -25,6 +25,7 @@ _LEAD_IN_S = 5.0  # packets may have arrived this far out of order
 _SLACK_S = 1.0
 _LONGEST_UNRATED_PACKET_S = 600.0
 _MOST_SEARCHES = 100
+_MOST_PAGE_ROWS = 128
 _NO_SESSION_GAP_S = 1e12
 _GAP = msgspec.json.Decoder(Gap)
 
@@ -205,13 +206,19 @@ class StoredEeg:
         yield End()
 
     def _packets(self, first_number: int, stop_number: int) -> Iterator[tuple[int, Samples]]:
-        for stored in self._journal.inputs(self._view.session.subject, first_number - 1):
-            if stored.number >= stop_number:
-                return
-            if stored.signal == "eeg":
-                packet = decode_record(stored.record)
-                assert isinstance(packet, Samples)
-                yield stored.number, packet
+        """Pages begin small, since a search wants only one packet, and that may be large."""
+        after = first_number - 1
+        page_rows = 1
+        while page := list(islice(self._journal.inputs(self._view.session.subject, after, page_rows), page_rows)):
+            for stored in page:
+                if stored.number >= stop_number:
+                    return
+                if stored.signal == "eeg":
+                    packet = decode_record(stored.record)
+                    assert isinstance(packet, Samples)
+                    yield stored.number, packet
+            after = page[-1].number
+            page_rows = min(2 * page_rows, _MOST_PAGE_ROWS)
 
     def _number_beyond_last(self) -> int:
         session = self._view.session
