@@ -1,7 +1,7 @@
 """Predicts with a LightGBM text model, so that the monitor needs neither LightGBM nor its OpenMP runtime."""
 
-import re
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,35 +26,30 @@ class Trees:
     """A multiclass model with numerical splits and no missing values. The nodes of all trees share one table."""
 
     def __init__(self, lines: Sequence[str]) -> None:
-        text = "\n".join(lines).partition("end of trees")[0]
-        header_text, *tree_texts = re.split(r"^Tree=\d+$", text, flags=re.MULTILINE)
-        header = _fields(header_text)
-        self.classes = int(header["num_class"])
-        self.features = int(header["max_feature_idx"]) + 1
-
-        trees = []
-        roots = []
-        node_count = 0
-        for tree_text in tree_texts:
-            tree = _parse_tree(tree_text, root=node_count)
-            trees.append(tree)
-            roots.append(node_count)
-            node_count += len(tree.feature)
-        nodes = _Nodes(*(np.concatenate(column) for column in zip(*trees, strict=True)))
+        fields = _fields(lines)
+        self.classes = int(fields["num_class"][0])
+        self.features = int(fields["max_feature_idx"][0]) + 1
+        self.feature_names = tuple(" ".join(fields["feature_names"]).split())
+        nodes, roots = _parse_trees(fields)
 
         # The compiled loop checks no index, so a damaged file must be caught here.
         children = np.column_stack((nodes.left, nodes.right)).ravel()
-        if nodes.feature.min() < 0 or children.min() < 0 or children.max() >= node_count:
+        if nodes.feature.min() < 0 or children.min() < 0 or children.max() >= len(nodes.value):
             raise ValueError("a split leads outside the trees")
-        self._depth = _depth(nodes, np.array(roots))
+        self._depth = _depth(nodes, roots)
         if len(roots) % self.classes or nodes.feature.max() >= self.features or not np.isfinite(nodes.value).all():
             raise ValueError("the trees do not fit their header")
 
-        self._roots = np.array(roots, np.uint32)
+        self._roots = roots.astype(np.uint32)
         self._feature = nodes.feature.astype(np.uint32)
         self._children = children.astype(np.uint32)
         self._threshold = nodes.threshold
         self._value = nodes.value
+
+    def thresholds(self, feature: int) -> Array:
+        """The distinct values at which a feature is split, in rising order."""
+        is_split = self._children[::2] != self._children[1::2]
+        return np.unique(self._threshold[is_split & (self._feature == feature)])
 
     def predict(self, rows: Array) -> Array:
         """Class probabilities, one row for each row of features."""
@@ -76,31 +71,52 @@ class Trees:
         return odds / odds.sum(axis=1, keepdims=True)
 
 
-def _fields(text: str) -> dict[str, str]:
-    return dict(line.split("=", 1) for line in text.splitlines() if "=" in line)
+def _fields(lines: Sequence[str]) -> dict[str, list[str]]:
+    """The values of each key: one for a key of the header, and one a tree for the others."""
+    fields = defaultdict(list)
+    for line in lines:
+        if line == "end of trees":
+            break
+        key, _, value = line.partition("=")
+        fields[key].append(value)
+    return fields
 
 
-def _parse_tree(text: str, root: int) -> _Nodes:
-    """One tree's splits and then its leaves, numbered from `root` on."""
-    fields = _fields(text)
-    features = np.array(fields["split_feature"].split(), int)
-    thresholds = np.array(fields["threshold"].split(), float)
-    leaf_values = np.array(fields["leaf_value"].split(), float)
-    first_leaf = root + len(features)
-    leaves = first_leaf + np.arange(len(leaf_values))
+def _numbers(texts: Sequence[str], kind: type, count: int) -> Array:
+    text = " ".join(texts).strip()
+    numbers: Array = np.fromstring(text, kind, sep=" ")
+    if len(numbers) != count:
+        raise ValueError(f"there are {len(numbers)} numbers where the trees need {count}")
+    return numbers
+
+
+def _parse_trees(fields: Mapping[str, Sequence[str]]) -> tuple[_Nodes, Array]:
+    """The splits of all trees and then their leaves, and the number of each tree's root."""
+    leaf_counts = _numbers(fields["num_leaves"], int, len(fields["Tree"]))
+    split_counts = leaf_counts - 1
+    split_total = int(split_counts.sum())
+    leaf_total = int(leaf_counts.sum())
+    features = _numbers(fields["split_feature"], int, split_total)
+    thresholds = _numbers(fields["threshold"], float, split_total)
+    leaf_values = _numbers(fields["leaf_value"], float, leaf_total)
+    first_splits = split_counts.cumsum() - split_counts
+    first_leaves = split_total + leaf_counts.cumsum() - leaf_counts
+    leaves = split_total + np.arange(leaf_total)
 
     def children(key: str) -> Array:
-        numbers = np.array(fields[key].split(), int)
-        of_splits = np.where(numbers < 0, first_leaf + ~numbers, root + numbers)  # LightGBM writes leaf k as ~k
-        return np.concatenate((of_splits, leaves))
+        numbers = _numbers(fields[key], int, split_total)
+        as_leaves = first_leaves.repeat(split_counts) + ~numbers  # LightGBM writes leaf k as ~k
+        as_splits = first_splits.repeat(split_counts) + numbers
+        return np.concatenate((np.where(numbers < 0, as_leaves, as_splits), leaves))
 
-    return _Nodes(
+    nodes = _Nodes(
         feature=np.concatenate((features, np.zeros_like(leaves))),
         threshold=np.concatenate((thresholds, np.zeros_like(leaf_values))),
         left=children("left_child"),
         right=children("right_child"),
         value=np.concatenate((np.zeros_like(thresholds), leaf_values)),
     )
+    return nodes, np.where(split_counts > 0, first_splits, first_leaves)
 
 
 def _depth(nodes: _Nodes, roots: Array) -> int:
