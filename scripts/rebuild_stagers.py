@@ -17,11 +17,14 @@ from ultradian.online.staging.decision import Decision
 from ultradian.online.staging.human import stager as human
 from ultradian.online.staging.rodent.stager import measure
 
+YASA_WEIGHT = 0.6  # the tables have no raw signal, so it cannot be chosen on them
+
 
 def rebuild_human(data: Path) -> None:
     nights = list(read_sleep_edf_features(data / "staging/sleepedf_features"))
     content, scorings = train_stager("human", nights, adapt=False)
     content["held_out"]["rem"] = rem_errors("human", [(s.truth, s.found) for s in scorings], human.STAGES)
+    content["yasa_weight"] = YASA_WEIGHT
     write_json(TRAINED / "human-stager.json", content)
     print(describe(content["held_out"]), content["held_out"]["rem"], sep="\n")
     # The forecast is measured on these, since the shipped model has seen every night.

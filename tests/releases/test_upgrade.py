@@ -21,8 +21,8 @@ from tests.releases.old_store import (
     send,
 )
 from tests.support.processes import ultradian, wait_until
-from tests.support.releases import edited
-from tests.support.updates import field, of_kind
+from tests.support.releases import TODAY, edited
+from tests.support.updates import assert_same, field, of_kind
 
 
 def states(updates, alert):
@@ -116,6 +116,21 @@ def test_the_commands_read_a_store_that_no_later_service_has_opened(old_store, b
     ultradian("backup", "--data", data, "--out", restored.data)
     with running(restored):
         assert Served.by(restored).updates == old_store.served.updates
+
+
+def test_a_human_stager_of_the_release_gives_what_it_gave(release, tmp_path):
+    """The release's shipped stager is a file such as its `train stager` wrote."""
+    stager = release.folder / "ultradian/online/trained/human-stager.json"
+    eeg = laboratory.signals(1200, seed=12)[:, 0]
+    channel = edfio.EdfSignal(eeg, laboratory.RATE_HZ, label="C3", physical_dimension="uV")
+    edfio.Edf([channel]).write(tmp_path / "night.edf")
+
+    def stages(code):
+        printed = code.ultradian("run", "--eeg", tmp_path / "night.edf", "--stager", stager).stdout
+        return of_kind(map(json.loads, printed.splitlines()), "stage")
+
+    expected = stages(release)
+    assert_same(as_in(expected, stages(TODAY)), expected, tolerance=1e-9)
 
 
 def test_a_service_runs_the_code_that_it_is_given(serve, tmp_path):

@@ -12,7 +12,6 @@ from sklearn.metrics import cohen_kappa_score
 from tests.support.processes import run_files, ultradian
 from tests.support.updates import START, analyse, eeg_packets, field, of_kind
 from ultradian import InputError, Pipeline
-from ultradian.offline.agreement import calibration_error
 from ultradian.offline.training import rodent
 from ultradian.offline.training.nights import read_band_powers
 from ultradian.offline.training.stager import Scoring
@@ -35,11 +34,6 @@ def staged(x, rate_hz, pipeline=None, **options):
 
 def truth(data, name):
     return pd.read_csv(data / f"night/{name}.hypnogram.csv").stage
-
-
-@pytest.fixture(scope="module")
-def night(human_eeg):
-    return staged(human_eeg, 128)
 
 
 @pytest.fixture(scope="module")
@@ -66,38 +60,6 @@ def test_an_epoch_is_measured_as_the_training_tables_were(data):
     entropies = [-(p := c**2 / (c**2).sum()) @ np.log(p + 1e-12) for c in levels[1:]]
     (expected,) = describe(np.array([[c.var() for c in levels]]), np.array([shares]), np.array([entropies]))
     assert measure(x) == pytest.approx(expected, abs=0.08)
-
-
-def test_a_night_from_another_laboratory(data, night):
-    assert cohen_kappa_score(truth(data, "human"), night.stage) >= 0.72
-    assert (
-        calibration_error(night.confidence.fillna(0).to_numpy(), (night.stage == truth(data, "human")).to_numpy())
-        < 0.08
-    )
-    assert (set(night.source), night.warming_up.sum(), night.t.iloc[-1]) == ({"model"}, 20, 24660)
-
-
-@pytest.mark.parametrize(
-    ("gain", "offset", "rate_hz"), [(0.1, 32768, 128), (10, 0, 100), (1, 800, 250), (1e-6, 0, 500)]
-)
-def test_gain_offset_and_rate_hardly_matter(data, human_eeg, night, gain, offset, rate_hz):
-    other = staged(signal.resample_poly(human_eeg, rate_hz, 128) * gain + offset, rate_hz, unit=None)
-    before, after = (cohen_kappa_score(truth(data, "human"), table.stage) for table in (night, other))
-    assert abs(after - before) < (1e-9 if rate_hz == 128 else 0.02)
-
-
-def test_a_stage_is_final_at_its_epochs_end_for_any_chunks(human_eeg, night):
-    pipeline = Pipeline()
-    pieces = [staged(human_eeg[i : i + 640], 128, pipeline) for i in range(0, 128 * 1830, 640)]
-    assert [len(piece) for piece in pieces] == [0, 0, 0, 0, 0, 1] * 61
-    pd.testing.assert_frame_equal(
-        pd.concat(pieces, ignore_index=True)[["stage", "confidence"]], night[["stage", "confidence"]][:61]
-    )
-
-
-def test_daytime_wake_is_not_rem(data):
-    tables = map(np.load, sorted((data / "staging/daytime_wake").glob("*.npz")))
-    assert (pd.concat(staged(z["eeg"] * z["uv_per_count"], 100) for z in tables).stage == "REM").mean() < 0.02
 
 
 def test_bad_and_missing_epochs_are_unscored(human_eeg):

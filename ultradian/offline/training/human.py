@@ -11,13 +11,18 @@ from sklearn.neural_network import MLPClassifier
 
 from ultradian.offline.training.nights import Night
 from ultradian.online.model_files import shipped
+from ultradian.online.staging.human.blending import join_yasa
 from ultradian.online.staging.human.features import Context
 from ultradian.online.staging.human.measures import POWERS
+from ultradian.online.staging.human.model import START_STRETCH_EPOCHS, start_features, with_start
 from ultradian.online.staging.human.network import Network, standardised
 from ultradian.online.staging.human.stager import STAGES
 from ultradian.stream.codec import Array
 
 DECISION = {"enter_rem": 0.6, "stay_in_rem": 2.5}
+_WARM_UP_EPOCHS = 180  # for 90 min after a start in mid-night, held-out accuracy is 2 points or more lower
+_FEWEST_NIGHTS_FOR_START = 20
+_RANDOM_STRETCHES = 11  # of each night, for the start network
 # The middle frequency of each of POWERS.
 _CENTRES_HZ = np.array([0.8, 2.2, 4.4, 8.8, 18, 35, 1.5, 5.5, 10, 19, 36])
 _PARAMETERS = {
@@ -51,16 +56,20 @@ def _augmented(night: Night, rng: np.random.Generator) -> Night:
     elif draw < 0.5 and len(wake):
         stretches_of_wake = [wake[start : start + 30] for start in rng.integers(len(wake), size=12)]
         rows = np.concatenate([*stretches_of_wake, rows])
+    return Night(night.subject, _tilted(night.measures[rows], rng), night.stages[rows])
 
+
+def _tilted(measures: Array, rng: np.random.Generator) -> Array:
+    """A copy, as other electrodes and filters might give it."""
     log_frequency = np.log(_CENTRES_HZ)
     log_frequency = (log_frequency - log_frequency.mean()) / log_frequency.std()
     high_pass = rng.normal(0, 0.4) * (_CENTRES_HZ < 1)
     low_pass = rng.normal(0, 0.6) * (_CENTRES_HZ > 30)
     tilt = rng.normal(0, 0.35) * log_frequency
     bend = rng.normal(0, 0.15) * log_frequency**2
-    measures = night.measures[rows]
-    measures[:, : len(POWERS)] += tilt + bend + (high_pass + low_pass)
-    return Night(night.subject, measures, night.stages[rows])
+    tilted = measures.copy()
+    tilted[:, : len(POWERS)] += tilt + bend + (high_pass + low_pass)
+    return tilted
 
 
 def _as_lines(booster: lightgbm.Booster) -> list[str]:
@@ -131,6 +140,22 @@ def _fit_from_scratch(nights: Sequence[Night]) -> dict[str, Any]:
     return {"first": first, "second": _as_lines(second), "network": network, "decision": DECISION}
 
 
+def _fit_start(nights: Sequence[Night]) -> dict[str, list[str]]:
+    """The start network. It learns from the first hour of each night, and from hours cut out at random."""
+    rng = np.random.default_rng(0)
+    stretches = []
+    for night in nights:
+        latest_start = max(0, len(night.stages) - START_STRETCH_EPOCHS)
+        for start in (0, *rng.integers(latest_start + 1, size=_RANDOM_STRETCHES)):
+            rows = slice(start, start + START_STRETCH_EPOCHS)
+            stretches.append(Night(night.subject, _tilted(night.measures[rows], rng), night.stages[rows]))
+
+    def features_of(measures: Array) -> Array:
+        return start_features(Context().first_features(measures), 1 + np.arange(len(measures)))
+
+    return _fit_network(*_scored_rows(stretches, features_of))
+
+
 def _adapt_shipped(nights: Sequence[Night]) -> dict[str, Any]:
     base = shipped("human-stager")
     features, stages = _scored_rows(nights, partial(_second_features, _booster(base["first"])))
@@ -142,11 +167,16 @@ def _adapt_shipped(nights: Sequence[Night]) -> dict[str, Any]:
 
 def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
     """A model file's content. With `adapt`, the shipped model gets a few more trees, as a few nights can support."""
-    return _adapt_shipped(nights) if adapt else _fit_from_scratch(nights)
+    content = _adapt_shipped(nights) if adapt else _fit_from_scratch(nights)
+    if adapt:
+        content["start"] = shipped("human-stager")["start"]
+    elif len(nights) >= _FEWEST_NIGHTS_FOR_START:
+        content["start"] = _fit_start(nights)
+    return content | {"warm_up_epochs": _WARM_UP_EPOCHS}
 
 
 def probabilities(content: dict[str, Any], nights: Sequence[Night]) -> list[Array]:
-    """Each night's stage probabilities, with the trees run by LightGBM itself."""
+    """Each night's stage probabilities by the main model, with the trees run by LightGBM itself."""
     first = _booster(content["first"])
     second = _booster(content["second"])
     network = Network(content["network"])
@@ -155,3 +185,17 @@ def probabilities(content: dict[str, Any], nights: Sequence[Night]) -> list[Arra
         features = _second_features(first, night.measures)
         results.append(network.combined(features, np.asarray(second.predict(features))))
     return results
+
+
+def started(content: dict[str, Any], measures: Array, main: Array) -> Array:
+    """One night's probabilities by the main model, joined with those of the start network if there is one."""
+    if "start" not in content:
+        return main
+    context = Context()
+    first_features = context.first_features(measures)
+    return with_start(main, Network(content["start"]), first_features, context)
+
+
+def with_yasa(own: Array, from_yasa: Array, yasa_weight: float) -> Array:
+    """Our own probabilities joined with YASA's, which are NaN in the epochs where it stands aside."""
+    return np.where(np.isnan(from_yasa), own, join_yasa(own, from_yasa, yasa_weight))

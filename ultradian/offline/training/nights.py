@@ -15,6 +15,9 @@ from ultradian.online.settings import Settings
 from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.human import measures as human_measures
 from ultradian.online.staging.human import stager as human
+from ultradian.online.staging.human.features import Context
+from ultradian.online.staging.human.yasa.opinion import CausalYasa
+from ultradian.online.staging.loading import stager_model
 from ultradian.online.staging.rodent import filter as rodent_filter
 from ultradian.online.staging.rodent import stager as rodent
 from ultradian.stream.codec import Array
@@ -32,12 +35,18 @@ _BAND_SHARE_COLUMNS = slice(24, 29)
 class Night:
     """One scored recording, with one row of `measures` an epoch.
 
-    `stages` holds each epoch's place in the stager's list of stages, or -1 if it is unscored.
+    `stages` holds each epoch's place in the stager's list of stages, or -1 if it is unscored. For a person's raw
+    signal, `from_yasa` has the probabilities of YASA's classifier, with NaN where it stands aside.
     """
 
     subject: str
     measures: Array
     stages: Array
+    from_yasa: Array | None = None
+
+    def part(self, rows: slice) -> "Night":
+        from_yasa = None if self.from_yasa is None else self.from_yasa[rows]
+        return Night(self.subject, self.measures[rows], self.stages[rows], from_yasa)
 
 
 def stage_numbers(names: Iterable[str | None], stages: Sequence[str]) -> Array:
@@ -56,6 +65,9 @@ class _Collector(Estimator[NoState]):
         self.middles_s: list[float] = []
         self.measures: list[Array] = []
         self.scored: list[StageEpoch] = []
+        self.from_yasa: list[Array] = []
+        self._context = Context()
+        self._yasa = CausalYasa()
         self.state = NoState()
 
     def update(self, epoch: EegEpoch | StageEpoch) -> tuple[()]:
@@ -63,11 +75,18 @@ class _Collector(Estimator[NoState]):
             self.scored.append(epoch)
         elif epoch.eeg is not None:
             self.middles_s.append(epoch.end_s - epoch.duration_s / 2)
-            rate_hz = epoch.layout.rate_hz
-            self.measures.append(
-                human_measures.measure(epoch.eeg) if self._is_human else rodent.measure(epoch.eeg, epoch.emg, rate_hz)
-            )
+            if self._is_human:
+                self.measures.append(human_measures.measure(epoch.eeg))
+                self.from_yasa.append(self._yasa_probabilities(epoch))
+            else:
+                self.measures.append(rodent.measure(epoch.eeg, epoch.emg, epoch.layout.rate_hz))
         return ()
+
+    def _yasa_probabilities(self, epoch: EegEpoch) -> Array:
+        """The shipped model sets YASA's clock, in place of the one that is yet to be trained."""
+        _, (own,) = stager_model("human", None).main_and_started(self.measures[-1][None], self._context)
+        opinion = self._yasa.opinion(epoch, own)
+        return opinion.probabilities if opinion else np.full(len(own), np.nan)
 
 
 def measure_recording(subject: str, settings: Settings, packets: Iterable[Data]) -> Night:
@@ -89,7 +108,8 @@ def measure_recording(subject: str, settings: Settings, packets: Iterable[Data])
     stages = stage_numbers(names, human.STAGES if settings.species == "human" else rodent_filter.STAGES)
     if not (stages >= 0).any():
         raise InputError(f"{subject}: no epoch has both good EEG and a stage. Check that the files overlap in time.")
-    return Night(subject, np.array(collector.measures), stages)
+    from_yasa = np.array(collector.from_yasa) if collector.from_yasa else None
+    return Night(subject, np.array(collector.measures), stages, from_yasa)
 
 
 def read_sleep_edf_features(folder: Path) -> Iterator[Night]:

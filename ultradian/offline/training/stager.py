@@ -20,6 +20,9 @@ from ultradian.stream.codec import Array
 
 log = logging.getLogger(__name__)
 
+_YASA_WEIGHTS = (0.0, 0.3, 0.6)
+_LEAST_PROBABILITY = 1e-6
+
 
 @dataclass(frozen=True)
 class Scoring:
@@ -59,14 +62,39 @@ def _splits(nights: Sequence[Night], most: int) -> list[tuple[list[Night], list[
             for group in groups
         ]
     cuts = [(night, len(night.stages) // 2) for night in nights]
-    early = [Night(n.subject, n.measures[:cut], n.stages[:cut]) for n, cut in cuts]
-    return [(early, [Night(n.subject, n.measures[cut:], n.stages[cut:]) for n, cut in cuts])]
+    return [([night.part(slice(cut)) for night, cut in cuts], [night.part(slice(cut, None)) for night, cut in cuts])]
 
 
-def _fold(species: str, seen: Sequence[Night], unseen: Sequence[Night], adapt: bool) -> list[Scoring]:
-    method: Any = human if species == "human" else rodent
-    chances = method.probabilities(method.fit(seen, adapt), unseen)
-    return [Scoring.of(night, p, Decision(**method.DECISION)) for night, p in zip(unseen, chances, strict=True)]
+def _fold(species: str, seen: Sequence[Night], unseen: Sequence[Night], adapt: bool) -> list[Array]:
+    """The probabilities of each unseen night, from a model of the seen ones."""
+    if species != "human":
+        return rodent.probabilities(rodent.fit(seen, adapt), unseen)
+    content = human.fit(seen, adapt)
+    by_main_model = human.probabilities(content, unseen)
+    return [human.started(content, night.measures, main) for night, main in zip(unseen, by_main_model, strict=True)]
+
+
+def _scorings(nights: Sequence[Night], probabilities: Sequence[Array], decision: Decision) -> list[Scoring]:
+    return [Scoring.of(night, own, decision) for night, own in zip(nights, probabilities, strict=True)]
+
+
+def _with_yasa(nights: Sequence[Night], probabilities: Sequence[Array], weight: float) -> list[Array]:
+    pairs = zip(nights, probabilities, strict=True)
+    return [own if night.from_yasa is None else human.with_yasa(own, night.from_yasa, weight) for night, own in pairs]
+
+
+def _best_yasa_weight(nights: Sequence[Night], probabilities: Sequence[Array]) -> float:
+    """By log-loss. It is 0 for electrodes that YASA's classifier cannot read, and where it took no part."""
+    if all(night.from_yasa is None or np.isnan(night.from_yasa).all() for night in nights):
+        return 0.0
+    truth = np.concatenate([night.stages for night in nights])
+    scored = np.flatnonzero(truth >= 0)
+
+    def loss(weight: float) -> float:
+        joined = np.concatenate(_with_yasa(nights, probabilities, weight))
+        return float(-np.log(joined[scored, truth[scored]] + _LEAST_PROBABILITY).mean())
+
+    return min(_YASA_WEIGHTS, key=loss)
 
 
 def train_stager(
@@ -80,11 +108,18 @@ def train_stager(
         raise InputError(f"too few scored epochs ({found}). Adapting needs 100, and --from-scratch 50 of each stage.")
     splits = _splits(nights, most_folds)
     folds = (workers or Workers(1)).map(_fold, [(species, seen, unseen, adapt) for seen, unseen in splits], "Folds")
-    scorings = [scoring for fold in folds for scoring in fold]
+    unseen = [night for _, nights_of_fold in splits for night in nights_of_fold]
+    probabilities = [of_night for fold in folds for of_night in fold]
+    decision = Decision(**method.DECISION)
+    scorings = _scorings(unseen, probabilities, decision)
     log.info("Fitting to all subjects.")
-    pooled = Scoring.joined(scorings)
     content = method.fit(nights, adapt)
-    content["decision"] = content["decision"] | {"confidence": pooled.confidence_curve()}
+    content["decision"] = content["decision"] | {"confidence": Scoring.joined(scorings).confidence_curve()}
+    if yasa_weight := _best_yasa_weight(unseen, probabilities):
+        log.info("It does best when joined with YASA's classifier, at a weight of %g.", yasa_weight)
+        scorings = _scorings(unseen, _with_yasa(unseen, probabilities, yasa_weight), decision)
+        content |= {"yasa_weight": yasa_weight, "joined_confidence": Scoring.joined(scorings).confidence_curve()}
+    pooled = Scoring.joined(scorings)
     held_out = {
         "split": f"{len(splits)} folds by subject" if len(splits) > 1 else "the second half of the one subject",
         "subjects": len({night.subject for night in nights}),

@@ -1,4 +1,4 @@
-"""Cuts the lead channel and the EMG into scoring epochs, each as soon as its last sample is in."""
+"""Cuts the lead channel, the EOG and the EMG into scoring epochs, each as soon as its last sample is in."""
 
 import math
 from collections.abc import Iterator
@@ -17,13 +17,14 @@ from ultradian.stream.packets import Layout
 
 @dataclass(frozen=True, slots=True)
 class EegEpoch:
-    """One epoch's samples. `eeg` is None if it cannot be scored, and `emg` if there is no usable EMG."""
+    """One epoch's samples. `eeg` is None if it cannot be scored, and `emg` or `eog` if there is no usable one."""
 
     end_s: float
     duration_s: float
     layout: Layout
     eeg: Array | None
     emg: Array | None
+    eog: Array | None = None
 
 
 class EpochState(msgspec.Struct):
@@ -56,9 +57,9 @@ class EpochCutter(Estimator[EpochState]):
         self._store(event)
         first_epoch = state.epoch
         while first_sample_at((state.epoch + 1) * self._epoch_s, rate_hz) <= event.stop:
-            eeg, emg = self._usable_samples(rate_hz)
+            eeg, emg, eog = self._usable_samples(event.layout)
             state.epoch += 1
-            yield EegEpoch(event.origin_s + state.epoch * self._epoch_s, self._epoch_s, event.layout, eeg, emg)
+            yield EegEpoch(event.origin_s + state.epoch * self._epoch_s, self._epoch_s, event.layout, eeg, emg, eog)
         if state.epoch > first_epoch:
             self._forget_before(state.epoch * self._epoch_s, rate_hz)
 
@@ -68,15 +69,15 @@ class EpochCutter(Estimator[EpochState]):
                 self.state.faults[number] = condition
 
     def _store(self, block: EegBlock) -> None:
-        """Keep the lead, which is the block's first row, and the EMG, which is its last."""
+        """Keep the lead, which is the block's first row, and the EOG and the EMG, which follow the other EEG."""
         state = self.state
-        if block.layout != state.layout:
-            state.layout = block.layout
-            state.buffer = SampleBuffer(2 if block.layout.has_emg else 1)
+        layout = block.layout
+        if layout != state.layout:
+            state.layout = layout
+            state.buffer = SampleBuffer(1 + layout.has_eog + layout.has_emg)
         values = block.values
         if len(values) != state.buffer.channels:
-            rows = [0, -1] if block.layout.has_emg else [0]
-            values = values[rows]
+            values = values[[0, *range(layout.eeg_count, len(values))]]
         state.buffer.write(block.first, values)
 
     def _forget_before(self, start_s: float, rate_hz: float) -> None:
@@ -86,17 +87,16 @@ class EpochCutter(Estimator[EpochState]):
             number: condition for number, condition in state.faults.items() if number * self._window_s >= start_s - 1e-6
         }
 
-    def _usable_samples(self, rate_hz: float) -> tuple[Array | None, Array | None]:
-        """The EEG and the EMG of the epoch in progress, each None if it is absent or cannot be used."""
+    def _usable_samples(self, layout: Layout) -> tuple[Array | None, Array | None, Array | None]:
+        """The EEG, the EMG and the EOG of the epoch in progress, each None if it is absent or cannot be used."""
         state = self.state
+        rate_hz = layout.rate_hz
         start = first_sample_at(state.epoch * self._epoch_s, rate_hz)
         stop = first_sample_at((state.epoch + 1) * self._epoch_s, rate_hz)
         if self._is_spoilt() or not state.buffer.has(start, stop):
-            return None, None
-        rows = state.buffer.read(start, stop)
-        eeg = rows[0] if self._is_alive(rows[0], rate_hz) else None
-        emg = rows[1] if len(rows) > 1 and self._is_alive(rows[1], rate_hz) else None
-        return eeg, emg
+            return None, None, None
+        rows = [row if self._is_alive(row, rate_hz) else None for row in state.buffer.read(start, stop)]
+        return rows[0], rows[-1] if layout.has_emg else None, rows[1] if layout.has_eog else None
 
     def _is_spoilt(self) -> bool:
         """Movement belongs to wake, so artefacts spoil an epoch only if they fill half of it. Any other fault does."""

@@ -29,9 +29,12 @@ _HISTORY_EPOCHS = 960  # 8 h
 _QUANTILES = np.array([0.1, 0.5, 0.9])
 _EARLY_EPOCHS = 40  # for so long, the percentiles are renewed at every epoch
 _REFRESH_EPOCHS = 10  # and after that, this often
+_STEADY_POWERS = ("D4", "D3")  # 3 to 12 Hz, which change least with the stage
+_RESEMBLING_LOG_POWER = 0.7  # a factor of 2
 
 # What is compared with the subject's own wake and N2.
 _STAGE_MARKERS = (*WAVELET_LEVELS, "alpha", *_MAIN_RATIOS, "D4 entropy", "D3 entropy")
+_STAGE_SUMS = "anchor"  # begins the names of the memories behind those means
 _SMOOTHED_MARKERS = ("D4", "D3", "D2", "D1", "alpha", "D1/D2", "alpha/beta")
 
 # Weights of the newest epoch in exponential means. Each mean remembers about 1 / weight epochs.
@@ -81,6 +84,13 @@ def _exponential_mean(values: Array, weight: float, memory: Array, out: Array) -
             memory[0, column] = (1 - weight) * out[row, column]
 
 
+class Norms(msgspec.Struct):
+    """What a night's epochs are compared with. It is a stored format, as is the order of its columns."""
+
+    quantiles: Array  # of the tracked measures
+    stage_sums: dict[str, Array]  # behind the means in wake and in N2
+
+
 class Context(msgspec.Struct):
     """The subject's past. Its methods take one row an epoch, and give the same features for any split of the rows."""
 
@@ -88,6 +98,27 @@ class Context(msgspec.Struct):
     history: Array | None = None  # the tracked measures of the last 8 h
     quantiles: Array | None = None  # of that history, when they were last renewed
     memories: dict[str, Array] = {}  # of each running mean and each previous value, by name
+    is_fixed: bool = False  # the quantiles are given, and never renewed
+    asleep_at_onset: list[float] = []  # the probability of sleep in each of the first few epochs
+
+    @classmethod
+    def fixed_at(cls, norms: Norms) -> "Context":
+        """One that compares each epoch with a whole night, and not with the epochs before it."""
+        memories = {name: sums.copy() for name, sums in norms.stage_sums.items()}
+        return cls(_EARLY_EPOCHS, None, norms.quantiles, memories, is_fixed=True)
+
+    def norms(self) -> Norms:
+        """Of the last 8 h."""
+        assert self.quantiles is not None
+        stage_sums = {name: sums.copy() for name, sums in self.memories.items() if name.startswith(_STAGE_SUMS)}
+        return Norms(self.quantiles, stage_sums)
+
+    def resembles(self, norms: Norms) -> bool:
+        """False if the power so far lies well outside that night's range, as it does after a change of gain."""
+        assert self.quantiles is not None
+        _, median, _ = Table(_TRACKED, self.quantiles)[_STEADY_POWERS]
+        low, _, high = Table(_TRACKED, norms.quantiles)[_STEADY_POWERS]
+        return bool((np.maximum(low - median, median - high) < _RESEMBLING_LOG_POWER).all())
 
     def first_features(self, measures: Array) -> Array:
         """The 104 features of the first model.
@@ -176,7 +207,7 @@ class Context(msgspec.Struct):
         """Each marker less its running mean in one stage. An epoch counts by its squared probability of that stage."""
         weight = probabilities[:, stage, None] ** 2
         weighted = _side_by_side(weight, weight * markers)
-        sums = self._running_mean(f"anchor {stage}", weighted, _STAGE_MEAN_WEIGHT, from_zero=True)
+        sums = self._running_mean(f"{_STAGE_SUMS} {stage}", weighted, _STAGE_MEAN_WEIGHT, from_zero=True)
         total_weight = sums[:, :1]
         marker_sums = sums[:, 1:]
         return (markers * total_weight - marker_sums) / (total_weight + _STAGE_MEAN_PRIOR)
@@ -198,6 +229,8 @@ class Context(msgspec.Struct):
 
     def _running_quantiles(self, values: Array) -> Array:
         """The 10th, 50th and 90th percentile of the 8 h up to each epoch, as (percentile, epoch, column)."""
+        if self.is_fixed and self.quantiles is not None:
+            return self.quantiles[:, None].repeat(len(values), axis=1)
         known = values if self.history is None else np.concatenate((self.history, values))
         earlier = len(known) - len(values)
         result = np.empty((len(_QUANTILES), *values.shape))

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from ultradian.online.staging.human.blending import normalised
 from ultradian.stream.codec import Array
 
 _LIMIT_SD = 4
@@ -30,11 +31,16 @@ class Network:
         self._output_weights = _matrix(content["output"])
         self._output_bias = _matrix(content["output_bias"])
 
+    def probabilities(self, features: Array) -> Array:
+        """With one row an epoch."""
+        return normalised(self._odds(features))
+
     def combined(self, features: Array, tree_probabilities: Array) -> Array:
         """The geometric mean of the network's probabilities and the trees', with one row an epoch."""
+        return normalised(np.sqrt(self._odds(features) * tree_probabilities))
+
+    def _odds(self, features: Array) -> Array:
         inputs = standardised(features, self._centre, self._spread)
         hidden = np.maximum(inputs @ self._hidden_weights + self._hidden_bias, 0)
         scores = hidden @ self._output_weights + self._output_bias
-        own_odds = np.exp(scores - scores.max(axis=1, keepdims=True))
-        odds = np.sqrt(own_odds * tree_probabilities)
-        return odds / odds.sum(axis=1, keepdims=True)
+        return np.exp(scores - scores.max(axis=1, keepdims=True))

@@ -1,52 +1,60 @@
-"""The stager for people: a first LightGBM model, then a second and a small network that see its course so far."""
+"""The stager for people. It joins our own model, that model's view from the previous night, and YASA's classifier."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
 
 import msgspec
-import numpy as np
 
 from ultradian.online.estimator import Estimator
-from ultradian.online.staging.decision import Decision, Evidence, Guess
+from ultradian.online.staging.decision import Evidence, Guess
 from ultradian.online.staging.epochs import EegEpoch
+from ultradian.online.staging.human.blending import blend, join_yasa
 from ultradian.online.staging.human.features import STAGES as STAGES
-from ultradian.online.staging.human.features import Context
-from ultradian.online.staging.human.measures import MEASURES, measure
-from ultradian.online.staging.human.network import Network
-from ultradian.online.staging.trees import Trees
+from ultradian.online.staging.human.features import Context, Norms
+from ultradian.online.staging.human.measures import measure
+from ultradian.online.staging.human.model import HumanModel as HumanModel
+from ultradian.online.staging.human.model import fading
+from ultradian.online.staging.human.notices import Notices
+from ultradian.online.staging.human.yasa.opinion import CausalYasa, Opinion
 from ultradian.stream.codec import Array
 from ultradian.stream.stage_names import UNSCORED
+from ultradian.updates import Quality
 
-_WARM_UP_EPOCHS = 20  # 10 min
+_PREVIOUS_NIGHT_WEIGHT = 0.3  # electrodes are put on anew, and the bed may even hold someone else
+_NIGHT_SLEEP_EPOCHS = 240  # a session with less than 2 h of sleep is no guide to the next
 
 
-class HumanModel:
-    """The content of a model file, ready to predict."""
+def ensemble_name(own_name: str, yasa_roles: Sequence[str]) -> str:
+    """Such as `human-stager+yasa-eeg-eog`, or our own model's name where it decides alone."""
+    return "-".join((f"{own_name}+yasa", *yasa_roles)) if yasa_roles else own_name
 
-    def __init__(self, content: Mapping[str, Any]) -> None:
-        self.first = Trees(content["first"])
-        self.second = Trees(content["second"])
-        self.network = Network(content["network"])
-        self.decision = Decision.model_validate(content["decision"])
-        # A trial epoch shows now, and not in the middle of a night, whether the parts fit each other.
-        trial = self.probabilities(np.zeros((1, len(MEASURES))), Context())
-        if trial.shape != (1, len(STAGES)):
-            raise ValueError("it does not have five stages")
 
-    def probabilities(self, measures: Array, context: Context) -> Array:
-        """The probability of each of `STAGES`, with one row an epoch. The epochs become part of `context`."""
-        first_features = context.first_features(measures)
-        first_probabilities = self.first.predict(first_features)
-        second_features = context.second_features(measures, first_features, first_probabilities)
-        return self.network.combined(second_features, self.second.predict(second_features))
+class NightSummary(msgspec.Struct):
+    """What one night's EEG was like. It is carried over to the next session, and so is a stored format."""
+
+    lead: tuple[str, str | None]
+    norms: Norms
+    yasa_percentiles: Array | None
+
+
+class LeadState(msgspec.Struct):
+    """What is remembered of this session's lead. Another lead starts it afresh, since its powers cannot be compared."""
+
+    lead: tuple[str, str | None]  # the channel's name and unit
+    previous_night: NightSummary | None
+    context: Context = msgspec.field(default_factory=Context)
+    context_of_previous_night: Context | None = None
+    yasa: CausalYasa = msgspec.field(default_factory=CausalYasa)
+    sleep_epochs: int = 0
+    in_rem: bool = False
+    main_in_rem: bool = False  # by our main model alone
 
 
 class HumanState(msgspec.Struct):
-    """What the stager remembers. Another lead starts it afresh, since its powers cannot be compared."""
+    """What the stager remembers. Only `night`, the latest that is known, outlasts the session."""
 
-    lead: tuple[str, str | None] | None = None  # the channel's name and unit
-    context: Context = msgspec.field(default_factory=Context)
-    in_rem: bool = False
+    night: NightSummary | None = None
+    present: LeadState | None = None
+    notices: Notices | None = None
 
 
 class HumanStager(Estimator[HumanState]):
@@ -60,24 +68,87 @@ class HumanStager(Estimator[HumanState]):
         self._load_model = model  # called with the first epoch, since many subjects never send EEG
         self.state = HumanState()
 
-    def update(self, epoch: EegEpoch) -> Iterator[Guess]:
-        lead = (epoch.layout.channels[0], epoch.layout.units[0])
-        if lead != self.state.lead:
-            self.state = HumanState(lead)
+    def carry_over(self) -> HumanState:
+        return HumanState(self.state.night)
+
+    def inherit(self, earlier: HumanState) -> None:
+        self.state = HumanState(earlier.night)
+
+    def update(self, epoch: EegEpoch) -> Iterator[Guess | Quality]:
+        present = self._state_of((epoch.layout.channels[0], epoch.layout.units[0]))
+        if epoch.eeg is None:
+            present.in_rem = False
+            present.main_in_rem = False
+            seen = present.context.epochs
+            warming_up = not seen or seen <= self._load_model().warm_up_epochs
+            yield Guess(epoch.end_s, epoch.duration_s, UNSCORED, None, warming_up, None, self._name)
+            return
+
+        model = self._load_model()
+        measures = measure(epoch.eeg)
+        (main,), (own,) = model.main_and_started(measures[None], present.context)
+        previous = present.previous_night
+        if previous and not present.context.resembles(previous.norms):
+            previous = None
+        if previous and model.start:
+            own = _with_previous_night(own, measures, model, present, previous)
+        opinion = None
+        if model.yasa_weight:
+            opinion = present.yasa.opinion(epoch, own, previous.yasa_percentiles if previous else None)
+        probabilities = join_yasa(own, opinion.probabilities, model.yasa_weight) if opinion else own
+        decision = model.joined_decision if opinion else model.decision
+
+        choice = decision.choose(probabilities, present.in_rem)
+        main_stage = STAGES[model.decision.choose(main, present.main_in_rem)]
+        present.in_rem = STAGES[choice] == "REM"
+        present.main_in_rem = main_stage == "REM"
+        self._note_night(STAGES[choice], present)
+        yield from self._notices(epoch, measures, opinion, present)
+        yield Guess(
+            end_s=epoch.end_s,
+            duration_s=epoch.duration_s,
+            stage=STAGES[choice],
+            confidence=decision.calibrated(probabilities[choice]),
+            warming_up=present.context.epochs <= model.warm_up_epochs,
+            probabilities=dict(zip(STAGES, probabilities.tolist(), strict=True)),
+            model=ensemble_name(self._name, opinion.roles if opinion else ()),
+            evidence=Evidence(main_stage, main, measures),
+        )
+
+    def _state_of(self, lead: tuple[str, str | None]) -> LeadState:
         state = self.state
-        stage = UNSCORED
-        confidence = None
-        by_stage = None
-        evidence = None
-        if epoch.eeg is not None:
-            model = self._load_model()
-            measures = measure(epoch.eeg)
-            (probabilities,) = model.probabilities(measures[None], state.context)
-            choice = model.decision.choose(probabilities, state.in_rem)
-            stage = STAGES[choice]
-            confidence = model.decision.calibrated(probabilities[choice])
-            by_stage = dict(zip(STAGES, probabilities.tolist(), strict=True))
-            evidence = Evidence(stage, probabilities, measures)
-        state.in_rem = stage == "REM"
-        warming_up = state.context.epochs <= _WARM_UP_EPOCHS
-        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, warming_up, by_stage, self._name, evidence)
+        if state.present is None or state.present.lead != lead:
+            state.present = LeadState(lead, state.night if state.night and state.night.lead == lead else None)
+        return state.present
+
+    def _note_night(self, stage: str, present: LeadState) -> None:
+        """The summary is renewed in N2 alone, so that the day after the night does not replace it."""
+        if stage != "W":
+            present.sleep_epochs += 1
+        if stage == "N2" and present.sleep_epochs >= _NIGHT_SLEEP_EPOCHS and not present.yasa.clock.is_up:
+            channel = present.yasa.channels.get("eeg")
+            percentiles = channel.context.percentiles if channel else None
+            self.state.night = NightSummary(present.lead, present.context.norms(), percentiles)
+
+    def _notices(
+        self, epoch: EegEpoch, measures: Array, opinion: Opinion | None, present: LeadState
+    ) -> Iterator[Quality]:
+        if self.state.notices is None:
+            self.state.notices = Notices()
+        channel = present.yasa.channels.get("eeg")
+        yield from self.state.notices.of_lead(epoch, measures, bool(channel and channel.amplitude.is_outside))
+        if opinion:
+            yield from self.state.notices.of_eog_and_emg(epoch, opinion)
+
+
+def _with_previous_night(
+    own: Array, measures: Array, model: HumanModel, present: LeadState, previous: NightSummary
+) -> Array:
+    """Early in a session, the main model also judges each epoch by the previous night's norms."""
+    weight = _PREVIOUS_NIGHT_WEIGHT * fading(present.context.epochs)
+    if not weight:
+        return own
+    if present.context_of_previous_night is None:
+        present.context_of_previous_night = Context.fixed_at(previous.norms)
+    (by_previous_night,) = model.probabilities(measures[None], present.context_of_previous_night)
+    return blend(own, by_previous_night, weight)
