@@ -66,6 +66,7 @@ def test_the_demo_fills_every_chart(serve, page):
     page.goto(f"{demo.url}/#/subject/simulated-person")
     expect(page.locator(".tile .simulated")).to_have_count(2, timeout=60_000)
     expect(page.locator("#panel-lids .readout")).to_contain_text(re.compile(r"period \d+ min"), timeout=60_000)
+    page.get_by_text("More measures").click()
     expect(page.locator(".panels .panel:visible")).to_have_count(page.locator(".panels .panel").count())
     expect(page.locator(".panels .panel[data-points='0']")).to_have_count(0)
 

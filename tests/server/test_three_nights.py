@@ -41,6 +41,7 @@ def test_live_values_are_those_of_run(data, broker, serve, page):
             assert updates == service.finished(subject)
             page.goto(f"{service.url}/#/subject/{subject}")
             expect(page.locator("#subject h1")).to_have_text(subject)
+            page.locator("#more").evaluate("more => { more.open = true }")
             for panel in PANELS[name]:
                 expect(page.locator(f"#panel-{panel}:not([data-points='0']) canvas")).to_be_visible()
     assert service.problems() == []
