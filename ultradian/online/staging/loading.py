@@ -7,15 +7,15 @@ from ultradian.errors import InputError
 from ultradian.online.estimator import Estimator
 from ultradian.online.model_files import ModelFile, shipped
 from ultradian.online.staging.human.stager import HumanModel, HumanStager
-from ultradian.online.staging.rodent.filter import RodentModel
+from ultradian.online.staging.rodent.models import rodent_model
 from ultradian.online.staging.rodent.stager import RodentStager
 
 
 @lru_cache(maxsize=32)
 def stager_model(species: str, file: ModelFile | None) -> Any:
-    """The `HumanModel` or `RodentModel` in `file`, or else the shipped one. Mice and rats can share a model."""
+    """The `HumanModel` or rodent model in `file`, or else the shipped one. Mice and rats can share a model."""
     is_human = species == "human"
-    model_class = HumanModel if is_human else RodentModel
+    model_class = HumanModel if is_human else rodent_model
     if file is None:
         return model_class(shipped("human-stager" if is_human else "rodent-stager"))
     content = file.content()
