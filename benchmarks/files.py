@@ -1,4 +1,4 @@
-"""Time and memory for reading a file, and one ten times as long, in every format: python -m benchmarks.files"""
+"""Time and memory for reading a file, and one ten times as long, in every format: python -m benchmarks.files [NAME...]"""
 
 import json
 import subprocess
@@ -6,6 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+from tests.support.eeg_files import EEG_WRITERS, microvolts
 from tests.support.files import WRITERS
 
 READ = """
@@ -25,8 +26,15 @@ print(json.dumps([time.process_time() - began, peak_kb / 1024]))
 
 def main() -> None:
     print("| File | Length | CPU, s | Ten times as long | Peak memory, MB | Ten times as long |\n" + "|---" * 6 + "|")
-    for name, (flag, write) in WRITERS.items():
-        length = 20_000 if flag != "eeg" else 1800 if name == "eeg.csv" else 14_400
+    makers = {
+        name: ("eeg", lambda path, seconds, write=write: write(path, microvolts(seconds)))
+        for name, (_, write) in EEG_WRITERS.items()
+    }
+    for name, (flag, write) in (WRITERS | makers).items():
+        is_text = name.endswith((".csv", ".txt", ".xlsx"))
+        length = 20_000 if flag != "eeg" else 360 if is_text else 14_400 if name in WRITERS else 3600
+        if sys.argv[1:] and name not in sys.argv[1:]:
+            continue
         results = []
         for size in (length, 10 * length):
             with tempfile.TemporaryDirectory() as folder:

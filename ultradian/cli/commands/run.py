@@ -20,6 +20,7 @@ def run(
     """Put files through the live pipeline at full speed. Updates go to standard output as JSON Lines."""
     import msgspec
 
+    from ultradian.cli.outcome import Outcome
     from ultradian.online.pipeline import MEASURE_FAILED, run_recording
     from ultradian.server.config import Config
     from ultradian.stream.packets import check_subject
@@ -31,11 +32,15 @@ def run(
     rules = Config.load(inputs.config).rules(None if subject == "subject" else subject)
     encoder = msgspec.json.Encoder()
     failures = []
+    outcome = Outcome()
     for updates in run_recording(subject, settings, recording.packets(chunk), rules=rules, contain_faults=True):
         sys.stdout.buffer.write(encoder.encode_lines(updates))
+        outcome.note(updates)
         alerts = (update for update in updates if isinstance(update, Alert) and update.state == "firing")
         failures += [alert.message for alert in alerts if alert.name == MEASURE_FAILED]
     sys.stdout.buffer.flush()
     if failures:
         print(f"Error: the results are incomplete. {' '.join(failures)}", file=sys.stderr)
         raise Exit(1)
+    if warning := outcome.check():
+        print(f"Warning: {warning}", file=sys.stderr)
