@@ -1,4 +1,4 @@
-"""Time and memory for reading a file, and one ten times as long, in every format: python -m benchmarks.files [NAME...]"""
+"""Time and memory for reading a file, and one ten times as long: python -m benchmarks.files [FORMAT...]"""
 
 import json
 import subprocess
