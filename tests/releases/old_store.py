@@ -216,6 +216,8 @@ def assert_same_values(got, undisturbed):
         comparable = [
             as_in(examples[update["kind"]], update)
             for update in got.updates[name]
-            if update["kind"] in examples and update.get("state") != "acknowledged"
+            if update["kind"] in examples
+            and update.get("state") != "acknowledged"
+            and update.get("condition") != "wrong_species"  # the laboratory's tones are no mouse's EEG
         ]
         assert_same(comparable, expected, tolerance=1e-9)

@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 from ultradian.online.bursts.finder import BurstFinder
 from ultradian.online.bursts.ratio import RatioEstimator, RatioSettings
 from ultradian.online.bursts.statistics import BurstStatistics, BurstStatsSettings
+from ultradian.online.eeg.species import SpeciesCheck
 from ultradian.online.eeg.windows import WindowCutter, WindowSettings
 from ultradian.online.estimator import Estimator
 from ultradian.online.fractal.estimator import FractalEstimator
@@ -85,6 +86,15 @@ WINDOWS = Measure(
     updates=(Quality,),
     reference=f"{_REFERENCES}:windows",
     memory_s=_WHOLE_SESSION,  # an artefact is judged against the last clean windows, however long ago
+)
+
+SPECIES_CHECK = Measure(
+    name="species_check",
+    estimator=lambda _own, session: SpeciesCheck(session.settings.species),
+    updates=(Quality,),
+    reference="ultradian.offline.reference.species:species_check",
+    needs="windows",
+    memory_s=_WHOLE_SESSION,
 )
 
 RATIO = Measure(
@@ -277,6 +287,7 @@ PROPENSITY = Measure(
 
 BUILT_IN_MEASURES = (
     WINDOWS,
+    SPECIES_CHECK,
     RATIO,
     BURSTS,
     BURST_STATS,

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import gc
+import json
 import logging
 import signal
 import sys
@@ -182,6 +183,9 @@ class Service:
                 webhook.offer(alerts)
         for acknowledge in acknowledgements:
             acknowledge()
+        for update in updates:
+            if update.kind == "quality" and (message := json.loads(update.json)["message"]):
+                log.warning("About the signal of %r: %s", update.subject, message)
 
     async def _open(self, stack: contextlib.AsyncExitStack) -> None:
         """Open the journal, and bring a new engine to where it ends."""

@@ -48,6 +48,9 @@ def analyze(
         summaries = [summary for result in results for summary in result]
     if not summaries:
         raise InputError("there are no data to analyse.")
+    for summary in summaries:
+        for warning in summary.warnings:
+            log.warning("Warning: %s: %s", summary.subject, warning)
     writer.write_report(out, writer.analyse(summaries), failures)
     progress.clear()
     log.info("Wrote %s.", out / "report.html")

@@ -24,7 +24,7 @@ def run(
     from ultradian.online.pipeline import MEASURE_FAILED, run_recording
     from ultradian.server.config import Config
     from ultradian.stream.packets import check_subject
-    from ultradian.updates import Alert
+    from ultradian.updates import Alert, Quality
 
     if not 0 < chunk <= 1e9:
         raise InputError(f"--chunk: {chunk:g} is not a length in seconds above 0.")
@@ -36,6 +36,9 @@ def run(
     for updates in run_recording(subject, settings, recording.packets(chunk), rules=rules, contain_faults=True):
         sys.stdout.buffer.write(encoder.encode_lines(updates))
         outcome.note(updates)
+        for update in updates:
+            if isinstance(update, Quality) and update.message:
+                print(f"Warning: {update.message}", file=sys.stderr)
         alerts = (update for update in updates if isinstance(update, Alert) and update.state == "firing")
         failures += [alert.message for alert in alerts if alert.name == MEASURE_FAILED]
     sys.stdout.buffer.flush()

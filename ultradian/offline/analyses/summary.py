@@ -10,6 +10,7 @@ from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import Recorded, Signal
 from ultradian.offline.reference import paper_forms, staging, windows, wrist
 from ultradian.offline.reference.batch import conditions_of
+from ultradian.offline.reference.species import species_warnings
 from ultradian.online.rem.lights import parse_lights, phase_at
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
@@ -34,6 +35,7 @@ class Summary(msgspec.Struct):
     bins: dict[str, Array] = {}
     bouts: list[tuple[int, int]] = []
     bout_method: str | None = None
+    warnings: list[str] = []  # about the signal
 
     @property
     def settings(self) -> Settings:
@@ -82,6 +84,7 @@ def summarise(subject: str, group: str, condition: str, recorded: Recorded, s: S
     if eeg := recorded.eeg:
         conditions = conditions_of(eeg, s)
         summary.eeg_origin_s = eeg.origin_s
+        summary.warnings += [row["message"] for row in species_warnings(eeg, conditions[0] == "ok", s)]
         summary.ratios = _ratios(eeg, conditions[0] == "ok", s)
         summary.fractal = paper_forms.fractal_windows(eeg, conditions == "ok", s).to_dict("list")
         if s.stages == "model" or (s.stages == "auto" and not epochs):

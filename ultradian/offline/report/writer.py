@@ -49,6 +49,7 @@ def _recordings(summaries: Sequence[Summary]) -> Section:
         for x in summaries
     )
     section.show("recordings", pd.DataFrame(rows))
+    section.notes += [f"{x.subject}: {warning}" for x in summaries for warning in x.warnings]
     section.figures += [(f"{x.subject} {x.condition}", partial(draw_overview, x)) for x in summaries[:_OVERVIEWS]]
     return section
 

@@ -20,7 +20,7 @@ UNCOMPARED_UPDATES = {
     "note": "Notes are a person's words.",
     "correction": "Corrections depend on when a stage arrives.",
     "lights": "Lights are marked by a person.",
-    "notice": "A quality update with a message is advice on the sender's unit or rate, not a measurement.",
+    "notice": "A quality update with a message is advice on the signal or the settings, not a measurement.",
 }
 
 # (relative, absolute). The live HFD leaves out the steps that join two blocks, and fits stop at their own precision.
