@@ -9,6 +9,7 @@ from fastapi import HTTPException
 from ultradian.errors import quoted
 from ultradian.server.actions import Actions
 from ultradian.server.engine import Engine
+from ultradian.server.engine.archive import refuse_unless_idle
 from ultradian.server.engine.subject.snapshot import Snapshot
 from ultradian.server.journal.records import Batch, JournalError
 from ultradian.server.notify.silences import Silences
@@ -31,6 +32,8 @@ class Dispatcher:
         self._actions = Actions(engine.committer.store_first, silences).by_name()
         self._actions["archive"] = engine.archive.put_away
         self._actions["unarchive"] = engine.archive.bring_back
+        self._actions["check idle"] = lambda subject, _batch: refuse_unless_idle(subject)
+        self._actions["delete"] = engine.delete
 
     def knows(self, subject: str) -> bool:
         return self.engine.snapshots.get(subject) is not None
@@ -96,7 +99,8 @@ class Dispatcher:
 
         if engine.store.is_full:  # the engine may then never come to the end of the subject's packet
             raise JournalError(engine.store.trouble)
-        done = engine.submit(on_engine_thread, name, after_backlog=action in ("end", "archive"))
+        waits_for = None if action in ("check idle", "delete") else name
+        done = engine.submit(on_engine_thread, waits_for, after_backlog=action in ("end", "archive"))
         return await asyncio.wrap_future(done)
 
 

@@ -16,6 +16,7 @@ from typing import Any
 from fastapi import FastAPI
 
 from ultradian.online.warm_up import warm_up
+from ultradian.server.admin.deleting import Deleter
 from ultradian.server.admin.parts import Parts, Start
 from ultradian.server.admin.reloading import Reloader, check_addresses
 from ultradian.server.config import Config, Webhook
@@ -90,14 +91,16 @@ class Service:
             warm_up()
             await self._open(stack)
             reloader = Reloader(self._dispatcher, self._follow_config)
+            deleter = Deleter(self._dispatcher, self._journal, self._erase_elsewhere)
             listener = stack.enter_context(listen(server))
             pager = self._start_pager(stack)
             supervisor = self._start_engine(pager, stack)
             await self._start_parts(stack)
             self._keep_running(self._wanted_heartbeat, stack)
             self._start("listener for SIGHUP", reloader.reload_on(is_reload_wanted), stack)
+            self._start("eraser", deleter.run(), stack)
             stack.callback(supervisor.expect_stop)
-            self._web = WebServer(self._new_app(tokens, pager, reloader), tls)
+            self._web = WebServer(self._new_app(tokens, pager, reloader, deleter), tls)
             if own_signals:
                 _take_over_process(self._web)
             port = listener.getsockname()[1]
@@ -127,7 +130,7 @@ class Service:
         """Further metrics, as (help, value) by name. Only a worker has any."""
         return {}
 
-    def _new_app(self, tokens: Tokens, pager: Pager, reloader: Reloader) -> FastAPI:
+    def _new_app(self, tokens: Tokens, pager: Pager, reloader: Reloader, deleter: Deleter) -> FastAPI:
         engine = self.engine
         metrics = ServiceMetrics(
             snapshots=engine.snapshots,
@@ -145,6 +148,7 @@ class Service:
             hub=self._hub,
             pager=pager,
             reloader=reloader,
+            deleter=deleter,
             problems=engine.problems,
             metrics_registry=metrics.registry(),
             troubles=self.troubles,
@@ -190,6 +194,7 @@ class Service:
     async def _open(self, stack: contextlib.AsyncExitStack) -> None:
         """Open the journal, and bring a new engine to where it ends."""
         journal = stack.enter_context(contextlib.closing(SqliteJournal(self._config.data)))
+        self._journal = journal
         loop = asyncio.get_running_loop()
         if journal.value(REPLICA_KEY):
             log.warning("%s was a worker's replica. From now on it is a store of its own.", self._config.data)
@@ -206,6 +211,9 @@ class Service:
         note_new_webhooks(self._config.file.webhooks, journal, self.engine.committer.batch)
         self._heed_last_words()
         self.engine.recover()
+
+    async def _erase_elsewhere(self, subject_digest: str) -> None:
+        """Erase a deleted subject from wherever it is stored beside the data folder. Only a worker has such a place."""
 
     def _heed_last_words(self) -> None:
         """If an estimator hung the last run, keep it from that subject."""

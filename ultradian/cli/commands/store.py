@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Exit, Option
 
+from ultradian.cli.commands.delete import delete
 from ultradian.cli.options import DataFolder, OutFolder
 from ultradian.errors import InputError
 from ultradian.extras import require
@@ -121,4 +122,4 @@ def migrate(
     asyncio.run(migration.migrate(data, nats))
 
 
-COMMANDS = (backup, restore, identity, check, migrate)
+COMMANDS = (backup, restore, identity, check, migrate, delete)

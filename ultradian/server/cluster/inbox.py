@@ -4,23 +4,28 @@ A message is a list of one shard's packets from one source. Its NATS subject is 
 and that of its parts ends in `.part`. Messages are removed once their packets are in the journal.
 """
 
+import asyncio
 import contextlib
 import time
 from collections import defaultdict
-from collections.abc import AsyncGenerator, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable
 from typing import NamedTuple, Self, cast
 
 import msgspec
 
 from ultradian.server.cluster.jetstream.chains import Chain
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
+from ultradian.server.cluster.jetstream.erasure import erase_messages
 from ultradian.server.cluster.jetstream.link import Link
-from ultradian.server.cluster.jetstream.tail import Entry, tail
-from ultradian.server.journal.records import decode_record, encode_record
+from ultradian.server.cluster.jetstream.shards import shard_of_digest
+from ultradian.server.cluster.jetstream.tail import Entry, stored_entries, tail
+from ultradian.server.journal.records import decode_record, digest, encode_record
 from ultradian.stream.delivery import Delivery, Sender
 from ultradian.stream.packets import Packet
 
 _CLEAR_EVERY_S = 60.0
+_POLL_S = 0.1
+_LONGEST_WAIT_S = 30.0
 
 
 class InboxPacket(msgspec.Struct, array_like=True):
@@ -96,6 +101,39 @@ async def read_inbox(
             if time.monotonic() >= next_clearing:
                 next_clearing = time.monotonic() + clear_every_s
                 await _clear(link, shard, offsets_by_source, stored_position().offset)
+
+
+async def erase_from_inbox(
+    link: Link,
+    subject_digest: str,
+    stored_position: Callable[[], InboxPosition],
+    move_chains_on: Callable[[], Awaitable[object]],
+) -> None:
+    """Erase each message that holds a packet of a deleted subject, once the others' packets in it are in the journal.
+
+    A source's next message names its last, so `move_chains_on` must have each add an empty one first.
+    """
+    pattern = _nats_subject(link, shard_of_digest(subject_digest), "*", "*")
+    offsets: list[int] = []
+    last_position = InboxPosition()
+    parts_by_source: dict[str, set[int]] = defaultdict(set)  # since its last message
+    async with contextlib.aclosing(stored_entries(link, link.inbox_stream, pattern)) as pages:
+        async for entries in pages:
+            for entry in entries:
+                _name, _inbox, _shard, source, kind = entry.subject.split(".")
+                if kind == "part":
+                    parts_by_source[source].add(entry.offset)
+                    continue
+                offsets += parts_by_source.pop(source, set()).difference(entry.parts)  # a crash has left these
+                packets = _packets_in(entry, InboxPosition())
+                if any(digest(packet.subject) == subject_digest for packet in packets.values()):
+                    offsets += [entry.offset, *entry.parts]
+                    last_position = max(packets)
+    async with asyncio.timeout(_LONGEST_WAIT_S):
+        while stored_position() < last_position:  # noqa: ASYNC110 (another thread stores them)
+            await asyncio.sleep(_POLL_S)
+    await move_chains_on()
+    await erase_messages(link, link.inbox_stream, offsets)
 
 
 def _packets_in(entry: Entry, after: InboxPosition) -> dict[InboxPosition, InboxPacket]:

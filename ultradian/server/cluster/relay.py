@@ -33,6 +33,7 @@ class Relay:
         self._wake = asyncio.Event()
         self._is_being_woken = False  # spares a call across threads for each packet of a burst
         self._is_closing = False
+        self._turn = asyncio.Lock()  # a chain takes one message at a time
 
     @property
     def trouble(self) -> str | None:
@@ -57,6 +58,11 @@ class Relay:
         """Shut out whoever relayed this source before, and may still hold some of its packets."""
         await together(*(chain.claim() for chain in self._chains))
 
+    async def move_on(self, shard: int) -> None:
+        """Add a message without packets, so that the one before it can be erased."""
+        async with self._turn:
+            await self._chains[shard].append(msgspec.msgpack.encode([]))
+
     def close(self) -> None:
         """Have `run` end once all that has been delivered is stored."""
         self._is_closing = True
@@ -71,7 +77,8 @@ class Relay:
             self._is_being_woken = False
             count = min(_MOST_PACKETS_A_ROUND, len(self._intake))
             arrivals = [self._intake.take() for _ in range(count)]
-            await self._store(arrivals)
+            async with self._turn:
+                await self._store(arrivals)
             for _, delivery in arrivals:
                 _acknowledge(delivery)
 
@@ -84,7 +91,8 @@ class Relay:
             try:
                 packet = InboxPacket.of(delivery, received)
             except Exception as error:  # unacknowledged, it would come again and stop every relay after this one
-                self.set_aside(f"subject {quoted(delivery.subject)}", ascii(delivery.packet).encode(), error)
+                content = ascii(delivery.packet).encode()
+                self._problems.set_aside(f"subject {quoted(delivery.subject)}", content, error, delivery.subject)
             else:
                 shares[shard_of(delivery.subject)].append(packet)
         await together(*(self._chains[shard].append(msgspec.msgpack.encode(share)) for shard, share in shares.items()))

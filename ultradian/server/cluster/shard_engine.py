@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from ultradian.server.cluster.inbox import InboxPacket, InboxPosition
 from ultradian.server.cluster.jetstream.commits import inbox_key
 from ultradian.server.cluster.jetstream.nats_journal import LeaseLostError, NatsJournal
-from ultradian.server.cluster.jetstream.shards import shard_of
+from ultradian.server.cluster.jetstream.shards import shard_of, shard_of_digest
 from ultradian.server.cluster.members import WorkerHealth
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
@@ -120,8 +120,8 @@ class ShardEngine(Engine):
                 self.forget(shard)
         super().work()
 
-    def serves(self, name: str) -> bool:
-        return shard_of(name) in self._held
+    def serves(self, subject_digest: str) -> bool:
+        return shard_of_digest(subject_digest) in self._held
 
     def _subjects_of(self, shard: int) -> list[str]:
         return [name for name in self.subjects if shard_of(name) == shard]

@@ -30,6 +30,7 @@ from ultradian.server.cluster.members import Members
 from ultradian.server.cluster.shard_engine import HeldShard
 from ultradian.server.dispatcher import Dispatcher, Overview
 from ultradian.server.engine import Engine
+from ultradian.server.journal.deletion.tombstones import is_being_deleted
 from ultradian.server.notify.silences import Silences
 from ultradian.stream.packets import SERVICE
 
@@ -56,7 +57,12 @@ class SharedDispatcher(Dispatcher):
     # Asking
 
     def knows(self, subject: str) -> bool:
-        if subject == SERVICE or subject in self.engine.config.file.subjects or subject in self._last_seen["subjects"]:
+        return self._is_stored_or_configured(subject) or subject in self._last_seen["subjects"]
+
+    def _is_stored_or_configured(self, subject: str) -> bool:
+        if is_being_deleted(self._journal, subject):
+            return False
+        if subject == SERVICE or subject in self.engine.config.file.subjects:
             return True
         first_input = self._journal.ages(subject, after=0, count=1)
         return bool(first_input)
@@ -64,10 +70,15 @@ class SharedDispatcher(Dispatcher):
     async def overview(self, part: str) -> Overview:
         """All workers' together. A subject that is between two workers is shown as it was last seen."""
         requests = [self._request(f"worker.{worker}", part, _OVERVIEW_TIMEOUT_S) for worker in self._members.alive]
-        merged = self._last_seen.get(part, {})
+        merged: Overview = {}
         for answer in await asyncio.gather(*requests, return_exceptions=True):
             if not isinstance(answer, BaseException):
                 merged.update(answer)
+        if part in self._last_seen:
+            for subject, seen in self._last_seen[part].items():
+                if subject not in merged and self._is_stored_or_configured(subject):
+                    merged[subject] = seen
+            self._last_seen[part] = merged
         return merged.copy()
 
     async def ask(self, subject: str, action: str, **arguments: Any) -> Any:

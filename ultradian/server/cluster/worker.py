@@ -12,14 +12,15 @@ from functools import partial
 from typing import NamedTuple, TypeVar
 
 from ultradian.errors import InputError
-from ultradian.server.cluster.inbox import read_inbox
+from ultradian.server.cluster.inbox import erase_from_inbox, read_inbox
 from ultradian.server.cluster.jetstream import commits
 from ultradian.server.cluster.jetstream.chains import FencedError
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
+from ultradian.server.cluster.jetstream.erasure import JournalErasure
 from ultradian.server.cluster.jetstream.leases import Lease
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
-from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS
+from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS, shard_of_digest
 from ultradian.server.cluster.members import Members, WorkerHealth
 from ultradian.server.cluster.outage import Outage
 from ultradian.server.cluster.relay import Relay
@@ -27,7 +28,7 @@ from ultradian.server.cluster.shard_engine import HeldShard, ShardEngine
 from ultradian.server.cluster.shared_dispatcher import SharedDispatcher
 from ultradian.server.config import Config
 from ultradian.server.faults import Fault
-from ultradian.server.journal.records import Batch, digest
+from ultradian.server.journal.records import Batch, JournalError, digest
 from ultradian.server.notify.silences import Silences
 from ultradian.server.service import Service, cancel
 from ultradian.stream.delivery import Receiver
@@ -90,6 +91,7 @@ class Worker(Service):
         self.engine = ShardEngine(config, self._journal, self._broker_trouble, self._faults, self._living_workers)
         self._heed_last_words()
         self._dispatcher = SharedDispatcher(self.engine, Silences(self._journal), link, self._journal, self._members)
+        self._dispatcher.for_everyone["move inbox on"] = self._move_inbox_on
         self._follower = self._start("follower of the journal", self._journal.follow(), stack)
         await self._wait_for_replica()
 
@@ -241,6 +243,28 @@ class Worker(Service):
                 with contextlib.suppress(*NATS_ERRORS):
                     await commits.prune_raw(self._link, before=time.time() - days * commits.DAY_S)
             await asyncio.sleep(_PRUNE_EVERY_S)
+
+    # A deleted subject
+
+    async def _erase_elsewhere(self, subject_digest: str) -> None:
+        shard = shard_of_digest(subject_digest)
+        chain = self._journal.chains.get(shard)
+        stored_position = partial(self.engine.stored_position, shard)
+        move_chains_on = partial(self._dispatcher.ask_everyone, "move inbox on", shard=shard)
+        try:
+            if chain is None:
+                raise FencedError
+            await JournalErasure(self._link, chain, subject_digest).run()
+            await erase_from_inbox(self._link, subject_digest, stored_position, move_chains_on)
+        except FencedError:
+            raise JournalError("its shard has moved to another worker") from None
+        except NATS_ERRORS as error:
+            raise JournalError(f"JetStream does not erase it: {str(error) or 'no answer'}") from None
+
+    async def _move_inbox_on(self, shard: int) -> None:
+        for relay in self._relays.copy():
+            with contextlib.suppress(FencedError):  # its successor begins with a claim, which serves as well
+                await relay.move_on(shard)
 
     # A source
 

@@ -32,6 +32,9 @@ class Pruner:
             self._next_look = 0.0
         return stretches
 
+    def forget(self, name: str) -> None:
+        self._pruned_to.pop(name, None)
+
     def _stretch(self, subject: Subject, before: float) -> tuple[str, int, int] | None:
         """Never what a checkpoint does not yet include, and never a subject's last input, which holds its count."""
         after = self._pruned_to.get(subject.name, 0)

@@ -231,4 +231,4 @@ class Scheduler:
             content = encode_record(delivery.packet)
         except Exception:  # which may be the very fault
             content = ascii(delivery.packet).encode()
-        self._problems.set_aside(f"subject {quoted(delivery.subject)}", content, error)
+        self._problems.set_aside(f"subject {quoted(delivery.subject)}", content, error, delivery.subject)

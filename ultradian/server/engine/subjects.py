@@ -7,17 +7,18 @@ from collections.abc import Callable, Iterator, Mapping
 from msgspec.structs import replace
 
 from ultradian.errors import InputError, quoted
-from ultradian.online.commands import TurnOff
+from ultradian.online.commands import SkipSeq, TurnOff
 from ultradian.server.config import Config
 from ultradian.server.engine.served import ServedUpdates
 from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subject.recovery import give_up, recover
 from ultradian.server.engine.subject.snapshot import Snapshots
+from ultradian.server.journal.deletion.tombstones import is_being_deleted, read_tombstone
 from ultradian.server.journal.profiles import Profile, read_profile
-from ultradian.server.journal.records import Batch, DamagedStoreError, Journal
+from ultradian.server.journal.records import Batch, DamagedStoreError, Journal, digest
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery
-from ultradian.stream.packets import SERVICE, End
+from ultradian.stream.packets import SERVICE, Data, End
 
 log = logging.getLogger(__name__)
 
@@ -108,6 +109,10 @@ class Subjects(Mapping[str, Subject]):
                 return subject  # which counts it as a duplicate
             self._problems.add(f"subject {quoted(name)}", "an old retained message is left out. Do not retain data.")
             return None
+        if (subject is None or subject.pipeline.session is None) and self._is_barred_by_deletion(
+            delivery, packet, received
+        ):
+            return None
         if subject is None:
             most = self._config.file.limits.subjects
             if len(self._by_name) > most:  # one of them is the service itself
@@ -116,6 +121,22 @@ class Subjects(Mapping[str, Subject]):
             subject = self._new(name)
             self._begin(subject, received, batch)
         return subject
+
+    def _is_barred_by_deletion(self, delivery: Delivery, packet: Data, received: float) -> bool:
+        """For the first packet under a name. A bed is used again, but what was on its way belongs to the deleted."""
+        origin = f"subject {quoted(delivery.subject)}"
+        tombstone = read_tombstone(self._journal, digest(delivery.subject))
+        if tombstone is None:
+            return False
+        is_sent_again = (delivery.retained or delivery.redelivered) and packet.t <= tombstone.time
+        if is_sent_again or received <= tombstone.time:
+            self._problems.add(origin, "it has been deleted, so data from before that are left out.")
+        elif is_being_deleted(self._journal, delivery.subject):
+            self._problems.add(origin, "it is being deleted, and new data are left out until that is done.")
+        else:
+            self._problems.tell(origin, "a subject of this name was deleted. New data have come, and are recorded.")
+            return False
+        return True
 
     def forget(self, name: str) -> None:
         del self._by_name[name]
@@ -142,6 +163,9 @@ class Subjects(Mapping[str, Subject]):
 
     def _begin(self, subject: Subject, now: float, batch: Batch) -> None:
         """Bring a new or recovered subject into line with the last run and the configuration, and add it."""
+        tombstone = read_tombstone(self._journal, digest(subject.name))
+        if tombstone and subject.seq < tombstone.seq:
+            subject.record(SkipSeq(tombstone.seq), now, batch)
         if self._served:
             served = self._served.before_start(subject.name, subject.seq)
             subject.served_seq = served.seq

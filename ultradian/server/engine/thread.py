@@ -18,17 +18,19 @@ from ultradian.online import model_files
 from ultradian.online.pipeline import STATE_VERSION
 from ultradian.online.rules.state import Resolve
 from ultradian.server.config import Config
-from ultradian.server.engine.archive import Archive
+from ultradian.server.engine.archive import Archive, refuse_unless_idle
 from ultradian.server.engine.checkpoints import CheckpointSchedule
 from ultradian.server.engine.committer import Committer, Publish
 from ultradian.server.engine.intake import ROOM_PACKETS, Intake
 from ultradian.server.engine.pruning import Pruner
 from ultradian.server.engine.scheduler import Scheduler
 from ultradian.server.engine.served import ServedUpdates
+from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subjects import Subjects
 from ultradian.server.engine.watchdog import ServiceHealth, Watchdog
 from ultradian.server.faults import Fault
-from ultradian.server.journal.records import Batch, Journal
+from ultradian.server.journal.deletion.tombstones import deletion_of, end_of_deletion, is_being_deleted
+from ultradian.server.journal.records import Batch, Journal, digest
 from ultradian.server.journal.store import Store
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery
@@ -152,12 +154,16 @@ class Engine(threading.Thread):
         self._pruner = Pruner(self.journal, edited.file.keep_raw_days)
         if self._served:
             self._served.follow_config(*_room_and_fingerprint(edited))
-        self.adopt([name for name in edited.file.subjects if name not in self.subjects and self.serves(name)], batch)
+        self._adopt_configured(batch)
         return list(self.subjects)
 
-    def serves(self, name: str) -> bool:
-        """Whether a subject of this name would be this engine's. A worker has only those of its shards."""
+    def serves(self, subject_digest: str) -> bool:
+        """Whether such a subject would be this engine's. A worker has only those of its shards. For any thread."""
         return True
+
+    def _adopt_configured(self, batch: Batch) -> None:
+        missing = [name for name in self.config.file.subjects if name not in self.subjects]
+        self.adopt([name for name in missing if self.serves(digest(name))], batch)
 
     def _share_model_files(self, batch: Batch) -> None:
         """Store the model files that only this process has, and learn those that only the journal has."""
@@ -170,6 +176,8 @@ class Engine(threading.Thread):
     def adopt(self, names: Iterable[str], batch: Batch) -> None:
         """Go on with these subjects from where the journal ends."""
         for name in names:
+            if is_being_deleted(self.journal, name):
+                continue
             self.subjects.adopt(name, batch, self._beat)
             self._scheduler.adopt(name)
             self._watchdog.adopt(name)
@@ -179,7 +187,20 @@ class Engine(threading.Thread):
         """Do no more for this subject."""
         self.subjects.forget(name)
         self._checkpoints.forget(name)
+        self._pruner.forget(name)
         self._scheduler.forget(name)
+
+    def delete(self, subject: Subject, _batch: Batch) -> None:
+        """A job for no subject in particular, since it does not wait for this one's packet or backlog."""
+        refuse_unless_idle(subject)
+        self.committer.store_first(deletion_of(subject.name, max(subject.seq, subject.served_seq)))
+        self.release(subject.name)
+        log.warning("The subject %r has been deleted on request. Its data are being erased.", subject.name)
+
+    def finish_deletion(self, subject_digest: str, batch: Batch) -> None:
+        """Let the name be used again. If the configuration has it, that is a new subject which waits for data."""
+        self.committer.store_first(end_of_deletion(subject_digest))
+        self._adopt_configured(batch)
 
     def deliver(self, delivery: Delivery, received: float | None = None) -> None:
         """Hand over a packet, from any thread. `received` is the Unix time at which it came, by default now."""

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from ultradian.errors import quoted
 from ultradian.server.integrity.rescue import Rescued
-from ultradian.server.journal.records import decode_record
+from ultradian.server.journal.records import BLANK_UPDATE, decode_record
 from ultradian.server.journal.rows import TABLES, read_update_head
 from ultradian.stream.packets import Data
 
@@ -28,7 +28,7 @@ def subjects_in(db: sqlite3.Connection, rescued: Rescued) -> list[str]:
     for table in ("inputs", "updates", "sessions", "checkpoints", "heritage", "deferred"):
         names.update(name for (name,) in db.execute(f"SELECT DISTINCT subject FROM {table}"))
         names.update(key[0] for key in rescued.lost_keys[table])
-    return sorted(names)
+    return sorted(names - {BLANK_UPDATE.subject})
 
 
 def lost_numbers(rescued: Rescued, table: str, subject: str) -> list[int]:

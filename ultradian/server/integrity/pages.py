@@ -7,21 +7,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple
 
-from ultradian.server.journal.rows import PAGE_BYTES, bytes_in_cell
+from ultradian.server.journal.page_format import (
+    FILE_HEADER_BYTES,
+    FREE_LIST_OFFSET,
+    INDEX_BRANCH,
+    LEAF_HEADER_BYTES,
+    LINK_BYTES,
+    PAGE_BYTES,
+    TABLE_BRANCH,
+    TABLE_LEAF,
+    TREE_KINDS,
+    bytes_in_cell,
+    read_varint,
+)
 from ultradian.server.journal.wal import Log
 
 _MAGIC = b"SQLite format 3\0"
-_FILE_HEADER_BYTES = 100
 _PAGE_COUNT = slice(28, 32)  # in the file's header
-_FREE_LIST_OFFSET = 32
-_LINK_BYTES = 4  # a page's number, where one page names another
-
-# A page's first byte
-_INDEX_BRANCH = 2
-_TABLE_BRANCH = 5
-_INDEX_LEAF = 10
-_TABLE_LEAF = 13
-_LEAF_HEADER_BYTES = 8  # a branch's header goes on with the number of its last child
 
 # A column's serial type
 _INTEGER_BYTES = {1: 1, 2: 2, 3: 3, 4: 4, 5: 6, 6: 8}
@@ -56,23 +58,13 @@ class Tree:
     faults: int = 0
 
 
-def _varint(data: bytes, at: int) -> tuple[int, int]:
-    """SQLite's integer of seven bits a byte, but eight in a ninth, and the position after it."""
-    value = 0
-    for end in range(at, at + 8):
-        value = value << 7 | data[end] & 0x7F
-        if data[end] < 0x80:
-            return value, end + 1
-    return value << 8 | data[at + 8], at + 9
-
-
 def _columns(record: bytes) -> list[Any]:
     """A record has the length of its header, each column's serial type, and then the values."""
-    header_end, at = _varint(record, 0)
+    header_end, at = read_varint(record, 0)
     start = header_end
     values: list[Any] = []
     while at < header_end:
-        kind, at = _varint(record, at)
+        kind, at = read_varint(record, at)
         if kind >= _FIRST_STRING:
             size = (kind - _FIRST_STRING) // 2
             content = record[start : start + size]
@@ -132,12 +124,12 @@ class PageFile:
         if not 1 <= number <= self.count:
             return None
         data = self._read(number)
-        start = _FILE_HEADER_BYTES if number == 1 else 0
+        start = FILE_HEADER_BYTES if number == 1 else 0
         kind, _, count, content_start = struct.unpack_from(">BHHH", data, start)
-        is_branch = kind in (_INDEX_BRANCH, _TABLE_BRANCH)
-        pointers = start + _LEAF_HEADER_BYTES + (_LINK_BYTES if is_branch else 0)
+        is_branch = kind in (INDEX_BRANCH, TABLE_BRANCH)
+        pointers = start + LEAF_HEADER_BYTES + (LINK_BYTES if is_branch else 0)
         pointers_end = pointers + 2 * count
-        if kind not in (_INDEX_BRANCH, _TABLE_BRANCH, _INDEX_LEAF, _TABLE_LEAF) or pointers_end > PAGE_BYTES:
+        if kind not in TREE_KINDS or pointers_end > PAGE_BYTES:
             return None
         cells = []
         children = []
@@ -146,34 +138,34 @@ class PageFile:
             try:
                 if is_branch:
                     children.append(struct.unpack_from(">I", data, at)[0])
-                if kind != _TABLE_BRANCH:
-                    cell_start = at + _LINK_BYTES if is_branch else at
-                    cells.append(self._cell(data, cell_start, is_table=kind == _TABLE_LEAF))
+                if kind != TABLE_BRANCH:
+                    cell_start = at + LINK_BYTES if is_branch else at
+                    cells.append(self._cell(data, cell_start, is_table=kind == TABLE_LEAF))
             except _UNREADABLE:
                 is_whole = False
         if is_branch:
-            children.append(struct.unpack_from(">I", data, start + _LEAF_HEADER_BYTES)[0])
+            children.append(struct.unpack_from(">I", data, start + LEAF_HEADER_BYTES)[0])
         self._is_known[number] = 1 if is_whole else 0
         return Page(cells, children, is_whole)
 
     def _cell(self, data: bytes, at: int, is_table: bool) -> Cell:
         """A large cell goes on through a chain of overflow pages, each of which begins by naming the next."""
-        size, at = _varint(data, at)
+        size, at = read_varint(data, at)
         rowid = None
         if is_table:
-            rowid, at = _varint(data, at)
+            rowid, at = read_varint(data, at)
         end = at + bytes_in_cell(size, PAGE_BYTES, is_table)
         pieces = [data[at:end]]
         missing = size - (end - at)
         chain: set[int] = set()
-        following = int.from_bytes(data[end : end + _LINK_BYTES])
+        following = int.from_bytes(data[end : end + LINK_BYTES])
         while missing > 0:
             if following in chain or not 1 <= following <= self.count:
                 raise ValueError("the chain of overflow pages is broken")
             chain.add(following)
             overflow = self._read(following)
-            following = int.from_bytes(overflow[:_LINK_BYTES])
-            pieces.append(overflow[_LINK_BYTES : _LINK_BYTES + missing])
+            following = int.from_bytes(overflow[:LINK_BYTES])
+            pieces.append(overflow[LINK_BYTES : LINK_BYTES + missing])
             missing -= len(pieces[-1])
         cell = Cell(rowid, _columns(b"".join(pieces)))
         for number in chain:
@@ -198,7 +190,7 @@ class PageFile:
         """Those that may still hold deleted rows, and whether these are all."""
         if not self._header:
             return set(), False
-        trunk, stated = struct.unpack_from(">II", self._header, _FREE_LIST_OFFSET)
+        trunk, stated = struct.unpack_from(">II", self._header, FREE_LIST_OFFSET)
         free: set[int] = set()
         while 1 <= trunk <= self.count and trunk not in free:
             following, count, *leaves = struct.unpack(f">{PAGE_BYTES // 4}I", self._read(trunk))

@@ -10,7 +10,8 @@ from typing import Any
 
 from ultradian.server.integrity.pages import Cell, PageFile, Tree
 from ultradian.server.journal.checksums import Row
-from ultradian.server.journal.rows import PAGE_BYTES, TABLES, is_sound
+from ultradian.server.journal.page_format import PAGE_BYTES
+from ultradian.server.journal.rows import TABLES, is_sound
 from ultradian.server.journal.sqlite_files import wal_of
 from ultradian.server.journal.sqlite_format import empty_journal
 from ultradian.server.journal.wal import Log, read_log

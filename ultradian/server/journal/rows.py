@@ -11,11 +11,10 @@ import msgspec
 
 from ultradian.errors import quoted
 from ultradian.server.journal.checksums import CHECKSUMS, Row
+from ultradian.server.journal.page_format import LINK_BYTES, PAGE_BYTES, bytes_in_cell
 from ultradian.server.journal.records import Setup, StoredInput, StoredSession, StoredUpdate, decode_record
 from ultradian.stream.packets import Counts, Samples, Scored
 
-PAGE_BYTES = 4096  # SQLite's default, which every journal has
-_LINK_BYTES = 4  # of an overflow page, which name the next
 _CHANCE_ZEROS = 16  # bytes of true zeros that may lie just before a lost page
 
 
@@ -123,18 +122,8 @@ def _ends_in_a_blank_page(row: StoredInput) -> bool:
         return False
     size = _stored_bytes(row)
     overflow = size - bytes_in_cell(size, PAGE_BYTES, is_table=True)
-    in_last_page = (overflow - 1) % (PAGE_BYTES - _LINK_BYTES) + 1
+    in_last_page = (overflow - 1) % (PAGE_BYTES - LINK_BYTES) + 1
     return overflow > 0 and in_last_page <= zeros < in_last_page + _CHANCE_ZEROS
-
-
-def bytes_in_cell(size: int, page_bytes: int, is_table: bool) -> int:
-    """How much of a row SQLite keeps in the tree's own page, by its file format. The rest goes to overflow pages."""
-    most = page_bytes - 35 if is_table else (page_bytes - 12) * 64 // 255 - 23
-    least = (page_bytes - 12) * 32 // 255 - 23
-    if size <= most:
-        return size
-    to_fill_pages = least + (size - least) % (page_bytes - _LINK_BYTES)
-    return to_fill_pages if to_fill_pages <= most else least
 
 
 def _stored_bytes(row: Row) -> int:

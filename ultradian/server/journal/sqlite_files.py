@@ -67,12 +67,12 @@ def take_lock(folder: Path, remedy: str = "Stop it, or give another --data.") ->
 
 
 @contextmanager
-def held_still(folder: Path) -> Iterator[None]:
+def held_still(folder: Path, remedy: str = "Stop it first.") -> Iterator[None]:
     """Keeps any service away from the folder, without adding a file to it."""
     with ExitStack() as stack:
         if (folder / LOCK_NAME).exists():
             with suppress(sqlite3.Error):  # a disk that has failed may allow only reading, to a service too
-                stack.enter_context(closing(take_lock(folder, "Stop it first.")))
+                stack.enter_context(closing(take_lock(folder, remedy)))
         yield
 
 

@@ -3,15 +3,17 @@
 import logging
 import shutil
 import sqlite3
+import threading
 import zlib
-from collections.abc import Sequence
-from contextlib import suppress
-from itertools import chain
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import chain, groupby
 from pathlib import Path
 
 from ultradian.errors import InputError
 from ultradian.server.journal.checksums import Row, sealed
-from ultradian.server.journal.records import Batch, Checkpoint, JournalError
+from ultradian.server.journal.deletion.eraser import UNCLEARED_KEY, Eraser
+from ultradian.server.journal.records import BLANK_UPDATE, Batch, Checkpoint, JournalError
 from ultradian.server.journal.sqlite_files import (
     FILE_NAME,
     cause_of,
@@ -48,7 +50,7 @@ _PRUNE = "DELETE FROM inputs WHERE subject = ? AND number > ? AND number <= ? AN
 
 def _is_storage_error(error: BaseException) -> bool:
     """The other kinds of database error, such as a broken constraint, would come again with the same rows."""
-    return type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError)
+    return type(error) in (sqlite3.OperationalError, sqlite3.DatabaseError) or isinstance(error, OSError)
 
 
 def _insert(db: sqlite3.Connection, verb: str, table: str, rows: Sequence[Row]) -> None:
@@ -75,6 +77,8 @@ class SqliteJournal(SqliteReader):
         super().__init__(folder / FILE_NAME)
         self._lock: sqlite3.Connection | None = None
         self._writer: sqlite3.Connection | None = None
+        self._eraser: Eraser | None = None
+        self._writers_turn = threading.Lock()  # another thread than the one that commits may erase
         self._tidied = 0
         try:
             self._open(folder, writable)
@@ -104,6 +108,8 @@ class SqliteJournal(SqliteReader):
         if identity is None:
             raise damaged(self.path, "its identity is missing")
         self.identity = identity
+        if self._eraser and self.value(UNCLEARED_KEY):
+            self._eraser.take_up_work()
         if writable:
             self._note_if_copy()
 
@@ -117,9 +123,11 @@ class SqliteJournal(SqliteReader):
             f"PRAGMA journal_size_limit = {_KEPT_WAL_BYTES};"
             f"PRAGMA wal_autocheckpoint = {_MOST_WAL_PAGES};"
             f"PRAGMA cache_size = -{_CACHE_KIB};"
+            "PRAGMA secure_delete = ON;"
         )
         if version < FORMAT:
             upgrade(db, version)
+        self._eraser = Eraser(db, self.path)
 
     def _note_if_copy(self) -> None:
         """Warn that a backup is being served, and mark it as no longer a plain backup."""
@@ -134,13 +142,27 @@ class SqliteJournal(SqliteReader):
             with suppress(JournalError):  # the next commit will tell of it
                 self.commit(Batch(values=[(SERVED_KEY, "yes")]))
 
+    @contextmanager
+    def _writing(self) -> Iterator[tuple[sqlite3.Connection, Eraser]]:
+        with self._writers_turn:
+            if self._writer is None or self._eraser is None:
+                raise JournalError("cannot write the journal: it is closed")
+            try:
+                yield self._writer, self._eraser
+            except BaseException as error:
+                with suppress(sqlite3.Error):
+                    self._writer.rollback()
+                if _is_storage_error(error):
+                    raise JournalError(f"cannot write the journal: {error}") from None
+                raise
+
     def commit(self, batch: Batch) -> None:
-        db = self._writer
-        assert db
-        try:
+        with self._writing() as (db, eraser):
+            eraser.make_way_for(batch)
             db.execute("BEGIN IMMEDIATE")
             _insert(db, "INSERT", "inputs", batch.inputs)
-            _insert(db, "INSERT", "updates", batch.updates)
+            for are_blank, updates in groupby(batch.updates, BLANK_UPDATE.__eq__):
+                _insert(db, "REPLACE" if are_blank else "INSERT", "updates", list(updates))
             _insert(db, "INSERT", "deferred", batch.deferred)
             _insert(db, "REPLACE", "sessions", batch.sessions)
             _insert(db, "REPLACE", "checkpoints", [_checkpoint_row(checkpoint) for checkpoint in batch.checkpoints])
@@ -152,18 +174,26 @@ class SqliteJournal(SqliteReader):
                 db.execute(_PRUNE, stretch)
             if batch.resumed:
                 db.executemany("DELETE FROM deferred WHERE subject = ? AND place = ?", batch.resumed)
+            for subject_digest in batch.deleted:
+                eraser.begin(subject_digest)
             db.execute("COMMIT")
-        except BaseException as error:
-            with suppress(sqlite3.Error):
-                db.rollback()
-            if _is_storage_error(error):
-                raise JournalError(f"cannot write the journal: {error}") from None
-            raise
+            if batch.deleted:
+                eraser.take_up_work()
+
+    @property
+    def is_erasing(self) -> bool:
+        """Whether the folder may still hold data of a subject that has been deleted."""
+        return self._eraser is not None and self._eraser.has_work
+
+    def erase_some(self) -> None:
+        """One short step of that work, on any thread. Commits wait meanwhile."""
+        with self._writing() as (_, eraser):
+            eraser.step()
 
     def tidy(self) -> None:
-        if self._writer and self._writer.total_changes - self._tidied >= _TIDY_ROWS:
+        if self._writer and not self.is_erasing and self._writer.total_changes - self._tidied >= _TIDY_ROWS:
             self._tidied = self._writer.total_changes
-            with suppress(sqlite3.Error):  # the next commit will tell of it
+            with self._writers_turn, suppress(sqlite3.Error):  # the next commit will tell of it
                 self._writer.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
     def free_bytes(self) -> int:
@@ -174,8 +204,10 @@ class SqliteJournal(SqliteReader):
 
     def close(self) -> None:
         super().close()
-        for db in (self._writer, self._lock):
-            if db:
-                db.close()
-        self._writer = None
-        self._lock = None
+        with self._writers_turn:
+            for part in (self._writer, self._eraser, self._lock):
+                if part:
+                    part.close()
+            self._writer = None
+            self._eraser = None
+            self._lock = None

@@ -9,6 +9,7 @@ from typing import Any
 
 from ultradian.errors import InputError, quoted
 from ultradian.server.journal.checksums import Row
+from ultradian.server.journal.deletion.tombstones import ERASING_KEY, TOMBSTONE_KEY
 from ultradian.server.journal.profiles import PROFILE_KEY
 from ultradian.server.journal.records import (
     Batch,
@@ -17,6 +18,7 @@ from ultradian.server.journal.records import (
     StoredInput,
     StoredSession,
     StoredUpdate,
+    digest,
 )
 from ultradian.server.journal.rows import TABLES, describe, is_sound
 from ultradian.server.journal.sqlite_files import (
@@ -34,7 +36,7 @@ _NO_BOUND = 2**63 - 1
 _MOST_DEFERRED_ROWS = 500
 _PAGE_ROWS = 200
 _RECENT_PAGE_ROWS = 20
-_TRAVELLING_KEYS = ("silences", PROFILE_KEY)  # how the keys begin whose values go with the data to another store
+_TRAVELLING_KEYS = ("silences", PROFILE_KEY, TOMBSTONE_KEY)  # their values go with the data to another store
 
 
 class SqliteReader:
@@ -103,7 +105,8 @@ class SqliteReader:
         names = set(self._subjects_in("inputs"))
         if self.format > 1:
             names.update(self._subjects_in("deferred"))
-        return sorted(names)
+        deleted = self.values(ERASING_KEY)
+        return sorted(name for name in names if digest(name) not in deleted)
 
     def _subjects_in(self, table: str) -> Iterator[str]:
         """Steps through the index from one name to the next, where SELECT DISTINCT would read all of it."""

@@ -4,6 +4,7 @@ import html
 import json
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 from ultradian.errors import InputError
@@ -75,14 +76,14 @@ class Courier:
             return None
         return Fault(f"{name.replace(' ', '-')}-failing", "critical", message)
 
-    def deliver(self, text: str) -> bool:
+    def deliver(self, text: str, is_withdrawn: Callable[[], bool] = lambda: False) -> bool:
         """Returns once the alert has been taken, refused for good or found to be unwanted. False if stopped first."""
         alert = json.loads(text)
         wait_s = _FIRST_RETRY_S
         self._trying_since = time.monotonic()
         self._last_failure = "no answer"
         try:
-            while self._is_wanted(alert):
+            while self._is_wanted(alert) and not is_withdrawn():
                 failure = self._endpoint.call(*request_for(self._hook, text), self._timeout_s)
                 if failure is None:
                     self._refusal = None

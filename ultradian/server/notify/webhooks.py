@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from ultradian.server.config import Webhook
+from ultradian.server.journal.deletion.tombstones import is_deleted
 from ultradian.server.journal.records import Batch, Journal, StoredUpdate, digest
 from ultradian.server.journal.store import Store
 from ultradian.server.notify.courier import Courier
@@ -62,13 +63,17 @@ class WebhookSender(threading.Thread):
             if not (self._send_stored() or self._send_unstored() or self._is_stopping):
                 self._wake.wait()
 
+    def _deliver(self, alert: StoredUpdate) -> bool:
+        """Its subject may be deleted between two tries."""
+        return self.courier.deliver(alert.json, lambda: is_deleted(self._store.journal, alert))
+
     def _send_stored(self) -> bool:
         found = self._store.journal.alerts(self._offset, None, 1)
         for offset, alert in found:
             identity = (alert.subject, alert.seq)
             if identity in self._sent_early:
                 self._sent_early.remove(identity)
-            elif not self.courier.deliver(alert.json):
+            elif not self._deliver(alert):
                 break
             if alert in self._unstored:
                 self._unstored.remove(alert)
@@ -80,6 +85,6 @@ class WebhookSender(threading.Thread):
         if not self._unstored:
             return False
         alert = self._unstored.popleft()
-        if self.courier.deliver(alert.json):
+        if self._deliver(alert):
             self._sent_early.add((alert.subject, alert.seq))
         return True

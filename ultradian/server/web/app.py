@@ -11,6 +11,7 @@ from fastapi.staticfiles import StaticFiles
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 
 from ultradian.errors import InputError, quoted
+from ultradian.server.admin.deleting import Deleter
 from ultradian.server.admin.reloading import Reloader
 from ultradian.server.config import Config
 from ultradian.server.dispatcher import Dispatcher
@@ -20,7 +21,7 @@ from ultradian.server.notify.pager import Pager
 from ultradian.server.problems import Problems
 from ultradian.server.web.access import Gate, Tokens
 from ultradian.server.web.action_routes import alert_routes, session_routes, silence_routes
-from ultradian.server.web.admin_routes import archive_routes, reload_routes
+from ultradian.server.web.admin_routes import archive_routes, deletion_routes, reload_routes
 from ultradian.server.web.dashboard_routes import dashboard_routes
 from ultradian.server.web.downloads import download_routes
 from ultradian.server.web.hub import Hub
@@ -39,6 +40,7 @@ def build_app(
     hub: Hub,
     pager: Pager,
     reloader: Reloader,
+    deleter: Deleter,
     problems: Problems,
     metrics_registry: CollectorRegistry,
     troubles: Callable[[], list[str]],
@@ -73,6 +75,7 @@ def build_app(
     app.include_router(silence_routes(dispatcher))
     app.include_router(session_routes(dispatcher))
     app.include_router(archive_routes(dispatcher))
+    app.include_router(deletion_routes(deleter))
     app.include_router(reload_routes(reloader))
     app.include_router(download_routes(dispatcher, store, config.data))
     app.mount("/static", StaticFiles(directory=DASHBOARD))

@@ -2,7 +2,7 @@
 
 import asyncio
 import secrets
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import TypeVar
 
 from nats.js.api import Header
@@ -13,7 +13,7 @@ from ultradian.server.cluster.jetstream.link import Link
 
 T = TypeVar("T")
 
-PARTS_HEADER = "Ultradian-Parts"  # has the offsets of the parts of a content that is too large for one message
+_PARTS_HEADER = "Ultradian-Parts"  # has the offsets of the parts of a content that is too large for one message
 _WRONG_LAST_SEQUENCE = 10071  # JetStream's error code
 _HEADERS_BYTES = 1 << 14  # kept free in each message
 
@@ -52,12 +52,19 @@ class Chain:
     async def append(self, content: bytes) -> int:
         """Add a message of any size. Returns its offset, or raises `FencedError`."""
         headers = {Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value: str(self._last_offset)}
+        self._last_offset = await self._publish_any_size(self._subject, content, headers)
+        return self._last_offset
+
+    async def put(self, subject: str, content: bytes) -> None:
+        """Store a message of any size beside the chain."""
+        await self._publish_any_size(subject, content, {})
+
+    async def _publish_any_size(self, subject: str, content: bytes, headers: dict[str, str]) -> int:
         if len(content) > self._most_bytes:
             offsets = await self.put_parts(self._parts_subject, content)
-            headers[PARTS_HEADER] = " ".join(map(str, offsets))
+            headers[_PARTS_HEADER] = " ".join(map(str, offsets))
             content = b""
-        self._last_offset = await self._publish(self._subject, content, headers)
-        return self._last_offset
+        return await self._publish(subject, content, headers)
 
     async def put_parts(self, subject: str, content: bytes, replacing: bool = False) -> list[int]:
         """Store `content` beside the chain, and return its parts' offsets. It counts only once a message names them.
@@ -119,6 +126,11 @@ async def together(*writes: Awaitable[T]) -> list[T]:
             raise result
         results.append(result)
     return results
+
+
+def part_offsets(headers: Mapping[str, str] | None) -> list[int]:
+    """Of a message whose content was stored in parts. Any other has none."""
+    return [int(word) for word in (headers or {}).get(_PARTS_HEADER, "").split()]
 
 
 async def fetch_parts(link: Link, stream: str, offsets: Sequence[int], cache: dict[int, bytes]) -> bytes | None:

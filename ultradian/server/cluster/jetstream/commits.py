@@ -6,19 +6,30 @@ ahead of it as parts, which can be pruned and replaced. The NATS subjects, after
 commit.SHARD    a `Commit`
 raw.DAY         raw and deferred input, by the Unix day on which it arrived
 state.DIGEST    a subject's latest checkpoint
+replaces.BUCKET what stands in for commits that were erased with a deleted subject: see `replacements`
 part            the parts of a `Commit` that is itself too large for one message
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import msgspec
 
 from ultradian.server.cluster.jetstream.chains import Chain, fetch_parts, together
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, shard_of, shard_of_digest
+from ultradian.server.journal.deletion.tombstones import TOMBSTONE_KEY, UNFINISHED_KEY
 from ultradian.server.journal.profiles import PROFILE_KEY
-from ultradian.server.journal.records import RAW_SIGNALS, Batch, Checkpoint, DeferredInput, StoredInput, digest
+from ultradian.server.journal.records import (
+    BLANK_UPDATE,
+    RAW_SIGNALS,
+    Batch,
+    Checkpoint,
+    DeferredInput,
+    StoredInput,
+    digest,
+)
 
 DAY_S = 86400
 _INBOX_KEY = "inbox "
@@ -35,6 +46,13 @@ class Commit(msgspec.Struct):
     deferred: list[int] = []  # the same for the deferred inputs, since format 2
 
 
+class Rewritten(NamedTuple):
+    """A commit without one subject."""
+
+    commit: bytes
+    spent_parts: list[int]  # of its raw data, where those took several messages
+
+
 def inbox_key(shard: int) -> str:
     """The key of the value that says how far the shard's inbox has been read."""
     return f"{_INBOX_KEY}{shard}"
@@ -49,6 +67,8 @@ def split(batch: Batch, shard_for_models: int = LEAD_SHARD) -> dict[int, Batch]:
             getattr(shares[shard_of(subject)], field).append(row)
     for key, value in batch.values:
         shares[_shard_of_value(key)].values.append((key, value))
+    for subject_digest in batch.deleted:
+        shares[shard_of_digest(subject_digest)].deleted.append(subject_digest)
     if batch.models:
         shares[shard_for_models].models += batch.models
     return shares
@@ -57,8 +77,8 @@ def split(batch: Batch, shard_for_models: int = LEAD_SHARD) -> dict[int, Batch]:
 def _shard_of_value(key: str) -> int:
     if key.startswith(_INBOX_KEY):
         return int(key.removeprefix(_INBOX_KEY))
-    if key.startswith(PROFILE_KEY):
-        return shard_of_digest(key.removeprefix(PROFILE_KEY))
+    if key.startswith((PROFILE_KEY, TOMBSTONE_KEY, UNFINISHED_KEY)):
+        return shard_of_digest(key.rpartition(" ")[2])
     return LEAD_SHARD
 
 
@@ -117,6 +137,34 @@ async def read(link: Link, content: bytes, cached_parts: dict[int, bytes]) -> Ba
         state = await fetch_parts(link, link.journal_stream, offsets, cached_parts)
         batch.checkpoints[index] = batch.checkpoints[index]._replace(state=state or b"")
     return batch
+
+
+async def without_subject(link: Link, chain: Chain, content: bytes, subject_digest: str) -> Rewritten | None:
+    """None if the commit holds nothing of the subject. Others' raw data that lay with its own are stored again."""
+
+    def is_own(row: Sequence[Any]) -> bool:
+        return digest(row[0]) == subject_digest
+
+    commit = msgspec.msgpack.decode(content, type=Commit)
+    unchanged = msgspec.msgpack.encode(commit)
+    batch = commit.batch
+    # Blanks keep the offsets by which webhooks know how far they have come, in a replica that is filled anew.
+    batch.updates = [BLANK_UPDATE if is_own(update) else update for update in batch.updates]
+    commit.states = [state for saved, state in zip(batch.checkpoints, commit.states, strict=True) if not is_own(saved)]
+    for field in _FIELDS_BY_SUBJECT:
+        setattr(batch, field, [row for row in getattr(batch, field) if not is_own(row)])
+    batch.values = [(key, value) for key, value in batch.values if key != PROFILE_KEY + subject_digest]
+
+    spent_parts: list[int] = []
+    for field, rows_type in (("raw", list[StoredInput]), ("deferred", list[DeferredInput])):
+        offsets = getattr(commit, field)
+        stored = await fetch_parts(link, link.journal_stream, offsets, {})
+        rows: Any = msgspec.msgpack.decode(stored, type=rows_type) if stored else []
+        if any(map(is_own, rows)):
+            setattr(commit, field, await _put_prunable(link, chain, [row for row in rows if not is_own(row)]))
+            spent_parts += offsets if len(offsets) > 1 else []
+    rewritten = msgspec.msgpack.encode(commit)
+    return None if rewritten == unchanged else Rewritten(rewritten, spent_parts)
 
 
 async def prune_raw(link: Link, before: float) -> None:

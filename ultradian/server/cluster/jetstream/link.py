@@ -89,6 +89,13 @@ class Link:
         info = await self.js.stream_info(stream, subjects_filter=pattern)
         return list(info.state.subjects or ())
 
+    async def has_message(self, stream: str, offset: int) -> bool:
+        try:
+            await self.js.get_msg(stream, offset)
+        except NotFoundError:
+            return False
+        return True
+
     async def lease_keys(self, pattern: str) -> list[str]:
         """The keys in `leases` that match, and those lately deleted. The library's `keys` would make a consumer."""
         prefix = f"$KV.{self._lease_bucket}."

@@ -23,6 +23,8 @@ async def migrate(folder: Path, config: NatsConfig) -> None:
     """The store keeps its identity, and with it its session at the MQTT broker. A copy cut short begins again."""
     SqliteJournal(folder, writable=False).close()  # fails if there is none, where opening it to write would make one
     with contextlib.closing(SqliteJournal(folder)) as journal:  # fails if a service is using it
+        while journal.is_erasing:  # a deletion that was cut off
+            journal.erase_some()
         link = Link(config)
         await link.open(migrating_identity=journal.identity)
         try:

@@ -11,9 +11,10 @@ from ultradian.errors import InputError
 from ultradian.server.cluster.jetstream import commits
 from ultradian.server.cluster.jetstream.chains import Chain, FencedError
 from ultradian.server.cluster.jetstream.link import Link
+from ultradian.server.cluster.jetstream.replacements import BUCKET_OFFSETS, Bucket
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD
 from ultradian.server.cluster.jetstream.tail import Entry, tail
-from ultradian.server.journal.records import Batch, JournalError
+from ultradian.server.journal.records import BLANK_UPDATE, Batch, JournalError
 from ultradian.server.journal.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, REPLICA_KEY
 from ultradian.server.journal.sqlite_journal import SqliteJournal
 
@@ -45,6 +46,8 @@ class NatsJournal(SqliteJournal):
         self.caught_up = asyncio.Event()
         self._on_batch = on_batch
         self._offset = int(self.value(_OFFSET_KEY) or 0)
+        self._read_to = self._offset  # the last message that has come, of any kind
+        self._bucket = Bucket(link, 0)
         self._offset_has_risen = asyncio.Event()
         self._cached_parts: dict[int, bytes] = {}  # by offset, until the commit that names them comes
         self._loop = asyncio.get_running_loop()
@@ -81,24 +84,59 @@ class NatsJournal(SqliteJournal):
                     self.caught_up.set()
 
     async def _take_entries(self, entries: list[Entry]) -> None:
-        batch = Batch()
-        last_commit_offset = self._offset
+        if not entries:
+            return
+        contents = {}
         for entry in entries:
-            if not commits.is_commit(entry.subject):
+            if commits.is_commit(entry.subject):
+                contents[entry.offset] = entry.content
+            else:
                 self._cached_parts[entry.offset] = entry.content
-                continue
-            last_commit_offset = entry.offset
-            if entry.content:  # a claim has none
-                batch.extend(await commits.read(self._link, entry.content, self._cached_parts))
+        offsets = range(self._read_to + 1, entries[-1].offset + 1)
+        if len(entries) == len(offsets) and self.caught_up.is_set():  # nothing here can have been erased
+            await self._apply(await self._read(contents))
+        else:
+            for bucket in range(offsets[0] // BUCKET_OFFSETS, offsets[-1] // BUCKET_OFFSETS + 1):
+                await self._apply(await self._read_with_replacements(contents, offsets, bucket))
+        self._read_to = offsets[-1]
         for offset in list(self._cached_parts)[:-_MOST_CACHED_PARTS]:  # a fenced writer's parts are never named
             del self._cached_parts[offset]
-        if last_commit_offset > self._offset:
-            await self._advance(batch, last_commit_offset)
+
+    async def _read(self, contents: dict[int, bytes]) -> dict[int, Batch]:
+        """Commits by their offsets, in order. A claim has no content."""
+        batches = {}
+        for offset, content in sorted(contents.items()):
+            batches[offset] = await commits.read(self._link, content, self._cached_parts) if content else Batch()
+        return batches
+
+    async def _read_with_replacements(
+        self, contents: dict[int, bytes], offsets: range, bucket: int
+    ) -> dict[int, Batch]:
+        """Those of one bucket. If more are replaced meanwhile, their raw data may have gone before we read them."""
+        if self._bucket.number != bucket:
+            self._bucket = Bucket(self._link, bucket)
+        while True:
+            known = (contents | self._bucket.commits).items()
+            wanted = {at: content for at, content in known if at in offsets and at // BUCKET_OFFSETS == bucket}
+            batches = await self._read(wanted)
+            if not await self._bucket.refresh():
+                return batches
+
+    async def _apply(self, batches: dict[int, Batch]) -> None:
+        """Together, but a deletion must not take with it what a new subject of that name has stored since."""
+        gathered = Batch()
+        last_offset = max(batches, default=0)
+        for offset, batch in batches.items():
+            gathered.extend(batch)
+            if batch.deleted or offset == last_offset:
+                await self._advance(gathered, offset)
+                gathered = Batch()
 
     async def _advance(self, batch: Batch, offset: int) -> None:
         batch.values.append((_OFFSET_KEY, str(offset)))
         await self._write_to_replica(batch)
         self._offset = offset
+        batch.updates = [update for update in batch.updates if update != BLANK_UPDATE]
         self._on_batch(batch)
         self._offset_has_risen.set()
         self._offset_has_risen = asyncio.Event()

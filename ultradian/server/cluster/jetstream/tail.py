@@ -4,14 +4,14 @@ import asyncio
 import contextlib
 import json
 import logging
-from collections.abc import AsyncGenerator
+from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple
 
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
 
-from ultradian.server.cluster.jetstream.chains import PARTS_HEADER, fetch_parts
+from ultradian.server.cluster.jetstream.chains import fetch_parts, part_offsets
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S
 from ultradian.server.cluster.jetstream.link import REQUEST_TIMEOUT_S, Link
 
@@ -22,6 +22,7 @@ _PULL_EXPIRES_S = 1.0
 _PULL_REQUEST = json.dumps({"batch": _PULL_MESSAGES, "expires": int(_PULL_EXPIRES_S * 1e9)}).encode()
 _PULL_HAS_EXPIRED = "408"  # a status from the server
 _UNUSED_CONSUMER_LASTS_S = 10.0
+_LONGEST_WAIT_FOR_STORED_S = 60.0
 
 
 class Entry(NamedTuple):
@@ -30,6 +31,7 @@ class Entry(NamedTuple):
     offset: int
     subject: str
     content: bytes
+    parts: Sequence[int] = ()  # their offsets
 
 
 class Page(NamedTuple):
@@ -63,16 +65,26 @@ async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenera
         await asyncio.sleep(RETRY_S)
 
 
+async def stored_entries(link: Link, stream: str, pattern: str) -> AsyncGenerator[list[Entry], None]:
+    """Those that match, from the first until there are no more for now. `TimeoutError` says that they stopped."""
+    async with contextlib.aclosing(tail(link, stream, pattern, after=0)) as pages:
+        while True:
+            async with asyncio.timeout(_LONGEST_WAIT_FOR_STORED_S):
+                page = await anext(pages)
+            yield page.entries
+            if page.is_last:
+                return
+
+
 async def _entry(link: Link, stream: str, message: Msg) -> Entry:
     offset = message.metadata.sequence.stream
-    headers = message.headers or {}
-    part_offsets = [int(word) for word in headers.get(PARTS_HEADER, "").split()]
-    if not part_offsets:
+    parts = part_offsets(message.headers)
+    if not parts:
         return Entry(offset, message.subject, message.data)
-    content = await fetch_parts(link, stream, part_offsets, cache={})
+    content = await fetch_parts(link, stream, parts, cache={})
     if content is None:
         raise TimeoutError  # such parts outlast their message, so the server that answered is behind
-    return Entry(offset, message.subject, content)
+    return Entry(offset, message.subject, content, parts)
 
 
 async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[_Pulled, None]:
