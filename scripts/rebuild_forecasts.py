@@ -1,7 +1,4 @@
-"""Rebuilds the shipped forecasts, their figures and the calibration plot: python scripts/rebuild_forecasts.py DATA
-
-Run rebuild_stagers.py first for the figure with model stages.
-"""
+"""Rebuilds the shipped forecasts, their figures and the calibration plot: python scripts/rebuild_forecasts.py DATA"""
 
 import sys
 from collections.abc import Iterable
@@ -14,19 +11,16 @@ from matplotlib.figure import Figure
 
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.output import write_json
-from ultradian.offline.training.folds import folds
 from ultradian.offline.training.forecast import (
     Trainer,
     describe,
     epochs_of_cycles,
     examples,
-    outcomes,
     predict,
     published_chances,
     skill,
 )
 from ultradian.online.model_files import TRAINED
-from ultradian.online.staging.human.stager import STAGES
 from ultradian.stream.packets import Species
 
 ROOT = Path(__file__).parents[1]
@@ -45,30 +39,6 @@ def show(name: str, species: Species, table: pd.DataFrame, soon: np.ndarray, lat
         f"| {name} | {' | '.join(f'{x:.3f}' for x in figures)} | {skill(later, table.ten_minutes.to_numpy()):.3f} |",
         flush=True,
     )
-
-
-def with_model_stages(trainer: Trainer, people: pd.DataFrame) -> None:
-    """The stager's held-out stages go in, and the scorer's REM is what is forecast."""
-    if not (path := ROOT / "build/held_out_stages.npz").exists():
-        return
-    names = np.array([*STAGES, "unscored"])
-    tables = []
-    for name, rows in np.load(path).items():
-        truth, found = (Epochs.even(names[row], 30) for row in rows)
-        tables.append(
-            examples("human", found, truth).assign(
-                subject=name[:5], **outcomes(found)[found.nrem].add_prefix("own_").reset_index(drop=True)
-            )
-        )
-    table = pd.concat(tables, ignore_index=True)
-    chances = np.empty((2, len(table)))
-    for group in folds(table.subject.unique().tolist(), 5):
-        unseen = table.subject.isin(group).to_numpy()
-        seen = people[~people.subject.isin(group)]
-        chances[:, unseen] = [predict(trainer.fit(seen, target), table[unseen]) for target in trainer.targets]
-    show("The stager's stages in, the scorer's REM forecast", "human", table, *chances)
-    own = table.assign(next_rem=table.own_next_rem, ten_minutes=table.own_ten_minutes)
-    show("The stager's stages in, its own REM forecast", "human", own, *chances)
 
 
 def main(data: Path) -> None:
@@ -103,7 +73,6 @@ def main(data: Path) -> None:
     for seen, unseen in (("Sleep-EDF", "BOAS"), ("BOAS", "Sleep-EDF")):
         chances = (predict(trainer.fit(cohorts[seen], target), cohorts[unseen]) for target in trainer.targets)
         show(f"Fitted on {seen}, tested on {unseen}", "human", cohorts[unseen], *chances)
-    with_model_stages(trainer, tables["human"])
     cycles = pd.read_csv(data / "cycles/rat_light.csv")  # the dark table holds nearly the same cycles
     rats = table_of("rat", ((name, epochs_of_cycles(rows, 4)) for name, rows in cycles.groupby("recording")))
     write_json(TRAINED / "rat-forecast.json", content := Trainer("rat", from_cycles=True).train(rats))

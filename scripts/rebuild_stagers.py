@@ -27,13 +27,6 @@ def rebuild_human(data: Path) -> None:
     content["yasa_weight"] = YASA_WEIGHT
     write_json(TRAINED / "human-stager.json", content)
     print(describe(content["held_out"]), content["held_out"]["rem"], sep="\n")
-    # The forecast is measured on these, since the shipped model has seen every night.
-    Path("build").mkdir(exist_ok=True)
-    order = [night for k in range(5) for night in nights if night.subject in sorted({n.subject for n in nights})[k::5]]
-    stages = {
-        f"{n.subject}-{i}": np.stack((s.truth, s.found)) for i, (n, s) in enumerate(zip(order, scorings, strict=True))
-    }
-    np.savez_compressed("build/held_out_stages.npz", **stages)
 
 
 def rebuild_rodent(data: Path) -> None:

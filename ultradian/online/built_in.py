@@ -15,6 +15,7 @@ from ultradian.online.lids.bins import LidsEstimator, LidsSettings
 from ultradian.online.lids.fit import BoutFitter, FitSettings
 from ultradian.online.lids.sleep_bouts import BoutFinder, BoutSettings
 from ultradian.online.measure import Chart, Line, Measure, SessionContext
+from ultradian.online.rem.eeg_trends import EegTrends
 from ultradian.online.rem.forecast import forecast_model
 from ultradian.online.rem.propensity import PropensityEstimator, PropensitySettings
 from ultradian.online.settings import Settings
@@ -71,6 +72,13 @@ def _epoch_cutter(_own: None, session: Context) -> EpochCutter | None:
 def _stager(_own: None, session: Context) -> Estimator[Any] | None:
     settings = session.settings
     return None if settings.stages == "given" else build_stager(settings.species, settings.stager)
+
+
+def _eeg_trends(_own: None, session: Context) -> EegTrends | None:
+    """A laboratory's own forecast is used whoever scores, and it does not look at the EEG."""
+    settings = session.settings
+    is_needed = settings.species == "human" and settings.stages != "given" and not settings.forecast
+    return EegTrends() if is_needed else None
 
 
 def _propensity_estimator(own: PropensitySettings, session: Context) -> PropensityEstimator:
@@ -249,6 +257,9 @@ LIDS_FIT = Measure(
 EPOCHS = Measure(name="epochs", estimator=_epoch_cutter, needs="windows")
 STAGER = Measure(name="stager", estimator=_stager, needs="epochs", memory_s=_WHOLE_SESSION)
 
+# It stands before the hypnogram, so that the forecast has an epoch's trends by the time that its stage comes.
+EEG_TRENDS = Measure(name="eeg_trends", estimator=_eeg_trends, needs="stager", memory_s=_WHOLE_SESSION)
+
 HYPNOGRAM = Measure(
     name="hypnogram",
     estimator=lambda _own, session: Hypnogram(session.settings.stages, session.settings.scorer_timeout),
@@ -277,7 +288,7 @@ PROPENSITY = Measure(
         Chart(
             "REM forecast",
             (Line("forecast_10min", "within 10 min", "purple", fill=True), Line("forecast", "next 30 s", "text", 1)),
-            "The chance of REM, given in every NREM epoch by a model fitted to hypnograms.",
+            "The chance of REM in every NREM epoch, from the stages so far. With automatic stages, from the EEG too.",
             id="forecast",
             at_least=(0, 0.2),
             signals=("stage",),
@@ -299,6 +310,7 @@ BUILT_IN_MEASURES = (
     LIDS_FIT,
     EPOCHS,
     STAGER,
+    EEG_TRENDS,
     HYPNOGRAM,
     PROPENSITY,
 )

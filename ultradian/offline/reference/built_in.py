@@ -4,6 +4,7 @@ import pandas as pd
 
 from ultradian.offline.reference import Rows
 from ultradian.offline.reference.batch import BatchSession
+from ultradian.offline.reference.forecast import eeg_trends
 from ultradian.offline.reference.fractal import fractal as fractal_rows
 from ultradian.offline.reference.rem import rem as rem_rows
 from ultradian.offline.reference.windows import quality as quality_rows
@@ -75,4 +76,8 @@ def hypnogram(_own: object, session: BatchSession) -> Rows:
 
 def propensity(_own: object, session: BatchSession) -> Rows:
     staged = session.staged
-    return rem_rows(staged.epochs, session.recorded.start, session.settings) if staged else []
+    if staged is None:
+        return []
+    eeg = session.recorded.eeg
+    trends = eeg_trends(eeg, session.conditions[0], session.settings) if eeg and session.is_scored_by_model else None
+    return rem_rows(staged.epochs, session.recorded.start, session.settings, trends)

@@ -1,21 +1,18 @@
-"""References of propensity, REM cycles and the forecast."""
+"""References of propensity and REM cycles."""
 
 from collections.abc import Callable
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from ultradian.offline.hypnograms import Epochs, spans
+from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.reference import Rows
-from ultradian.online.rem.forecast import forecast_model
-from ultradian.online.rem.history import LONG_WAKE_S, MEMORIES, NEW_NIGHT_S, TYPICAL_LOG_REM_PRE
+from ultradian.offline.reference.forecast import forecasts, sum_since
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
-from ultradian.stream.packets import EPOCH_S
 from ultradian.stream.timing.zones import find_zone, local_time
 
 
@@ -63,77 +60,7 @@ def threshold_s(mixture: Any) -> float:
     return np.nan if not len(crossings) or (rodent and np.exp(mixture.mu1) > 200) else grid[crossings[0]]
 
 
-def _since(values: Array, resets: Array) -> Array:
-    """The running sum of `values`, which is 0 at each reset."""
-    return pd.Series(values * ~resets).groupby(np.cumsum(resets)).cumsum().to_numpy().round(6)
-
-
-def _exponential_mean(values: Array, decays: Array) -> Array:
-    """y[t] = decay[t] * y[t - 1] + (1 - decay[t]) * x[t], from 0."""
-    means = []
-    mean = 0.0
-    for value, decay in zip(values.tolist(), decays.tolist(), strict=True):
-        mean = decay * mean + (1 - decay) * value
-        means.append(mean)
-    return np.array(means)
-
-
-def _night_variables(epochs: Epochs, epoch_s: float) -> dict[str, Array]:
-    """The forecast's features after each epoch of one night. `online.rem.history` defines them."""
-    durations_s = epochs.durations_s
-    asleep = ~epochs.awake
-    deep = epochs.stages == "N3"
-    stage_s = pd.Series(durations_s).groupby(np.cumsum(epochs.stages != np.roll(epochs.stages, 1))).cumsum()
-    times = {
-        "nrem_s": _since(durations_s * epochs.nrem, epochs.rem),
-        "rem_pre_s": stage_s.where(epochs.rem).ffill().fillna(0).to_numpy(),
-        "asleep_s": np.cumsum(durations_s * asleep),
-        "stage_s": stage_s.to_numpy(),
-        "since_wake_s": _since(durations_s, epochs.awake),
-        "wake_s": _since(durations_s * epochs.awake, epochs.rem),
-        "deep_s": _since(durations_s * deep, epochs.rem),
-        "since_deep_s": _since(durations_s * asleep, deep),
-    }
-    values = {name: np.log1p(seconds / epoch_s) for name, seconds in times.items()}
-    for name, memory in MEMORIES.items():
-        in_state = epochs.rem if memory.state == "rem" else epochs.awake
-        decays = np.exp(-durations_s / epoch_s / memory.time_constant_epochs)
-        values[name] = np.sqrt(_exponential_mean(in_state, decays))
-    cycled = times["rem_pre_s"] > 0
-    long_wake = _since(1.0 * (_since(durations_s, asleep) >= LONG_WAKE_S), epochs.rem) > 0
-    gates = {"always": np.ones(len(durations_s)), "first": ~cycled, "cycled": cycled, "long_wake": cycled & long_wake}
-    return (
-        values
-        | gates
-        | {"n1": epochs.stages == "N1", "n3": deep, "log_rem_pre": cycled * (values["rem_pre_s"] - TYPICAL_LOG_REM_PRE)}
-    )
-
-
-def forecasts(epochs: Epochs, settings: Settings) -> Array:
-    """`forecast` and `forecast_10min`, as two rows."""
-    model = forecast_model(settings.species, settings.forecast)
-    result = np.full((2, len(epochs.stages)), np.nan)
-    nights = [0]
-    if settings.species == "human":
-        nights += [
-            stop for start, stop in spans(epochs.awake) if start == 0 or epochs.total_s(start, stop) >= NEW_NIGHT_S
-        ]
-    for first, stop in pairwise(sorted({*nights, len(epochs.stages)})):
-        night = Epochs(epochs.stages[first:stop], epochs.durations_s[first:stop])
-        values = _night_variables(night, EPOCH_S[settings.species])
-        for row, curves in zip(result, (model.next_rem, model.ten_minutes), strict=True):
-            if curves:
-                log_odds = sum(
-                    values[curve.gate] * np.interp(values[curve.variable], curve.knots, curve.heights)
-                    for curve in curves
-                )
-                row[first:stop] = np.where(
-                    night.nrem & (values["cycled"] | (not model.needs_prior_rem)), special.expit(log_odds), np.nan
-                )
-    return result
-
-
-def rem(epochs: Epochs, start: float, settings: Settings) -> Rows:
+def rem(epochs: Epochs, start: float, settings: Settings, trends: pd.DataFrame | None = None) -> Rows:
     """The `propensity` and `rem_cycle` updates of a hypnogram whose session began at Unix time `start`."""
     zone = find_zone(settings.timezone)
     horizon_s = settings.propensity.horizon_s
@@ -148,11 +75,11 @@ def rem(epochs: Epochs, start: float, settings: Settings) -> Rows:
             "rem_pre_s": np.nan,
         }
     )
-    table["forecast"], table["forecast_10min"] = forecasts(epochs, settings)
+    table["forecast"], table["forecast_10min"] = forecasts(epochs, settings, trends)
     columns = {name: table[name].to_numpy(copy=True) for name in ("p", "status", "nrem_s", "rem_pre_s")}
     # Within a cycle, the model is that of the moment when its REM bout ended.
     model_names = np.array([settings.model_at(local_time(start + t, zone)).name for t in epochs.ends_s], object)
-    wake_run_s = _since(epochs.durations_s, ~epochs.awake)
+    wake_run_s = sum_since(epochs.durations_s, ~epochs.awake)
     for cycle in epochs.cycles().to_dict("records"):
         inside = slice(cycle["first"], cycle["stop"])
         model = settings.model_at(local_time(start + cycle["rem_end_s"], zone))

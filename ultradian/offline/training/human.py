@@ -10,6 +10,7 @@ import numpy as np
 from sklearn.neural_network import MLPClassifier
 
 from ultradian.offline.training.nights import Night
+from ultradian.offline.training.tree_text import as_lines, from_lines
 from ultradian.online.model_files import shipped
 from ultradian.online.staging.human.blending import join_yasa
 from ultradian.online.staging.human.features import Context
@@ -42,7 +43,6 @@ _PARAMETERS = {
     "seed": 0,
     "verbose": -1,
 }
-_TRAINING_STATISTICS = ("tree_sizes", "split_gain", "leaf_weight", "leaf_count", "internal_", "is_linear")
 
 
 def _augmented(night: Night, rng: np.random.Generator) -> Night:
@@ -70,22 +70,6 @@ def _tilted(measures: Array, rng: np.random.Generator) -> Array:
     tilted = measures.copy()
     tilted[:, : len(POWERS)] += tilt + bend + (high_pass + low_pass)
     return tilted
-
-
-def _as_lines(booster: lightgbm.Booster) -> list[str]:
-    """LightGBM's text, without its training statistics and with fewer digits. LightGBM still reads it."""
-    lines = []
-    for line in booster.model_to_string().partition("end of trees")[0].splitlines():
-        key, _, values = line.partition("=")
-        if key in ("threshold", "leaf_value"):
-            line = f"{key}={' '.join(f'{float(value):.4g}' for value in values.split())}"
-        if not line.startswith(_TRAINING_STATISTICS):
-            lines.append(line)
-    return [*lines, "end of trees"]
-
-
-def _booster(lines: Sequence[str]) -> lightgbm.Booster:
-    return lightgbm.Booster(model_str="\n".join(lines) + "\n")
 
 
 def _second_features(first: lightgbm.Booster, measures: Array) -> Array:
@@ -132,12 +116,12 @@ def _fit_from_scratch(nights: Sequence[Night]) -> dict[str, Any]:
     features, stages = _scored_rows(nights, lambda measures: Context().first_features(measures))
     # The first model is kept weak, so that it is as unsure on the training nights as it will be on new ones.
     weak = _PARAMETERS | {"num_leaves": 12, "learning_rate": 0.25}
-    first = _as_lines(lightgbm.train(weak, lightgbm.Dataset(features[::3], stages[::3]), num_boost_round=60))
+    first = as_lines(lightgbm.train(weak, lightgbm.Dataset(features[::3], stages[::3]), num_boost_round=60))
 
-    features, stages = _scored_rows(nights, partial(_second_features, _booster(first)))
+    features, stages = _scored_rows(nights, partial(_second_features, from_lines(first)))
     second = lightgbm.train(_PARAMETERS, lightgbm.Dataset(features, stages, free_raw_data=False), num_boost_round=300)
     network = _fit_network(features, stages)
-    return {"first": first, "second": _as_lines(second), "network": network, "decision": DECISION}
+    return {"first": first, "second": as_lines(second), "network": network, "decision": DECISION}
 
 
 def _fit_start(nights: Sequence[Night]) -> dict[str, list[str]]:
@@ -158,11 +142,11 @@ def _fit_start(nights: Sequence[Night]) -> dict[str, list[str]]:
 
 def _adapt_shipped(nights: Sequence[Night]) -> dict[str, Any]:
     base = shipped("human-stager")
-    features, stages = _scored_rows(nights, partial(_second_features, _booster(base["first"])))
+    features, stages = _scored_rows(nights, partial(_second_features, from_lines(base["first"])))
     data = lightgbm.Dataset(features, stages, free_raw_data=False)
     gentle = _PARAMETERS | {"num_leaves": 8, "learning_rate": 0.05, "min_data_in_leaf": 40, "lambda_l2": 20}
-    second = lightgbm.train(gentle, data, num_boost_round=60, init_model=_booster(base["second"]))
-    return {"first": base["first"], "second": _as_lines(second), "network": base["network"], "decision": DECISION}
+    second = lightgbm.train(gentle, data, num_boost_round=60, init_model=from_lines(base["second"]))
+    return {"first": base["first"], "second": as_lines(second), "network": base["network"], "decision": DECISION}
 
 
 def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
@@ -177,8 +161,8 @@ def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
 
 def probabilities(content: dict[str, Any], nights: Sequence[Night]) -> list[Array]:
     """Each night's stage probabilities by the main model, with the trees run by LightGBM itself."""
-    first = _booster(content["first"])
-    second = _booster(content["second"])
+    first = from_lines(content["first"])
+    second = from_lines(content["second"])
     network = Network(content["network"])
     results = []
     for night in nights:

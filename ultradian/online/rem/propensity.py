@@ -13,13 +13,18 @@ import msgspec
 from pydantic import Field
 
 from ultradian.online.estimator import Estimator, SessionClock
-from ultradian.online.rem.forecast import ForecastModel
+from ultradian.online.rem.eeg_forecast import eeg_forecast_model
+from ultradian.online.rem.eeg_trends import EpochTrends
+from ultradian.online.rem.forecast import Forecast, ForecastModel
 from ultradian.online.rem.history import History
 from ultradian.online.rem.models import PropensityModel
 from ultradian.online.rem.recent import RecentStages, Run
+from ultradian.stream.codec import Array
 from ultradian.stream.settings import Count, Duration, Frozen
 from ultradian.stream.stage_names import NREM_STAGES, UNSCORED
 from ultradian.updates import Correction, Propensity, RemCycle, Stage
+
+_ROUNDING_S = 1e-3
 
 
 class PropensitySettings(Frozen):
@@ -66,6 +71,7 @@ class PropensityState(msgspec.Struct):
     recent: RecentStages = msgspec.field(default_factory=RecentStages)
     now: Progress = msgspec.field(default_factory=Progress)
     is_stale: bool = False  # `recent` has been changed since `now` was worked out
+    trends: list[tuple[float, Array]] = []  # the EEG's, with the end of each epoch whose stage has yet to come
 
 
 def _plus(total_s: float, more_s: float) -> float:
@@ -79,7 +85,7 @@ class PropensityEstimator(Estimator[PropensityState]):
     It goes by the current hypnogram. A correction changes the updates from the next epoch on, and none that were sent.
     """
 
-    reads = (Stage, Correction)
+    reads = (Stage, Correction, EpochTrends)
 
     def __init__(
         self,
@@ -94,9 +100,12 @@ class PropensityEstimator(Estimator[PropensityState]):
         self._clock = clock
         self.state = PropensityState()
 
-    def update(self, event: Stage | Correction) -> Iterator[Propensity | RemCycle]:
+    def update(self, event: Stage | Correction | EpochTrends) -> Iterator[Propensity | RemCycle]:
         state = self.state
-        if isinstance(event, Correction):
+        if isinstance(event, EpochTrends):
+            if not state.recent.has_passed(event.end_s - _ROUNDING_S):
+                state.trends.append((event.end_s, event.values))
+        elif isinstance(event, Correction):
             state.recent.correct(event.start, event.end, event.stage)
             state.is_stale = True
         else:
@@ -105,11 +114,21 @@ class PropensityEstimator(Estimator[PropensityState]):
                 state.recent.insert(epoch)
                 state.is_stale = True
             else:
-                yield from self._take_next(epoch)
+                yield from self._take_next(epoch, self._trends_of(event))
         while len(state.recent.runs) > self._settings.recent_bouts:
             self._advance(state.before, state.recent.runs.pop(0))
 
-    def _take_next(self, published: Run) -> Iterator[Propensity | RemCycle]:
+    def _trends_of(self, epoch: Stage) -> Array | None:
+        """The EEG's trends at an epoch, if the model scored it. Those up to it are forgotten."""
+        waiting = self.state.trends
+        trends = None
+        while waiting and waiting[0][0] < epoch.t + _ROUNDING_S:
+            end_s, values = waiting.pop(0)
+            if epoch.source == "model" and end_s > epoch.t - _ROUNDING_S:
+                trends = values
+        return trends
+
+    def _take_next(self, published: Run, trends: Array | None) -> Iterator[Propensity | RemCycle]:
         state = self.state
         if state.is_stale:
             state.now = deepcopy(state.before)
@@ -122,7 +141,7 @@ class PropensityEstimator(Estimator[PropensityState]):
         if epoch.stage == "REM" and state.now.cycle:
             yield self._finished_cycle(state.now.cycle, epoch.end_s)
         self._advance(state.now, epoch)
-        yield self._report(epoch)
+        yield self._report(epoch, trends)
 
     def _advance(self, progress: Progress, run: Run) -> None:
         """A run of epochs has the same effect as its epochs one by one."""
@@ -157,11 +176,17 @@ class PropensityEstimator(Estimator[PropensityState]):
             return None
         return model.mixture(cycle.rem_pre_s).propensity(cycle.nrem_s, self._settings.horizon_s)
 
-    def _report(self, epoch: Run) -> Propensity:
+    def _predict(self, trends: Array | None) -> Forecast:
+        history = self.state.now.history
+        if trends is None:
+            return self._forecast.predict(history)
+        return eeg_forecast_model().predict(history, trends)
+
+    def _report(self, epoch: Run, trends: Array | None) -> Propensity:
         cycle = self.state.now.cycle
         # A cycle keeps the model of the moment when its REM bout ended, even if the lights change.
         model = self._model(cycle.rem_end_s if cycle else epoch.end_s)
-        forecast = self._forecast.predict(self.state.now.history)
+        forecast = self._predict(trends)
         report = Propensity(t=epoch.end_s, status="ok", model=model.name)
         report.forecast = forecast.next_rem
         report.forecast_10min = forecast.ten_minutes
