@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from ultradian.errors import InputError
+from ultradian.progress import bars_are_shown, tracked
 
 log = logging.getLogger(__name__)
 
@@ -71,9 +72,11 @@ class Workers:
         else:
             results = self._locally(jobs)
         reported = time.monotonic()
-        for done, result in enumerate(results, 1):
+        for done, result in enumerate(tracked(results, what, len(jobs)), 1):
             yield result
-            if time.monotonic() - reported > _REPORT_EVERY_S or done == len(jobs) > 1:
+            if bars_are_shown() or len(jobs) == 1:
+                continue
+            if time.monotonic() - reported > _REPORT_EVERY_S or done == len(jobs):
                 log.info("%s: %d of %d.", what, done, len(jobs))
                 reported = time.monotonic()
 

@@ -1,0 +1,69 @@
+"""Progress bars on standard error. They are drawn only for the command line, and only on a terminal."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
+
+T = TypeVar("T")
+
+_REDRAWS_PER_S = 4
+
+_display: "Progress | None" = None
+
+
+@contextmanager
+def showing_bars() -> Iterator[None]:
+    """Within it, `bar` and `tracked` draw. Each bar vanishes when its work is done."""
+    global _display
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+    _display = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+        console=Console(stderr=True, soft_wrap=True),
+        transient=True,
+        redirect_stdout=sys.stdout.isatty(),  # what is piped must stay on standard output
+        refresh_per_second=_REDRAWS_PER_S,
+    )
+    try:
+        yield
+    finally:
+        _display.stop()
+        _display = None
+
+
+def bars_are_shown() -> bool:
+    return _display is not None
+
+
+@contextmanager
+def bar(what: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
+    """Gives a function that takes how much of `total` is done. With no total, the bar shows only that work goes on."""
+    display = _display
+    if display is None:
+        yield lambda _done: None
+        return
+    with ExitStack() as cleanup:
+        if not display.tasks:
+            cleanup.enter_context(display)
+        task = display.add_task(what, total=total)
+        cleanup.callback(display.remove_task, task)
+        yield lambda done: display.update(task, completed=done)
+
+
+def tracked(items: Iterable[T], what: str, total: int | None = None) -> Iterator[T]:
+    """The items, with a bar that moves on as each is finished with."""
+    with bar(what, len(items) if isinstance(items, Sized) else total) as move_to:
+        for done, item in enumerate(items, 1):
+            yield item
+            move_to(done)
