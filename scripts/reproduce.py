@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ultradian.cli.inputs import Inputs
+from ultradian.cli.summaries import whole
 from ultradian.offline.analyses import bursts, fractal, lids, rem
 from ultradian.offline.analyses.section import line
 from ultradian.offline.analyses.summary import Summary
@@ -17,7 +18,6 @@ from ultradian.offline.cohort.members import Member
 from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.refit.cycles import read_cycles, usable
 from ultradian.offline.refit.model import fit_model
-from ultradian.offline.report.summaries import summarise_member
 from ultradian.online.rem.models import HUMAN_POOLED, published
 from ultradian.online.settings import Settings
 
@@ -36,7 +36,7 @@ def verdict(holds: bool) -> str:
 
 
 def summaries(*members: Member) -> list[Summary]:
-    return [x for result in Workers().map(summarise_member, [(m,) for m in members], "Recordings") for x in result]
+    return [x for result in Workers().map(whole, [(m,) for m in members], "Recordings") for x in result]
 
 
 def by(rows: list[dict[str, Any]], key: str) -> dict[Any, dict[str, Any]]:

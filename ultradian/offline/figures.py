@@ -1,30 +1,65 @@
 """The look of all figures. Matplotlib's global state is not used, so any process or thread may draw."""
 
-import base64
 import io
 import warnings
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
 from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullLocator
 
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#555555")  # Okabe and Ito's
 SHADES = colormaps["viridis"]
+STAGE_COLOURS = {
+    "W": "#e69f00",
+    "N1": "#9ecae9",
+    "N2": "#3f93c9",
+    "N3": "#08457e",
+    "NREM": "#0072b2",
+    "REM": "#cc3377",
+    "unscored": "#b9bec6",
+}
+DARK_PHASE = "#e4e6ec"
+
+_PANEL_WIDTH_IN = 3.1
+_STRIP_WIDTH_IN = 9.5
+_PHONE_WIDTH_IN = 4.0
+_DPI = 160
 
 
-def figure(panels: int, columns: int = 3, height: float = 2.7, **options: Any) -> tuple[Figure, list[Any]]:
+class _NotebookFigure(Figure):
+    """A notebook shows it without pyplot."""
+
+    def _repr_png_(self) -> bytes:
+        return png(self)
+
+
+def figure(panels: int, columns: int = 3, height: float = 2.5) -> tuple[Figure, list[Any]]:
+    """A grid of panels, each in a cell of its own, so that a page can lay them out anew."""
     columns = min(columns, panels)
     rows = -(-panels // columns)
-    fig = Figure((11 if columns != 2 else 8.5, height * rows), layout="constrained")
-    axes = list(fig.subplots(rows, columns, squeeze=False, **options).ravel())
-    for ax in axes:
-        ax.set_prop_cycle(color=COLOURS)
-        ax.spines[["top", "right"]].set_visible(False)
-        ax.tick_params(which="both", labelsize=8)
-    for ax in axes[panels:]:
-        ax.remove()
-    return fig, axes[:panels]
+    fig = Figure((_PANEL_WIDTH_IN * columns, height * rows), layout="constrained")
+    cells = np.ravel(fig.subfigures(rows, columns, squeeze=False, wspace=0, hspace=0))
+    return fig, [_styled(cell.subplots()) for cell in cells[:panels]]
+
+
+def strips(heights_in: Sequence[float]) -> tuple[Figure, list[Any]]:
+    """Wide panels, one above another, with one horizontal axis."""
+    fig = _NotebookFigure((_STRIP_WIDTH_IN, sum(heights_in) + 0.5), layout="constrained")
+    axes = fig.subplots(len(heights_in), squeeze=False, sharex=True, height_ratios=heights_in)
+    return fig, [_styled(ax) for ax in axes.ravel()]
+
+
+def _styled(ax: Any) -> Any:
+    ax.set_prop_cycle(color=COLOURS)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(which="both", labelsize=8)
+    return ax
 
 
 def _finish(fig: Figure) -> None:
@@ -48,15 +83,43 @@ def as_text(name: object) -> str:
     return str(name).replace("$", r"\$").lstrip("_")
 
 
-def png(fig: Figure) -> bytes:
+def _ignoring_drawing_warnings() -> AbstractContextManager[None]:
+    """They are of a glyph that the font lacks, or of an empty log axis."""
+    return warnings.catch_warnings(action="ignore", category=UserWarning)
+
+
+def image(fig: Figure, form: str) -> bytes:
+    """The whole figure as a file of the format `png` or `pdf`."""
     _finish(fig)
     buffer = io.BytesIO()
-    with warnings.catch_warnings(
-        action="ignore", category=UserWarning
-    ):  # a glyph that the font lacks, or an empty log axis
-        fig.savefig(buffer, format="png", dpi=100)
+    with _ignoring_drawing_warnings():
+        fig.savefig(buffer, format=form, dpi=_DPI)
     return buffer.getvalue()
 
 
-def data_url(fig: Figure) -> str:
-    return f"data:image/png;base64,{base64.b64encode(png(fig)).decode()}"
+def png(fig: Figure) -> bytes:
+    return image(fig, "png")
+
+
+def phone_png(fig: Figure) -> bytes:
+    """A figure of `strips`, drawn anew at a phone's width. Shrinking the wide one would make its text too small."""
+    fig.set_figwidth(_PHONE_WIDTH_IN)
+    return png(fig)
+
+
+def panel_pngs(fig: Figure) -> list[bytes]:
+    """One image for each panel of a `figure` that has something in it."""
+    _finish(fig)
+    fig.set_dpi(_DPI)
+    canvas: Any = FigureCanvasAgg(fig)
+    with _ignoring_drawing_warnings():
+        canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())
+    images = []
+    for cell in fig.subfigs:
+        if any(np.isfinite(ax.dataLim.get_points()).all() for ax in cell.axes):
+            left, bottom, right, top = np.rint(cell.bbox.extents).astype(int).clip(0)
+            buffer = io.BytesIO()
+            imsave(buffer, np.ascontiguousarray(pixels[::-1][bottom:top, left:right][::-1]), format="png")
+            images.append(buffer.getvalue())
+    return images

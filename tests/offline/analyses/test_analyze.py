@@ -15,7 +15,7 @@ from ultradian.offline.analyses.summary import summarise
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import read_sessions
 from ultradian.offline.reference.bursts import find_bursts
-from ultradian.offline.report import writer
+from ultradian.offline.report import sections
 from ultradian.online.settings import Settings
 from ultradian.simulators.subject import SimulatedSubject
 
@@ -67,7 +67,7 @@ def test_a_stored_session(broker, serve, tmp_path):
 def test_the_burst_analyses_recover_a_simulated_rat():
     chosen = Settings(species="rat", lights="00:00-01:00", timezone="UTC", stages="given")
     (recorded,) = read_sessions(SimulatedSubject("rat", START, 4 * 3600, rate_hz=64).signal("eeg"), chosen)
-    found = writer.analyse([summarise("r", "", "", recorded, chosen)])["all"][1].results
+    found = sections.analyse([summarise("r", "", "", recorded, chosen)]).sections["all"][1].results
     assert (found["pooled"]["alpha"], found["log_binned"]["alpha"]) == pytest.approx((2.44, 2.44), abs=0.3)
     assert (found["pooled"]["weibull_shape"], found["log_binned"]["weibull_shape"]) == pytest.approx(
         (0.64, 0.64), abs=0.12

@@ -39,3 +39,7 @@ def test_starts_on_following_days_do_not_settle_the_order(tmp_path):
 def test_a_guessed_code_page_is_told_of(tmp_path, caplog, encoding, warned):
     members(tmp_path, "subject,eeg\nМышь,a.edf\n", encoding)  # noqa: RUF001
     assert ("line 2: this is not UTF-8" in caplog.text) == warned
+
+
+def test_a_first_subject_without_a_digit_is_not_taken_for_units(tmp_path):
+    assert [row.subject for row in members(tmp_path, "subject,eeg\nAnna,a.edf\nP2,b.edf\n")] == ["Anna", "P2"]

@@ -1,13 +1,14 @@
 """The command `ultradian analyze`."""
 
 import logging
-from pathlib import Path
-from typing import Annotated, Any
+from functools import partial
+from typing import Annotated
 
 from typer import Option
 
+from ultradian.cli.choice_flags import Everyone, Group, Session, Subjects
 from ultradian.cli.inputs import Inputs, takes_inputs
-from ultradian.cli.options import Cohort, OutFolder, Processes, Scheduler, StoredData, StoredSession
+from ultradian.cli.options import Cohort, OutFolder, Processes, Scheduler, StoredData
 from ultradian.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -18,39 +19,31 @@ def analyze(
     inputs: Inputs,
     out: OutFolder,
     cohort: Cohort = None,
-    subject: Annotated[str | None, Option(metavar="NAME", help="Names the recording, or picks a stored one.")] = None,
     data: StoredData = None,
-    session: StoredSession = None,
+    subject: Subjects = None,
+    session: Session = None,
+    everyone: Everyone = False,
+    group: Group = None,
+    restage: Annotated[bool, Option("--restage", help="Score the EEG anew, with hindsight. Corrections stay.")] = False,
     processes: Processes = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Run the papers' offline analyses: report.html, results.json and CSV tables."""
-    from ultradian.offline.analyses.summary import Summary, summarise
+    """Write a report, with the papers' analyses: report.html, results.json and CSV tables."""
+    from ultradian.cli import summaries
+    from ultradian.cli.members import Choice
+    from ultradian.offline.analyses.summary import Summary
     from ultradian.offline.cohort.jobs import Progress, for_each
-    from ultradian.offline.cohort.members import Member
     from ultradian.offline.cohort.parallel import Workers
-    from ultradian.offline.cohort.table import read_cohort
-    from ultradian.offline.report import writer
-    from ultradian.offline.report.summaries import summarise_member
+    from ultradian.offline.report.sections import analyse
+    from ultradian.offline.report.writer import write_report
 
-    failures: list[dict[str, Any]] = []
-    progress = Progress(out / ".progress", list[Summary])
-    if data or session:
-        from ultradian.cli.stored import read_whole
-        from ultradian.server.journal.stored_session import StoredRecording
-
-        stored = StoredRecording(data or Path("ultradian-data"), subject, session)
-        sessions = [one.require_one_layout() for one in read_whole(stored)]
-        summaries = [summarise(stored.session.subject, "", "", one, stored.settings) for one in sessions]
-    else:
-        members = read_cohort(cohort, inputs) if cohort else [Member(subject or "subject", "", inputs)]
-        results, failures = for_each(summarise_member, members, Workers(processes, scheduler), progress)
-        summaries = [summary for result in results for summary in result]
-    if not summaries:
+    members = Choice(inputs, cohort, data, subject or (), session, group, everyone).members()
+    progress = Progress(out / ".progress", list[Summary], restage)
+    job = partial(summaries.whole, restage=restage)
+    results, failures = for_each(job, members, Workers(processes, scheduler), progress)
+    found = [summary for result in results for summary in result]
+    if not found:
         raise InputError("there are no data to analyse.")
-    for summary in summaries:
-        for warning in summary.warnings:
-            log.warning("Warning: %s: %s", summary.subject, warning)
-    writer.write_report(out, writer.analyse(summaries), failures)
+    write_report(out, analyse(found, failures))
     progress.clear()
     log.info("Wrote %s.", out / "report.html")

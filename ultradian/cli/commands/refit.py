@@ -23,6 +23,7 @@ def refit(
     hypnograms: Annotated[list[Path] | None, Argument(metavar="[HYPNOGRAM]...")] = None,
     cycles: Cycles = None,
     cohort: Cohort = None,
+    data: Annotated[Path | None, Option(metavar="DIR", help="Take every session of this store.")] = None,
     long_wake: Annotated[
         str | None, Option(metavar="contiguous|total", help="Default: contiguous; total for --cycles.")
     ] = None,
@@ -33,14 +34,16 @@ def refit(
     scheduler: Scheduler = None,
 ) -> None:
     """Refit the REM propensity mixtures to your own hypnograms or cycles."""
+    from ultradian.cli.members import Choice
     from ultradian.offline.cohort.members import Member, one_species
     from ultradian.offline.cohort.parallel import Workers
-    from ultradian.offline.cohort.table import read_cohort
     from ultradian.offline.refit.cycles import read_cycles
     from ultradian.offline.refit.model_file import cycles_of_cohort, write_model
 
-    if cohort:
-        members = read_cohort(cohort, inputs)
+    if data and hypnograms:
+        raise InputError("give hypnograms or --data, and not both. A --cohort table can name both.")
+    if cohort or data:
+        members = Choice(inputs, cohort, data, session=None if cohort else "all").members()
     else:
         paths = [*(hypnograms or []), inputs.hypnogram]
         members = [Member(path.name, "", replace(inputs, hypnogram=path)) for path in paths if path]

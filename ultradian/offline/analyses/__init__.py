@@ -1,1 +1,4 @@
-"""The four papers' analyses. Each takes the summaries of one group of recordings and fills a `Section`."""
+"""The usual sleep statistics and the four papers' analyses.
+
+Each takes the summaries of one group of recordings and fills a `Section`. `report.sections` lists them.
+"""

@@ -11,14 +11,60 @@ from scipy import special, stats
 from ultradian.offline.analyses import burst_tools as tools
 from ultradian.offline.analyses.section import Section, spearman
 from ultradian.offline.analyses.summary import WINDOWS_S, Summary
+from ultradian.offline.analyses.wording import counted, number, percent
 from ultradian.offline.figures import figure
 from ultradian.offline.reference.bursts import find_bursts, fluctuations, lengths_of, pairs_of, statistics
 from ultradian.stream.codec import Array
 
+TITLE = "Theta and delta bursts"
+WORDS = {
+    "burst_statistics": "Each recording",
+    "pooled": "All recordings together",
+    "bursts_light_and_dark": "Light and dark",
+    "log_binned": "Fits to the log-binned densities",
+    "shuffled": "With the windows shuffled",
+    "burst_scaling": "Other thresholds (Th) and window lengths (w)",
+    "collapse_ks": "Scaling collapse: the largest KS distance, where 0 is perfect",
+    "quiet_time_gamma": "Generalised gamma fit to the quiet times",
+    "burst_conditionals": "Durations after a long and after a short burst of the same rhythm",
+    "rank_pairing": "The rank-pairing model",
+    "theta_share": "Theta leads (%)",
+    "good_windows": "Clean windows",
+    "n_theta": "Theta bursts",
+    "n_delta": "Delta bursts",
+    "alpha": "Theta power-law exponent",
+    "weibull_shape": "Delta Weibull shape",
+    "weibull_scale_s": "Delta Weibull scale (s)",
+    "dfa_theta": "DFA of theta durations",
+    "dfa_delta": "DFA of delta durations",
+    "coupling": "Theta-delta coupling",
+    "setting": "Setting",
+    "theta_over_threshold": "Theta, over thresholds",
+    "delta_over_threshold": "Delta, over thresholds",
+    "theta_over_window": "Theta, over windows",
+    "delta_over_window": "Delta, over windows",
+    "b": "Scale b",
+    "v": "Exponent v",
+    "quiet_time_gamma.p": "Exponent of the tail",
+    "rhythm": "Rhythm",
+    "long_is_over_s": "Long is over (s)",
+    "mean_after_long_s": "Mean after a long one (s)",
+    "mean_after_short_s": "Mean after a short one (s)",
+    "surrogate_mean": "Shuffled, mean",
+    "surrogate_sd": "Shuffled, SD",
+    "spread": "Spread of ranks",
+    **{
+        f"coarse_grained_ks.{model} model, {rhythm}": f"KS distance of {rhythm}, {model} model"
+        for model in ("coupled", "uncoupled")
+        for rhythm in ("theta", "delta")
+    },
+}
 RHYTHMS = ("theta", "delta")
 _THRESHOLDS = (1.0, 1.25, 1.5, 2.0)
 _QUIET_THRESHOLDS = (0, 1, 2)
 _COARSE_WINDOWS = 5
+_FEWEST_BURSTS_DRAWN = 20
+_FEWEST_LENGTHS_DRAWN = 3
 Series = dict[str, Array]
 
 
@@ -37,17 +83,19 @@ def _shuffled(ratios: Array, rng: np.random.Generator) -> Array:
 def _plot_densities(ax: Any, series: Series, unit: float | None, title: str, label: str) -> None:
     """`unit` is the length of a window, or None to divide each series by its mean."""
     for (name, lengths), marker in zip(series.items(), "os^vDP", strict=False):
-        if len(density := tools.log_density(lengths)):
+        density = tools.log_density(lengths)
+        if len(lengths) >= _FEWEST_BURSTS_DRAWN and len(density) >= _FEWEST_LENGTHS_DRAWN:
+            name = f"{name}, n = {len(lengths):,}"
             by = unit or 1 / lengths.mean()
             ax.errorbar(
                 density.length * by, density.density / by, density.error / by, marker=marker, ms=3, lw=0.8, label=name
             )
-    ax.set(xscale="log", yscale="log", title=title, xlabel=label, ylabel="Density")
+    ax.set(xscale="log", yscale="log", title=title, xlabel=label, ylabel="Probability density" + " (1/s)" * bool(unit))
 
 
 class _Bursts:
     def __init__(self, summaries: Sequence[Summary]) -> None:
-        self.section = Section("bursts", "Theta and delta bursts")
+        self.section = Section("bursts", TITLE, WORDS)
         self.summaries = summaries
         self.s = summaries[0].settings
         self.w = self.s.windows.length_s
@@ -75,6 +123,8 @@ class _Bursts:
         self.section.metrics = pd.DataFrame(rows)
         self.section.show("burst_statistics", self.section.metrics)
         self.section.results["pooled"] = self.pooled = self.describe(_joined(self.ratios))
+        if len(self.summaries) == 1:
+            self.section.off_page.add("pooled")
         if len({phase for own in phases for phase in set(own)}) > 1:
             masked = {
                 name: _joined([np.where(p == name, r, np.nan) for p, r in zip(phases, self.ratios, strict=True)])
@@ -84,11 +134,33 @@ class _Bursts:
                 "bursts_light_and_dark", pd.DataFrame({"phase": name, **self.describe(r)} for name, r in masked.items())
             )
             by_phase = {name: find_bursts(r, self.s.ratio.threshold) for name, r in masked.items()}
-            self.section.figures.append(("Durations in light and in dark.", lambda: self.compare(by_phase, self.w)))
-        else:
+            if min(map(len, self.lengths.values())) >= tools.FEWEST:
+                caption = "Durations in light and in dark."
+                self.section.figures.append((caption, lambda: self.compare(by_phase, self.w)))
+        elif self.s.species != "human":
             self.section.notes.append(
-                "Light and dark are not compared: that needs a light schedule or both phases in the data."
+                "Light and dark are not compared: that needs a light schedule, and both phases in the data."
             )
+
+    def finding(self) -> str:
+        fit = self.pooled
+        if not fit["good_windows"]:
+            return "No window of the EEG is clean, so there are no bursts."
+        text = f"Theta is stronger than delta in {percent(fit['theta_share'])} of the clean windows. "
+        text += f"There are {counted(int(fit['n_theta']), 'whole theta burst')} and {fit['n_delta']:,} of delta"
+        fits = [
+            f"{words} {number(fit[key])}"
+            for key, words in (
+                ("alpha", "theta durations have a power-law exponent of"),
+                ("weibull_shape", "delta durations have a Weibull shape of"),
+            )
+            if np.isfinite(fit[key])
+        ]
+        text += f": {', and '.join(fits) or 'too few to fit their durations'}."
+        if np.isfinite(fit["alpha"]) and len(set(self.lengths["theta"])) < _FEWEST_LENGTHS_DRAWN:
+            longest_s = self.lengths["theta"].max() * self.w
+            text += f" That exponent means little, since no theta burst outlasts {longest_s:g} s."
+        return text
 
     def compare(self, bursts: dict[str, pd.DataFrame], window_s: float) -> Figure:
         fig, axes = figure(2)
@@ -118,6 +190,7 @@ class _Bursts:
 
         def draw() -> Figure:
             fig = self.compare({"data": self.bursts, "shuffled windows": surrogate}, self.w)
+            empty = [ax for ax in fig.axes if not ax.has_data()]
             fit = self.pooled
             n = [np.unique(np.geomspace(1, lengths.max(), 40).round()) for lengths in self.lengths.values()]
             fig.axes[0].plot(
@@ -136,6 +209,8 @@ class _Bursts:
             fig.axes[1].plot(
                 n[1] * self.w, mass / self.w, "k--", lw=1, label=f"Weibull, shape {fit['weibull_shape']:.2f}"
             )
+            for ax in empty:
+                ax.remove()
             return fig
 
         self.section.figures.append(
@@ -173,7 +248,7 @@ class _Bursts:
             return fig
 
         self.section.figures.append(
-            ("Scaling collapse: durations divided by their mean, for each threshold and window length.", draw)
+            ("Scaling collapse: durations divided by their mean, for each threshold (Th) and window length (w).", draw)
         )
 
     def memory(self) -> None:
@@ -207,20 +282,18 @@ class _Bursts:
             _plot_densities(axes[0], quiet, None, "Quiet times", "Quiet time / mean")
             seen = np.concatenate([[1.0], *scaled])
             x = np.geomspace(seen.min(), seen.max(), 50)
-            axes[0].plot(
-                x,
-                stats.gengamma.pdf(x, gamma["v"] / gamma["p"], gamma["p"], scale=gamma["b"]),
-                "k--",
-                lw=1,
-                label="generalised gamma",
-            )
+            if axes[0].has_data():
+                fitted = stats.gengamma.pdf(x, gamma["v"] / gamma["p"], gamma["p"], scale=gamma["b"])
+                axes[0].plot(x, fitted, "k--", lw=1, label="generalised gamma")
             for ax, (rhythm, series) in zip(axes[1:], conditional.items(), strict=False):
                 _plot_densities(ax, series, self.w, f"{rhythm.title()}, given the one before", "Duration (s)")
                 sizes, found = fluctuations(self.lengths[rhythm], self.s.burst_stats.dfa_smallest_box)
                 axes[3].loglog(
                     sizes, found / found[:1], marker="o", ms=3, label=f"{rhythm}, {self.pooled[f'dfa_{rhythm}']:.2f}"
                 )
-            axes[3].set(title="DFA of durations", xlabel="Bursts in a box", ylabel="F / F at smallest box")
+            axes[3].set(
+                title="DFA of durations", xlabel="Bursts in a box", ylabel="Fluctuation / that of the smallest box"
+            )
             return fig
 
         self.section.figures.append(
@@ -268,12 +341,10 @@ class _Bursts:
             self.section.figures.append((caption, lambda: self.compare(coarse, self.w * _COARSE_WINDOWS)))
 
 
-def analyse(summaries: Sequence[Summary]) -> Section | None:
-    having = [x for x in summaries if x.ratios]
-    if not having:
-        return None
-    work = _Bursts(having)
+def analyse(summaries: Sequence[Summary]) -> Section:
+    work = _Bursts(summaries)
     work.recordings()
+    work.section.finding = work.finding()
     if work.s.species != "rat":
         work.section.notes.append(
             "These laws were shown in rats." + " Theta rarely leads in a person." * (work.s.species == "human")
@@ -283,6 +354,9 @@ def analyse(summaries: Sequence[Summary]) -> Section | None:
             f"The distributions need {tools.FEWEST} uncensored bursts of each rhythm, and there are fewer."
         )
     else:
+        work.section.notes.append(
+            f"A density is drawn only from {_FEWEST_BURSTS_DRAWN} bursts of {_FEWEST_LENGTHS_DRAWN} lengths, or more."
+        )
         for step in (work.laws, work.scaling, work.memory, work.coupling):
             step()
     return work.section

@@ -12,13 +12,32 @@ from scipy import stats
 
 from ultradian.offline.analyses.section import Section, mean_and_error, spearman, with_fdr
 from ultradian.offline.analyses.summary import Summary
+from ultradian.offline.analyses.wording import counted, stage_word
 from ultradian.offline.figures import as_text, figure
 from ultradian.offline.reference.fractal import BANDS
 from ultradian.stream.stage_names import STAGES
 
-MEASURES = {"hfd": "HFD", **{f"dfa_{band}": f"DFA {band}" for band in BANDS}}
+TITLE = "DFA and Higuchi dimension"
+MEASURES = {"hfd": "Higuchi dimension", **{f"dfa_{band}": f"DFA exponent of {band}" for band in BANDS}}
+WORDS = {
+    **MEASURES,
+    "fractal_by_channel": "Mean of each channel",
+    "fractal_by_time_of_day": "By time of day",
+    "fractal_by_stage": "By sleep stage",
+    "fractal_by_condition": "By condition",
+    "fractal_paired_tests": "Paired t tests over subjects",
+    "dfa_against_power": "DFA exponent against band power",
+    "time_of_day": "Time of day (h)",
+    "windows": "Windows",
+    "band": "Band",
+    "factor": "By",
+    "first": "First",
+    "second": "Second",
+    "difference": "Second minus first",
+}
 _FACTORS = {"time_of_day": "time of day", "stage": "sleep stage", "condition": "condition"}
 _FEWEST_PAIRS = 3
+_FEWEST_WINDOWS_DRAWN = 8
 _MOST_CHANNELS_DRAWN = 6
 
 
@@ -67,33 +86,52 @@ def _draw_factor(windows: pd.DataFrame, factor: str) -> Figure:
     )
     if placed.subject.nunique() > 1:
         placed = placed.groupby(["subject", "channel", "place"], as_index=False)[list(MEASURES)].mean()
+    sizes = placed.groupby("place")["t" if "t" in placed else "subject"].nunique()
+    ticks = [f"{as_text(level)}\n({sizes[place]})" for place, level in enumerate(levels)]
     for ax, (measure, name) in zip(axes, MEASURES.items(), strict=True):
         for channel, own in placed.groupby("channel"):
-            mean_and_error(ax, own, "place", measure, label=as_text(channel) if ax is axes[0] else None)
-        ax.set_xticks(range(len(levels)), map(as_text, levels), rotation=45 * (len(levels) > 4 and factor != "stage"))
-        ax.set(title=name, xlabel=_FACTORS[factor].capitalize())
+            mean_and_error(ax, own, "place", measure, label=as_text(channel) if ax is axes[0] else None, ms=4)
+        ax.plot(placed.place + 0.12, placed[measure], ".", color="0.5", ms=2.5, alpha=0.5, mew=0)
+        ax.set_xticks(range(len(levels)), ticks, rotation=90 * (len(levels) > 5 and factor != "stage"))
+        ax.set(ylabel=name, xlabel=f"{WORDS.get(factor, _FACTORS[factor].capitalize())}, with n")
     return fig
 
 
-def _draw_power(windows: pd.DataFrame) -> Figure:
+def _draw_power(windows: pd.DataFrame, unit: str) -> Figure:
     fig, axes = figure(3)
     for ax, band in zip(axes, BANDS, strict=True):
         ax.semilogx(windows[f"power_{band}"], windows[f"dfa_{band}"], "o", ms=3, alpha=0.6)
         ax.set(
             title=f"{band.title()}, rho = {spearman(windows[f'power_{band}'], windows[f'dfa_{band}'])['rho']:.2f}",
-            xlabel="Power density",
+            xlabel=f"Power density ({unit})",
             ylabel="DFA exponent",
         )
     return fig
 
 
-def analyse(summaries: Sequence[Summary]) -> Section | None:
-    parts = [_windows(x) for x in summaries if x.fractal]
-    if not parts:
-        return None
-    section = Section("fractal", "DFA and Higuchi dimension")
+def _finding(windows: pd.DataFrame) -> str:
+    medians = windows[list(MEASURES)].median().dropna()
+    values = [f"{medians[f'dfa_{band}']:.2f} in {band}" for band in BANDS if f"dfa_{band}" in medians]
+    text = f"Over {counted(len(windows), 'window')} of {windows.length_s.max() / 60:.3g} min, "
+    text += f"the median Higuchi dimension is {windows.hfd.median():.2f}"
+    text += f", and the DFA exponent {', '.join(values)} (0.5 is noise with no memory)." if values else "."
+    stages = windows.groupby("stage")
+    by_stage = stages.hfd.mean()[stages.t.count() >= _FEWEST_PAIRS].dropna().rename(stage_word)
+    if len(by_stage) > 1:
+        text += (
+            f" The dimension is highest in {by_stage.idxmax()} ({by_stage.max():.2f}) "
+            f"and lowest in {by_stage.idxmin()} ({by_stage.min():.2f})."
+        )
+    return text
+
+
+def analyse(summaries: Sequence[Summary]) -> Section:
+    parts = [_windows(x) for x in summaries]
+    section = Section("fractal", TITLE, WORDS, off_page={"median"})
     windows = pd.concat(parts, ignore_index=True)
     measures = list(MEASURES)
+    section.finding = _finding(windows)
+    can_be_drawn = len(windows) >= _FEWEST_WINDOWS_DRAWN
     section.tables["fractal_windows"] = windows
     section.metrics = windows.groupby("subject", as_index=False)[measures].mean()
     section.results["median"] = windows[measures].median().to_dict()
@@ -101,15 +139,18 @@ def analyse(summaries: Sequence[Summary]) -> Section | None:
     factors = [factor for factor in _FACTORS if windows[factor].nunique() > 1]
     for factor in factors:
         groups = windows.groupby([factor, "channel"], as_index=False)
-        section.show(f"fractal_by_{factor}", groups[measures].mean().assign(windows=groups.size()["size"]))
-        caption = (
-            f"By {_FACTORS[factor]}: mean and standard error, over subjects if there are several and else over windows."
-        )
-        section.figures.append((caption, partial(_draw_factor, windows, factor)))
+        means = groups[measures].mean().assign(windows=groups.size()["size"])
+        section.show(f"fractal_by_{factor}", means, on_page=can_be_drawn or factor == "condition")
+        unit = "subject" if windows.subject.nunique() > 1 else "window"
+        caption = f"By {_FACTORS[factor]}: mean and standard error, beside a point for each {unit}."
+        if factor == "stage":
+            caption += " A window belongs to a stage that fills half of it, and others are left out."
+        if can_be_drawn:
+            section.figures.append((caption, partial(_draw_factor, windows, factor)))
     section.show(
         "fractal_paired_tests", with_fdr([row for factor in factors for row in _paired_tests(windows, factor)])
     )
-    if "fractal_paired_tests" not in section.tables:
+    if "fractal_paired_tests" not in section.tables and len(summaries) > 1:
         section.notes.append(
             f"Paired tests need {_FEWEST_PAIRS} subjects who each have two times of day, stages or conditions."
         )
@@ -119,8 +160,9 @@ def analyse(summaries: Sequence[Summary]) -> Section | None:
         for band in BANDS
     ]
     section.show("dfa_against_power", with_fdr([row for row in rows if row["n"]]))
-    if len(windows) > 3:
-        section.figures.append(("Each window's exponent against its band power.", partial(_draw_power, windows)))
+    if can_be_drawn:
+        unit = "µV²/Hz" if all(x.eeg_unit for x in summaries) else "unit unknown"
+        section.figures.append(("Each window's exponent against its band power.", partial(_draw_power, windows, unit)))
     if (windows.length_s < summaries[0].settings.fractal.window_s).any():
         section.notes.append("A recording under 10 min is one window, with boxes up to a quarter of its length.")
     return section

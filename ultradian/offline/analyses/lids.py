@@ -11,13 +11,48 @@ from matplotlib.figure import Figure
 from ultradian.offline.analyses import lids_tools as tools
 from ultradian.offline.analyses.section import Section, line, mean_and_error, spearman
 from ultradian.offline.analyses.summary import Summary
-from ultradian.offline.figures import figure
+from ultradian.offline.analyses.wording import counted, p_is
+from ultradian.offline.figures import COLOURS, as_text, figure
 from ultradian.offline.reference.wrist import cosine_fit, smoothed
 from ultradian.stream.codec import Array
 
+TITLE = "Movement during sleep (LIDS)"
+WORDS = {
+    "lids_fits": "Each sleep bout's cosine fit",
+    "lids_against_shuffled": "Beside the same bouts with their bins shuffled",
+    "lids_phases": "Clustering of the phases, by the Rayleigh test",
+    "wavelet_against_cosine": "Wavelet period against cosine period",
+    "lids_decline": "Change from one cycle to the next",
+    "lids_against_depth": "LIDS against the depth of sleep",
+    "lids_by_stage": "LIDS by stage",
+    "lids_by_cycle": "LIDS by NREM-REM cycle",
+    "start": "Start (s into the recording)",
+    "hours": "Length (h)",
+    "period_min": "LIDS period (min)",
+    "amplitude": "LIDS amplitude",
+    "mean_lids": "Mean LIDS",
+    "lids_fits.p": "The paper's p",
+    "p_shuffle": "p against shuffles",
+    "bins": "Bins",
+    "bouts_fitted": "Bouts fitted",
+    "median_period_min": "Median period (min)",
+    "share_p_under_0.05": "The paper's p under 0.05 (%)",
+    "share_p_shuffle_under_0.05": "p against shuffles under 0.05 (%)",
+    "mean_deg": "Mean phase (degrees)",
+    "lids_phases.rho": "Resultant length",
+    "level": "Mean level",
+    "range": "Range of oscillation",
+    "per_cycle": "Change for each cycle",
+    "error": "Standard error",
+    "model": "Model",
+    "cycle": "Cycle",
+    "count": "Bins",
+}
 DEPTH = {"W": 0, "REM": 1, "N1": 2, "N2": 3, "NREM": 3, "N3": 4}
 _CYCLE_MIN = 90
 _CYCLES_DRAWN = 4
+_FEWEST_BOUTS_FOR_AVERAGES = 13
+_FEWEST_BINS_DRAWN = 12
 
 
 def _bouts(summaries: Sequence[Summary]) -> Iterator[tuple[dict[str, Any], Array]]:
@@ -94,7 +129,7 @@ def _draw_profile(profiles: pd.DataFrame, cycles: pd.DataFrame) -> Figure:
     mean_and_error(axes[0], profiles[profiles.minute <= _CYCLE_MIN * _CYCLES_DRAWN], "minute", "lids")
     axes[0].set(
         title=f"Average profile, n = {profiles.bout.nunique()}",
-        xlabel="Normalised time (90 min a cycle)",
+        xlabel="Normalised time (min, 90 to a cycle)",
         ylabel="LIDS",
         xticks=np.arange(5) * _CYCLE_MIN,
     )
@@ -114,23 +149,44 @@ def _draw_fits(bouts: pd.DataFrame) -> Figure:
         axes[1].hist(bouts[f"{column}p_shuffle"].dropna(), np.linspace(0, 1, 11), histtype="step", lw=1.5, label=label)
     for name in ("onset", "offset"):
         axes[2].hist(bouts[f"{name}_phase_deg"].dropna(), np.arange(0, 361, 30), histtype="step", lw=1.5, label=name)
-    axes[3].plot(bouts.period_min, bouts.wavelet_period_min, "o", ms=3, alpha=0.6)
-    axes[3].plot([30, 180], [30, 180], "k:", lw=1)
-    for ax, label in zip(axes, ("Period (min)", "p_shuffle", "Phase (degrees)"), strict=False):
+    if bouts.wavelet_period_min.count() > 1:
+        axes[3].plot(bouts.period_min, bouts.wavelet_period_min, "o", ms=3, alpha=0.6)
+        axes[3].plot([30, 180], [30, 180], "k:", lw=1)
+    for ax, label in zip(axes, ("Period (min)", "p against shuffles", "Phase (degrees)"), strict=False):
         ax.set(xlabel=label, ylabel="Bouts", ylim=(0, 1.35 * ax.get_ylim()[1]))
         ax.locator_params("y", integer=True)
     axes[3].set(xlabel="Cosine period (min)", ylabel="Wavelet period (min)")
     return fig
 
 
+def _draw_bouts(bouts: pd.DataFrame, series: Sequence[Array]) -> Figure:
+    fig, axes = figure(len(bouts), 4)
+    for ax, bout, lids in zip(axes, bouts.itertuples(), series, strict=True):
+        minutes = np.arange(len(lids)) * bout.bin_min
+        ax.plot(minutes / 60, lids, marker=".", lw=1)
+        title = "no period fits"
+        if np.isfinite(bout.period_min):
+            fine = np.linspace(0, minutes[-1], 300)
+            angle = 2 * np.pi * fine / bout.period_min - np.radians(bout.onset_phase_deg)
+            ax.plot(fine / 60, bout.offset + bout.amplitude * np.cos(angle), color=COLOURS[1], lw=1.2)
+            title = f"{bout.period_min:.0f} min, {p_is(bout.p_shuffle)}"
+        ax.set(title=f"{as_text(bout.subject)}: {title}", xlabel="Hours into the bout", ylabel="LIDS (100 is still)")
+    return fig
+
+
 def _draw_stages(bins: pd.DataFrame) -> Figure:
     fig, axes = figure(2)
-    names = [name for name in DEPTH if (bins.stage == name).any()]
-    axes[0].boxplot([bins.lids[bins.stage == name] for name in names], tick_labels=names)
-    axes[0].set(title="By the bin's main stage", ylabel="LIDS")
+    by_stage = {name: bins.lids[bins.stage == name] for name in DEPTH if (bins.stage == name).any()}
+    for place, own in enumerate(by_stage.values()):
+        axes[0].plot(place + np.linspace(-0.2, 0.2, len(own) + 2)[1:-1], own, ".", color=COLOURS[0], alpha=0.5, mew=0)
+        axes[0].plot(place, own.median(), "_", color="k", ms=20, mew=1.8)
+    axes[0].set_xticks(range(len(by_stage)), [f"{name}\n({len(own)})" for name, own in by_stage.items()])
+    axes[0].set(title="Each bin, and the median", xlabel="The bin's main stage, with n", ylabel="LIDS")
     inside = bins.dropna(subset=["cycle"])
-    mean_and_error(axes[1], inside.assign(place=inside.cycle + inside.quarter / 4 + 0.125), "place", "lids")
-    axes[1].set(title="By quarter of NREM-REM cycle", xlabel="Cycle", ylabel="LIDS")
+    if len(inside):
+        mean_and_error(axes[1], inside.assign(place=inside.cycle + inside.quarter / 4 + 0.125), "place", "lids")
+        axes[1].set(title="Mean and standard error", xlabel="NREM-REM cycle, in quarters", ylabel="LIDS")
+        axes[1].locator_params("x", integer=True)
     return fig
 
 
@@ -173,40 +229,60 @@ def _across_bouts(section: Section, bouts: pd.DataFrame, series: Sequence[Array]
     )
     section.show("lids_phases", pd.DataFrame(phases))
     section.results["wavelet_against_cosine"] = line(bouts.period_min, bouts.wavelet_period_min)
-    section.figures.append(
-        (
-            "Periods and p_shuffle beside a shuffled control, phases, and the wavelet check (bouts of 7 h or more).",
-            partial(_draw_fits, bouts),
-        )
-    )
+    are_many = len(bouts) >= _FEWEST_BOUTS_FOR_AVERAGES
+    if are_many:
+        caption = "The bouts' fits beside a shuffled control. Only bouts of 7 h or more have a wavelet period."
+        section.figures.append((caption, partial(_draw_fits, bouts)))
+    else:
+        caption = "Each sleep bout with its best cosine, that cosine's period, and p against shuffles."
+        section.figures.append((caption, partial(_draw_bouts, bouts, series)))
+        section.off_page |= {"lids_against_shuffled", "lids_phases", "lids_decline", "wavelet_against_cosine"}
     if len(significant):
         profiles, cycles = _normalised(bouts, series)
         section.tables |= {"lids_profiles": profiles, "lids_cycles": cycles}
         section.show("lids_decline", pd.DataFrame(tools.decline(cycles, measure) for measure in ("level", "range")))
-        section.figures.append(
-            (
-                "Each bout's time is rescaled by its own period, which makes an oscillation even from shuffled bins.",
-                partial(_draw_profile, profiles, cycles),
-            )
+        caption = (
+            f"Mean and standard error of the {len(significant)} of {len(bouts)} bouts with the paper's p under 0.05. "
+            "Each bout's time is rescaled by its own period, which makes an oscillation even from shuffled bins."
         )
+        if are_many:
+            section.figures.append((caption, partial(_draw_profile, profiles, cycles)))
 
 
-def analyse(summaries: Sequence[Summary]) -> Section | None:
-    having = [x for x in summaries if x.bins]
-    if not having:
-        return None
-    section = Section("lids", "LIDS")
+def _finding(bouts: pd.DataFrame) -> str:
+    fitted = bouts.dropna(subset=["period_min"])
+    if not len(fitted):
+        return f"No period fits the stillness in {counted(len(bouts), 'sleep bout')}."
+    period = f"{fitted.period_min.median():.0f} min"
+    if len(fitted) == 1:
+        p = fitted.p_shuffle.iloc[0]
+        verdict = "and the rhythm is stronger" if p < 0.05 else "but the rhythm is not clearly stronger"
+        return f"Stillness is best fitted by a period of {period}, {verdict} than in shuffled bins ({p_is(p)})."
+    return (
+        f"Stillness has a median period of {period} over {len(fitted)} sleep bouts. In "
+        f"{(fitted.p_shuffle < 0.05).sum()} of them the rhythm is stronger than in shuffled bins, "
+        "which chance alone gives in one of twenty."
+    )
+
+
+def analyse(having: Sequence[Summary]) -> Section:
+    section = Section("lids", TITLE, WORDS)
     found = list(_bouts(having))
     section.tables["lids_bins"] = pd.concat(pd.DataFrame(x.bins).assign(subject=x.subject) for x in having)
-    section.notes.append("The paper's p is small for shuffled bins too. Only p_shuffle is evidence of a rhythm.")
+    section.notes.append("LIDS is locomotor inactivity during sleep: 100 for a still wrist, and near 0 in movement.")
     if any(x.bout_method != "paper" for x in having):
         section.notes.append(
             "A recording under 12 h has no trend, so its bouts come from the live rule's fixed threshold."
         )
     if found:
-        _across_bouts(section, pd.DataFrame([row for row, _ in found]), [lids for _, lids in found])
+        bouts = pd.DataFrame([row for row, _ in found])
+        section.finding = _finding(bouts)
+        section.notes.append("The paper's p is small for shuffled bins too. Only p against shuffles is evidence.")
+        unfitted = sorted({x.subject for x in having} - set(bouts.subject))
+        section.name_left_out(unfitted, "of the fits, for lack of a sleep bout of 3 to 12 h clear of off-wrist")
+        _across_bouts(section, bouts, [lids for _, lids in found])
     else:
-        section.notes.append("There is no sleep bout of 3 to 12 h to fit.")
+        section.finding = "There is no sleep bout of 3 to 12 h, clear of off-wrist, to fit a rhythm to."
     staged = [bins for x in having if x.stages and len(bins := _with_stages(x))]
     if staged:
         bins = pd.concat(staged)
@@ -218,5 +294,11 @@ def analyse(summaries: Sequence[Summary]) -> Section | None:
             section.show(
                 f"lids_by_{factor}", bins.groupby(factor, as_index=False).lids.agg(["count", "mean", "median"])
             )
-        section.figures.append(("LIDS against the hypnogram.", partial(_draw_stages, bins)))
+        if len(bins) >= _FEWEST_BINS_DRAWN:
+            section.figures.append(("LIDS against the hypnogram.", partial(_draw_stages, bins)))
+            unstaged = sorted({x.subject for x in having} - set(bins.subject))
+            section.name_left_out(unstaged, "of LIDS against the hypnogram, for lack of stages")
+        else:
+            section.off_page |= {"lids_against_depth", "lids_by_stage", "lids_by_cycle"}
+            section.notes.append("The hypnogram covers too little of the activity to compare the two.")
     return section

@@ -12,6 +12,20 @@ from ultradian.offline.analyses.summary import Summary
 from ultradian.offline.figures import figure
 from ultradian.offline.hypnograms import spans
 
+DECILE_WORDS = {
+    "rem_by_decile": "REM by tenth of the sleep episode",
+    "rem_decile_tests": "Permutation tests of REM across the night",
+    "decile": "Tenth",
+    "rem_by_decile.rem_share": "Time in REM (%)",
+    "onset_share": "REM onsets (%)",
+    "bout_s": "Mean REM bout (s)",
+    "test": "Test",
+    "difference": "Difference (%)",
+}
+
+_FEWEST_BOUTS_FOR_SHARES = 3
+_FEWEST_BOUTS_DRAWN = 30
+
 
 def _night(x: Summary, types: dict[float, str]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """From the first epoch of sleep to the last."""
@@ -47,20 +61,19 @@ def _duration_test(bouts: pd.DataFrame) -> dict[str, float]:
 
 
 def _draw(deciles: pd.DataFrame, bouts: pd.DataFrame) -> Figure:
-    fig, axes = figure(4, 4)
-    mean_and_error(axes[0], deciles, "decile", "rem_share")
-    mean_and_error(axes[1], deciles, "decile", "onset_share")
-    for kind, own in bouts.groupby("type"):
-        mean_and_error(
-            axes[2], own.assign(minutes=own.duration_s / 60), "decile", "minutes", label=f"before a {kind} cycle"
-        )
-    typed = bouts.dropna(subset=["type"])
-    mean_and_error(axes[3], typed.assign(sequential=(typed.type == "sequential") * 1.0), "decile", "sequential")
-    for ax, label in zip(
-        axes,
-        ("Share of time in REM", "Share of REM onsets", "REM bout (min)", "Share of cycles sequential"),
-        strict=True,
-    ):
+    """A few bouts say only how much of each tenth was REM."""
+    are_many = len(bouts) >= _FEWEST_BOUTS_DRAWN
+    fig, axes = figure(4 if are_many else 1, 4)
+    mean_and_error(axes[0], deciles.assign(percent=100 * deciles.rem_share), "decile", "percent")
+    if are_many:
+        mean_and_error(axes[1], deciles.assign(percent=100 * deciles.onset_share), "decile", "percent")
+        for kind, own in bouts.groupby("type"):
+            in_minutes = own.assign(minutes=own.duration_s / 60)
+            mean_and_error(axes[2], in_minutes, "decile", "minutes", label=f"before a {kind} cycle")
+        typed = bouts.dropna(subset=["type"])
+        mean_and_error(axes[3], typed.assign(percent=100.0 * (typed.type == "sequential")), "decile", "percent")
+    labels = ("Time in REM (%)", "REM onsets (%)", "REM bout (min)", "Sequential cycles (%)")
+    for ax, label in zip(axes, labels, strict=False):
         ax.set(xlabel="Tenth of the sleep episode", ylabel=label, xticks=range(1, 11))
     return fig
 
@@ -76,7 +89,7 @@ def add_deciles(section: Section, summaries: Sequence[Summary], cycles: Sequence
         .mean()
         .assign(bout_s=bouts.groupby("decile").duration_s.mean())
     )
-    section.show("rem_by_decile", means.reset_index())
+    section.show("rem_by_decile", means.reset_index(), on_page=len(bouts) >= _FEWEST_BOUTS_DRAWN)
     rem, onsets = (
         deciles.pivot(index="subject", columns="decile", values=name) for name in ("rem_share", "onset_share")
     )
@@ -92,6 +105,8 @@ def add_deciles(section: Section, summaries: Sequence[Summary], cycles: Sequence
         **{f"The same, before {kind} cycles": _duration_test(own) for kind, own in bouts.groupby("type")},
     }
     section.show("rem_decile_tests", pd.DataFrame({"test": name, **result} for name, result in tests.items()))
-    section.figures.append(
-        ("REM by tenth of the sleep episode: mean and standard error.", partial(_draw, deciles, bouts))
-    )
+    subjects = deciles.subject.nunique()
+    caption = "REM by tenth of the time from the first sleep to the last"
+    caption += f": mean and standard error, from the {subjects} subjects who have REM." if subjects > 1 else "."
+    if len(bouts) >= _FEWEST_BOUTS_FOR_SHARES:
+        section.figures.append((caption, partial(_draw, deciles, bouts)))

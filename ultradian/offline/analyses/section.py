@@ -1,6 +1,6 @@
 """What an analysis gives, and the small statistics that several of them use."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,23 +16,46 @@ PERMUTATIONS = 4999
 
 @dataclass
 class Section:
-    """`metrics` has one row a recording, for comparing groups. Figures are drawn only when they are wanted."""
+    """One analysis of one group of recordings.
+
+    Attributes
+    ----------
+    words
+        The heading of each result, table and column. A number under a heading with "(%)" is shown times 100.
+    finding
+        A sentence or two, which open the section.
+    results
+        What goes into `results.json`. The page shows all of it that is not in `off_page` and has values.
+    tables
+        Each becomes a CSV file.
+    figures
+        Captions, with functions that draw. They are called only if a page is made.
+    metrics
+        One row a recording, for comparing groups.
+    """
 
     key: str
     title: str
+    words: Mapping[str, str] = field(default_factory=dict)
+    finding: str = ""
     results: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    shown: list[str] = field(default_factory=list)
+    off_page: set[str] = field(default_factory=set)
     figures: list[tuple[str, Callable[[], Figure]]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     metrics: pd.DataFrame = field(default_factory=pd.DataFrame)
 
-    def show(self, name: str, table: pd.DataFrame) -> None:
-        """A table for the report and `results.json`, besides its CSV file."""
+    def show(self, name: str, table: pd.DataFrame, on_page: bool = True) -> None:
+        """A table for `results.json` and the page, besides its CSV file."""
         if len(table):
             self.tables[name] = table
             self.results[name] = table.to_dict("records")
-            self.shown.append(name)
+        if not on_page:
+            self.off_page.add(name)
+
+    def name_left_out(self, names: Sequence[str], of_what: str) -> None:
+        if names:
+            self.notes.append(f"Left out {of_what}: {', '.join(names)}.")
 
 
 def _finite(x: Any, y: Any) -> tuple[Array, Array] | None:

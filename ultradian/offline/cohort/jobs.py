@@ -35,17 +35,17 @@ def portable(member: Member) -> Member:
 class Progress:
     """Finished recordings' results, kept until the command is done. One whose files or settings change is done anew."""
 
-    def __init__(self, folder: Path, result_type: Any) -> None:
+    def __init__(self, folder: Path, result_type: Any, options: object = None) -> None:
+        self._options = options  # of the job, on which the results depend too
         self._folder = folder
         self._result_type = result_type
 
     def file_of(self, member: Member) -> Path:
         """Where the member's result is kept. The name is a hash of all that the result depends on."""
         facts: list[object] = [version("ultradian"), member.subject, member.group, member.condition, member.inputs]
+        facts.append(self._options)
         with suppress(InputError, OSError):
-            facts.append(member.inputs.settings(member.subject).model_dump_json())
-            files = [path.stat() for path in member.inputs.paths.values()]
-            facts += [(file.st_size, file.st_mtime_ns) for file in files]
+            facts += member.fingerprint()
         return self._folder / hashlib.sha256(repr(facts).encode()).hexdigest()[:32]
 
     def load(self, file: Path) -> Any:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ultradian.errors import InputError
 from ultradian.offline.cohort.inputs import RecordingInputs
 from ultradian.offline.hypnograms import Epochs
-from ultradian.offline.recorded import read_sessions
+from ultradian.offline.recorded import Recorded, read_sessions
 from ultradian.online.settings import Settings
 from ultradian.stream.packets import Species
 from ultradian.stream.timing.zones import local_time
@@ -26,13 +26,26 @@ class ScoredSession(NamedTuple):
 
 @dataclass(frozen=True)
 class Member:
-    """One recording. `line` is its line in a cohort table, or 0 if it was named by flags."""
+    """One recording. `line` is its line in a cohort table, or its place among a store's, or 0 if it stands alone."""
 
     subject: str
     group: str
     inputs: RecordingInputs
     line: int = 0
     condition: str = ""
+
+    def settings(self) -> Settings:
+        return self.inputs.settings(self.subject)
+
+    def sessions(self) -> tuple[list[Recorded], Settings]:
+        """Each session as whole arrays, and the settings under which they are analysed."""
+        recording, settings = self.inputs.open(self.subject)
+        return list(read_sessions(recording.packets(READ_CHUNK_S), settings)), settings
+
+    def fingerprint(self) -> list[object]:
+        """Facts that change whenever its data or settings do."""
+        files = [path.stat() for path in self.inputs.paths.values()]
+        return [self.settings().model_dump_json(), *((file.st_size, file.st_mtime_ns) for file in files)]
 
     def hypnograms(self) -> list[ScoredSession]:
         """The stages of each session. No signal is read."""
@@ -56,7 +69,7 @@ class Member:
 
 def one_species(members: Sequence[Member]) -> Species:
     """The species of all the members. A mixed cohort is refused."""
-    species = {member.inputs.settings(member.subject).species for member in members}
+    species = {member.settings().species for member in members}
     if len(species) > 1:
         raise InputError("the cohort mixes species. Fit one at a time.")
     return species.pop()

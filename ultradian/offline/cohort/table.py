@@ -2,48 +2,74 @@
 
 import logging
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields, replace
 from datetime import datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ultradian.errors import InputError, nearest, quoted
 from ultradian.offline.cohort.inputs import PATH_FLAGS, RecordingInputs
 from ultradian.offline.cohort.members import Member
 from ultradian.stream.files.signal import DateOrder
 from ultradian.stream.files.text.dates import date_part, parse_moment, settle_order
-from ultradian.stream.files.text.lines import warn_of_doubtful_letters
+from ultradian.stream.files.text.lines import read_lines, warn_of_doubtful_letters
 from ultradian.stream.files.text.numbers import MISSING
-from ultradian.stream.files.text.table import Table, find_table, not_recognised
+from ultradian.stream.files.text.table import Table, find_table, not_recognised, split_rows
 
 log = logging.getLogger(__name__)
 
 # The table reader gives headings without their underscores.
 _FLAG_OF_COLUMN = {field.name.replace("_", ""): field.name for field in fields(RecordingInputs)}
 _TRUTH = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False}
+_FILE_COLUMNS = {"eeg", "hypnogram", "activity"}
 
 
-def read_cohort(path: Path, defaults: RecordingInputs) -> list[Member]:
+class Stores(NamedTuple):
+    """How a row that names a stored session, and no file, becomes a member. `offline` cannot read a store itself."""
+
+    open: Callable[[Member, Path, str | None], Member]  # takes the row, the data folder and the session
+    default_folder: Path | None = None
+
+
+def read_cohort(path: Path, defaults: RecordingInputs, stores: Stores | None = None) -> list[Member]:
     """`defaults` apply where a cell is empty. Paths are relative to the table."""
     table = find_table(path, lambda names: "subject" in names and len(names) > 1)
     if table is None:
         raise not_recognised(path, "a cohort", "a table with the column subject, and eeg, hypnogram or activity")
+    _keep_first_row(table)
     names = [column.name for column in table.columns]
-    if not {"eeg", "hypnogram", "activity"} & set(names):
-        raise InputError(f"{path}: it needs a column eeg, hypnogram or activity.")
+    names_stores = stores and (stores.default_folder or "data" in names)
+    if not (_FILE_COLUMNS & set(names) or names_stores):
+        alternative = ", or for stored sessions a column data or the flag --data" if stores else ""
+        raise InputError(f"{path}: it needs a column eeg, hypnogram or activity{alternative}.")
     _warn_of_misspelt_columns(path, names)
     warn_of_doubtful_letters(path)
     members = []
     for line, cells in table.rows():
         row = {name: cell.strip() for name, cell in zip(names, cells, strict=False) if cell.strip()}
-        members.append(_read_member(table, line, row, defaults))
+        member = _read_member(table, line, row, defaults)
+        if stores and not member.inputs.has_files:
+            given = {
+                name: row[name] for name in ("data", "session") if name in row and row[name].lower() not in MISSING
+            }
+            folder = _read_path(table, given["data"]) if "data" in given else stores.default_folder
+            if folder:
+                member = stores.open(member, folder, given.get("session"))
+        members.append(member)
     return members
+
+
+def _keep_first_row(table: Table) -> None:
+    """The table reader takes a first row with no digits for a row of units. Here it is a subject such as Anna."""
+    rows = split_rows(read_lines(table.path), table.separator, table.path)
+    table.header_line = next((line for line, cells in rows if cells == table.headings), table.header_line)
 
 
 def _warn_of_misspelt_columns(path: Path, names: list[str]) -> None:
     """A column that resembles no flag is the user's own."""
-    for name in set(names) - {*_FLAG_OF_COLUMN, "subject", "group", "condition"}:
+    for name in set(names) - {*_FLAG_OF_COLUMN, "subject", "group", "condition", "data", "session"}:
         meant = nearest(name, _FLAG_OF_COLUMN)
         if meant:
             log.warning("%s: the column %s is not used. Did you mean %r?", path, quoted(name), meant)
@@ -62,10 +88,13 @@ def _read_member(table: Table, line: int, row: dict[str, str], defaults: Recordi
     return Member(row["subject"], row.get("group", ""), replace(defaults, **flags), line, row.get("condition", ""))
 
 
+def _read_path(table: Table, cell: str) -> Path:
+    return (table.path.parent / Path(cell.replace("\\", "/")).expanduser()).absolute()
+
+
 def _read_value(table: Table, line: int, flag: str, cell: str) -> Any:
     if flag in PATH_FLAGS:
-        path = Path(cell.replace("\\", "/")).expanduser()
-        return (table.path.parent / path).absolute()
+        return _read_path(table, cell)
     if flag == "eeg_channel":
         return [label.strip() for label in re.split("[|;,]", cell)]
     if flag == "keep_artefacts":

@@ -1,1 +1,1 @@
-"""Writing the results of `analyses` as report.html, results.json and tables."""
+"""The report: `sections` runs the analyses, `page` lays them out, and `writer` writes the files."""

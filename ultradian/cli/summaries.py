@@ -1,0 +1,119 @@
+"""What is done for each recording apart, perhaps in another process. Each gives one summary for each session."""
+
+import json
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ultradian.cli.members import StoredMember
+from ultradian.cli.stored import review_of, view_of
+from ultradian.errors import InputError, listed
+from ultradian.offline.analyses.summary import (
+    Summary,
+    add_review,
+    add_spectra,
+    contained,
+    empty_summary,
+    summarise,
+    summarise_stages,
+)
+from ultradian.offline.cohort.jobs import for_each
+from ultradian.offline.cohort.members import Member
+from ultradian.offline.cohort.parallel import Workers
+from ultradian.offline.recorded import LAYOUT_CHANGES
+from ultradian.offline.spectra import blocks_of_packets
+from ultradian.server.journal.stored_session import StoredRecording
+
+log = logging.getLogger(__name__)
+
+NO_STAGES = "there are no stages to summarise. They come from a hypnogram, or from EEG of an epoch or more."
+
+
+def whole(member: Member, restage: bool = False) -> list[Summary]:
+    """All that a report needs."""
+    sessions, settings = member.sessions()
+    summaries = []
+    for recorded in sessions:
+        summary = summarise(member.subject, member.group, member.condition, recorded, settings, restage)
+        if recorded.later_layouts:
+            change_s = min(signals[0].origin_s for signals in recorded.later_layouts.values())
+            summary.logbook.remarks.append(
+                f"At {summary.moment(change_s):%d %b %H:%M} {LAYOUT_CHANGES}. That signal is analysed only until then."
+            )
+        if isinstance(member, StoredMember):
+            _add_session(summary, member.open())
+        else:
+            paths = (member.inputs.eeg, member.inputs.hypnogram, member.inputs.activity)
+            summary.logbook.files = list(dict.fromkeys(path.name for path in paths if path))
+        summaries.append(summary)
+    return summaries
+
+
+def stages(member: Member) -> list[Summary]:
+    """The hypnogram alone. No stored signal is read."""
+    if isinstance(member, StoredMember):
+        return [_stored_stages(member, member.open())]
+    sessions, settings = member.sessions()
+    return [summarise_stages(member.subject, member.group, member.condition, one, settings) for one in sessions]
+
+
+def stages_and_spectra(member: Member) -> list[Summary]:
+    """A stored signal is never held whole. Delta power is that of the stored updates, and so outlasts pruning."""
+    if not isinstance(member, StoredMember):
+        return whole(member)
+    stored = member.open()
+    summary = _stored_stages(member, stored)
+    with contained(f"The spectrum of {summary.name}", summary.faults):
+        _add_stored_delta(summary, stored)
+        add_spectra(summary, blocks_of_packets(stored.packets(0), stored.settings, stored.session.start))
+    return [summary]
+
+
+def _add_session(summary: Summary, stored: StoredRecording) -> None:
+    summary.logbook.session = stored.session.id
+    summary.logbook.simulated = stored.simulated
+
+
+def _stored_stages(member: Member, stored: StoredRecording) -> Summary:
+    summary = empty_summary(member.subject, member.group, member.condition, stored.session.start, stored.settings)
+    add_review(summary, review_of(stored))
+    _add_session(summary, stored)
+    return summary
+
+
+def _add_stored_delta(summary: Summary, stored: StoredRecording) -> None:
+    ends_s = []
+    delta = []
+    for update in view_of(stored).updates("ratio"):
+        ends_s.append(update.t)
+        delta.append(json.loads(update.json)["delta"])
+    summary.window_starts_s = np.array(ends_s, float) - stored.settings.windows.length_s
+    summary.delta = np.array(delta, float)
+
+
+def with_stages(members: Sequence[Member]) -> list[Summary]:
+    """The hypnograms of all the members. Those that have none are named in the log."""
+    results, _ = for_each(stages, members, Workers())
+    found = [summary for result in results for summary in result]
+    lacking = [summary.name for summary in found if not summary.stages]
+    if len(lacking) == len(found):
+        raise InputError(NO_STAGES)
+    if lacking:
+        log.warning("These have no stages, and are left out: %s.", listed(lacking))
+    return [summary for summary in found if summary.stages]
+
+
+def as_dict(summary: Summary) -> dict[str, Any]:
+    """The usual statistics, with whose they are and who scored them."""
+    return {
+        "subject": summary.subject,
+        "group": summary.group or None,
+        "session": summary.logbook.session or None,
+        "species": summary.settings.species,
+        "simulated": summary.logbook.simulated,
+        "corrected_epochs": len(summary.logbook.corrected),
+        "source_min": {source: summary.source_s.get(source, 0.0) / 60 for source in ("model", "given", "correction")},
+        **summary.statistics,
+    }

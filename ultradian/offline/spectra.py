@@ -1,0 +1,108 @@
+"""The mean EEG spectrum of each stage. It is summed as the samples pass, so weeks of them need not fit in memory."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+
+import msgspec
+import numpy as np
+from scipy import signal
+
+from ultradian.errors import InputError
+from ultradian.offline.recorded import Signal
+from ultradian.online.settings import Settings
+from ultradian.stream.channels import select
+from ultradian.stream.codec import Array
+from ultradian.stream.events import EegBlock, first_sample_at
+from ultradian.stream.packets import Data, End, Layout, Samples, check_packet
+
+FREQUENCIES_HZ = np.arange(1, 61) / 2
+
+_SEGMENT_S = 2.0
+_WINDOWS_AT_ONCE = 500
+
+
+class Spectrum(msgspec.Struct):
+    """The summed power density, at `FREQUENCIES_HZ`, of the clean windows in one stage and light phase."""
+
+    channel: str
+    unit: str | None
+    stage: str
+    phase: str
+    windows: int
+    summed: Array
+
+
+def stage_spectra(
+    stretches: Iterable[EegBlock], window_s: float, classify: Callable[[Array], tuple[Array, Array]]
+) -> list[Spectrum]:
+    """Welch spectra of the lead channel's windows.
+
+    `classify` takes the windows' starts, and gives each one's stage and phase. A window whose stage is "" is left out.
+    """
+    spectra: dict[tuple[object, ...], Spectrum] = {}
+    for starts_s, samples, layout in _windows(stretches, window_s):
+        rate_hz = layout.rate_hz
+        lead = (layout.channels[0], layout.units[0])
+        stages, phases = classify(starts_s)
+        hz, density = signal.welch(samples, rate_hz, "hann", min(round(_SEGMENT_S * rate_hz), samples.shape[1]))
+        kept = (stages != "") & np.isfinite(density).all(1)
+        for stage, phase in sorted(set(zip(stages[kept].tolist(), phases[kept].tolist(), strict=True))):
+            own = density[kept & (stages == stage) & (phases == phase)]
+            empty = Spectrum(*lead, stage, phase, 0, np.zeros(len(FREQUENCIES_HZ)))
+            spectrum = spectra.setdefault((*lead, stage, phase), empty)
+            spectrum.windows += len(own)
+            spectrum.summed += np.interp(FREQUENCIES_HZ, hz, own.sum(0), right=np.nan)
+    return list(spectra.values())
+
+
+def blocks_of_signal(eeg: Signal) -> Iterator[EegBlock]:
+    size = round(_WINDOWS_AT_ONCE * _SEGMENT_S * eeg.rate_hz)
+    for first in range(0, eeg.values.shape[1], size):
+        yield EegBlock(eeg.origin_s, eeg.layout, first, eeg.values[:, first : first + size])
+
+
+def blocks_of_packets(packets: Iterable[Data], settings: Settings, start: float) -> Iterator[EegBlock]:
+    """A stored session's EEG as the live analysis had it. The packets that it refused are refused again."""
+    timeline = settings.new_timeline()
+    is_first = True
+    for packet in packets:
+        events = []
+        with suppress(InputError):
+            check_packet(packet)
+            if isinstance(packet, Samples):
+                packet = select(packet, settings.eeg if packet.signal == "eeg" else settings.accel)
+            if is_first:
+                timeline.resume(start, packet)
+                is_first = False
+            events = list(timeline.push(packet))
+        yield from (event for _, event in events if isinstance(event, EegBlock))
+    yield from (event for _, event in timeline.push(End()) if isinstance(event, EegBlock))
+
+
+def _windows(blocks: Iterable[EegBlock], window_s: float) -> Iterator[tuple[Array, Array, Layout]]:
+    """Batches of whole windows on the signal's grid: their starts, their samples as rows, and the rate."""
+    held: list[EegBlock] = []
+    for block in blocks:
+        if held and (block.first, block.layout, block.origin_s) != (held[-1].stop, held[-1].layout, held[-1].origin_s):
+            yield from _cut(held, window_s)
+            held = []
+        held.append(block)
+        if block.stop - held[0].first >= _WINDOWS_AT_ONCE * window_s * block.layout.rate_hz:
+            yield from _cut(held, window_s)
+    if held:
+        yield from _cut(held, window_s)
+
+
+def _cut(held: list[EegBlock], window_s: float) -> Iterator[tuple[Array, Array, Layout]]:
+    """Leaves in `held` the samples of the window that is not yet whole."""
+    head = held[0]
+    rate_hz = head.layout.rate_hz
+    lead = np.concatenate([block.values[0] for block in held])
+    size = int(window_s * rate_hz + 1e-4)
+    numbers = np.arange(int(head.first / rate_hz / window_s), int(held[-1].stop / rate_hz / window_s) + 1)
+    offsets = np.array([first_sample_at(number * window_s, rate_hz) for number in numbers]) - head.first
+    whole = (offsets >= 0) & (offsets + size <= len(lead))
+    if whole.any():
+        yield head.origin_s + numbers[whole] * window_s, lead[offsets[whole, None] + np.arange(size)], head.layout
+        used = int(offsets[whole][-1]) + size
+        held[:] = [EegBlock(head.origin_s, head.layout, head.first + used, lead[None, used:])]
