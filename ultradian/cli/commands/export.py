@@ -1,46 +1,110 @@
-"""The command that writes a stored session to files."""
+"""The command that writes stored sessions to files."""
 
-import json
 import logging
+import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ultradian.cli.options import DataFolder, StoredSession
+from ultradian.cli.choice_flags import Everyone, Group, Session, Subjects
+from ultradian.cli.inputs import Inputs
+from ultradian.cli.options import Cohort, DataFolder, Processes
 from ultradian.errors import InputError
+from ultradian.progress import bar, tracked
+
+if TYPE_CHECKING:
+    from ultradian.offline.cohort.members import Member
+    from ultradian.server.journal.stored_session import StoredRecording
 
 log = logging.getLogger(__name__)
 
+_SIGNAL_FORMATS = ("edf", "bdf")
+_LONGEST_FILE_NAME = 80
+
 
 def export(
-    out: Annotated[Path, Option(metavar="PATH", help="A file for EDF+ or BDF+, or a folder for tables.")],
+    out: Annotated[Path, Option(metavar="PATH", help="A file for one EDF+ or BDF+, or else a folder.")],
     data: DataFolder = Path("ultradian-data"),
-    subject: Annotated[str | None, Option(metavar="NAME", help="Needed if there are several.")] = None,
-    session: StoredSession = None,
+    subject: Subjects = None,
+    session: Session = None,
     form: Annotated[
         str | None, Option("--format", metavar="edf|bdf|csv|parquet", help="Default: by --out, or csv.")
     ] = None,
+    everyone: Everyone = False,
+    group: Group = None,
+    cohort: Cohort = None,
+    lights: Annotated[
+        str | None, Option(metavar="07:00-19:00", help="Hours of light, in place of those that were stored.")
+    ] = None,
+    raw: Annotated[bool, Option("--raw", help="With many subjects, add each one's signals and updates.")] = False,
+    processes: Processes = None,
 ) -> None:
-    """Write a stored session as EDF+, BDF+, CSV or Parquet."""
+    """Write a stored session as EDF+, BDF+, CSV or Parquet, or many subjects' sleep by hour and by light phase."""
     form = form or {".edf": "edf", ".bdf": "bdf", ".parquet": "parquet"}.get(out.suffix.lower(), "csv")
-    if form not in ("edf", "bdf", "csv", "parquet"):
+    if form not in (*_SIGNAL_FORMATS, "csv", "parquet"):
         raise InputError(f"--format: {form!r} is not a format. Use edf, bdf, csv or parquet.")
-    from ultradian.cli.stored import read_whole
+    from ultradian.cli.members import Choice, StoredMember
+
+    choice = Choice(Inputs(lights=lights), cohort, data, subject or (), session, group, everyone)
+    members = choice.members()
+    if choice.is_of_many:
+        _export_many(out, members, form, raw or form in _SIGNAL_FORMATS, processes)
+        return
+    assert isinstance(members[0], StoredMember)
+    stored = members[0].open()
+    _export_session(out, stored, form)
+    log.info("Wrote session %s of %r to %s.", stored.session.id, stored.session.subject, out)
+
+
+def _export_session(out: Path, stored: "StoredRecording", form: str) -> None:
+    from ultradian.cli.stored import read_whole, updates_of
     from ultradian.offline.export.edf import FORMS, write_edf
     from ultradian.offline.export.tables import write_tables
-    from ultradian.server.journal.stored_session import StoredRecording
 
-    stored = StoredRecording(data, subject, session)
-    sessions = read_whole(stored)
-    recorded = sessions[0] if sessions else None
-    if len(sessions) > 1:
-        log.warning("The clock jumps by more than session_gap in the stored data. Only those before are exported.")
-    updates = [json.loads(update.json) for update in stored.updates()]
-    if form not in FORMS:
-        write_tables(out, recorded, updates, form == "parquet")
-    elif recorded:
-        write_edf(out, recorded, updates, stored.settings, FORMS[form])
-    else:
-        raise InputError("the session's raw data have been pruned. Export it with --format csv.")
-    log.info("Wrote session %s of %r to %s.", stored.session.id, stored.session.subject, out)
+    with bar("Reading the signals, then the updates, then writing", 3) as move_to:
+        sessions = read_whole(stored)
+        move_to(1)
+        recorded = sessions[0] if sessions else None
+        if len(sessions) > 1:
+            log.warning("The clock jumps by more than session_gap in the stored data. Only those before are exported.")
+        updates = updates_of(stored)
+        move_to(2)
+        if form not in FORMS:
+            write_tables(out, recorded, updates, form == "parquet")
+        elif recorded:
+            write_edf(out, recorded, updates, stored.settings, FORMS[form])
+        else:
+            raise InputError("the session's raw data have been pruned. Export it with --format csv.")
+
+
+def _export_many(out: Path, members: Sequence["Member"], form: str, raw: bool, processes: int | None) -> None:
+    from ultradian.cli import summaries
+    from ultradian.offline.cohort.jobs import for_each
+    from ultradian.offline.cohort.parallel import Workers
+    from ultradian.offline.export.subjects import write_subjects
+
+    results, _ = for_each(summaries.stages_and_spectra, members, Workers(processes))
+    found = [summary for result in results for summary in result]
+    if any(summary.stages for summary in found) or not raw:
+        write_subjects(out, found, form == "parquet")
+    if raw:
+        _export_each(out / "raw", members, form)
+    log.info("Wrote %d sessions of %d subjects to %s.", len(found), len({one.subject for one in found}), out)
+
+
+def _export_each(folder: Path, members: Sequence["Member"], form: str) -> None:
+    """Names are numbered, because two subjects' may be the same once they are fit for a file system."""
+    from ultradian.cli.members import StoredMember
+
+    for number, member in enumerate(tracked(members, "Raw signals"), 1):
+        if not isinstance(member, StoredMember):
+            continue  # its signals are files already
+        try:
+            stored = member.open()
+            plain_subject = re.sub(r"[^\w-]", "_", member.subject)[:_LONGEST_FILE_NAME]
+            name = f"{number}-{plain_subject}-{stored.session.id}"
+            _export_session(folder / (f"{name}.{form}" if form in _SIGNAL_FORMATS else name), stored, form)
+        except InputError as error:
+            log.warning("Left out the raw signals of %r: %s", member.subject, error)

@@ -1,4 +1,4 @@
-"""A session or its report as a file. A process of its own makes it, so that no download can slow the monitor."""
+"""Sessions or their report as a file. A process of its own makes it, so that no download can slow the monitor."""
 
 import asyncio
 import json
@@ -10,9 +10,9 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from fastapi import APIRouter, HTTPException, Request, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import FileResponse
 from starlette.types import Receive, Scope, Send
 
@@ -43,8 +43,8 @@ class Download:
         self._process: subprocess.Popen[bytes] | None = None
 
     async def make(self, form: Format, session_flags: list[str]) -> Path:
-        """Run the command that writes the file, and return its path. Tables are zipped into one."""
-        is_one_file = form in ("edf", "bdf")
+        """Run the command that writes the file, and return its path. Tables, and many signal files, are zipped."""
+        is_one_file = form in ("edf", "bdf") and "--all" not in session_flags
         out = self._folder / (f"session.{form}" if is_one_file else "session")
         command = ["analyze"] if form == "report" else ["export", f"--format={form}"]
         self.warnings = await self._run("ultradian", "--quiet", *command, *session_flags, f"--out={out}")
@@ -131,16 +131,50 @@ def download_routes(dispatcher: Dispatcher, store: Store, data_folder: Path) -> 
     router = APIRouter(prefix="/api")
     turn = asyncio.Lock()
 
-    async def respond(request: Request, form: Format, subject: str, session: str) -> Response:
-        flags = [f"--data={data_folder}", f"--subject={subject}", f"--session={session}"]
+    async def make(request: Request, form: Format, flags: list[str], name: str) -> Response:
         download = Download(request)
         try:
-            path = await download.make(form, flags)
-            plain_subject = re.sub(r"[^A-Za-z0-9_-]", "_", subject)
-            return _DownloadResponse(download, path, f"{plain_subject}-{session}{path.suffix}")
+            path = await download.make(form, [f"--data={data_folder}", *flags])
+            return _DownloadResponse(download, path, re.sub(r"[^A-Za-z0-9_-]", "_", name) + path.suffix)
         except BaseException:
             await download.discard()
             raise
+
+    async def respond(request: Request, form: Format, flags: list[str], name: str) -> Response:
+        try:
+            async with turn:
+                return await make(request, form, flags, name)
+        except OSError as error:
+            raise HTTPException(
+                503, f"the file could not be made: {error}. Check that the temporary folder has room."
+            ) from None
+        except asyncio.CancelledError:  # by the web server, which does not wait for a download when it stops
+            raise HTTPException(503, "the monitor is stopping. Download again once it is back.") from None
+
+    @router.get("/download")
+    async def download_all(
+        request: Request,
+        format: Format = "csv",
+        subject: Annotated[list[str] | None, Query()] = None,
+        group: str | None = None,
+        session: Literal["latest", "all"] | None = None,
+        lights: str | None = None,
+        raw: bool = False,
+    ) -> Response:
+        """All subjects, or those named: a zip of their sleep by hour and by light phase, or one report of them all."""
+        given = [
+            ("group", group),
+            ("session", session),
+            ("lights", lights),
+            *(("subject", one) for one in subject or ()),
+        ]
+        flags = [f"--{flag}={value}" for flag, value in given if value]
+        if any("\0" in flag for flag in flags):
+            raise HTTPException(422, "a name holds a null character. Leave it out.")
+        if raw and format != "report":
+            flags.append("--raw")
+        # One process, so that the monitor keeps its other cores.
+        return await respond(request, format, ["--all", "--processes=1", *flags], group or "all-subjects")
 
     @router.get("/subjects/{subject:path}/download")
     async def download(request: Request, subject: str, format: Format, session: str | None = None) -> Response:
@@ -149,14 +183,8 @@ def download_routes(dispatcher: Dispatcher, store: Store, data_folder: Path) -> 
         What should be known about the file is in the header `Ultradian-Warnings`, as a JSON list of texts.
         """
         view = await asyncio.to_thread(find_session, dispatcher, store, subject, session)
-        try:
-            async with turn:
-                return await respond(request, format, view.session.subject, view.session.id)
-        except OSError as error:
-            raise HTTPException(
-                503, f"the file could not be made: {error}. Check that the temporary folder has room."
-            ) from None
-        except asyncio.CancelledError:  # by the web server, which does not wait for a download when it stops
-            raise HTTPException(503, "the monitor is stopping. Download again once it is back.") from None
+        subject = view.session.subject
+        flags = [f"--subject={subject}", f"--session={view.session.id}"]
+        return await respond(request, format, flags, f"{subject}-{view.session.id}")
 
     return router

@@ -1,0 +1,122 @@
+"""Many subjects' sleep as one set of tables, laid out for R and for Prism, with a figure of light against dark."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from ultradian.errors import InputError, listed
+from ultradian.offline.analyses.sleep import plots, tables
+from ultradian.offline.analyses.summary import Summary, contained, names_of
+from ultradian.offline.figures import image
+from ultradian.offline.output import write_csv, writing
+
+log = logging.getLogger(__name__)
+
+
+def write_subjects(folder: Path, summaries: Sequence[Summary], as_parquet: bool) -> None:
+    """Whatever a table or the figure lacks is said in the log."""
+    if not any(summary.stages for summary in summaries):
+        raise InputError("no subject has stages, so there is no sleep to tabulate. Export each one by itself.")
+    _warn_of_omissions(summaries)
+    found = sleep_tables(summaries)
+    for name, table in found.items():
+        if as_parquet:
+            with writing(folder / f"{name}.parquet") as draft:
+                table.to_parquet(draft, index=False)
+        else:
+            write_csv(folder / f"{name}.csv", table)
+    if "light_against_dark" in found:
+        with contained("The figure of light against dark", []):
+            _write_figure(folder, summaries, found)
+
+
+def sleep_tables(summaries: Sequence[Summary]) -> dict[str, pd.DataFrame]:
+    """By the name of each one's file. Those that would be empty are left out."""
+    hourly = tables.by_hour(summaries)
+    phases = tables.by_phase(summaries)
+    spectra = tables.spectra(summaries)
+    found = {"sleep_statistics": tables.by_recording(summaries)}
+    is_by_zt = len(hourly) and hourly.zt.notna().all()
+    for name, table, rows in (
+        ("hourly", hourly, ["day", "zt"] if is_by_zt else ["day", "clock"]),
+        ("daily_profile", tables.by_zeitgeber_time(hourly), ["zt"]),
+        ("phases", phases, ["phase"]),
+    ):
+        if len(table):
+            long = _long(table)
+            found |= {name: table, f"{name}_long": long, f"{name}_wide": _wide(long, ["measure", "stage", *rows])}
+    if len(phases):
+        found["light_against_dark"] = tables.light_against_dark(phases)
+    if len(spectra):
+        wide = _wide(spectra.rename(columns={"density": "value"}), ["stage", "phase", "hz"])
+        found |= {"spectra": spectra, "spectra_wide": wide}
+    return {name: table for name, table in found.items() if len(table)}
+
+
+def _long(table: pd.DataFrame) -> pd.DataFrame:
+    """One value a row."""
+    measures = tables.measure_columns(table)
+    keys = [column for column in table if column not in measures]
+    parts = []
+    for column in measures:
+        measure, stage = tables.split_column(column)
+        parts.append(table[keys].assign(measure=measure, stage=stage, value=table[column].astype(float)))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _wide(long: pd.DataFrame, rows: list[str]) -> pd.DataFrame:
+    """One column a subject, with each group's side by side. An hour that summer time repeats has two rows."""
+    names = long.recording if "recording" in long else (long.subject + " " + long.condition).str.strip()
+    headings = (long.group + ": " + names).where(long.group != "", names)
+    headings = headings.mask(headings.isin([*rows, "repeat"]), headings + " (subject)")
+    keyed = long[[*rows, "value"]].assign(heading=headings)
+    keyed["repeat"] = keyed.groupby([*rows, "heading"]).cumcount()
+    for column in ("measure", "stage", "phase"):
+        if column in rows:
+            first_seen = ["light", "dark", "all"] if column == "phase" else keyed[column].unique()
+            keyed[column] = pd.Categorical(keyed[column], first_seen)
+    wide = keyed.pivot(index=[*rows, "repeat"], columns="heading", values="value").sort_index()
+    group_places = pd.factorize(long.group)[0]
+    by_group = headings.iloc[group_places.argsort(kind="stable")].unique()
+    return wide[by_group].reset_index().drop(columns="repeat").rename_axis(columns=None)
+
+
+def _write_figure(folder: Path, summaries: Sequence[Summary], found: dict[str, pd.DataFrame]) -> None:
+    """Species are never pooled, and simulated subjects are marked."""
+    species = {summary.subject: summary.settings.species for summary in summaries}
+    phases = found["phases"]
+    day = found.get("daily_profile")
+    if len(set(species.values())) > 1:
+        phases, day = (
+            None if table is None else table.assign(group=(table.group + " " + table.subject.map(species)).str.strip())
+            for table in (phases, day)
+        )
+    fig = plots.draw_light_and_dark(phases, day)
+    if any(summary.logbook.simulated for summary in summaries):
+        fig.suptitle("Includes simulated data", color="#d55e00", fontsize=9)
+    for form in ("png", "pdf"):
+        with writing(folder / f"light_dark.{form}") as draft:
+            draft.write_bytes(image(fig, form))
+
+
+def _warn_of_omissions(summaries: Sequence[Summary]) -> None:
+    named = dict(zip(names_of(summaries), summaries, strict=True))
+    staged = {name: summary for name, summary in named.items() if summary.stages}
+    lit = {name: summary for name, summary in staged.items() if summary.settings.lights}
+    remarks = {
+        "These have no stages, and are left out: %s.": [name for name in named if name not in staged],
+        "These have no light schedule, so their hours are the clock's, and they are not compared in light and dark: "
+        "%s. Give the hours of light, as in --lights 07:00-19:00.": [name for name in staged if name not in lit],
+        "These have only one light phase, so they are in no difference between light and dark: %s.": [
+            name for name, summary in lit.items() if len(summary.statistics["phases"]) < 2
+        ],
+        "These have no spectra, because their raw EEG is pruned or never clean: %s.": [
+            name for name, summary in staged.items() if len(summary.delta) and not summary.spectra
+        ],
+        "These are simulated: %s.": [name for name, summary in staged.items() if summary.logbook.simulated],
+    }
+    for remark, names in remarks.items():
+        if names:
+            log.warning(remark, listed(names))
