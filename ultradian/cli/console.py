@@ -3,6 +3,7 @@
 import codecs
 import glob
 import io
+import logging
 import os
 import signal
 import sys
@@ -10,6 +11,17 @@ from collections.abc import Sequence
 
 # What the other end of standard output expects, noted before `write_any_text` changes it.
 READER_EXPECTS_UTF8 = codecs.lookup(getattr(sys.stdout, "encoding", None) or "utf-8").name == "utf-8"
+
+
+class StandardErrorHandler(logging.Handler):
+    """Looks standard error up for each line, because a progress bar stands in for it to keep lines above itself."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            sys.stderr.write(f"{self.format(record)}\n")
+            sys.stderr.flush()
+        except Exception:
+            self.handleError(record)
 
 
 def write_any_text() -> None:

@@ -3,11 +3,12 @@
 import logging
 import os
 import sys
+from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
-from ultradian.cli import console, open_files
+from ultradian.cli import console, manual, open_files
 from ultradian.cli.commands import (
     analyze,
     demo,
@@ -19,33 +20,33 @@ from ultradian.cli.commands import (
     serve,
     store,
     streams,
+    summary,
     train,
     validate,
 )
 from ultradian.errors import InputError
+from ultradian.progress import showing_bars
+
+# Each command, under its heading in the help.
+_COMMANDS: dict[str, list[Callable[..., None]]] = {
+    "Monitor": [demo.demo, serve.serve, streams.streams, replay.replay],
+    "Read the results": [summary.summary, analyze.analyze, export.export],
+    "Work with files": [inspect_file.inspect, run.run, validate.validate],
+    "Fit your own models": [refit.refit, train.train],
+    "Look after a store": list(store.COMMANDS),
+}
 
 app = typer.Typer(
+    cls=manual.GroupedCommands,
     help="A real-time sleep monitor for research. Not a medical device.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    demo.demo,
-    serve.serve,
-    run.run,
-    replay.replay,
-    streams.streams,
-    analyze.analyze,
-    validate.validate,
-    refit.refit,
-    train.train,
-    inspect_file.inspect,
-    export.export,
-    *store.COMMANDS,
-):
-    app.command()(command)
+for heading, commands in _COMMANDS.items():
+    for command in commands:
+        app.command(cls=manual.GroupedOptions, rich_help_panel=heading)(command)
 
 
 def _show_version(wanted: bool) -> None:
@@ -58,10 +59,13 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _options(
+    context: typer.Context,
     version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
     quiet: Annotated[bool, typer.Option("--quiet", help="Log only warnings and errors.")] = False,
 ) -> None:
     logging.getLogger("ultradian").setLevel(logging.WARNING if quiet else logging.INFO)
+    if not quiet:
+        context.with_resource(showing_bars())
 
 
 def main() -> None:
@@ -70,7 +74,7 @@ def main() -> None:
     console.write_any_text()
     console.stop_on_ctrl_break()
     open_files.raise_limit()
-    logging.basicConfig(format="%(message)s", level=logging.WARNING)
+    logging.basicConfig(format="%(message)s", level=logging.WARNING, handlers=[console.StandardErrorHandler()])
     arguments = console.expand_paths(sys.argv[1:]) if sys.platform == "win32" else sys.argv[1:]
     try:
         app(arguments, prog_name="ultradian")

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,9 +11,11 @@ from typer import Option
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import StoredData, StoredSession
 from ultradian.errors import InputError
+from ultradian.progress import bar, bars_are_shown
 
 if TYPE_CHECKING:
     from ultradian.stream.chunks import Playable
+    from ultradian.stream.packets import Data
 
 _LONGEST_CHUNK_S = 600
 
@@ -51,6 +54,7 @@ def replay(
         raise InputError(f"--to: {to!r} is not a destination. Use lsl or mqtt://HOST:PORT.")
     broker = None if to == "lsl" else Broker.from_url(to)
     recording: Playable
+    total_s = None
     if data or session:
         from ultradian.server.journal.stored_session import StoredRecording
 
@@ -69,6 +73,10 @@ def replay(
         simulated = True
         start = parse_start(inputs.start, find_zone(settings.timezone)) if inputs.start else round(time.time())
         recording = SimulatedSubject(settings.species, start, duration, seed, settings.phase or "light")
+        total_s = duration * len(recording.signals)
+    if bars_are_shown() and total_s is None:
+        with bar("Reading"):
+            total_s = sum(packet.duration_s for packet in recording.packets(_LONGEST_CHUNK_S))
     pace = Pace(speed or math.inf)
     sender = Sender(settings.species, simulated)
     faults = parse_faults(fault or ())
@@ -76,7 +84,7 @@ def replay(
         recording = Faulty(recording, faults)
         chunk = chunk or 1.0
         pace.faults = faults
-    packets = recording.packets(chunk or pace.chunk_s)
+    packets = _with_bar(recording.packets(chunk or pace.chunk_s), f"Sending {subject}", total_s)
     if broker:
         from ultradian.simulators.mqtt_player import MqttPlayer
 
@@ -85,3 +93,13 @@ def replay(
         from ultradian.simulators.lsl_player import LslPlayer
 
         LslPlayer(subject, sender, "lan" if lan else "machine", wait).play(recording.signals, packets, pace)
+
+
+def _with_bar(packets: Iterator["Data"], what: str, total_s: float | None) -> Iterator["Data"]:
+    """`total_s` is the length of all the signals added up."""
+    sent_s = 0.0
+    with bar(what, total_s) as move_to:
+        for packet in packets:
+            yield packet
+            sent_s += packet.duration_s
+            move_to(sent_s)

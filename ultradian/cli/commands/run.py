@@ -1,5 +1,6 @@
 """The command `ultradian run`."""
 
+import logging
 import sys
 from typing import Annotated
 
@@ -7,6 +8,8 @@ from typer import Exit, Option
 
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.errors import InputError
+
+log = logging.getLogger(__name__)
 
 
 @takes_inputs
@@ -20,6 +23,7 @@ def run(
     """Put files through the live pipeline at full speed. Updates go to standard output as JSON Lines."""
     import msgspec
 
+    from ultradian.cli.closing_summary import ClosingSummary
     from ultradian.cli.outcome import Outcome
     from ultradian.online.pipeline import MEASURE_FAILED, run_recording
     from ultradian.server.config import Config
@@ -33,8 +37,10 @@ def run(
     encoder = msgspec.json.Encoder()
     failures = []
     outcome = Outcome()
+    closing = ClosingSummary(settings)
     for updates in run_recording(subject, settings, recording.packets(chunk), rules=rules, contain_faults=True):
         sys.stdout.buffer.write(encoder.encode_lines(updates))
+        closing.add(updates)
         outcome.note(updates)
         for update in updates:
             if isinstance(update, Quality) and update.message:
@@ -47,3 +53,5 @@ def run(
         raise Exit(1)
     if warning := outcome.check():
         print(f"Warning: {warning}", file=sys.stderr)
+    for line in closing.lines():
+        log.info("%s", line)
