@@ -12,7 +12,7 @@ import pytest
 from websockets.sync.server import serve
 
 import ultradian
-from ultradian import api, client, tables
+from ultradian import api, client, notebook, tables
 from ultradian.online import registry
 from ultradian.online.settings import Settings
 from ultradian.server.config import SubjectConfig
@@ -27,14 +27,25 @@ def test_dir_lists_the_api_and_nothing_else():
     assert all(getattr(ultradian, name) for name in dir(ultradian))
 
 
-@pytest.mark.parametrize("module", [api, tables, client])
+@pytest.mark.parametrize("module", [api, tables, client, notebook])
 def test_the_examples_run(module):
     result = doctest.testmod(module)
     assert result.attempted
     assert not result.failed
 
 
-@pytest.mark.parametrize("function", [ultradian.Pipeline, ultradian.run, ultradian.follow, *METHODS])
+@pytest.mark.parametrize(
+    "function",
+    [
+        ultradian.Pipeline,
+        ultradian.run,
+        ultradian.follow,
+        ultradian.analyze,
+        ultradian.summary,
+        ultradian.tidy,
+        *METHODS,
+    ],
+)
 def test_every_parameter_is_described_and_typed(function):
     parameters = {name: value for name, value in inspect.signature(function).parameters.items() if name != "self"}
     described = re.findall(r"^(?:\*\*(\w+)|(\w+) : .*)$", inspect.getdoc(function), re.MULTILINE)

@@ -4,6 +4,12 @@ Pipeline
     Arrays in, updates out, as the data arrive.
 run
     A whole recording in, a pandas table out.
+analyze
+    Files or stored sessions in, their statistics, tables, hypnogram plot and report out.
+summary
+    The usual sleep statistics alone.
+tidy
+    Updates as one table for each kind, with real timestamps.
 follow
     The updates of a running monitor.
 updates
@@ -24,14 +30,34 @@ if TYPE_CHECKING:
     from ultradian.api import Pipeline
     from ultradian.client import follow
     from ultradian.measure_check import check_measure
-    from ultradian.tables import run
+    from ultradian.notebook import analyze, summary
+    from ultradian.tables import run, tidy
 
-__all__ = ["InputError", "Pipeline", "check_measure", "follow", "measures", "run", "updates"]
+__all__ = [
+    "InputError",
+    "Pipeline",
+    "analyze",
+    "check_measure",
+    "follow",
+    "measures",
+    "run",
+    "summary",
+    "tidy",
+    "updates",
+]
 __version__: str
 
 # These are loaded on first use, so that the command line's help does not wait for SciPy.
 _SUBMODULES = ("measures", "updates")
-_MODULE_OF = {"Pipeline": "api", "check_measure": "measure_check", "follow": "client", "run": "tables"}
+_MODULE_OF = {
+    "Pipeline": "api",
+    "check_measure": "measure_check",
+    "follow": "client",
+    "run": "tables",
+    "tidy": "tables",
+    "analyze": "notebook",
+    "summary": "notebook",
+}
 
 
 def __getattr__(name: str) -> object:

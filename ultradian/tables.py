@@ -1,22 +1,27 @@
 """A whole recording in one call: MNE, pandas or files in, a pandas table out."""
 
 import tempfile
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import pandas as pd
+from msgspec.structs import fields
 
 from ultradian.errors import InputError
 from ultradian.online.pipeline import run_recording
 from ultradian.online.settings import Settings
+from ultradian.stream.chunks import Playable
 from ultradian.stream.files.eeg.mne_raw import from_raw
 from ultradian.stream.files.formats import read_file
 from ultradian.stream.files.recording import place
 from ultradian.stream.settings import refuse_service_keys
 from ultradian.stream.stage_names import parse_codes
-from ultradian.stream.timing.zones import parse_start
+from ultradian.stream.timing.zones import find_zone, parse_start
+from ultradian.updates import CLASSES, Update
 
 if TYPE_CHECKING:
     from mne.io import BaseRaw
@@ -57,8 +62,10 @@ def run(
         Raw acceleration or activity counts.
     channels : str or sequence of str, optional
         The EEG channels to analyse, or ``"all"``. The first is the lead. By default one, central if there is one.
-    emg_channel, eog_channel : str, optional
-        A label, or ``"none"``. By default they are found by their labels.
+    emg_channel : str, optional
+        A label, or ``"none"``. By default it is found by its label.
+    eog_channel : str, optional
+        Likewise.
     bipolar : pair of str, optional
         Analyse the first of these channels minus the second.
     unit : {"V", "mV", "uV", "nV"}, optional
@@ -94,6 +101,49 @@ def run(
     >>> cycles[["rem_pre_s", "nrem_s", "type"]].to_dict("records")
     [{'rem_pre_s': 120.0, 'nrem_s': 3600.0, 'type': 'single'}]
     """
+    with opened(
+        "ultradian.run",
+        eeg=eeg,
+        hypnogram=hypnogram,
+        activity=activity,
+        channels=channels,
+        emg_channel=emg_channel,
+        eog_channel=eog_channel,
+        bipolar=bipolar,
+        unit=unit,
+        rate_hz=rate_hz,
+        stage_codes=stage_codes,
+        stage_column=stage_column,
+        start=start,
+        **settings,
+    ) as (recording, chosen):
+        return pd.json_normalize(list(live_updates("subject", recording, chosen)), sep="_")
+
+
+def live_updates(subject: str, recording: Playable, settings: Settings) -> Iterator[dict[str, Any]]:
+    for updates in run_recording(subject, settings, recording.packets(_CHUNK_S)):
+        yield from (update.to_dict() for update in updates)
+
+
+@contextmanager
+def opened(
+    caller: str,
+    *,
+    eeg: "FileOrTable | BaseRaw | None" = None,
+    hypnogram: FileOrTable | None = None,
+    activity: FileOrTable | None = None,
+    channels: str | Sequence[str] | None = None,
+    emg_channel: str | None = None,
+    eog_channel: str | None = None,
+    bipolar: tuple[str, str] | None = None,
+    unit: str | None = None,
+    rate_hz: float | None = None,
+    stage_codes: str | None = None,
+    stage_column: str | None = None,
+    start: datetime | str | None = None,
+    **settings: Any,
+) -> Iterator[tuple[Playable, Settings]]:
+    """The arguments of `run` as a recording, and the settings under which it is analysed."""
     arguments_as_settings = {
         "eeg": {
             "channels": channels or (),
@@ -105,8 +155,8 @@ def run(
         },
         "stages": "auto" if hypnogram is None else "given",
     }
-    refuse_service_keys(settings, "ultradian.run")
-    chosen = Settings.parse(arguments_as_settings | settings, "ultradian.run")
+    refuse_service_keys(settings, caller)
+    chosen = Settings.parse(arguments_as_settings | settings, caller)
     options = chosen.read_options(
         stage_codes=parse_codes(stage_codes) if stage_codes else {}, stage_column=stage_column
     )
@@ -126,11 +176,74 @@ def run(
         if not files:
             raise InputError("there is nothing to read. Give eeg, hypnogram or activity.")
         recording = place(files, options, parse_start(start, options.zone) if start else None)
-        chosen = chosen.after_reader(recording.signals.get("eeg"))
-        rows = []
-        for updates in run_recording("subject", chosen, recording.packets(_CHUNK_S)):
-            rows += [update.to_dict() for update in updates]
-    return pd.json_normalize(rows, sep="_")
+        yield recording, chosen.after_reader(recording.signals.get("eeg"))
+
+
+def tidy(
+    updates: pd.DataFrame | Iterable[Update | Mapping[str, Any]], timezone: str | None = None
+) -> dict[str, pd.DataFrame]:
+    """Sort updates into one table for each kind, with only that kind's columns and with real timestamps.
+
+    Parameters
+    ----------
+    updates : DataFrame or iterable of updates
+        What `run`, `Pipeline` or `follow` gave, or the updates as dictionaries.
+    timezone : str, optional
+        The zone of the timestamps. By default they keep their offset, or are in UTC if that changes.
+
+    Returns
+    -------
+    dict of pandas.DataFrame
+        By kind. ``time`` is a timestamp, and beside any ``start`` and ``end`` are ``start_time`` and ``end_time``.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import ultradian
+    >>> table = ultradian.run(hypnogram=pd.Series(["W", "N2"]), epoch_s=30, start="2026-01-05T23:00", timezone="UTC")
+    >>> ultradian.tidy(table)["stage"][["time", "stage"]]
+                           time stage
+    0 2026-01-05 23:00:30+00:00     W
+    1 2026-01-05 23:01:00+00:00    N2
+    """
+    if isinstance(updates, pd.DataFrame):
+        by_kind = {str(kind): own for kind, own in updates.groupby("kind", sort=False)} if len(updates) else {}
+    else:
+        rows = defaultdict(list)
+        for update in updates:
+            row = update.to_dict() if isinstance(update, Update) else update
+            rows[row["kind"]].append(row)
+        by_kind = {kind: pd.json_normalize(own, sep="_") for kind, own in rows.items()}
+    return {kind: _with_timestamps(_own_columns(kind, table), timezone) for kind, table in by_kind.items()}
+
+
+def _own_columns(kind: str, table: pd.DataFrame) -> pd.DataFrame:
+    """A field of the kind stays even if it is always unknown, and gets back the type that other kinds' rows took."""
+    filled = table.dropna(axis=1, how="all").columns
+    types = {field.name: field.type for field in fields(CLASSES.get(kind, Update))}
+    nested = {name for name, own in types.items() if "dict" in str(own) and filled.str.startswith(f"{name}_").any()}
+    own = table[[column for column in table if column in filled or column in types.keys() - nested]]
+    exact = {name: types[name] for name in own if types.get(name) in (int, bool) and own[name].notna().all()}
+    numbers = {name: float for name in own if types.get(name) == float | None}
+    return own.drop(columns="kind").astype(exact | numbers).infer_objects().reset_index(drop=True)
+
+
+def timestamps(texts: pd.Series, timezone: str | None) -> pd.Series:
+    """Of ISO times. With no zone they keep their offset, or are in UTC if it is not always the same."""
+    times = pd.to_datetime(texts, utc=True, format="ISO8601")
+    if timezone:
+        return times.dt.tz_convert(find_zone(timezone))
+    has_one_offset = texts.str[-len("+00:00") :].nunique() == 1
+    return times.dt.tz_convert(pd.Timestamp(texts.iloc[0]).tzinfo) if has_one_offset else times
+
+
+def _with_timestamps(table: pd.DataFrame, timezone: str | None) -> pd.DataFrame:
+    table["time"] = timestamps(table["time"], timezone)
+    for edge in ("start", "end"):
+        if edge in table:
+            table[f"{edge}_time"] = table["time"] + pd.to_timedelta(table[edge].astype(float) - table["t"], unit="s")
+    first = ["time", "subject", "session", "t"]
+    return table[first + [column for column in table if column not in first]]
 
 
 def _write_csv(table: pd.DataFrame | pd.Series, name: str, folder: Path) -> Path:
