@@ -1,5 +1,6 @@
 """Makers' EEG formats, workbooks, and the formats that are only named."""
 
+import struct
 import sys
 import zipfile
 from datetime import datetime, time, timedelta
@@ -68,6 +69,14 @@ def test_what_was_cut_out_in_eeglab_is_a_hole(tmp_path):
         tmp_path / "a.set", X, [("boundary", 2 * RATE + 0.5, 30.0 * RATE), ("tone", 9.0, 0.0)], apart=False
     )
     assert [(p.t, p.duration_s) for p in read(tmp_path / "a.set")[1]] == [(0, 2), (32, 4)]
+
+
+def test_a_set_file_that_would_crash_scipy_is_refused(tmp_path):
+    eeg_files.eeglab(path := tmp_path / "a.set", X)
+    rate = struct.pack("<IId", 9, 8, RATE)
+    path.write_bytes(path.read_bytes().replace(rate, b"\xee" + rate[1:]))
+    with pytest.raises(InputError, match="impossible type"):
+        read(path)
 
 
 def test_without_neo_the_message_says_what_to_install(tmp_path, monkeypatch):

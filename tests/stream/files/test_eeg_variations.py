@@ -344,6 +344,12 @@ def test_damage_that_does_not_matter_is_read_past(tmp_path, caplog, name):
     assert warning in caplog.text
 
 
+def test_first_rows_with_missing_values_are_not_taken_for_the_header(tmp_path):
+    content, packets = read(saved(tmp_path, table("LOC,C3\nNaN,NaN\n1.5,\n", OTHER, X)), "eeg", rate_hz=RATE)
+    assert content.layout.channels == ("C3", "LOC")
+    np.testing.assert_array_equal(lead(packets), [np.nan, np.nan, *X])
+
+
 def test_a_broken_channel_that_is_asked_for_is_refused(tmp_path):
     with pytest.raises(InputError, match="'EMG' is damaged"):
         read(saved(tmp_path, field(psg(), 120, 8, 0, b"32767")), emg_channel="EMG")

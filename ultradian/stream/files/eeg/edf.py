@@ -11,7 +11,7 @@ import numpy as np
 
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.files.edf_file import Annotation, EdfFile, SignalHeader
-from ultradian.stream.files.eeg.choice import at_length, choose_channels
+from ultradian.stream.files.eeg.choosing.choice import at_length, choose_channels
 from ultradian.stream.files.eeg.edf_labels import LABEL_NOTE, read_note
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.labels import Rank, judge_channels

@@ -48,8 +48,8 @@ def _testbench_columns(preamble: str, _row: list[str]) -> list[str]:
 
 
 OPENBCI = TableShape(r"^\W*OpenBCI Raw E[EX]G Data", headings={"exgchannel0"}, columns=_openbci_columns)
-MIND_MONITOR = TableShape(r"\A\W*TimeStamp\b.*(RAW|Delta)_TP9", headings={"timestamp"})
-MUSE_LSL = TableShape(r"\A\W*timestamps\W+TP9\b", headings={"timestamps"})
+MIND_MONITOR = TableShape(r"\b(RAW|Delta)_TP9\b", headings={"timestamp"})
+MUSE_LSL = TableShape(r"\btimestamps\W+TP9\b", headings={"timestamps"})
 EMOTIV = TableShape(r"\bEEG\.Counter\b", headings={"eegcounter"})
 # Its stamps are split over two columns, and are often empty.
 EMOTIV_TESTBENCH = TableShape(r"labels:\s*COUNTER ", columns=_testbench_columns, renamed={"timestamp": "Clock"})
@@ -75,7 +75,8 @@ def read_mind_monitor(table: Table, name: str, options: ReadOptions) -> FileSign
     remedy = "In Mind Monitor, set the recording interval to Constant"
     if table.find("rawtp9") is None:
         raise InputError(f"{table.path}: it has band powers, but no raw EEG. {remedy}.")
-    seconds = {cells[0].partition(".")[0] for _, cells in table.sample}
-    if len(seconds) > 2 + 2 * len(table.sample) / _SLOWEST_MUSE_HZ and "." in table.sample[0][1][0]:
+    stamps = [cells[table.find("timestamp") or 0] for _, cells in table.sample]
+    seconds = {re.sub(r"[.,]\d*\s*$", "", stamp) for stamp in stamps}
+    if ":" in stamps[0] and len(seconds) > 2 + 2 * len(stamps) / _SLOWEST_MUSE_HZ:
         raise InputError(f"{table.path}: it has too few rows a second to hold the raw EEG. {remedy}.")
     return read_microvolts(table, name, options)

@@ -13,7 +13,8 @@ import numpy as np
 from ultradian.errors import InputError
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
-from ultradian.stream.files.eeg.choice import choose_channels
+from ultradian.stream.files.eeg.choosing.choice import choose_channels
+from ultradian.stream.files.eeg.mat_check import check_mat_file
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.files.text.lines import first_bytes, open_bytes, read_lines
 from ultradian.stream.packets import MAX_CHANNELS, Samples
@@ -81,6 +82,8 @@ def read_with_mne(name: str, header_suffix: str | None, path: Path, options: Rea
     """A format of several files is opened by the one that ends in `header_suffix`."""
     if header_suffix and path.suffix.lower() != header_suffix:
         path = path.with_suffix(header_suffix)
+    if name == "EEGLAB":
+        check_mat_file(path)
     raw = _open(path, name)
     return from_raw(raw, path, name, options, _removed_stretches(raw, path) if name == "EEGLAB" else ())
 

@@ -15,7 +15,7 @@ import numpy as np
 from ultradian.errors import InputError
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
-from ultradian.stream.files.eeg.choice import at_length, choose_channels
+from ultradian.stream.files.eeg.choosing.choice import at_length, choose_channels
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.files.text.lines import first_bytes
 from ultradian.stream.packets import Samples

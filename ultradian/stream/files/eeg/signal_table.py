@@ -11,7 +11,7 @@ import numpy as np
 from ultradian.errors import InputError, quoted
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
-from ultradian.stream.files.eeg.choice import choose_channels
+from ultradian.stream.files.eeg.choosing.choice import choose_channels
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.files.stamped import row_batches, stamped_packets, table_rate, table_step
 from ultradian.stream.files.text.numbers import is_number

@@ -12,7 +12,7 @@ import numpy as np
 from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
-from ultradian.stream.files.eeg.choice import choose_channels
+from ultradian.stream.files.eeg.choosing.choice import choose_channels
 from ultradian.stream.files.eeg.xdf_file import Stream, XdfFile
 from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions

@@ -12,7 +12,7 @@ from typing import NamedTuple, TypeAlias
 
 from ultradian.errors import InputError, quoted
 from ultradian.stream.files.text.lines import first_lines, read_lines
-from ultradian.stream.files.text.numbers import find_decimal_mark, is_number, parse_number
+from ultradian.stream.files.text.numbers import MISSING, find_decimal_mark, is_number, parse_number
 
 log = logging.getLogger(__name__)
 
@@ -221,6 +221,14 @@ def _form(cells: list[str]) -> tuple[bool, ...] | None:
     return numbers if has_values and not cells[0].lstrip('"').startswith(("#", "%")) else None
 
 
+def _is_data(cells: list[str]) -> bool:
+    """A row with a missing or bad value is no header. pandas' header for unnamed columns is one."""
+    if cells == ["", *map(str, range(len(cells) - 1))]:
+        return False
+    values = [cell for cell in cells if cell.strip().lower() not in MISSING]
+    return not values or sum(map(is_number, values)) > len(values) / 2
+
+
 def find_bare_table(path: Path, takes_headings: bool = False) -> Table | None:
     """The table that begins where several rows have the same form. Its headings are empty.
 
@@ -232,15 +240,18 @@ def find_bare_table(path: Path, takes_headings: bool = False) -> Table | None:
     separator = separator or (" " if all(len(line.split()) > 1 for line in last) else ",")
     rows = list(split_rows(head, separator, path))
     forms = [_form(cells) for _, cells in rows]
-    for index, (number, cells) in enumerate(rows):
+    for index, (_, cells) in enumerate(rows):
         form = forms[index]
         is_regular = form and all(later == form for later in forms[index : index + _REGULAR_ROWS])
         is_like_the_end = len(cells) in [len(later) for _, later in rows[-2:]] and form in forms[-_REGULAR_ROWS:]
         if (form and all(form)) or (is_regular and is_like_the_end):
-            above = rows[index - 1][1] if takes_headings and index else []
+            first = index
+            while first and len(rows[first - 1][1]) == len(cells) and _is_data(rows[first - 1][1]):
+                first -= 1
+            above = rows[first - 1][1] if takes_headings and first else []
             if len(above) == len(cells) and not re.search(r"=|: ", above[0]):  # as a line about the file has
-                return Table(path, separator, *rows[index - 1])
-            return Table(path, separator, number - 1, [""] * len(cells))
+                return Table(path, separator, *rows[first - 1])
+            return Table(path, separator, rows[first][0] - 1, [""] * len(cells))
     return None
 
 

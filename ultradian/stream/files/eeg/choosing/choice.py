@@ -12,8 +12,8 @@ import numpy as np
 from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.channels import Picked, pick_eeg
 from ultradian.stream.codec import Array
-from ultradian.stream.files.eeg.bids import with_bids_types
-from ultradian.stream.files.eeg.content import FLAT, unlike_eeg, warn_of_amplitude
+from ultradian.stream.files.eeg.choosing.bids import with_bids_types
+from ultradian.stream.files.eeg.choosing.content import FLAT, unlike_eeg, warn_of_amplitude
 from ultradian.stream.files.signal import Channel, ReadOptions
 from ultradian.stream.labels import Judgement, Rank, is_other_sensor, judge_channels, with_roles
 from ultradian.stream.packets import Layout

@@ -1,0 +1,1 @@
+"""Which channels of a file are read. It uses no reader."""
