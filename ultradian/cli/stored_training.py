@@ -10,10 +10,13 @@ from typing import TypeVar
 
 import pandas as pd
 
+from ultradian.cli.members import StoredMember
 from ultradian.cli.stored import review_of, view_of
 from ultradian.errors import InputError, listed, quoted
+from ultradian.offline.cohort.members import Member
 from ultradian.offline.cohort.parallel import Failure, Workers
 from ultradian.offline.recorded import epochs_of
+from ultradian.offline.training import sources
 from ultradian.offline.training.forecast import examples
 from ultradian.offline.training.nights import Night, measure_recording
 from ultradian.online import model_files
@@ -83,6 +86,13 @@ def for_each_session(job: Callable[[ScoredSession], T], sessions: Sequence[Score
     if not results:
         raise InputError(f"{sessions[0].data}: none of its scored sessions can be used, for the causes above.")
     return results
+
+
+def night_of_member(member: Member) -> Night:
+    """A cohort's row may name files or a stored session."""
+    if isinstance(member, StoredMember):
+        return night_of_stored(member.open(), member.subject)
+    return sources.night_of_member(member)
 
 
 def night_of_session(session: ScoredSession) -> Night:

@@ -30,10 +30,10 @@ def train(
     import pandas as pd
 
     from ultradian.cli import stored_training
+    from ultradian.cli.members import Choice
     from ultradian.offline.cohort.jobs import for_each
     from ultradian.offline.cohort.members import Member, one_species
     from ultradian.offline.cohort.parallel import Workers
-    from ultradian.offline.cohort.table import read_cohort
     from ultradian.offline.output import write_json
     from ultradian.offline.training import forecast, sources, stager
 
@@ -48,13 +48,13 @@ def train(
         sessions = stored_training.find_scored_sessions(data, subject or (), session, inputs.species)
         species = sessions[0].species
     else:
-        members = read_cohort(cohort, inputs) if cohort else [Member("recording", "", inputs)]
+        members = Choice(inputs, cohort).members() if cohort else [Member("recording", "", inputs)]
         species = one_species(members)
     if what == "stager":
         if data:
             nights = stored_training.for_each_session(stored_training.night_of_session, sessions, workers)
         else:
-            nights, _ = for_each(sources.night_of_member, members, workers)
+            nights, _ = for_each(stored_training.night_of_member, members, workers)
         content, _ = stager.train_stager(species, nights, not from_scratch, folds, workers)
     else:
         if data:
