@@ -1,5 +1,7 @@
 """The `ultradian` command."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -36,6 +38,8 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
     "Look after a store": list(store.COMMANDS),
 }
 
+_GC_THRESHOLD_OBJECTS = 30_000
+
 app = typer.Typer(
     cls=manual.GroupedCommands,
     help="A real-time sleep monitor for research. Not a medical device.",
@@ -71,6 +75,9 @@ def _options(
 def main() -> None:
     # Our arrays are small, so the threads of a linear algebra library only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Loading the libraries makes many objects and no garbage. Searching them now and at exit is slow.
+    gc.set_threshold(_GC_THRESHOLD_OBJECTS)
+    atexit.register(gc.freeze)
     console.write_any_text()
     console.stop_on_ctrl_break()
     open_files.raise_limit()
