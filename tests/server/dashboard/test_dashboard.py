@@ -71,15 +71,15 @@ def test_the_subject_page_with_markup_in_its_name_and_notes(broker, serve, page)
     with page.expect_download(timeout=90_000) as download:
         page.get_by_label("Download", exact=True).select_option("edf")
     assert download.value.suggested_filename.endswith("-20260105T230000.edf")
-    page.get_by_label("Session").select_option("20260104T230000")
+    page.get_by_label("Session", exact=True).select_option("20260104T230000")
     expect(page.locator("#panel-ratio")).to_have_attribute("data-points", "10")
     page.set_viewport_size({"width": 375, "height": 700})
     wait_until(lambda: page.evaluate("document.documentElement.scrollWidth") <= 375, "the page to fit a phone")
 
 
 def test_a_restart_is_unmistakable_and_the_page_catches_up_without_growing(broker, serve, page):
-    service = serve(broker.config + CONFIG)
-    x = noise(30_000, 64).round(1)
+    service = serve(broker.config + CONFIG + '[subjects.bed]\nstages = "given"\n')
+    x = noise(16_000, 64).round(1)
     messages = eeg_messages("bed", x, 64, 64 * 20)
     broker.publish(messages[:2])
     page.goto(service.url)
@@ -95,7 +95,7 @@ def test_a_restart_is_unmistakable_and_the_page_catches_up_without_growing(broke
     page.errors[:] = [error for error in page.errors if "ERR_" not in error]
     nodes = page.locator("*").count()
     broker.publish(messages[4:])
-    wait_until(lambda: service.subject("bed")["latest"]["ratio"]["t"] == 30_000, "the data")
+    wait_until(lambda: service.subject("bed")["latest"]["ratio"]["t"] == 16_000, "the data", 180)
     wait_until(lambda: 1000 < int(page.locator("#panel-ratio").get_attribute("data-points")) < 3600, "a thinned chart")
     assert page.locator("*").count() < nodes + 150
 

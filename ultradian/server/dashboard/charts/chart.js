@@ -125,10 +125,10 @@ export class Chart {
     const timeValues = (_, splits, __, ___, step) => splits.map((unix) => tickLabel(unix, step, page.zone));
     return {
       ...size,
-      padding: [8, 14, 0, 0],
+      padding: [8, 18, 0, 0],
       legend: { show: false },
       tzDate: (unix) => uPlot.tzDate(new Date(unix * 1000), page.zone),
-      cursor: { y: false, points: { show: false }, sync: { key: "time" }, drag: { setScale: false, click: () => null }, bind: { dblclick: () => null } },
+      cursor: { y: false, points: { show: false }, sync: { key: "time" }, drag: { setScale: false }, bind: { dblclick: () => null } },
       scales: { y: { distr: panel.log ? 3 : 1, range: (_, low, high) => valueRange(panel, low, high) } },
       axes: [{ ...axisStyle(), size: 24, gap: 7, space: 70, values: timeValues }, valueAxis],
       series: [{}, ...panel.lines.map(seriesStyle)],
@@ -141,12 +141,13 @@ export class Chart {
     };
   }
 
+  // Not by the click event: uPlot drops that after a pixel of drag, and on a phone a readout that wraps moves the chart from under it.
   listenForClicks(plot) {
     let pressedAt = null;
     plot.over.addEventListener("pointerdown", (event) => (pressedAt = event.clientX));
-    plot.over.addEventListener("click", (event) => {
+    plot.over.addEventListener("pointerup", (event) => {
       const x = event.clientX - plot.over.getBoundingClientRect().left;
-      if (Math.abs(event.clientX - pressedAt) <= LEAST_DRAG_PX) this.page.choose(plot.posToVal(x, "x") - this.page.session.start);
+      if (event.button === 0 && Math.abs(event.clientX - pressedAt) <= LEAST_DRAG_PX) this.page.choose(plot.posToVal(x, "x") - this.page.session.start);
     });
   }
 

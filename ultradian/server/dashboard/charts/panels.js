@@ -80,6 +80,7 @@ function extrasFor(settings) {
     lids: {
       height: 140,
       range: [-4, 104],
+      format: (lids) => number(lids == null ? null : Number(lids.toFixed(1))),
       note: (u, { updates }) =>
         u.lids == null
           ? u.counts === 0 ? "off the wrist" : "too few counts in this bin"

@@ -58,7 +58,7 @@ export const conditionWord = (condition) => CONDITIONS[condition] ?? condition.r
 // How fresh a subject's data are. An epoch is not late until its own length has passed.
 export function freshness(subject, now) {
   const signals = Object.entries(subject.signals);
-  if (!subject.session) return { old: true, waiting: true, text: "Waiting for its first data" };
+  if (!subject.session) return { old: true, waiting: true, text: "Nothing received yet" };
   if (!signals.length) return { old: true, ended: subject.session.ended, text: subject.session.ended ? "Session ended" : "No data" };
   const age = now - Math.max(...signals.map(([, signal]) => signal.received));
   if (subject.session?.ended) return { old: true, ended: true, text: `Session ended ${duration(age)} ago` };

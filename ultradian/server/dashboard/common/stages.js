@@ -30,12 +30,14 @@ export function stageRow(stage, rows) {
   return rows.includes(stage) ? rows.indexOf(stage) : Math.max(0, rows.indexOf("N2"));
 }
 
-// The subject's latest stage, or null. It is old once data have stopped, or have gone on without a stage.
-// `fresh` is the subject's freshness.
-export function presentStage({ latest, stage: current }, fresh) {
+// The subject's latest stage, or null. It is `old` once data have stopped, and also `behind` if they have gone on
+// without a stage. It does not wait for the no-data alert, which may be set to wait for hours.
+export function presentStage({ latest, signals, stage: current }, fresh, now) {
   const { stage } = latest;
   if (!stage) return null;
-  const behindS = Math.max(stage.t, latest.ratio?.t ?? stage.t, latest.activity?.t ?? stage.t) - stage.t;
-  const behind = behindS > USUAL_DELAY_S + 2 * stage.duration_s;
-  return { stage: current ?? stage.stage, old: fresh.old || behind, behind, behindS };
+  const allowedS = USUAL_DELAY_S + 2 * stage.duration_s;
+  const hasStopped = fresh.old || Object.values(signals).every((signal) => now - signal.received > allowedS + signal.duration_s);
+  const behindS = Math.max(latest.ratio?.t ?? stage.t, latest.activity?.t ?? stage.t) - stage.t;
+  const behind = !hasStopped && behindS > allowedS;
+  return { stage: current ?? stage.stage, old: hasStopped || behind, behind, behindS };
 }

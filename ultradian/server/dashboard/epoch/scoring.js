@@ -46,17 +46,18 @@ export class Scoring {
     return clock(this.page.session.start + epoch.start, this.page.zone, "second");
   }
 
-  // A null stage removes the correction.
+  // A null stage removes the correction. In live scoring a key is for the epoch on view, even if the next is on its way.
   correct(stage) {
     const { viewer } = this;
+    const seen = viewer.mode === "latest" && viewer.epoch;
     viewer.inTurn(async () => {
-      const { epoch } = viewer;
+      const epoch = seen && seen.start !== viewer.epoch?.start ? seen : viewer.epoch;
       if (!epoch || (stage == null && epoch.source !== "correction")) return;
       await this.store(epoch, stage);
       this.history.push(epoch);
       viewer.message.say(stage ? `${this.timeOf(epoch)} is now ${stageWord(stage)}.` : `The correction of ${this.timeOf(epoch)} is removed.`);
       if (viewer.mode === "chosen" && stage && this.advance.checked) await viewer.stepNow(1);
-      else await viewer.showEpochAt(middleOf(epoch));
+      else if (viewer.epoch) await viewer.showEpochAt(middleOf(viewer.epoch));
     });
   }
 

@@ -81,7 +81,7 @@ export class Viewer {
     this.limit = menu("Unsure means", UNSURE_LIMITS, "0.6");
     this.liveButton = button("Live", () => this.follow("live"));
     this.scoreButton = button("Score", () => this.follow(this.mode === "latest" ? "live" : "latest"), { title: "Show each epoch as it ends" });
-    this.unsure = el("span", { class: "row" }, button("Next unsure epoch", () => this.seekUnsure(1)), this.limit);
+    this.unsure = el("span", { class: "row unsure" }, button("Next unsure epoch", () => this.seekUnsure(1)), this.limit);
     const previous = button("‹", () => this.step(-1), { class: "step", "aria-label": "Previous epoch" });
     const next = button("›", () => this.step(1), { class: "step", "aria-label": "Next epoch" });
     return el("div", { class: "row" }, previous, next, this.liveButton, this.scoreButton, this.unsure, el("span", { class: "spacer" }), this.width, this.notch);
@@ -169,7 +169,7 @@ export class Viewer {
     Object.assign(this, { epoch, near, mode });
     this.page.mark(middleOf(epoch));
     this.describe();
-    if (hasMoved) this.loadRaw();
+    if (hasMoved) this.rawLoaded = this.loadRaw();
     else this.draw();
   }
 

@@ -13,7 +13,7 @@ function outlook({ propensity, lids, ratio }) {
   if (propensity?.p != null) return `REM propensity ${percent(propensity.p)}`;
   if (propensity) return propensity.status === "in_rem" ? "In REM now" : `No propensity: ${NO_PROPENSITY[propensity.status]}`;
   if (ratio) return `Theta/delta ${number(ratio.ratio)}`;
-  return lids ? `LIDS ${number(lids.lids)}` : "";
+  return lids?.lids != null ? `LIDS ${lids.lids.toFixed(1)}` : "";
 }
 
 function quality(conditions) {
@@ -24,7 +24,7 @@ function quality(conditions) {
 function headline({ sleep_bout: bout, activity }, present, fresh) {
   if (present) return stageWord(present.stage);
   if (fresh.waiting) return "Waiting";
-  return bout?.event === "start" ? "At rest" : activity ? "No rest bout" : "No stage";
+  return bout?.event === "start" ? "At rest" : activity ? "Not at rest" : "No stage";
 }
 
 function since(subject, present) {
@@ -56,16 +56,16 @@ class Tile {
     const { latest } = subject;
     const fresh = freshness(subject, status.now);
     const faults = quality(subject.conditions);
-    const present = presentStage(subject, fresh);
+    const present = presentStage(subject, fresh, status.now);
     this.node.classList.toggle("old", present?.old ?? fresh.old);
     this.node.setAttribute("aria-current", current);
     this.node.style.setProperty("--stage", `var(--${present?.stage ?? "line"})`);
-    setText(this.origin, subject.simulated ? "simulated" : subject.species);
+    setText(this.origin, subject.simulated ? "simulated" : (subject.group ?? subject.species));
     this.origin.classList.toggle("simulated", subject.simulated);
     setText(this.stage, headline(latest, present, fresh));
     setText(this.since, since(subject, present));
     setText(this.outlook, present?.old ? "" : outlook(latest));
-    setText(this.quality, faults ? `▲ ${faults}` : fresh.old ? "" : "Signal good");
+    setText(this.quality, faults ? `▲ ${faults}` : fresh.old || (present?.old && !present.behind) ? "" : "Signal good");
     this.quality.className = faults ? "warn" : "muted";
     const worrying = (fresh.old && !fresh.ended && !fresh.waiting) || fresh.partly;
     setText(this.age, worrying ? `▲ ${fresh.text}` : fresh.text);
@@ -97,7 +97,7 @@ export class Overview {
     const urgency = ({ subject }) => RANK[worstSeverity(alertsOf.get(subject) ?? [])] ?? NO_ALERT_RANK;
     const urgent = subjects.filter((subject) => urgency(subject) < RANK.info).length;
     setText(this.count, `${counted(subjects.length, "subject")}, ${urgent} in need of attention`);
-    const wanted = subjects.filter(({ subject }) => few || subject.toLowerCase().includes(this.filter.value.toLowerCase()));
+    const wanted = subjects.filter(({ subject, group }) => few || `${subject} ${group ?? ""}`.toLowerCase().includes(this.filter.value.toLowerCase()));
     this.empty.hidden = subjects.length > 0;
     const inOrder = wanted.toSorted((a, b) => urgency(a) - urgency(b) || byName(a.subject, b.subject));
     const nodes = inOrder.map((subject) => {

@@ -8,6 +8,7 @@ const DAY_S = 86400;
 const STEPS_S = [1, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440].map((minutes) => minutes * MINUTE_S);
 const FINEST_ZONE_S = 15 * MINUTE_S; // every zone's offset is a multiple of this
 const TICK_SPACE_PX = 60;
+const LABEL_PX = 42;
 
 function secondOfDay(unix, zone) {
   const [hour, minute] = clock(unix, zone).split(":").map(Number);
@@ -20,8 +21,8 @@ export function ticks(from, to, width, zone) {
   const searchS = Math.min(stepS, FINEST_ZONE_S);
   const labels = [];
   let previous = -Infinity;
-  for (let unix = Math.ceil(from / searchS) * searchS; unix <= to; unix += searchS) {
-    if (secondOfDay(unix, zone) % stepS || (unix - previous) * pixelsPerS < TICK_SPACE_PX * 0.7) continue;
+  for (let unix = Math.ceil(from / searchS) * searchS; (to - unix) * pixelsPerS >= LABEL_PX; unix += searchS) {
+    if (secondOfDay(unix, zone) % stepS || (unix - previous) * pixelsPerS < LABEL_PX) continue;
     const label = el("span", {}, tickLabel(unix, stepS, zone));
     label.style.left = `${(100 * (unix - from)) / (to - from)}%`;
     labels.push(label);

@@ -12,7 +12,8 @@ import { lastUnix, Strip } from "./strip.js";
 
 const SUBJECTS_PER_REQUEST = 8; // so that the first rows are there while the others load
 const LEAST_PAUSE_MS = 10000;
-const FEWEST_POINTS = 200;
+const LEAP_SHARE = 0.01; // of the stretch
+const FEWEST_POINTS = 500;
 const MOST_POINTS = 1500;
 const NO_GROUP = "";
 
@@ -28,13 +29,14 @@ export class Room {
     this.span = SPANS_S["1 day"];
     this.end = null; // null follows the latest data of any subject
     this.loads = 0;
-    this.nextAt = 0;
+    this.nextAt = 0; // when it is fetched again
+    this.soonestAt = 0;
     this.strips = new Map();
     this.shown = [];
     this.spans = new SpanButtons(this, ["1 h", "6 h", "12 h", "1 day", "3 days", "1 week"]);
     this.groupChoice = el("select", { "aria-label": "Group", onchange: () => this.arrange() });
-    this.spans.node.append(el("span", { class: "spacer" }), this.groupChoice);
     this.tools = new Tools(this, changed);
+    this.tools.node.prepend(this.groupChoice);
     this.stretch = el("span", { class: "muted" });
     this.legend = el("div", { class: "stage-times" });
     this.axis = el("div", { class: "time-axis muted" });
@@ -57,7 +59,8 @@ export class Room {
     for (const subject of subjects) this.strips.get(subject.subject).describe(subject, status.now, worstSeverity(alertsOf.get(subject.subject) ?? []));
     this.arrange();
     this.tools.refresh(everyone, status.role);
-    if (Date.now() >= this.nextAt && !document.hidden) this.load();
+    const hasLeapt = this.end == null && Math.abs(this.latestUnix - this.to) > LEAP_SHARE * this.span; // as a replay does
+    if (Date.now() >= (hasLeapt ? this.soonestAt : this.nextAt) && !document.hidden) this.load();
   }
 
   arrange() {
@@ -104,6 +107,7 @@ export class Room {
   async load() {
     const turn = ++this.loads;
     this.nextAt = Infinity;
+    this.soonestAt = Infinity;
     this.to = this.end ?? this.latestUnix;
     this.from = this.to - this.span;
     this.zone = this.shown[0]?.subject.timezone;
@@ -124,6 +128,7 @@ export class Room {
       });
     }
     this.card.setAttribute("aria-busy", "false");
+    this.soonestAt = Date.now() + LEAST_PAUSE_MS;
     this.nextAt = Date.now() + Math.max(LEAST_PAUSE_MS, failed ? 0 : (1000 * this.span) / points);
   }
 

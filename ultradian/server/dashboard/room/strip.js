@@ -33,10 +33,11 @@ export class Strip {
 
   describe(subject, now, severity) {
     this.subject = subject;
+    if (!subject.session) this.found = null;
     const fresh = freshness(subject, now);
-    const present = presentStage(subject, fresh);
+    const present = presentStage(subject, fresh, now);
     const isCurrent = present && !present.old;
-    const otherwise = fresh.waiting ? "waiting" : fresh.ended ? "ended" : fresh.old ? "no data" : "no stage";
+    const otherwise = fresh.waiting ? "waiting" : fresh.ended ? "ended" : fresh.old || (present && !present.behind) ? "no data" : "no stage";
     setText(this.present, isCurrent ? stageWord(present.stage) : otherwise);
     this.present.classList.toggle("old", !isCurrent);
     this.present.style.setProperty("--stage", `var(--${present?.stage ?? "line"})`);

@@ -63,7 +63,7 @@ export class SubjectPage {
   describe() {
     const { subject, status } = this;
     const fresh = freshness(subject, status.now);
-    const present = presentStage(subject, fresh);
+    const present = presentStage(subject, fresh, status.now);
     const isPast = Boolean(this.chosenId);
     this.root.classList.toggle("old", fresh.old && !fresh.ended && !isPast);
     setText(this.origin, [subject.simulated ? `simulated ${subject.species}` : subject.species, subject.group, subject.archived && "archived"].filter(Boolean).join(" · "));

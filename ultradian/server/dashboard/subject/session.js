@@ -25,7 +25,7 @@ export class SessionPage {
     this.sessionId = context.session;
     this.zone = context.settings.timezone;
     this.hasEeg = context.has_eeg;
-    this.span = SPANS_S["12 h"];
+    this.span = SPANS_S[context.settings.species === "human" ? "12 h" : "1 day"];
     this.end = null; // null follows the latest data
     this.moment = null; // the one that is chosen
     this.channel = null;
@@ -116,6 +116,7 @@ export class SessionPage {
     if (!this.hasEeg && !this.hasStages) return this.mark(t);
     await this.viewer.go(t);
     this.viewer.node.focus({ preventScroll: true });
+    await this.viewer.rawLoaded; // it has its full height then
     this.viewer.node.scrollIntoView({ block: "nearest" });
   }
 

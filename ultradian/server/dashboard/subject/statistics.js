@@ -26,7 +26,7 @@ function humanFigures(summary) {
 function rodentFigures(summary) {
   const asleep = ({ share }) => (share.W == null ? null : 1 - share.W);
   const phases = summary.phases.length > 1 ? summary.phases : [];
-  const meanBout = (stage) => (summary.mean_bout_s[stage] == null ? "–" : duration(summary.mean_bout_s[stage]));
+  const meanBout = (stage) => (summary.mean_bout_s[stage] == null ? "–" : `${Math.round(summary.mean_bout_s[stage])} s`);
   return [
     figure("tst", "Asleep", minutes(summary.tst_min)),
     ...phases.map((phase) => figure(phase.phase, `Asleep in the ${phase.phase}`, percent(asleep(phase)))),
@@ -68,24 +68,26 @@ export class Statistics {
     this.node = el("section", { class: "card", id: "statistics", "aria-label": "Sleep statistics", hidden: true });
   }
 
-  // Asks again if there are new stages and the pause is over.
+  // It changes when there is more to count.
+  get reach() {
+    const { stage, ratio } = this.page.latest;
+    return `${stage?.seq} ${ratio?.seq}`;
+  }
+
   refresh() {
-    const { page } = this;
-    const lastSeq = page.isOpen ? page.latest.stage?.seq : null;
-    if (lastSeq !== this.lastSeq && Date.now() >= this.nextAt && !document.hidden) this.load();
+    if (this.reach !== this.loadedReach && Date.now() >= this.nextAt && !document.hidden) this.load();
     this.draw();
   }
 
   async load() {
-    const { page } = this;
+    const { page, reach } = this;
     const turn = ++this.loads;
     const began = Date.now();
-    const lastSeq = page.isOpen ? page.latest.stage?.seq : null;
     this.nextAt = Infinity;
     const summary = await request(subjectPath(page.name, "summary"), { session: page.session.id }).catch(() => null);
     if (turn !== this.loads) return;
     this.nextAt = Date.now() + Math.max(LEAST_PAUSE_MS, PAUSE_PER_WAIT * (Date.now() - began));
-    this.lastSeq = summary ? lastSeq : NaN;
+    this.loadedReach = summary ? reach : null;
     this.node.classList.toggle("outdated", !summary);
     this.summary = summary ?? this.summary;
     this.draw();
@@ -123,7 +125,7 @@ export class Statistics {
       ["rest-start", "From", clock(session.start + bout.start, zone)],
       ["rest-end", "To", bout.end == null ? "–" : clock(session.start + bout.end, zone)],
       ["period", "LIDS period", fit?.period_min == null ? "–" : `${fit.period_min} min`],
-      ["shuffle", "Shuffle p", number(fit?.p_shuffle)],
+      ["shuffle", "Its p, by shuffling", number(fit?.p_shuffle)],
     ];
     const basis = `From movement alone, with no sleep stages.${bout.provisional ? " Provisional: there is no 24 h trend to judge it by." : ""}`;
     fillWhenChanged(this.node, [figures, basis], () => [el("dl", {}, ...figures.map((parts) => figure(...parts))), el("p", { class: "about" }, basis)]);
