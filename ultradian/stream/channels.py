@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
 from ultradian.errors import InputError, listed, quoted
-from ultradian.stream.labels import Judgement, Rank, judge_channels, with_roles
+from ultradian.stream.labels import Judgement, Rank, as_first_release, judge_channels, with_roles
 from ultradian.stream.packets import MAX_RATE_HZ, Layout, Samples
 from ultradian.stream.settings import Frozen
 from ultradian.stream.units import BASE_UNIT, UNIT_CHOICES, unit_factor
@@ -68,6 +68,10 @@ class EegChannels(Frozen):
     @classmethod
     def _known_unit(cls, unit: str | None) -> str | None:
         return _check_unit("eeg", unit)
+
+
+class FirstReleaseChannels(EegChannels):
+    """The settings of a session that the first release stored. It keeps the channels that were analysed then."""
 
 
 class AccelChannels(Frozen):
@@ -187,7 +191,10 @@ def pick_columns(sent: Layout, choice: EegChannels | AccelChannels) -> tuple[lis
     """The columns to use, and for EEG their roles."""
     labels = sent.channels
     if isinstance(choice, EegChannels):
-        judged = with_roles(labels, sent.roles) if sent.roles else judge_channels(labels)
+        if isinstance(choice, FirstReleaseChannels):
+            judged = as_first_release(labels, sent.roles)
+        else:
+            judged = with_roles(labels, sent.roles) if sent.roles else judge_channels(labels)
         picked = pick_eeg(labels, judged, choice.bipolar or choice.channels, choice.eog, choice.emg)
         return picked.columns, picked.roles
     columns = [find_channel(labels, label) for label in choice.channels] or list(range(len(labels)))

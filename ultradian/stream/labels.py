@@ -77,6 +77,12 @@ _NUMBERED = _any_of(
 _TELLING_TYPE = _any_of(
     "ecog seeg dbs lfp [hv]?eog emg e[ck]g resp ppg gsr temp stim trig trigger marker ref aux counter time"
 )
+_FIRST_RELEASE_EMG = re.compile(r"emg|chin|nuchal", re.IGNORECASE)
+_FIRST_RELEASE_OTHER = re.compile(
+    r"eog|ecg|ekg|resp|flow|thor|abd|spo2|sao2|pleth|pulse|snore|temp|light|gyr|aux|trig|"
+    r"stim|status|marker|event|annot|counter|battery|timestamp|^acc|^leg|^pos|^sti\b|^(loc|roc)\b",
+    re.IGNORECASE,
+)
 
 
 def _words(label: str) -> list[str]:
@@ -203,6 +209,19 @@ def with_roles(labels: Sequence[str], roles: Sequence[str]) -> list[Judgement]:
     for role, by_label in zip(roles, judge_channels(labels), strict=True):
         is_contested = role != "eeg" and role == by_label.role and roles.count(role) > 1
         judgements.append(by_label if is_contested else Judgement(role, Rank.NAMED, f"stated to be {role.upper()}"))
+    return judgements
+
+
+def as_first_release(labels: Sequence[str], roles: Sequence[str]) -> list[Judgement]:
+    """It went by parts of labels, knew no EOG, and led with the first label that says EEG."""
+    if roles:
+        return [Judgement(role, Rank.NAMED, "") for role in roles]
+    judgements = []
+    for label in labels:
+        role = "emg" if _FIRST_RELEASE_EMG.search(label) else "other" if _FIRST_RELEASE_OTHER.search(label) else "eeg"
+        judgements.append(
+            Judgement(role, Rank.PLACED if role == "eeg" and "eeg" not in label.lower() else Rank.NAMED, "")
+        )
     return judgements
 
 
