@@ -12,6 +12,7 @@ from ultradian.online.plug_ins import installed_measures
 from ultradian.online.rem.lights import parse_lights
 from ultradian.online.renamed_settings import with_current_names
 from ultradian.online.settings import Settings
+from ultradian.stream.channels import FirstReleaseChannels
 from ultradian.stream.timing.zones import find_zone
 from ultradian.stream.units import unit_factor
 
@@ -33,6 +34,8 @@ def read_settings(text: str) -> Settings:
     installed = {measure.name: measure.settings() for measure in installed_measures() if measure.settings}
     for key in _remove_unknown(values, _fields(Settings) | installed):
         log.warning("A stored session has the setting %s, which no installed measure has. It is left out.", key)
+    if "eeg" in values and "eog" not in values["eeg"]:  # that setting came with the present choice of channels
+        values["eeg"] = FirstReleaseChannels.model_validate(values["eeg"])
     return Settings.model_validate(values)
 
 
