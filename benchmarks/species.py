@@ -12,8 +12,9 @@ import numpy as np
 from scipy import signal
 
 from ultradian.online.eeg.quality import QualitySettings
-from ultradian.online.eeg.species import DECIDING_LEAD, VOTE_S, SpeciesCheck
+from ultradian.online.eeg.species import SpeciesCheck
 from ultradian.online.eeg.windows import WindowCutter, Windows, WindowSettings
+from ultradian.online.species_signs import DECIDING_LEAD, VOTE_S
 from ultradian.stream.events import EegBlock
 from ultradian.stream.packets import Layout, Species
 

@@ -7,7 +7,7 @@ from ultradian.offline.recorded import Signal
 from ultradian.offline.reference import Rows
 from ultradian.offline.reference.batch import BatchSession
 from ultradian.offline.reference.windows import cut
-from ultradian.online.eeg import species as check
+from ultradian.online import species_signs as signs
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 
@@ -20,29 +20,29 @@ def species_check(_own: object, session: BatchSession) -> Rows:
 def species_warnings(eeg: Signal, good: Array, s: Settings) -> Rows:
     """One `quality` update or none. `good` says which of the lead's windows are clean."""
     length_s = s.windows.length_s
-    per_vote = round(check.VOTE_S / length_s)
-    n_votes = min(int(good.sum()) // per_vote, check.MOST_VOTES)
+    per_vote = round(signs.VOTE_S / length_s)
+    n_votes = min(int(good.sum()) // per_vote, signs.MOST_VOTES)
     if not n_votes:
         return []
     used = np.flatnonzero(good)[: n_votes * per_vote]
     windows = cut(eeg.values[0], eeg.edges(length_s)[: used[-1] + 2], length_s, eeg.rate_hz)[used]
     below, above = np.median(_exponents(windows, eeg.rate_hz).reshape(2, n_votes, per_vote), axis=2)
-    votes = np.interp(below, (0, 2 * check.NEUTRAL_EXPONENT), (1, -1))
-    lead = np.cumsum(np.where(above > check.RODENT_FALL_EXPONENT, votes, np.minimum(votes, 0)))
-    decided = np.flatnonzero((lead >= check.DECIDING_LEAD["rodent"]) | (-lead >= check.DECIDING_LEAD["person"]))
+    votes = np.interp(below, (0, 2 * signs.NEUTRAL_EXPONENT), (1, -1))
+    lead = np.cumsum(np.where(above > signs.RODENT_FALL_EXPONENT, votes, np.minimum(votes, 0)))
+    decided = np.flatnonzero((lead >= signs.DECIDING_LEAD["rodent"]) | (-lead >= signs.DECIDING_LEAD["person"]))
     if not len(decided):
         return []
-    message = check.advice(s.species, "rodent" if lead[decided[0]] > 0 else "person")
+    message = signs.advice(s.species, "rodent" if lead[decided[0]] > 0 else "person")
     t = eeg.origin_s + (used[(decided[0] + 1) * per_vote - 1] + 1) * length_s
-    warning = {"kind": "quality", "signal": "eeg", "channel": None, "condition": check.WRONG_SPECIES}
+    warning = {"kind": "quality", "signal": "eeg", "channel": None, "condition": signs.WRONG_SPECIES}
     return [warning | {"t": t, "start": t, "message": message}] if message else []
 
 
 def _exponents(windows: Array, rate_hz: float) -> Array:
     """Minus the slope of each window's spectrum on logarithmic axes, from slow to middle and from theta to fast."""
-    _, density = signal.welch(windows, rate_hz, "hann", min(round(check.SEGMENT_S * rate_hz), windows.shape[1]))
-    hz = np.arange(density.shape[1]) / check.SEGMENT_S
-    bands = (check.SLOW_HZ, check.MIDDLE_HZ, check.THETA_HZ, check.FAST_HZ)
+    _, density = signal.welch(windows, rate_hz, "hann", min(round(signs.SEGMENT_S * rate_hz), windows.shape[1]))
+    hz = np.arange(density.shape[1]) / signs.SEGMENT_S
+    bands = (signs.SLOW_HZ, signs.MIDDLE_HZ, signs.THETA_HZ, signs.FAST_HZ)
     with np.errstate(divide="ignore", invalid="ignore"):
         inside = [(hz >= low) & (hz <= high) for low, high in bands]
         levels = np.log([density[:, bins].sum(axis=1) / bins.sum() for bins in inside])

@@ -6,36 +6,17 @@ and its theta is strong, so that its spectrum is nearly level up to theta, and f
 
 import math
 from collections.abc import Iterator
-from typing import Literal
 
 import msgspec
 import numpy as np
 
+from ultradian.online import species_signs as signs
 from ultradian.online.dsp.spectrum import welch
 from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import Species
 from ultradian.updates import Quality
-
-Look = Literal["person", "rodent"]
-
-WRONG_SPECIES = "wrong_species"
-
-SEGMENT_S = 2.0
-SLOW_HZ = (0.5, 1.5)
-MIDDLE_HZ = (3.0, 6.0)  # it ends below the slowest alpha of people
-THETA_HZ = (4.0, 9.0)
-FAST_HZ = (12.0, 20.0)
-
-# Exponents x of a fall as 1/f^x. From the slow band to the middle one, a rodent's is near 0 and a person's 1 or more.
-NEUTRAL_EXPONENT = 0.5
-RODENT_FALL_EXPONENT = 1.5  # from theta to the fast band. Noise and a waking person's EEG are flatter
-
-VOTE_S = 60.0  # of clean signal
-# How far one side's votes must lead. A rodent's deepest sleep may pass for a person's, but it lasts only minutes.
-DECIDING_LEAD: dict[Look, int] = {"rodent": 3, "person": 8}
-MOST_VOTES = 60  # a signal that is like neither for so long is left alone
 
 
 class SpeciesState(msgspec.Struct):
@@ -64,57 +45,40 @@ class SpeciesCheck(Estimator[SpeciesState]):
         for end_s, samples in windows.of_lead():
             if samples is not None:
                 state.exponents.append(_exponents(samples, windows.layout.rate_hz))
-            if len(state.exponents) < round(VOTE_S / windows.length_s):
+            if len(state.exponents) < round(signs.VOTE_S / windows.length_s):
                 continue
             verdict = self._vote()
-            if verdict and (message := advice(self._species, verdict)):
-                yield Quality(t=end_s, signal="eeg", condition=WRONG_SPECIES, start=end_s, message=message)
+            if verdict and (message := signs.advice(self._species, verdict)):
+                yield Quality(t=end_s, signal="eeg", condition=signs.WRONG_SPECIES, start=end_s, message=message)
             if state.is_done:
                 return
 
-    def _vote(self) -> Look | None:
+    def _vote(self) -> signs.Look | None:
         """Count the minute that is complete, and give the verdict if there now is one."""
         state = self.state
         below, above = np.median(state.exponents, axis=0)
         state.exponents = []
         state.votes += 1
-        for_rodent = float(np.clip(1 - below / NEUTRAL_EXPONENT, -1, 1))
-        if for_rodent < 0 or above > RODENT_FALL_EXPONENT:
+        for_rodent = float(np.clip(1 - below / signs.NEUTRAL_EXPONENT, -1, 1))
+        if for_rodent < 0 or above > signs.RODENT_FALL_EXPONENT:
             state.rodent_lead += for_rodent
-        leader: Look = "rodent" if state.rodent_lead > 0 else "person"
-        is_decided = abs(state.rodent_lead) >= DECIDING_LEAD[leader]
-        state.is_done = is_decided or state.votes >= MOST_VOTES
+        leader: signs.Look = "rodent" if state.rodent_lead > 0 else "person"
+        is_decided = abs(state.rodent_lead) >= signs.DECIDING_LEAD[leader]
+        state.is_done = is_decided or state.votes >= signs.MOST_VOTES
         return leader if is_decided else None
-
-
-def advice(species: Species, look: Look) -> str | None:
-    """What to tell the user, if the EEG's look is not that of the species."""
-    if species == "human" and look == "rodent":
-        return (
-            "The EEG looks like a rodent's, but the species is human, so stages and REM propensity may be wrong. "
-            'For a mouse or rat, use --species or set species = "mouse" or "rat" in the configuration. '
-            "A person's EEG can look so after a high-pass filter at 0.5 Hz or more."
-        )
-    if species != "human" and look == "person":
-        return (
-            f"The EEG looks like a person's, but the species is {species}, so stages and REM propensity may be wrong. "
-            'For a person, use --species human or set species = "human" in the configuration. '
-            "A rodent's EEG can look so if it has much slow drift or cable movement."
-        )
-    return None
 
 
 def _exponents(samples: Array, rate_hz: float) -> tuple[float, float]:
     """How steeply a window's spectrum falls from the slow band to the middle one, and from theta to the fast one."""
-    bins = round(FAST_HZ[1] * SEGMENT_S) + 1
-    (density,) = welch(samples[None], round(SEGMENT_S * rate_hz), rate_hz, bins)
-    return _exponent(density, SLOW_HZ, MIDDLE_HZ), _exponent(density, THETA_HZ, FAST_HZ)
+    bins = round(signs.FAST_HZ[1] * signs.SEGMENT_S) + 1
+    (density,) = welch(samples[None], round(signs.SEGMENT_S * rate_hz), rate_hz, bins)
+    return _exponent(density, signs.SLOW_HZ, signs.MIDDLE_HZ), _exponent(density, signs.THETA_HZ, signs.FAST_HZ)
 
 
 def _exponent(density: Array, lower_hz: tuple[float, float], upper_hz: tuple[float, float]) -> float:
     """It is 0 if a band has no power, or lies above half the rate."""
-    lower = density[round(lower_hz[0] * SEGMENT_S) : round(lower_hz[1] * SEGMENT_S) + 1]
-    upper = density[round(upper_hz[0] * SEGMENT_S) : round(upper_hz[1] * SEGMENT_S) + 1]
+    lower = density[round(lower_hz[0] * signs.SEGMENT_S) : round(lower_hz[1] * signs.SEGMENT_S) + 1]
+    upper = density[round(upper_hz[0] * signs.SEGMENT_S) : round(upper_hz[1] * signs.SEGMENT_S) + 1]
     if not (lower.any() and upper.any()):
         return 0.0
     return math.log(lower.mean() / upper.mean()) / math.log(sum(upper_hz) / sum(lower_hz))
