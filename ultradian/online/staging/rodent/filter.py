@@ -1,4 +1,7 @@
-"""A hidden Markov model of log band powers that learns one animal's own means while it runs.
+"""The stager behind model files of the first version, which laboratories trained with earlier releases.
+
+It is a hidden Markov model of log band powers that learns one animal's own means while it runs. It must go on giving
+what it gave.
 
 A Kalman filter holds each stage's mean. What the stages share (gain, electrode, a drifting EMG) is nearly free, and how
 they differ is drawn back to a prior, so that hours of one stage cannot pull the others in. At a cold start it is not
@@ -14,6 +17,7 @@ import numpy as np
 
 from ultradian.online.dsp.compiled import kernel
 from ultradian.online.staging.decision import Decision
+from ultradian.online.staging.rodent.features import spectrum_and_emg
 from ultradian.stream.codec import Array
 
 STAGES = ("W", "NREM", "REM")
@@ -22,7 +26,8 @@ NREM = STAGES.index("NREM")
 N_STAGES = len(STAGES)
 
 BANDS_HZ = {"delta": (0.5, 5), "theta": (5, 9), "alpha": (9, 12), "beta": (12, 20), "gamma": (20, 30)}
-FEATURES = (*BANDS_HZ, "emg")  # `rodent.measure` defines them. Model files and calibrations rely on their order
+FEATURES = (*BANDS_HZ, "emg")  # `measure` defines them. Model files and calibrations rely on their order
+_BIN_HZ = 0.5
 EEG = slice(len(BANDS_HZ))
 EMG = FEATURES.index("emg")
 N_FEATURES = len(FEATURES)
@@ -54,6 +59,13 @@ _BELIEF_AFTER_BREAK = (0.6, 0.39, 0.01)
 
 _IS_EEG = np.array([name in BANDS_HZ for name in FEATURES], float)
 _IS_EMG = 1 - _IS_EEG
+
+
+def measure(eeg: Array, emg: Array | None, rate_hz: float) -> Array:
+    """One epoch's `FEATURES`, each the logarithm of a power. The EMG's is NaN if there is none."""
+    densities, emg_power = spectrum_and_emg(eeg, emg, rate_hz)
+    powers = [densities[int(low / _BIN_HZ) : int(high / _BIN_HZ)].sum() * _BIN_HZ for low, high in BANDS_HZ.values()]
+    return np.log(np.array([*powers, emg_power]) + 1e-200)
 
 
 def _shared_covariance(gain_sd: float, shape_sd: float, emg_sd: float) -> Array:

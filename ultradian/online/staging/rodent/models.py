@@ -1,11 +1,15 @@
-"""Reading a rodent stager's model file."""
+"""Reading a rodent stager's model file, of either version."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from ultradian.online.staging.rodent.filter import RodentModel
+from ultradian.online.staging.rodent.prior import VERSION, RodentPrior
 
 
-def rodent_model(content: Mapping[str, Any]) -> RodentModel:
-    """Raises `ValueError` or `LookupError` if the content is damaged."""
-    return RodentModel(content)
+def rodent_model(content: Mapping[str, Any]) -> RodentPrior | RodentModel:
+    """A file without a version is of the first. Raises `ValueError` or `LookupError` if the content is damaged."""
+    version = content.get("version", 1)
+    if version not in (1, VERSION):
+        raise ValueError(f"it has version {version}, which needs a later Ultradian")
+    return RodentModel(content) if version == 1 else RodentPrior(content)

@@ -1,0 +1,227 @@
+"""The stager for mice and rats. benchmarks/staging_rodents.py has the long measurements."""
+
+import json
+from itertools import groupby, pairwise, product
+from pathlib import Path
+
+import edfio
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import signal
+from sklearn.metrics import cohen_kappa_score
+
+from tests.offline.validation.test_validate import assert_parity
+from tests.support.updates import START, noise
+from ultradian import InputError, Pipeline
+from ultradian.offline.reference.staging import rodent as reference
+from ultradian.offline.training import rodent, rodent_data
+from ultradian.offline.training.nights import Night
+from ultradian.online.model_files import shipped
+from ultradian.online.pipeline import SubjectPipeline
+from ultradian.online.settings import Settings
+from ultradian.online.staging.rodent import hypothesis
+from ultradian.online.staging.rodent.bouts import Bout
+from ultradian.online.staging.rodent.calibration import Calibration
+from ultradian.online.staging.rodent.features import BANDS_HZ, measure
+from ultradian.online.staging.rodent.prior import N_STATES, NREM, REM, WAKE, RodentPrior
+from ultradian.stream import codec
+from ultradian.stream.packets import End, Layout, Samples
+from ultradian.updates import Stage
+
+FIRST_VERSION = Path(__file__).with_name("rodent-stager-version-1.json")
+LEADS = ("EEG", "EMG")
+
+
+def staged(x, rate_hz, pipeline=None):
+    pipeline = pipeline or Pipeline(species="mouse")
+    updates = pipeline.feed_eeg(x, rate_hz, channels=LEADS[: x.shape[1]])
+    return pd.DataFrame([update.to_dict() for update in updates if isinstance(update, Stage)])
+
+
+def read(path):
+    return np.column_stack([lead.data for lead in edfio.read_edf(path).signals])
+
+
+def packet(x, start=START):
+    return Samples("eeg", start, Layout(200.0, LEADS, ("uV", "uV")), x)
+
+
+@pytest.fixture(scope="module")
+def mouse(data):
+    return read(data / "night/mouse.edf")
+
+
+@pytest.fixture(scope="module")
+def truth(data):
+    return pd.read_csv(data / "night/mouse.hypnogram.csv").stage
+
+
+@pytest.fixture(scope="module")
+def cold(mouse):
+    return staged(mouse, 200)
+
+
+@pytest.fixture(scope="module")
+def recordings(data):
+    return rodent_data.read_recordings(data)
+
+
+@pytest.fixture(scope="module")
+def prior():
+    return RodentPrior(shipped("rodent-stager"))
+
+
+def left_out(name, recordings, prior):
+    """An animal, and the prior that has not seen its laboratory."""
+    (recording,) = (r for r in recordings if f"{r.laboratory} {r.name}" == name)
+    content = rodent_data.fit_without(recording.laboratory, recordings, prior.transitions)
+    return recording.animal, RodentPrior(content, recording.animal.view)
+
+
+def test_the_measures_are_scipys_densities():
+    eeg, emg = noise(4, 250, 2).T
+    hz, densities = signal.welch(np.array([eeg, emg]), 250, nperseg=500)
+    bands = [densities[0, (low <= hz) & (hz < high)].mean() for low, high in BANDS_HZ.values()]
+    muscle = densities[1, (hz >= 10) & (hz < 98) & (abs(hz - 50) > 2) & (abs(hz - 60) > 2)].sum() / 2
+    assert measure(eeg, emg, 250) == pytest.approx(np.log([*bands, muscle]))
+    assert np.isnan(measure(eeg[:256], None, 64)).tolist() == [False] * 7 + [True, True]
+
+
+def test_states_in_hindsight_are_those_of_every_path_summed(prior):
+    likelihoods = np.random.default_rng(0).uniform(0.1, 1, (4, N_STATES))
+    start = np.full(N_STATES, 1 / N_STATES)
+    expected = np.zeros_like(likelihoods)
+    for path in product(range(N_STATES), repeat=4):
+        moves = np.prod([prior.transitions[step] for step in pairwise(path)])
+        expected[range(4), path] += start[path[0]] * moves * likelihoods[range(4), path].prod()
+    entries = np.array([0] + [hypothesis.CONTINUES] * 3)
+    states = likelihoods.copy()
+    log_likelihood = hypothesis._forward(start, prior.transitions, entries, start[None].copy(), states)
+    hypothesis._smooth(prior.transitions, entries, states @ prior.transitions, states)
+    assert log_likelihood == pytest.approx(np.log(expected[0].sum()))
+    assert states == pytest.approx(expected / expected[0].sum())
+
+
+def test_the_shipped_prior_is_what_the_recordings_give(recordings, prior):
+    content = rodent_data.fit_without(None, recordings, prior.transitions)
+    assert np.array(content["means"]) == pytest.approx(prior.means, abs=1e-4)
+    assert np.array(content["covariance"]) == pytest.approx(prior.covariance, abs=1e-4)
+
+
+def test_a_mouse_of_a_laboratory_that_was_left_out(recordings, prior):
+    animal, model = left_out("Chen mouse", recordings, prior)
+    for has_emg, measures in rodent_data.with_and_without_emg(animal.measures):
+        found = rodent.stage(model, measures).stages
+        assert cohen_kappa_score(animal.stages, found) >= (0.85 if has_emg else 0.7)
+        assert np.mean(found[animal.stages == REM] == REM) >= 0.5
+
+
+def test_four_hours_of_band_powers_in_bounded_memory(recordings, prior):
+    animal, model = left_out("Katsageorgiou 24 h mouse", recordings, prior)
+    calibration = Calibration()
+    bout = Bout()
+    found = [bout.choose(calibration.probabilities(epoch, model), model.decision) for epoch in animal.measures[:3600]]
+    assert cohen_kappa_score(animal.stages[:3600], found) >= 0.8
+    assert len(codec.encode(calibration)) < 70_000
+
+
+@pytest.mark.parametrize("leads", [2, 1])
+def test_a_mouse_that_stays_awake_is_not_called_asleep(data, leads):
+    found = staged(read(data / "staging/rodents/misleep_mouse.edf")[:, :leads], 250)
+    assert set(found.stage) <= {"W", "unscored"}
+    assert found.warming_up.all()
+
+
+def test_a_wrong_start_is_undone(mouse, truth, prior):
+    """The spectrum is tilted so far that wake looks like NREM, until NREM has been seen."""
+    order = np.r_[208:338, :150, 208:338]
+    measures = np.array([measure(epoch, None, 200) for epoch in mouse[:, 0].reshape(-1, 800)])[order]
+    measures[:, :8] += [0, 1, 0.8, 0, 0.3, 0, -0.3, 0]
+    found = rodent.stage(prior, measures).stages
+    assert np.mean(found[:130] == NREM) > 0.5
+    assert np.mean(found[140:280] == NREM) > 0.9
+    assert np.mean(found[290:] == NREM) < 0.05
+
+
+BOUTS = st.lists(st.tuples(st.sampled_from([WAKE, NREM, REM]), st.integers(1, 12) | st.integers(70, 90)), max_size=8)
+
+
+@given(BOUTS)
+def test_rem_comes_only_out_of_sleep_and_ends_within_five_minutes(bouts):
+    decision = RodentPrior(shipped("rodent-stager")).decision
+    probabilities = np.eye(3)[[stage for stage, epochs in bouts for _ in range(epochs)]]
+    bout = Bout()
+    found = [bout.choose(row, decision) for row in probabilities]
+    assert (WAKE, REM) not in pairwise(found)
+    assert all(len(list(run)) <= 75 for stage, run in groupby(found) if stage == REM)
+    assert all(stage == row.argmax() for stage, row in zip(found, probabilities, strict=True) if not row[REM])
+    assert found == reference._choose(probabilities, np.zeros(len(found), bool), decision, 4).tolist()
+
+
+@pytest.mark.parametrize(("wake_epochs", "after"), [(10, [NREM, REM, REM]), (11, [WAKE] * 3)])
+def test_rem_that_was_first_taken_for_an_arousal_is_not_lost(prior, wake_epochs, after):
+    bout = Bout()
+    found = [bout.choose(np.eye(3)[stage], prior.decision) for stage in [NREM] + [WAKE] * wake_epochs + [REM] * 3]
+    assert found[-3:] == after
+
+
+def test_gain_and_offset_change_nothing(mouse, cold):
+    assert staged(mouse * [10, 0.1] + 800, 200, Pipeline(species="rat")).stage.equals(cold.stage)
+
+
+@pytest.mark.parametrize("rate_hz", [64, 128, 1000])
+def test_other_rates(mouse, truth, rate_hz):
+    found = staged(signal.resample_poly(mouse, rate_hz, 200), rate_hz)
+    assert cohen_kappa_score(truth, found.stage) >= 0.75
+
+
+def test_a_dead_emg_leaves_the_eeg_to_decide(mouse):
+    assert staged(mouse * [1, 0], 200).stage.equals(staged(mouse[:, :1], 200).stage)
+
+
+def test_the_next_session_is_warm_unless_the_gain_is_another(mouse, truth):
+    pipeline = Pipeline(species="mouse")
+    first = staged(mouse, 200, pipeline)
+    assert (first.warming_up.iloc[0], first.warming_up.iloc[-1]) == (True, False)
+    pipeline.finish()
+    other_emg_gain = staged(mouse * [1, 20], 200, pipeline)
+    assert not other_emg_gain.warming_up.any()
+    assert cohen_kappa_score(truth, other_emg_gain.stage) >= 0.85
+    pipeline.finish()
+    doubled = staged(mouse * 2, 200, pipeline)
+    assert doubled.warming_up[15:100].all()
+    assert cohen_kappa_score(truth, doubled.stage) >= 0.8
+
+
+def test_a_calibration_of_the_first_version_is_inherited(mouse, truth):
+    earlier = SubjectPipeline("s", Settings.parse({"species": "mouse", "stager": str(FIRST_VERSION)}, "test"))
+    list(earlier.feed(packet(mouse)))
+    list(earlier.feed(End()))
+    today = SubjectPipeline("s", Settings(species="mouse"))
+    today.inherit(earlier.carry_over())
+    found = [update for update in today.feed(packet(mouse, START + 86400)) if isinstance(update, Stage)]
+    assert not any(update.warming_up for update in found)
+    assert cohen_kappa_score(truth, [update.stage for update in found]) >= 0.85
+
+
+@pytest.mark.parametrize("model", [{}, {"stager": str(FIRST_VERSION)}])
+def test_the_reference_agrees_through_a_long_break(mouse, model):
+    packets = [packet(mouse[:200_000]), packet(mouse[100_000:140_000], START + 1400)]
+    assert_parity(packets, species="mouse", **model)
+
+
+@pytest.mark.parametrize("adapt", [True, False])
+def test_training_without_an_emg_gives_a_model_that_can_use_one(recordings, adapt):
+    (animal,) = (r.animal for r in recordings if r.laboratory == "Chen")
+    (_, with_emg), (_, eeg_alone) = rodent_data.with_and_without_emg(animal.measures)
+    model = RodentPrior(rodent.fit([Night("a", eeg_alone, animal.stages)], adapt))
+    assert cohen_kappa_score(animal.stages, rodent.stage(model, with_emg).stages) >= 0.8
+
+
+def test_a_model_of_a_later_version_is_refused(tmp_path):
+    (tmp_path / "later.json").write_text(json.dumps(shipped("rodent-stager") | {"version": 3}))
+    with pytest.raises(InputError, match="later Ultradian"):
+        Pipeline(species="mouse", stager=tmp_path / "later.json")

@@ -1,0 +1,116 @@
+"""What is known of a mouse or a rat before its first epoch: the usual features of each state, and how animals differ.
+
+The states of the hidden Markov model are finer than the stages. That gives bouts their usual lengths, lets REM follow
+only the spindle-rich end of NREM, and gives theta-rich wake a state of its own, so that it need not be taken for REM.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ultradian.online.staging.decision import Decision
+from ultradian.online.staging.rodent.features import EEG, FEATURES, MUSCLE, N_BANDS, N_FEATURES
+from ultradian.stream.codec import Array
+
+VERSION = 2  # of a rodent model file
+
+STAGES = ("W", "NREM", "REM")
+WAKE, NREM, REM = range(len(STAGES))
+STATES = ("active wake", "quiet wake", "arousal", "light NREM", "NREM", "before REM", "REM")
+ACTIVE, QUIET, AROUSAL, LIGHT, ESTABLISHED, BEFORE_REM, IN_REM = range(len(STATES))
+N_STATES = len(STATES)
+IN_STAGE = np.eye(len(STAGES))[[WAKE, WAKE, WAKE, NREM, NREM, NREM, REM]]  # (state, stage)
+
+# How far an animal's means lie from the prior's, as standard deviations in natural log units of power.
+# The rig moves all states alike, and may move them far:
+_GAIN_SD = 30.0
+_TILT_SD = 0.3  # at either end of the spectrum
+_SHAPE_SD = 0.25  # of one band
+_FILTER_SD = {"slow": 0.6, "high beta": 0.3, "gamma": 1.0}
+_EMG_SD = 0.15
+# How the stages differ is physiology. It is held firmly, or hours of one stage would be divided into three.
+_STAGE_GAIN_SD = 0.15
+_STAGE_SHAPE_SD = 0.12
+_STAGE_EMG_SD = 0.15
+_STATE_SD = 0.06
+_THETA_SD = 0.4  # in REM and active wake, by the electrode's distance from the hippocampus
+_MOVEMENT_SD = 0.4  # of the slow band in wake
+# All differences between states may be larger or smaller, by this share. A poor EMG has hardly any.
+_EEG_CONTRAST_SD = 0.15
+_EMG_CONTRAST_SD = 0.4
+_NEIGHBOUR_CORRELATION = 0.5  # of bands
+
+
+class RodentPrior:
+    """Each state's mean, the covariance of epochs round it, and the probabilities of moving between states.
+
+    `view` is for tables that hold other measures than ours. Its rows are the weighted sums of our bands that they give.
+    """
+
+    def __init__(self, content: Mapping[str, Any], view: Array | None = None) -> None:
+        self.means = np.array(content["means"], float).reshape(N_STATES, N_FEATURES)
+        self.covariance = np.array(content["covariance"], float).reshape(N_FEATURES, N_FEATURES)
+        self.transitions = np.array(content["transitions"], float).reshape(N_STATES, N_STATES)
+        self.decision = Decision.model_validate(content["decision"])
+        np.linalg.cholesky(self.covariance)  # raises unless it is positive definite
+        is_stochastic = (self.transitions >= 0).all() and np.allclose(self.transitions.sum(axis=1), 1, atol=1e-3)
+        if not (np.isfinite(self.means).all() and np.isfinite(self.covariance).all() and is_stochastic):
+            raise ValueError("its means or transitions are not usable")
+        self.precision = np.linalg.inv(between_animals(self.means))
+        self._view = view
+        self._whiteners: dict[tuple[bool, ...], Array] = {}
+
+    def whitener(self, usable_bands: tuple[bool, ...]) -> Array:
+        if usable_bands not in self._whiteners:
+            view = np.eye(N_BANDS)[list(usable_bands)] if self._view is None else self._view
+            self._whiteners[usable_bands] = whitener(self.covariance, view)
+        return self._whiteners[usable_bands]
+
+
+def whitener(covariance: Array, view: Array) -> Array:
+    """The matrix that makes features scatter independently with variance 1. It has rows of 0 for what is out of `view`.
+
+    The EEG and the EMG keep their own rows, so that either can be left out.
+    """
+    matrix = np.zeros((N_FEATURES, N_FEATURES))
+    matrix[: len(view), EEG] = np.linalg.solve(np.linalg.cholesky(view @ covariance[EEG, EEG] @ view.T), view)
+    matrix[MUSCLE, MUSCLE] = np.linalg.inv(np.linalg.cholesky(covariance[MUSCLE, MUSCLE]))
+    return matrix
+
+
+def between_animals(means: Array) -> Array:
+    """The covariance of one animal's means round the prior's, with all features of one state after another."""
+    bands = np.arange(N_BANDS)
+    slope = np.linspace(-1, 1, N_BANDS)
+    gain = _of_eeg(np.ones((N_BANDS, N_BANDS)))
+    tilt = _of_eeg(np.outer(slope, slope))
+    shape = _of_eeg(_NEIGHBOUR_CORRELATION ** np.abs(bands[:, None] - bands))
+    filters = np.diag([_FILTER_SD.get(name, 0.0) ** 2 for name in FEATURES])
+    emg = _only("emg tone", "emg rise")
+
+    of_rig = _GAIN_SD**2 * gain + _TILT_SD**2 * tilt + _SHAPE_SD**2 * shape + filters + _EMG_SD**2 * emg
+    of_stage = _STAGE_GAIN_SD**2 * gain + _STAGE_SHAPE_SD**2 * shape + _STAGE_EMG_SD**2 * emg
+    has_theta = np.isin(np.arange(N_STATES), (ACTIVE, IN_REM)).astype(float)
+    is_awake = IN_STAGE[:, WAKE]
+    eeg_contrasts = ((means - means.mean(axis=0)) @ _of_eeg(np.eye(N_BANDS))).ravel()
+    emg_contrasts = ((means - means[ESTABLISHED]) @ emg).ravel()
+    return (
+        np.kron(np.ones((N_STATES, N_STATES)), of_rig)
+        + np.kron(IN_STAGE @ IN_STAGE.T, of_stage)
+        + np.kron(np.eye(N_STATES), _STATE_SD**2 * (gain + shape + emg))
+        + np.kron(np.outer(has_theta, has_theta) + np.diag(has_theta) / 2, _THETA_SD**2 * _only("theta"))
+        + np.kron(np.outer(is_awake, is_awake), _MOVEMENT_SD**2 * _only("slow"))
+        + _EEG_CONTRAST_SD**2 * np.outer(eeg_contrasts, eeg_contrasts)
+        + _EMG_CONTRAST_SD**2 * np.outer(emg_contrasts, emg_contrasts)
+    )
+
+
+def _of_eeg(of_bands: Array) -> Array:
+    """A covariance of the bands, as one of all features."""
+    return np.pad(of_bands, (0, N_FEATURES - N_BANDS))
+
+
+def _only(*names: str) -> Array:
+    """The covariance in which these features alone vary, each by itself."""
+    return np.diag([float(name in names) for name in FEATURES])

@@ -1,0 +1,47 @@
+"""Goes on from a calibration that `filter` made, so that an animal need not warm up again after an upgrade."""
+
+import numpy as np
+
+from ultradian.online.staging.rodent import filter as first_version
+from ultradian.online.staging.rodent.calibration import Calibration
+from ultradian.online.staging.rodent.features import EEG, FEATURES, MUSCLE
+from ultradian.online.staging.rodent.hypothesis import Hypothesis
+from ultradian.online.staging.rodent.prior import ESTABLISHED, N_STATES, QUIET, RodentPrior
+
+# Its offsets are from the prior that it was shipped with: these log powers of its five bands, in wake and in NREM.
+_FIRST_PRIOR = np.array([[8.5942, 8.0172, 6.8187, 6.9839, 6.5466], [9.348, 9.1851, 7.7666, 7.5825, 6.6028]])
+_WIDTHS_HZ = np.array([high - low for low, high in first_version.BANDS_HZ.values()])
+# The share that each of our bands has in each of its bands.
+FIRST_BANDS = np.array(
+    [
+        [0.35, 0.45, 0.2, 0, 0, 0, 0, 0],
+        [0, 0, 0.3, 0.7, 0, 0, 0, 0],
+        [0, 0, 0, 0.4, 0.6, 0, 0, 0],
+        [0, 0, 0, 0, 0.35, 0.65, 0, 0],
+        [0, 0, 0, 0, 0, 0, 1.0, 0],
+    ]
+)
+_EPOCHS_OF_A_STAGE = 45
+
+
+def upgraded(earlier: first_version.Calibration, prior: RodentPrior) -> Calibration:
+    """A calibration that remembers 3 min each of the animal's mean wake and NREM. Real epochs displace them."""
+    calibration = Calibration()
+    if earlier.warming_up:
+        return calibration
+    best = max(earlier.learners, key=lambda learner: learner.evidence)
+    offsets = best.offsets.reshape(first_version.N_STAGES, -1)[: len(_FIRST_PRIOR), first_version.EEG]
+    memory = calibration.memory
+    for state, densities in zip((QUIET, ESTABLISHED), _FIRST_PRIOR + offsets - np.log(_WIDTHS_HZ), strict=True):
+        features = prior.means[state].copy()
+        features[EEG] += (densities - FIRST_BANDS @ features[EEG]).mean()
+        features[EEG] += np.linalg.pinv(FIRST_BANDS) @ (densities - FIRST_BANDS @ features[EEG])
+        features[FEATURES.index("gamma")] = np.nan  # it was not measured
+        features[MUSCLE] = np.nan
+        memory.append(np.tile(features, (_EPOCHS_OF_A_STAGE, 1)), entry=state)
+    memory.review()
+    epochs = memory.last(len(memory), prior)
+    states = np.eye(N_STATES)[np.repeat((QUIET, ESTABLISHED), _EPOCHS_OF_A_STAGE)]
+    calibration.rivals = [Hypothesis.from_states(epochs, states, prior)]
+    calibration.warming_up = False
+    return calibration
