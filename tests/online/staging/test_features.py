@@ -5,8 +5,6 @@ from scipy import signal
 
 from tests.support.updates import noise
 from ultradian.online.staging.human.measures import ENTROPIES, MEASURES, POWERS, WAVELET_LEVELS, measure
-from ultradian.online.staging.rodent import stager as rodent
-from ultradian.online.staging.rodent.filter import FEATURES
 
 
 def tone(frequency_hz, duration_s, rate_hz):
@@ -32,12 +30,3 @@ def test_each_wavelet_measure_is_that_of_the_level_it_names():
 def test_a_tone_is_strongest_in_the_human_band_that_names_it(band, frequency_hz):
     found = dict(zip(MEASURES, measure(tone(frequency_hz, 30, 128)), strict=True))
     assert max(set(POWERS) - set(WAVELET_LEVELS), key=found.get) == band
-
-
-@pytest.mark.parametrize(
-    ("band", "frequency_hz"), [("delta", 2), ("theta", 7), ("alpha", 10.5), ("beta", 16), ("gamma", 25)]
-)
-def test_a_tone_has_its_power_in_the_rodent_band_that_names_it(band, frequency_hz):
-    features = rodent.measure(tone(frequency_hz, 4, 200), 2 * tone(35, 4, 200), 200)
-    powers = dict(zip(FEATURES, np.exp(features), strict=True))
-    assert powers == pytest.approx(dict.fromkeys(FEATURES, 0) | {band: 0.5, "emg": 2}, abs=1e-6)

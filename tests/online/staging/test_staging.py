@@ -1,6 +1,5 @@
 import json
 
-import edfio
 import lightgbm
 import numpy as np
 import pandas as pd
@@ -12,19 +11,13 @@ from sklearn.metrics import cohen_kappa_score
 from tests.support.processes import run_files, ultradian
 from tests.support.updates import START, analyse, eeg_packets, field, of_kind
 from ultradian import InputError, Pipeline
-from ultradian.offline.training import rodent
-from ultradian.offline.training.nights import read_band_powers
-from ultradian.offline.training.stager import Scoring
 from ultradian.online.model_files import shipped
 from ultradian.online.pipeline import SubjectPipeline
 from ultradian.online.settings import Settings
-from ultradian.online.staging.decision import Decision
 from ultradian.online.staging.human.measures import describe, measure
 from ultradian.online.staging.trees import Trees
 from ultradian.stream.packets import Scored
 from ultradian.updates import Stage
-
-LEADS = ["EEG", "EMG"]
 
 
 def staged(x, rate_hz, pipeline=None, **options):
@@ -34,11 +27,6 @@ def staged(x, rate_hz, pipeline=None, **options):
 
 def truth(data, name):
     return pd.read_csv(data / f"night/{name}.hypnogram.csv").stage
-
-
-@pytest.fixture(scope="module")
-def mouse(data):
-    return np.column_stack([s.data for s in edfio.read_edf(data / "night/mouse.edf").signals])
 
 
 def test_our_trees_predict_what_lightgbm_does():
@@ -73,35 +61,6 @@ def test_bad_and_missing_epochs_are_unscored(human_eeg):
         (t, None) for t in (60, 120, 180, 240)
     ]
     assert len(stages) == 10
-
-
-def test_a_day_of_mouse_band_powers(data):
-    content = shipped("rodent-stager")
-    day = read_band_powers(data / "staging/mouse_band_powers.csv.gz")
-    found = Scoring.of(day, rodent.probabilities(content, [day])[0], Decision(**content["decision"])).found
-    assert cohen_kappa_score(day.stages, found) >= 0.80
-    assert np.mean(found[day.stages == 2] == 2) >= 0.85
-    assert np.mean(day.stages[found == 2] == 2) >= 0.70
-
-
-def test_a_mouse_from_a_cold_start_and_in_its_next_sessions(data, mouse):
-    pipeline = Pipeline(species="mouse")
-    cold = staged(mouse, 200, pipeline, channels=LEADS)
-    assert cohen_kappa_score(truth(data, "mouse"), cold.stage) >= 0.6
-    assert (cold.warming_up.iloc[0], cold.warming_up.iloc[-1]) == (True, False)
-    assert staged(mouse * [10, 0.1] + 800, 200, Pipeline(species="rat"), channels=LEADS).stage.equals(cold.stage)
-    pipeline.finish()
-    warm = staged(mouse, 200, pipeline, channels=LEADS)
-    assert not warm.warming_up.any()
-    assert cohen_kappa_score(truth(data, "mouse"), warm.stage) >= 0.6
-    pipeline.finish()
-    other_amplifier = staged(mouse * 50, 200, pipeline, channels=LEADS)
-    assert other_amplifier.warming_up[20:100].all()
-
-
-def test_a_dead_emg_leaves_the_eeg_to_decide(mouse):
-    dead = staged(mouse * [1, 0], 200, Pipeline(species="mouse"), channels=LEADS)
-    assert dead.stage.equals(staged(mouse[:, 0], 200, Pipeline(species="mouse")).stage)
 
 
 @pytest.mark.parametrize(
