@@ -18,6 +18,7 @@ from ultradian.server.journal.deletion.tombstones import (
     UNFINISHED_KEY,
     deletion_of,
     end_of_deletion,
+    is_being_deleted,
     read_tombstone,
 )
 from ultradian.server.journal.records import JournalError, digest
@@ -66,13 +67,9 @@ class Deleter:
         dispatcher.for_everyone["deletion"] = self._progress
 
     async def delete(self, subject: str) -> dict[str, Any]:
-        """Gives the `state` once all is erased, or after a while."""
-        dispatcher = self._dispatcher
-        await dispatcher.ask(dispatcher.check(subject), "check idle")
-        for silence in dispatcher.silences.current():
-            if silence.subject == subject:
-                await dispatcher.ask(SERVICE, "end_silence", id=silence.id)
-        await dispatcher.ask(subject, "delete")
+        """Gives the `state` once all is erased, or after a while. Asked again meanwhile, it only waits."""
+        if not is_being_deleted(self._journal, subject):
+            await self._begin(self._dispatcher.check(subject))
         deadline = time.monotonic() + _ANSWER_WITHIN_S
         while True:
             await asyncio.sleep(_LOOK_EVERY_S)
@@ -80,9 +77,21 @@ class Deleter:
             if state["state"] == "erased" or time.monotonic() > deadline:
                 return state
 
+    async def _begin(self, subject: str) -> None:
+        """Silences go first, so that a crash leaves none to mute the next subject of that name."""
+        dispatcher = self._dispatcher
+        await dispatcher.ask(subject, "check idle")
+        for silence in dispatcher.silences.current():
+            if silence.subject == subject:
+                await dispatcher.ask(SERVICE, "end_silence", id=silence.id)
+        await dispatcher.ask(subject, "delete")
+
     async def state(self, subject: str) -> dict[str, Any]:
         """Of the last deletion under this name. It is `erased` once every running worker says so."""
-        answers = await self._dispatcher.ask_everyone("deletion", subject_digest=digest(subject))
+        try:
+            answers = await self._dispatcher.ask_everyone("deletion", subject_digest=digest(subject))
+        except HTTPException:  # a worker does not answer, and may still have the data
+            answers = [await self._progress(digest(subject)) | {"is_erased": False}]
         latest = max(answer["time"] for answer in answers)
         if not latest:
             raise HTTPException(404, f"{quoted(subject)} has never been deleted.")

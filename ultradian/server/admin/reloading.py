@@ -13,7 +13,7 @@ from ultradian.errors import InputError
 from ultradian.server.admin.changes import LIVE_KEYS, Changes, changed_keys, without_restart
 from ultradian.server.config import Config
 from ultradian.server.dispatcher import Dispatcher
-from ultradian.server.journal.records import Batch, digest
+from ultradian.server.journal.records import Batch, JournalError, digest
 from ultradian.server.notify.courier import webhook_endpoint
 from ultradian.server.notify.heartbeat import heartbeat_endpoint
 
@@ -99,7 +99,13 @@ class Reloader:
 
     async def _reload(self) -> dict[str, list[str]]:
         async with self._turn:
-            changes = await self._apply(await self._read())
+            edited = await self._read()
+            try:
+                changes = await self._apply(edited)
+            except JournalError as error:
+                detail = f"the service {error}. The edit is in effect, but not all of it is stored."
+                self._engine.problems.tell(_ORIGIN, detail, always_log=True)
+                raise HTTPException(503, detail) from None
         if changes.needs_restart:
             self._engine.problems.tell(_ORIGIN, changes.in_words(), always_log=True)
         else:
