@@ -185,8 +185,8 @@ def analyze(
     if cohort or data:
         members = _members("ultradian.analyze", signals, cohort, data, subject, session, options)
         results, failures = for_each(partial(summaries.whole, restage=restage), members, Workers(1))
-        lost = {failure["line"] for failure in failures}
-        read_updates = partial(_updates_of_members, [member for member in members if member.line not in lost])
+        lost = {(failure["subject"], failure["line"]) for failure in failures}
+        read_updates = partial(_updates_of_members, [one for one in members if (one.subject, one.line) not in lost])
         analysis = Analysis([one for result in results for one in result], failures, read_updates)
     else:
         name = _name_of_files(subject, session)

@@ -3,6 +3,8 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import cache
 from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
@@ -12,20 +14,33 @@ T = TypeVar("T")
 
 _REDRAWS_PER_S = 4
 
-_display: "Progress | None" = None
+_are_shown = ContextVar("bars_are_shown", default=False)
 
 
 @contextmanager
 def showing_bars() -> Iterator[None]:
     """Within it, `bar` and `tracked` draw. Each bar vanishes when its work is done."""
-    global _display
-    if not sys.stderr.isatty():
+    token = _are_shown.set(sys.stderr is not None and sys.stderr.isatty())
+    try:
         yield
-        return
+    finally:
+        _are_shown.reset(token)
+        if _display.cache_info().currsize:
+            _display().stop()  # an error may have left a bar standing
+            _display.cache_clear()
+
+
+def bars_are_shown() -> bool:
+    return _are_shown.get()
+
+
+@cache
+def _display() -> "Progress":
+    """Rich is loaded only now, so that a command with no bar does not wait for it."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-    _display = Progress(
+    return Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
         TaskProgressColumn(),
@@ -35,24 +50,15 @@ def showing_bars() -> Iterator[None]:
         redirect_stdout=sys.stdout.isatty(),  # what is piped must stay on standard output
         refresh_per_second=_REDRAWS_PER_S,
     )
-    try:
-        yield
-    finally:
-        _display.stop()
-        _display = None
-
-
-def bars_are_shown() -> bool:
-    return _display is not None
 
 
 @contextmanager
 def bar(what: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
     """Gives a function that takes how much of `total` is done. With no total, the bar shows only that work goes on."""
-    display = _display
-    if display is None:
+    if not bars_are_shown():
         yield lambda _done: None
         return
+    display = _display()
     with ExitStack() as cleanup:
         if not display.tasks:
             cleanup.enter_context(display)

@@ -1,13 +1,17 @@
 import re
 import subprocess
 import sys
+from itertools import chain
 from pathlib import Path
 
 import pytest
 from playwright.sync_api import expect
+from typer.main import get_command
 
 from tests.support.processes import free_port, run_files, ultradian, unique
 from tests.support.updates import assert_same, field
+from ultradian.cli import manual
+from ultradian.cli.main import app
 
 ROOT = Path(__file__).parents[2]
 
@@ -16,8 +20,29 @@ def test_help_loads_no_numerics():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "ultradian", "--help"], capture_output=True, text=True
     )
-    assert "replay" in done.stdout
+    assert re.search(r"Monitor:.*replay.*Read the results:.*summary.*Examples:", done.stdout, re.DOTALL)
     assert not re.search("numpy|scipy|pydantic|fastapi", done.stderr)
+
+
+def test_the_examples_and_headings_of_the_help_name_real_flags(capsys):
+    commands = get_command(app).commands
+    for _, line in chain(*manual.EXAMPLES.values()):
+        _, name, *words = line.split()
+        flags = {flag for parameter in commands[name].params for flag in parameter.opts}
+        assert {word for word in words if word.startswith("--")} <= {*flags, "--help"}, line
+    app(["analyze", "--help"], standalone_mode=False)
+    own_flags = capsys.readouterr().out.split("Options:")[1].split("Files:")[0]
+    assert re.findall(r"(?m)^  (--\w+)", own_flags) == ["--out", "--subject", "--restage", "--help"]
+
+
+def test_run_ends_with_what_it_found(tmp_path, capsys, caplog):
+    (tmp_path / "stages.csv").write_text("onset,duration,stage\n0,30,W\n30,30,N2\n60,30,N2\n90,30,REM\n")
+    app(["run", "--hypnogram", str(tmp_path / "stages.csv")], standalone_mode=False)
+    assert len(capsys.readouterr().out.splitlines()) == 8
+    assert caplog.messages[-2:] == [
+        "Wrote 8 updates: 4 stage, 4 propensity.",
+        "Asleep for 1.5 min of 2 min (75%), with 33% of that in REM and 0 awakenings.",
+    ]
 
 
 def test_run_on_the_mouse(data):

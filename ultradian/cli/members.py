@@ -4,12 +4,12 @@ import logging
 import re
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+from ultradian.cli.inputs import Inputs
 from ultradian.cli.stored import read_whole, review_of
 from ultradian.errors import InputError, listed, quoted
-from ultradian.offline.cohort.inputs import RecordingInputs
 from ultradian.offline.cohort.members import Member, ScoredSession
 from ultradian.offline.cohort.table import Stores, read_cohort
 from ultradian.offline.recorded import Recorded, epochs_of
@@ -26,15 +26,23 @@ DEFAULT_DATA = Path("ultradian-data")
 
 @dataclass(frozen=True)
 class StoredMember(Member):
-    """A stored session, with the settings that it ran under. Of the inputs, only `lights` applies."""
+    """A stored session, with the settings that it ran under. Of the inputs, only `lights` and `stager` apply."""
 
     data: Path = DEFAULT_DATA
     session: str | None = None
+    is_one_of_many: bool = True
+
+    @property
+    def may_be_left_out(self) -> bool:
+        return self.is_one_of_many
 
     def open(self) -> StoredRecording:
         stored = StoredRecording(self.data, self.subject, self.session)
         if self.inputs.lights:
             stored.settings = stored.settings.model_copy(update={"lights": _lights(self.inputs.lights), "phase": None})
+        if self.inputs.stager:
+            stager = Inputs(stored.settings.species, stager=self.inputs.stager).settings().stager
+            stored.settings = stored.settings.model_copy(update={"stager": stager})
         return stored
 
     def settings(self) -> Settings:
@@ -46,7 +54,7 @@ class StoredMember(Member):
 
     def fingerprint(self) -> list[object]:
         stored = self.open()
-        return [self.data, stored.session.id, stored.journal.latest(self.subject)]
+        return [self.data, stored.session.id, stored.journal.latest(self.subject), stored.settings]
 
     def hypnograms(self) -> list[ScoredSession]:
         stored = self.open()
@@ -68,7 +76,7 @@ def _lights(text: str) -> str:
 class Choice:
     """The flags that pick recordings. `session` is an id, `latest` or `all`."""
 
-    inputs: RecordingInputs
+    inputs: Inputs
     cohort: Path | None = None
     data: Path | None = None
     subjects: Sequence[str] = ()
@@ -88,12 +96,15 @@ class Choice:
             return [Member(self.subjects[0] if self.subjects else "subject", "", self.inputs)]
         if self.inputs.has_files:
             raise InputError("files and stored sessions cannot be given together. List both in a --cohort table.")
+        unused = replace(self.inputs, lights=None, stager=None).as_arguments()
+        if unused:
+            log.warning("A stored session keeps the settings that it ran under, so %r is not used.", " ".join(unused))
         data = (self.data or DEFAULT_DATA).absolute()
         if self.is_of_many:
             return self._of_store(data)
         stored = StoredRecording(data, self.subjects[0] if self.subjects else None, self.session)
         subject = stored.session.subject
-        return [StoredMember(subject, "", self.inputs, data=data, session=stored.session.id)]
+        return [StoredMember(subject, "", self.inputs, data=data, session=stored.session.id, is_one_of_many=False)]
 
     def _narrowed(self, members: list[Member]) -> list[Member]:
         chosen = [member for member in members if self.group in (None, member.group)]
@@ -116,12 +127,11 @@ class Choice:
             raise InputError(f"{data}: {cause}. It holds {listed(names) or 'no subject'}.")
         for name in sorted(set(self.subjects or names), key=lambda name: (groups[name], _natural(name))):
             for session in sessions[name] if self.session == "all" else [self.session or sessions[name][-1]]:
-                place = len(members) + 1
-                members.append(StoredMember(name, groups[name], self.inputs, place, data=data, session=session))
+                members.append(StoredMember(name, groups[name], self.inputs, data=data, session=session))
         members = self._narrowed(members)
         with_earlier = [member.subject for member in members if len(sessions[member.subject]) > 1]
         if with_earlier and not self.session:
-            log.warning("Only the latest session of %s is taken. Ask for the session 'all'.", listed(with_earlier))
+            log.warning("Only the latest session of %s is taken. --session all takes every one.", listed(with_earlier))
         return members
 
 

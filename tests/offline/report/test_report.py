@@ -133,7 +133,8 @@ def test_every_section_has_a_finding_and_every_heading_is_words():
         markup.result_table(one, name, False) for one in found for name in one.results.keys() - one.off_page
     )
     headings = re.findall(r"<(?:th|h4)>(.*?)</", tables)
-    assert len(headings) > 150
+    assert len(headings) > 100
+    assert "_" not in text_of(tables)
     assert [text for text in headings if re.search(r"_|^[a-z][a-z0-9.]{2,}$", text)] == []
     assert not re.search(r"<tr><td>[^<]*</td>(<td>–</td>)+</tr>", tables)
 

@@ -59,6 +59,14 @@ def test_a_finished_download(service, tmp_path):
     assert_nothing_is_left(service)
 
 
+def test_all_subjects_in_one_download(service, tmp_path):
+    answer = service.http.get("/api/download", params={"subject": "bed", "lights": "07:00-19:00"}, timeout=200)
+    (tmp_path / "tables.zip").write_bytes(answer.content)
+    assert {"hourly.csv", "phases_wide.csv"} <= set(zipfile.ZipFile(tmp_path / "tables.zip").namelist())
+    assert "only one light phase" in answer.headers["Ultradian-Warnings"]
+    assert_nothing_is_left(service)
+
+
 def test_a_range_that_cannot_be_sent(service):
     answer = service.http.get(PATH, params={"format": "edf"}, headers={"Range": "bytes=999999999-"}, timeout=200)
     assert answer.status_code == 416

@@ -23,7 +23,7 @@ def refit(
     hypnograms: Annotated[list[Path] | None, Argument(metavar="[HYPNOGRAM]...")] = None,
     cycles: Cycles = None,
     cohort: Cohort = None,
-    data: Annotated[Path | None, Option(metavar="DIR", help="Take every session of this store.")] = None,
+    data: Annotated[Path | None, Option(metavar="DIR", help="Take this store's sessions, of --species.")] = None,
     long_wake: Annotated[
         str | None, Option(metavar="contiguous|total", help="Default: contiguous; total for --cycles.")
     ] = None,
@@ -42,8 +42,13 @@ def refit(
 
     if data and hypnograms:
         raise InputError("give hypnograms or --data, and not both. A --cohort table can name both.")
-    if cohort or data:
-        members = Choice(inputs, cohort, data, session=None if cohort else "all").members()
+    if cohort:
+        members = Choice(inputs, cohort, data).members()
+    elif data:
+        members = Choice(replace(inputs, species=None), data=data, session="all").members()
+        members = [one for one in members if not inputs.species or one.settings().species == inputs.settings().species]
+        if not members:
+            raise InputError(f"{data}: it has no session of the species {inputs.species!r}.")
     else:
         paths = [*(hypnograms or []), inputs.hypnogram]
         members = [Member(path.name, "", replace(inputs, hypnogram=path)) for path in paths if path]

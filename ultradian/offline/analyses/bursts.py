@@ -80,16 +80,19 @@ def _shuffled(ratios: Array, rng: np.random.Generator) -> Array:
     return result
 
 
-def _plot_densities(ax: Any, series: Series, unit: float | None, title: str, label: str) -> None:
-    """`unit` is the length of a window, or None to divide each series by its mean."""
-    for (name, lengths), marker in zip(series.items(), "os^vDP", strict=False):
-        density = tools.log_density(lengths)
-        if len(lengths) >= _FEWEST_BURSTS_DRAWN and len(density) >= _FEWEST_LENGTHS_DRAWN:
-            name = f"{name}, n = {len(lengths):,}"
-            by = unit or 1 / lengths.mean()
-            ax.errorbar(
-                density.length * by, density.density / by, density.error / by, marker=marker, ms=3, lw=0.8, label=name
-            )
+def _plot_densities(ax: Any, series: Series, unit: float | None, title: str, label: str, fewest: int = 1) -> None:
+    """`unit` is the length of a window, or None to divide each series by its mean.
+
+    The panel stays empty unless `fewest` of the series have enough bursts to draw.
+    """
+    densities = {name: tools.log_density(own) for name, own in series.items() if len(own) >= _FEWEST_BURSTS_DRAWN}
+    densities = {name: density for name, density in densities.items() if len(density) >= _FEWEST_LENGTHS_DRAWN}
+    if len(densities) < fewest:
+        return
+    for (name, density), marker in zip(densities.items(), "os^vDP", strict=False):
+        by = unit or 1 / series[name].mean()
+        style = {"marker": marker, "ms": 3, "lw": 0.8, "label": f"{name}, n = {len(series[name]):,}"}
+        ax.errorbar(density.length * by, density.density / by, density.error / by, **style)
     ax.set(xscale="log", yscale="log", title=title, xlabel=label, ylabel="Probability density" + " (1/s)" * bool(unit))
 
 
@@ -244,7 +247,7 @@ class _Bursts:
         def draw() -> Figure:
             fig, axes = figure(4, 4)
             for ax, ((over, rhythm), series) in zip(axes, panels.items(), strict=True):
-                _plot_densities(ax, series, None, f"{rhythm.title()}, by {over}", "Duration / mean")
+                _plot_densities(ax, series, None, f"{rhythm.title()}, by {over}", "Duration / mean", fewest=2)
             return fig
 
         self.section.figures.append(
@@ -286,14 +289,12 @@ class _Bursts:
                 fitted = stats.gengamma.pdf(x, gamma["v"] / gamma["p"], gamma["p"], scale=gamma["b"])
                 axes[0].plot(x, fitted, "k--", lw=1, label="generalised gamma")
             for ax, (rhythm, series) in zip(axes[1:], conditional.items(), strict=False):
-                _plot_densities(ax, series, self.w, f"{rhythm.title()}, given the one before", "Duration (s)")
+                _plot_densities(ax, series, self.w, f"{rhythm.title()}, given the one before", "Duration (s)", fewest=2)
                 sizes, found = fluctuations(self.lengths[rhythm], self.s.burst_stats.dfa_smallest_box)
                 axes[3].loglog(
                     sizes, found / found[:1], marker="o", ms=3, label=f"{rhythm}, {self.pooled[f'dfa_{rhythm}']:.2f}"
                 )
-            axes[3].set(
-                title="DFA of durations", xlabel="Bursts in a box", ylabel="Fluctuation / that of the smallest box"
-            )
+            axes[3].set(title="DFA of durations", xlabel="Bursts in a box", ylabel="Relative fluctuation")
             return fig
 
         self.section.figures.append(

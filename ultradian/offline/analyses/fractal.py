@@ -87,11 +87,14 @@ def _draw_factor(windows: pd.DataFrame, factor: str) -> Figure:
     if placed.subject.nunique() > 1:
         placed = placed.groupby(["subject", "channel", "place"], as_index=False)[list(MEASURES)].mean()
     sizes = placed.groupby("place")["t" if "t" in placed else "subject"].nunique()
-    ticks = [f"{as_text(level)}\n({sizes[place]})" for place, level in enumerate(levels)]
+    ticks = [
+        f"{as_text(stage_word(level) if factor == 'stage' else level)}\n({sizes[place]})"
+        for place, level in enumerate(levels)
+    ]
     for ax, (measure, name) in zip(axes, MEASURES.items(), strict=True):
         for channel, own in placed.groupby("channel"):
             mean_and_error(ax, own, "place", measure, label=as_text(channel) if ax is axes[0] else None, ms=4)
-        ax.plot(placed.place + 0.12, placed[measure], ".", color="0.5", ms=2.5, alpha=0.5, mew=0)
+        ax.plot(placed.place + 0.12, placed[measure], ".", color="0.35", ms=4, alpha=0.6, mew=0)
         ax.set_xticks(range(len(levels)), ticks, rotation=90 * (len(levels) > 5 and factor != "stage"))
         ax.set(ylabel=name, xlabel=f"{WORDS.get(factor, _FACTORS[factor].capitalize())}, with n")
     return fig

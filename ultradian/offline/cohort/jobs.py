@@ -66,11 +66,11 @@ class Progress:
 def for_each(
     job: Callable[[Member], T], members: Sequence[Member], workers: Workers, progress: Progress | None = None
 ) -> tuple[list[T], list[dict[str, Any]]]:
-    """The results in the members' order, and those left out. Only the rows of a cohort table may be left out."""
-    is_from_table = members[0].line > 0
-    if is_from_table or workers.scheduler:
+    """The results in the members' order, and those left out."""
+    is_one_of_many = members[0].may_be_left_out
+    if is_one_of_many or workers.scheduler:
         members = [portable(member) for member in members]
-    if not is_from_table:
+    if not is_one_of_many:
         return workers.map(job, [(member,) for member in members], "Recordings"), []
     outcomes = _attempt_all(job, members, workers, progress)
     results = []
@@ -83,7 +83,8 @@ def for_each(
     if not results:
         raise InputError(str(failures[0]["cause"]))
     for failure in failures:
-        log.warning("Left out %(subject)r, line %(line)d: %(cause)s", failure)
+        line = f", line {failure['line']}" if failure["line"] else ""
+        log.warning("Left out %r%s: %s", failure["subject"], line, failure["cause"])
     return results, failures
 
 

@@ -26,13 +26,18 @@ class ScoredSession(NamedTuple):
 
 @dataclass(frozen=True)
 class Member:
-    """One recording. `line` is its line in a cohort table, or its place among a store's, or 0 if it stands alone."""
+    """One recording. `line` is its line in a cohort table, or 0 if it was named by flags."""
 
     subject: str
     group: str
     inputs: RecordingInputs
     line: int = 0
     condition: str = ""
+
+    @property
+    def may_be_left_out(self) -> bool:
+        """Whether the others go on if it cannot be used. A file that was named by itself ends the command."""
+        return self.line > 0
 
     def settings(self) -> Settings:
         return self.inputs.settings(self.subject)

@@ -115,6 +115,11 @@ def _warn_of_omissions(summaries: Sequence[Summary]) -> None:
         "These have no spectra, because their raw EEG is pruned or never clean: %s.": [
             name for name, summary in staged.items() if len(summary.delta) and not summary.spectra
         ],
+        "These have lights marks, so only the time between the marks is counted: %s.": [
+            name
+            for name, summary in staged.items()
+            if (summary.logbook.lights_off_s, summary.logbook.lights_on_s) != (None, None)
+        ],
         "These are simulated: %s.": [name for name, summary in staged.items() if summary.logbook.simulated],
     }
     for remark, names in remarks.items():

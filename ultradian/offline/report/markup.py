@@ -34,6 +34,7 @@ COMMON_WORDS = {
 }
 
 _ROWS_SHOWN = 48
+_MOST_COLUMNS_OF_ONE_ROW = 2  # a longer row is easier to read as a list
 _COLUMNS_OF_NAMES = ("measure", "factor")  # whose cells name other columns
 _P_VALUES = ("p", "p_fdr", "p_shuffle")
 _PHONE_PX = 640
@@ -71,6 +72,8 @@ def result_table(section: Section, name: str, is_of_one_recording: bool) -> str:
     cells = [[_cell(row, column, headings[column], words) for column in columns] for row in rows[:_ROWS_SHOWN]]
     if len(rows) > _ROWS_SHOWN:
         title += f": the first {_ROWS_SHOWN} of {len(rows)} rows, which are all in results.json"
+    if len(cells) == 1 and len(columns) > _MOST_COLUMNS_OF_ONE_ROW:
+        return table([], zip(headings.values(), cells[0], strict=True), title)
     return table(list(headings.values()), cells, title)
 
 
