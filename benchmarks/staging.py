@@ -1,112 +1,176 @@
-"""The stagers' accuracy and cost, with YASA beside them if it is installed: python benchmarks/staging.py DATA"""
+"""The human stager on other laboratories' recordings, with YASA beside it: python benchmarks/staging.py DATA
 
+An epoch left unscored counts as wrong.
+"""
+
+import json
 import sys
+import tempfile
 import time
 import warnings
-from importlib.util import find_spec
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import edfio
+import mne
 import numpy as np
 import pandas as pd
+import yasa
 from scipy import signal
 
-from ultradian import Pipeline
-from ultradian.offline.agreement import by_stage, calibration_error, kappa
-from ultradian.offline.training import rodent
-from ultradian.offline.training.nights import Night, read_band_powers, stage_numbers
-from ultradian.offline.training.rem_errors import rem_errors
-from ultradian.offline.training.stager import Scoring
+from ultradian.offline.agreement import calibration_error, kappa
+from ultradian.offline.recorded import Signal
+from ultradian.offline.reference.batch import conditions_of
+from ultradian.offline.restage import restage
 from ultradian.online.model_files import shipped
-from ultradian.online.staging.decision import Decision
-from ultradian.online.staging.human import stager as human
-from ultradian.updates import Stage
+from ultradian.online.pipeline import run_recording
+from ultradian.online.registry import all_measures, build_estimators
+from ultradian.online.settings import Settings
+from ultradian.online.staging.decision import Guess
+from ultradian.online.staging.epochs import EegEpoch
+from ultradian.online.staging.loading import build_stager
+from ultradian.stream.packets import Layout, Samples
+from ultradian.updates import Quality, Stage
+
+RATE_HZ = 128
+EPOCH_SAMPLES = 30 * RATE_HZ
+RESTART_EPOCHS = 60
+STAGING = [measure for measure in all_measures() if measure.name in ("windows", "epochs", "stager", "hypnogram")]
 
 
-def score(x: np.ndarray, rate_hz: float, stages: tuple[str, ...], **options: object) -> tuple[np.ndarray, np.ndarray]:
-    pipeline = Pipeline(species="human" if "N1" in stages else "mouse")
-    found = [u for u in pipeline.feed_eeg(x, rate_hz, **options) if isinstance(u, Stage)]
-    return stage_numbers((u.stage for u in found), stages), np.array([u.confidence or 0 for u in found])
+class Recording(NamedTuple):
+    eeg: np.ndarray
+    stages: np.ndarray
+    rate_hz: int = RATE_HZ
 
 
-def report(name: str, truth: np.ndarray, found: np.ndarray, confidence: np.ndarray, stages: tuple[str, ...]) -> None:
-    """An epoch left unscored counts as wrong."""
-    rem = by_stage(truth, found, stages)["REM"]
-    error = calibration_error(confidence, truth == found)
-    print(
-        f"{name}: kappa {kappa(truth, found):.3f}, REM recall {rem['recall']:.2f}, precision {rem['precision']:.2f}, "
-        f"calibration error {error:.3f}, unscored {np.mean(found < 0):.1%}"
+def read(path: Path) -> Recording:
+    stages = pd.read_csv(path.with_suffix(".hypnogram.csv")).stage.to_numpy()
+    return Recording(edfio.read_edf(path).signals[0].data, stages)
+
+
+def recordings(data: Path) -> dict[str, list[Recording]]:
+    night = read(data / "night/human.edf")
+    starts = range(0, len(night.stages), RESTART_EPOCHS)
+    epochs = night.eeg.reshape(-1, EPOCH_SAMPLES)
+    daytime = [np.load(path) for path in sorted((data / "staging/daytime_wake").glob("*.npz"))]
+    return {
+        "night": [night],
+        "restarted": [
+            Recording(epochs[n:][:RESTART_EPOCHS].ravel(), night.stages[n:][:RESTART_EPOCHS]) for n in starts
+        ],
+        "wake_n3": [read(path) for path in sorted((data / "staging/wake_n3").glob("*.edf"))],
+        "nrem_65min": [read(data / "staging/short/nrem_65min.edf")],
+        "rem_5min": [read(data / "staging/short/rem_5min.edf")],
+        "daytime": [Recording(z["eeg"] * z["uv_per_count"], np.full(len(z["eeg"]) // 3000, "W"), 100) for z in daytime],
+    }
+
+
+def updates(recording: Recording, unit: str | None = "uV", **settings: Any) -> list[Any]:
+    packet = Samples("eeg", 0.0, Layout(float(recording.rate_hz), ("EEG",), (unit,)), recording.eeg[:, None])
+    batches = run_recording("", Settings(**settings), [packet], partial(build_estimators, measures=STAGING))
+    return [update for batch in batches for update in batch]
+
+
+def live(recording: Recording, **options: Any) -> pd.DataFrame:
+    return pd.DataFrame([update.to_dict() for update in updates(recording, **options) if isinstance(update, Stage)])
+
+
+def restaged(recording: Recording) -> pd.DataFrame:
+    eeg = Signal(0.0, Layout(float(recording.rate_hz), ("EEG",), ("uV",)), recording.eeg[None])
+    return pd.DataFrame({"stage": restage(eeg, conditions_of(eeg, Settings())[0], Settings()).stages})
+
+
+def by_yasa(recording: Recording) -> pd.DataFrame:
+    info = mne.create_info(["EEG"], recording.rate_hz, "eeg")
+    with warnings.catch_warnings(action="ignore"):
+        names = yasa.SleepStaging(mne.io.RawArray(recording.eeg[None] * 1e-6, info), "EEG").predict().hypno
+    return pd.DataFrame({"stage": ["W" if name == "WAKE" else name for name in names]})
+
+
+def report(name: str, group: list[Recording], method: Callable[[Recording], pd.DataFrame]) -> None:
+    tables = [method(recording).assign(truth=recording.stages) for recording in group]
+    table = pd.concat(tables)
+    is_right = (table.stage == table.truth).to_numpy()
+    recalls = " ".join(
+        f"{stage} {share:.3f}" for stage, share in table.assign(r=is_right).groupby("truth").r.mean().items()
     )
+    false_rem = ((table.stage == "REM") & ~is_right).sum()
+    line = f"  {name:11} kappa {kappa(table.truth, table.stage):.3f}, recall {recalls}, false REM {false_rem}"
+    if "confidence" in table:
+        confidence = table.confidence.fillna(0).to_numpy(float)
+        error = calibration_error(confidence, is_right)
+        line += (
+            f", confidence {confidence.mean():.2f} for accuracy {is_right.mean():.2f}, calibration error {error:.3f}"
+        )
+    if name == "wake_n3":
+        worst = {stage: min((one.stage[one.truth == stage] == stage).mean() for one in tables) for stage in ("W", "N3")}
+        worst_kappa = min(kappa(one.truth, one.stage) for one in tables)
+        line += f". Worst person: kappa {worst_kappa:.2f}, W {worst['W']:.2f}, N3 {worst['N3']:.2f}"
+    print(line, flush=True)
 
 
-def cost_ms(x: np.ndarray, rate_hz: int, epoch_s: int, species: str, **options: object) -> float:
-    """What staging adds to the pipeline for each epoch."""
-    spent = []
-    for stages in ("model", "given"):
-        pipeline = Pipeline(species=species, stages=stages)
-        began = time.process_time()
-        for first in range(0, len(x), rate_hz * epoch_s):
-            pipeline.feed_eeg(x[first : first + rate_hz * epoch_s], rate_hz, **options)
-        spent.append(time.process_time() - began)
-    return 1000 * (spent[0] - spent[1]) / (len(x) / rate_hz / epoch_s)
+def accuracy(groups: dict[str, list[Recording]]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        main_model = Path(folder, "main.json")
+        content = {key: part for key, part in shipped("human-stager").items() if key not in ("start", "yasa_weight")}
+        main_model.write_text(json.dumps(content))
+        methods = {
+            "Live": live,
+            "Live, in an unknown unit": partial(live, unit=None),
+            "The main model alone, as in release 7514226": partial(live, stager=main_model),
+            "Restaged": restaged,
+            f"YASA {yasa.__version__}, which sees each whole recording": by_yasa,
+        }
+        for title, method in methods.items():
+            print(title)
+            for name, group in groups.items():
+                report(name, group, method)
 
 
-def yasa_beside(x: np.ndarray, truth: np.ndarray, ours_ms: float) -> None:
-    import mne
-    import yasa
+def robustness(night: Recording) -> None:
+    print("The night, changed")
+    changed = {f"gain {gain}": night._replace(eeg=night.eeg * gain) for gain in (0.1, 0.5, 3, 10)}
+    for cutoff_hz in (35, 25):
+        low_pass = signal.butter(8, cutoff_hz, fs=RATE_HZ, output="sos")
+        changed[f"low-pass at {cutoff_hz} Hz"] = night._replace(eeg=signal.sosfilt(low_pass, night.eeg))
+    for rate_hz in (64, 500):
+        changed[f"at {rate_hz} Hz"] = Recording(
+            signal.resample_poly(night.eeg, rate_hz, RATE_HZ), night.stages, rate_hz
+        )
+    for name, recording in changed.items():
+        found = updates(recording)
+        stages = np.array([update.stage for update in found if isinstance(update, Stage)])
+        told = [update.condition for update in found if isinstance(update, Quality) and update.message]
+        print(f"  {name:18} kappa {kappa(night.stages, stages):.3f}, told {told}", flush=True)
 
-    def stage(epochs: int) -> np.ndarray:
-        raw = mne.io.RawArray(x[None, : epochs * 3840] * 1e-6, mne.create_info(["EEG"], 128, "eeg"), verbose="error")
-        with warnings.catch_warnings(action="ignore"):
-            names = yasa.SleepStaging(raw, "EEG").predict().hypno
-        return stage_numbers(({"WAKE": "W"}.get(name, name) for name in names), human.STAGES)
 
-    print(f"YASA {yasa.__version__}, whole night: kappa {kappa(truth, stage(len(truth))):.3f}")
+def cost(night: Recording) -> None:
+    """The stager's CPU time for an epoch, beside that of running YASA again on the night so far."""
+    half = len(night.stages) // 2
     began = time.process_time()
-    for epochs in range(82, len(truth), 164):
-        stage(epochs)
-    theirs_ms = 1000 * (time.process_time() - began) / 5
-    print(f"YASA rerun on the night so far: {theirs_ms:.0f} ms an epoch, {theirs_ms / ours_ms:.0f} times ours")
-
-
-def people(data: Path) -> None:
-    x = edfio.read_edf(data / "night/human.edf").signals[0].data
-    truth = stage_numbers(pd.read_csv(data / "night/human.hypnogram.csv").stage, human.STAGES)
-    found, confidence = score(x, 128, human.STAGES)
-    report("human.edf", truth, found, confidence, human.STAGES)
-    print(rem_errors("human", [(truth, found)], human.STAGES))
-    changed = {"× 0.1": (x / 10, 128), "× 10": (x * 10, 128), "+ 800": (x + 800, 128)}
-    changed |= {f"at {hz} Hz": (signal.resample_poly(x, hz, 128), hz) for hz in (100, 250, 500)}
-    for name, (y, rate_hz) in changed.items():
-        print(f"  {name}: kappa moves by {kappa(truth, score(y, rate_hz, human.STAGES)[0]) - kappa(truth, found):+.3f}")
-    tables = map(np.load, sorted((data / "staging/daytime_wake").glob("*.npz")))
-    awake = np.concatenate([score(z["eeg"] * z["uv_per_count"], 100, human.STAGES)[0] for z in tables])
-    print(f"daytime wake, {len(awake)} epochs: {np.mean(awake == 4):.1%} REM, {np.mean(awake > 0):.1%} sleep")
-    ours_ms = cost_ms(x, 128, 30, "human")
-    print(f"human cost: {ours_ms:.2f} ms an epoch")
-    if find_spec("yasa"):
-        yasa_beside(x, truth, ours_ms)
-
-
-def mice(data: Path) -> None:
-    content = shipped("rodent-stager")
-    day = read_band_powers(data / "staging/mouse_band_powers.csv.gz")
-    decision = Decision(**content["decision"])
-    half = len(day.stages) // 2
-    for leads, mask in (("EEG and EMG", np.zeros(6)), ("EEG alone", np.r_[np.zeros(5), np.nan])):
-        night = Night("", day.measures + mask, day.stages)
-        scoring = Scoring.of(night, rodent.probabilities(content, [night])[0], decision)
-        confidence = np.array([decision.calibrated(p) for p in scoring.probability])
-        for name, first in (("24 h", 0), ("last 12 h", half)):
-            report(f"{name}, {leads}", scoring.truth[first:], scoring.found[first:], confidence[first:], rodent.STAGES)
-        print(rem_errors("mouse", [(scoring.truth, scoring.found)], rodent.STAGES))
-    x = np.column_stack([s.data for s in edfio.read_edf(data / "night/mouse.edf").signals])
-    truth = stage_numbers(pd.read_csv(data / "night/mouse.hypnogram.csv").stage, rodent.STAGES)
-    report("mouse.edf, EEG and EMG", truth, *score(x, 200, rodent.STAGES, channels=["EEG", "EMG"]), rodent.STAGES)
-    report("mouse.edf, EEG alone", truth, *score(x[:, 0], 200, rodent.STAGES), rodent.STAGES)
-    print(f"mouse cost: {cost_ms(x, 200, 4, 'mouse', channels=['EEG', 'EMG']):.2f} ms an epoch")
+    by_yasa(Recording(night.eeg[: half * EPOCH_SAMPLES], night.stages[:half]))
+    yasa_ms = 1000 * (time.process_time() - began)
+    epochs = night.eeg.reshape(-1, EPOCH_SAMPLES)
+    for roles in (("eeg",), ("eeg", "eog", "emg")):
+        layout = Layout(float(RATE_HZ), roles, ("uV",) * len(roles), roles)
+        stager = build_stager("human", None)
+        spent_ms = []
+        for number, eeg in enumerate(epochs, 1):
+            began = time.process_time()
+            *_, guess = stager.update(EegEpoch(30.0 * number, 30.0, layout, eeg, emg=eeg, eog=eeg))
+            spent_ms.append(1000 * (time.process_time() - began))
+        assert isinstance(guess, Guess)
+        median_ms, slow_ms = np.percentile(spent_ms, [50, 99])
+        print(f"{guess.model}: {median_ms:.2f} ms an epoch, 99th percentile {slow_ms:.2f} ms")
+        print(f"  YASA on half the night takes {yasa_ms / median_ms:.0f} times as long")
 
 
 if __name__ == "__main__":
-    mice(Path(sys.argv[1]))
-    people(Path(sys.argv[1]))
+    mne.set_log_level("error")
+    found = recordings(Path(sys.argv[1]))
+    accuracy(found)
+    robustness(found["night"][0])
+    cost(found["night"][0])

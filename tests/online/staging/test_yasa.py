@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import yasa
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy import signal
 
 from tests.online.staging.people import EPOCH, RATE_HZ, with_eog_and_emg
+from tests.support.updates import noise
 from ultradian import InputError
 from ultradian.online.staging.human.yasa import classifier as classifiers
 from ultradian.online.staging.human.yasa.context import ChannelContext, NightClock
@@ -85,6 +88,14 @@ def test_given_yasas_features_the_probabilities_are_yasas(theirs):
     variant = classifiers.classifier(ROLES)
     weighted = variant.probabilities(variant.inputs(channels, hours, night_h=hours[-1])) * [1, 2.2, 1, 1.2, 1.4]
     np.testing.assert_allclose(weighted / weighted.sum(axis=1, keepdims=True), expected, atol=1e-9)
+
+
+@given(st.floats(-200, 29), st.floats(0, 29), st.integers(51, 600), st.booleans())
+def test_any_signal_gives_measures_that_single_precision_holds(log_scale, log_spike, rate_hz, is_a_tone):
+    samples = np.sin(np.arange(30 * rate_hz)) if is_a_tone else noise(30, rate_hz)[:, 0]
+    samples *= 10**log_scale
+    samples[100] = 10**log_spike * (log_spike > 1)
+    assert np.abs(measure(samples)).max() < 1e30
 
 
 def test_each_night_of_a_long_session_begins_near_bedtime():

@@ -23,12 +23,18 @@ _WEIGHT_BEGUN_AWAKE = 0.25
 _WEIGHT_BEGUN_ASLEEP = 1.0
 _WEIGHT_TO_TELL_WHICH = 0.75
 _ONSET_EPOCHS = 4
+_PREVIOUS_NIGHT_WEIGHT = 0.3  # electrodes are put on anew, and the bed may even hold someone else
 _FADE_EPOCHS = 240  # 2 h
 _PLAIN_WARM_UP_EPOCHS = 20  # of a file that does not say
 
 
-def fading(epochs_seen: int | Array) -> Array:
-    """From 1 in the first epoch to 0 once the subject's own past is enough. The count includes the present epoch."""
+def _epochs_seen(context: Context, rows: int) -> Array:
+    """At each of the context's latest epochs, that one included."""
+    return context.epochs - np.arange(rows)[::-1]
+
+
+def _fading(epochs_seen: Array) -> Array:
+    """From 1 in the first epoch to 0 once the subject's own past is enough."""
     return np.maximum(0, 1 - (epochs_seen - 1) / _FADE_EPOCHS)
 
 
@@ -39,7 +45,7 @@ def start_features(first_features: Array, epochs_seen: Array) -> Array:
 
 def with_start(main: Array, start: Network, first_features: Array, context: Context) -> Array:
     """The main model's probabilities, joined with the start network's. The rows are the latest epochs of `context`."""
-    epochs_seen = context.epochs - np.arange(len(main))[::-1]
+    epochs_seen = _epochs_seen(context, len(main))
     from_start = start.probabilities(start_features(first_features, epochs_seen))
     onset = context.asleep_at_onset
     if wanted := _ONSET_EPOCHS - len(onset):
@@ -47,7 +53,7 @@ def with_start(main: Array, start: Network, first_features: Array, context: Cont
     counts = np.minimum(epochs_seen, _ONSET_EPOCHS)
     asleep = np.cumsum(onset)[counts - 1] / counts
     weight = _WEIGHT_BEGUN_AWAKE + (_WEIGHT_BEGUN_ASLEEP - _WEIGHT_BEGUN_AWAKE) * asleep
-    return blend(main, from_start, weight * fading(epochs_seen))
+    return blend(main, from_start, weight * _fading(epochs_seen))
 
 
 def joined_decision(content: Mapping[str, Any]) -> Decision:
@@ -93,6 +99,16 @@ class HumanModel:
         if self.start is None or not is_starting:
             return main, main
         return main, with_start(main, self.start, first_features, context)
+
+    def with_previous_night(self, own: Array, measures: Array, context: Context, previous: Context) -> Array:
+        """Early in a session, the main model also judges each epoch by the previous night's norms.
+
+        The rows are the latest epochs of `context`, and `previous` is fixed at those norms.
+        """
+        weight = _PREVIOUS_NIGHT_WEIGHT * _fading(_epochs_seen(context, len(measures)))
+        if self.start is None or not weight[0]:
+            return own
+        return blend(own, self.probabilities(measures, previous), weight)
 
     def _main(self, measures: Array, first_features: Array, context: Context) -> Array:
         second_features = context.second_features(measures, first_features, self.first.predict(first_features))

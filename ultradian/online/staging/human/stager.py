@@ -7,19 +7,17 @@ import msgspec
 from ultradian.online.estimator import Estimator
 from ultradian.online.staging.decision import Evidence, Guess
 from ultradian.online.staging.epochs import EegEpoch
-from ultradian.online.staging.human.blending import blend, join_yasa
+from ultradian.online.staging.human.blending import join_yasa
 from ultradian.online.staging.human.features import STAGES as STAGES
 from ultradian.online.staging.human.features import Context, Norms
 from ultradian.online.staging.human.measures import measure
 from ultradian.online.staging.human.model import HumanModel as HumanModel
-from ultradian.online.staging.human.model import fading
 from ultradian.online.staging.human.notices import Notices
 from ultradian.online.staging.human.yasa.opinion import CausalYasa, Opinion
 from ultradian.stream.codec import Array
 from ultradian.stream.stage_names import UNSCORED
 from ultradian.updates import Quality
 
-_PREVIOUS_NIGHT_WEIGHT = 0.3  # electrodes are put on anew, and the bed may even hold someone else
 _NIGHT_SLEEP_EPOCHS = 240  # a session with less than 2 h of sleep is no guide to the next
 
 
@@ -42,7 +40,7 @@ class LeadState(msgspec.Struct):
     lead: tuple[str, str | None]  # the channel's name and unit
     previous_night: NightSummary | None
     context: Context = msgspec.field(default_factory=Context)
-    context_of_previous_night: Context | None = None
+    previous_context: Context | None = None  # fixed at the previous night's norms
     yasa: CausalYasa = msgspec.field(default_factory=CausalYasa)
     sleep_epochs: int = 0
     in_rem: bool = False
@@ -90,8 +88,9 @@ class HumanStager(Estimator[HumanState]):
         previous = present.previous_night
         if previous and not present.context.resembles(previous.norms):
             previous = None
-        if previous and model.start:
-            own = _with_previous_night(own, measures, model, present, previous)
+        if previous:
+            present.previous_context = present.previous_context or Context.fixed_at(previous.norms)
+            (own,) = model.with_previous_night(own[None], measures[None], present.context, present.previous_context)
         opinion = None
         if model.yasa_weight:
             opinion = present.yasa.opinion(epoch, own, previous.yasa_percentiles if previous else None)
@@ -139,16 +138,3 @@ class HumanStager(Estimator[HumanState]):
         yield from self.state.notices.of_lead(epoch, measures, bool(channel and channel.amplitude.is_outside))
         if opinion:
             yield from self.state.notices.of_eog_and_emg(epoch, opinion)
-
-
-def _with_previous_night(
-    own: Array, measures: Array, model: HumanModel, present: LeadState, previous: NightSummary
-) -> Array:
-    """Early in a session, the main model also judges each epoch by the previous night's norms."""
-    weight = _PREVIOUS_NIGHT_WEIGHT * fading(present.context.epochs)
-    if not weight:
-        return own
-    if present.context_of_previous_night is None:
-        present.context_of_previous_night = Context.fixed_at(previous.norms)
-    (by_previous_night,) = model.probabilities(measures[None], present.context_of_previous_night)
-    return blend(own, by_previous_night, weight)

@@ -41,6 +41,7 @@ _PASS_BAND_HZ = (0.4, 30)
 _SEGMENT_SAMPLES = 500
 _HIGUCHI_LAGS = 10
 _ORDERS_OF_THREE = 6
+_LARGEST = 1e20  # the classifier works in single precision, which one wild sample would overflow
 _TINY = 1e-300  # keeps a share finite where a band is empty
 
 
@@ -51,7 +52,7 @@ def measure(samples: Array) -> Array:
 
 def describe(signal: Array) -> Array:
     """The `MEASURES` of an epoch that is already filtered and at 100 Hz."""
-    return np.array(_shape_measures(signal) + _spectral_measures(signal))
+    return np.minimum(_shape_measures(signal) + _spectral_measures(signal), _LARGEST)
 
 
 def band_passed(samples: Array) -> Array:
