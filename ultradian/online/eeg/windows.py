@@ -214,7 +214,10 @@ class WindowCutter(Estimator[WindowState]):
         state.histories = [ChannelHistory() for _ in range(eeg_channels)]
         if None in layout.units[:eeg_channels]:
             t = block.origin_s + state.next_window * settings.length_s
-            message = "The unit is unknown, so powers are in the sender's own. Set eeg.unit for µV²."
+            message = (
+                "The unit is unknown, so powers are in the sender's own, and a person is staged less well, "
+                "without YASA's classifier. Set eeg.unit."
+            )
             yield Quality(t=t, signal="eeg", condition="unknown_unit", start=t, message=message)
 
     def _first_sample_of(self, window: int) -> int:
