@@ -24,8 +24,8 @@ def stage(subject, name, t=START):
     return (f"{subject}/stage", {"t": t, "duration": 30, "stage": name})
 
 
-def test_the_overview_puts_an_alert_first_until_it_is_acknowledged(broker, serve, page):
-    service = serve(broker.config + CONFIG)
+def test_the_overview_puts_an_alert_first_until_it_is_acknowledged(broker, serve_here, page):
+    service = serve_here(broker.config + CONFIG)
     just_now = time.time() - 30  # an alert about old data would call nobody
     broker.publish([stage(f"cage{n}", "REM" if n == 150 else "N2", just_now) for n in range(200)])
     page.goto(service.url)
@@ -119,12 +119,12 @@ def test_logging_in_and_out(broker, serve, page):
     page.errors[:] = [error for error in page.errors if "401" not in error]  # a poll that crossed the logging out
 
 
-def test_the_example_page(broker, serve, page):
+def test_the_example_page(broker, serve_here, page):
     handler = functools.partial(SimpleHTTPRequestHandler, directory=Path(__file__).parents[3] / "examples")
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as site:
         threading.Thread(target=site.serve_forever, daemon=True).start()
         origin = f"http://127.0.0.1:{site.server_port}"
-        service = serve(f'[server]\nallowed_origins = ["{origin}"]\n{broker.config}')
+        service = serve_here(f'[server]\nallowed_origins = ["{origin}"]\n{broker.config}')
         page.goto(f"{origin}/page.html?subject=bed&monitor=127.0.0.1:{service.port}")
         wait_until(lambda: "ultradian_websocket_clients 1" in service.http.get("/metrics").text, "the page")
         broker.publish([stage("bed", "N3")])
@@ -132,10 +132,10 @@ def test_the_example_page(broker, serve, page):
         site.shutdown()
 
 
-def test_the_page_may_not_evaluate_text_as_code(serve, page):
+def test_the_page_may_not_evaluate_text_as_code(serve_here, page):
     """The probe is served as the page's own script, since the browser exempts what Playwright evaluates."""
     probe = "try { window.outcome = eval('1 + 1'); } catch (error) { window.outcome = error.name; }"
     page.route("**/static/app.js", lambda route: route.fulfill(body=probe, content_type="text/javascript"))
-    page.goto(serve().url)
+    page.goto(serve_here().url)
     assert page.evaluate("window.outcome") == "EvalError"
     page.errors[:] = [error for error in page.errors if "unsafe-eval" not in error]

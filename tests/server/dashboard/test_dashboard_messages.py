@@ -53,8 +53,8 @@ def test_a_download_brings_its_warnings_as_text(broker, serve, page):
     assert abs(edfio.read_bdf(download.value.path()).signals[0].data - values[:, 0]).max() < 0.05
 
 
-def test_an_alert_about_old_data_is_marked_and_does_not_beep(broker, serve, page):
-    service = serve(broker.config + CONFIG)
+def test_an_alert_about_old_data_is_marked_and_does_not_beep(broker, serve_here, page):
+    service = serve_here(broker.config + CONFIG)
     broker.publish([rem("replayed", START)])
     page.add_init_script(COUNT_BEEPS)
     page.goto(service.url)
@@ -118,8 +118,8 @@ def test_an_action_that_cannot_be_stored_says_why_and_keeps_the_note(broker, ser
     expect(note).to_have_value("")
 
 
-def test_an_info_alert_is_calm_and_an_old_stage_and_a_doubtful_signal_say_so(broker, serve, page):
-    service = serve(broker.config + CONFIG.replace("warning", "info") + '[subjects.bed]\nstages = "given"\n')
+def test_an_info_alert_is_calm_and_an_old_stage_and_a_doubtful_signal_say_so(broker, serve_here, page):
+    service = serve_here(broker.config + CONFIG.replace("warning", "info") + '[subjects.bed]\nstages = "given"\n')
     start = time.time() - 600
     no_unit = [
         (topic, body | {"unit": None}) for topic, body in eeg_messages("bed", noise(600), size=7680, start=start)

@@ -10,11 +10,14 @@ import { ticks } from "./axis.js";
 import { Tools } from "./tools.js";
 import { lastUnix, Strip } from "./strip.js";
 
-const SUBJECTS_PER_REQUEST = 8; // so that the first rows are there while the others load
+const SUBJECTS_PER_REQUEST = 4; // so that the first rows are there while the others load
+const TIMEOUT_MS = 30000;
 const LEAST_PAUSE_MS = 10000;
 const LEAP_SHARE = 0.01; // of the stretch
 const FEWEST_POINTS = 500;
 const MOST_POINTS = 1500;
+const FEWEST_FETCHED_POINTS = 10;
+const SHORTEST_FETCH_S = 1;
 const NO_GROUP = "";
 
 function legendKey(name, words) {
@@ -103,7 +106,7 @@ export class Room {
     this.load();
   }
 
-  // It asks again only once the picture could have moved by a pixel, so a long stretch costs no more than a short one.
+  // It asks again once the picture could have moved by a pixel, and then only for what is new.
   async load() {
     const turn = ++this.loads;
     this.nextAt = Infinity;
@@ -112,20 +115,20 @@ export class Room {
     this.from = this.to - this.span;
     this.zone = this.shown[0]?.subject.timezone;
     this.draw();
-    const points = Math.round(Math.min(MOST_POINTS, Math.max(FEWEST_POINTS, this.axis.clientWidth)));
+    const points = Math.min(MOST_POINTS, Math.max(FEWEST_POINTS, this.axis.clientWidth));
     const begun = this.shown.filter((strip) => strip.subject.session);
     let failed = false;
     this.card.setAttribute("aria-busy", "true");
     for (let first = 0; first < begun.length; first += SUBJECTS_PER_REQUEST) {
       const some = begun.slice(first, first + SUBJECTS_PER_REQUEST);
-      const query = { subject: some.map((strip) => strip.name), start: this.from, end: this.to, points };
-      const answer = await request("api/room", query).catch((error) => ({ error }));
+      const standings = some.map((strip) => strip.standing());
+      const start = Math.min(...some.map((strip) => strip.knownUntil()), this.to - SHORTEST_FETCH_S);
+      const share = (this.to - start) / this.span;
+      const query = { subject: some.map((strip) => strip.name), start, end: this.to, points: Math.max(FEWEST_FETCHED_POINTS, Math.round(share * points)) };
+      const answer = await request("api/room", query, { signal: AbortSignal.timeout(TIMEOUT_MS) }).catch((error) => ({ error }));
       if (turn !== this.loads) return;
       failed ||= Boolean(answer.error);
-      some.forEach((strip, i) => {
-        strip.found = answer.subjects?.[i] ?? { problem: `Not loaded: ${answer.error.message}` };
-        strip.draw();
-      });
+      some.forEach((strip, i) => (answer.error ? strip.fail(answer.error) : strip.take(answer.subjects[i], start, standings[i])));
     }
     this.card.setAttribute("aria-busy", "false");
     this.soonestAt = Date.now() + LEAST_PAUSE_MS;
@@ -147,7 +150,7 @@ export class Room {
     this.shown.forEach((strip) => strip.draw());
   }
 
-  // When it is next on view, it is fetched anew.
+  // When it is next on view, it catches up at once.
   leave() {
     this.loads += 1;
     this.nextAt = 0;

@@ -33,7 +33,7 @@ export class Strip {
 
   describe(subject, now, severity) {
     this.subject = subject;
-    if (!subject.session) this.found = null;
+    if (!subject.session) this.forget();
     const fresh = freshness(subject, now);
     const present = presentStage(subject, fresh, now);
     const isCurrent = present && !present.old;
@@ -46,6 +46,43 @@ export class Strip {
     this.sign.title = severity ? `An alert is firing: ${severity}` : "";
   }
 
+  // How the subject and the room stand as a row is asked for. While `past` stays the same, only the row's end can change.
+  standing() {
+    const { from, to, span } = this.room;
+    const { session, latest, seq } = this.subject;
+    const past = JSON.stringify([span, session.id, latest.correction?.seq, latest.sleep_bout?.seq, Boolean(latest.stage)]);
+    return { from, to, past, seq, scoredUntil: session.start + ((latest.stage ?? latest.activity)?.t ?? 0) };
+  }
+
+  // The time up to which what it holds is still right.
+  knownUntil() {
+    const { fetched } = this;
+    const now = this.standing();
+    if (fetched?.past !== now.past || now.from < fetched.from) return now.from;
+    return Math.max(now.from, fetched.seq === now.seq ? fetched.to : Math.min(fetched.to, fetched.scoredUntil));
+  }
+
+  // `row` is its part of the room's answer, and replaces all that it held from `start` on.
+  take(row, start, standing) {
+    const kept = (stretches = []) =>
+      stretches.filter(([first, last]) => first < start && last > standing.from).map(([first, last, ...rest]) => [first, Math.min(last, start), ...rest]);
+    const parts = ["runs", "corrections", "dark"].map((part) => [part, [...kept(start > standing.from ? this.found?.[part] : []), ...row[part]]]);
+    this.found = Object.fromEntries(parts);
+    this.fetched = standing;
+    this.draw();
+  }
+
+  fail(error) {
+    this.forget();
+    this.found = { problem: `Not loaded: ${error.message}` };
+    this.draw();
+  }
+
+  forget() {
+    this.found = null;
+    this.fetched = null;
+  }
+
   explain() {
     const { subject, found } = this;
     if (!subject.session) return "Waiting for its first data";
@@ -54,13 +91,13 @@ export class Strip {
     return this.isEmpty ? `Nothing scored here. Its data end ${clock(lastUnix(subject), this.room.zone, "full")}` : "";
   }
 
-  // `found` is its part of the room's answer: stretches as [start, end, stage], in Unix times.
+  // Stretches are [start, end, stage], in Unix times.
   draw() {
     const { from, to } = this.room;
     const { runs = [], corrections = [], dark = [] } = this.found ?? {};
     const isShown = ([start, end]) => end > from && start < to;
     this.isEmpty = !runs.some(isShown) && !corrections.some(isShown);
-    this.node.dataset.runs = runs.length;
+    this.node.dataset.stages = [...new Set(runs.map(([, , stage]) => stage))].join(" ");
     setText(this.remark, this.explain());
     const { ctx, width, height } = prepared(this.canvas);
     const rows = stageRows(this.subject.species);
