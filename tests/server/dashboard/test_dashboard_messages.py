@@ -78,7 +78,7 @@ def test_an_alert_about_old_data_is_marked_and_does_not_beep(broker, serve_here,
 
 def test_an_action_that_cannot_be_stored_says_why_and_keeps_the_note(broker, serve, page):
     service = serve(broker.config + CONFIG)
-    broker.publish([*eeg_messages("bed", noise(100)), rem("bed", START)])
+    broker.publish([rem("bed", START), *eeg_messages("bed", noise(100))])
     wait_until(lambda: 100 in field(service.updates("bed"), "ratio", "t") and service.get("/api/alerts"), "the data")
     page.clock.install()
     page.goto(service.url)
