@@ -22,6 +22,7 @@ from scipy import signal
 
 from ultradian.offline.agreement import calibration_error, kappa
 from ultradian.offline.recorded import Signal
+from ultradian.offline.reference import staging
 from ultradian.offline.reference.batch import conditions_of
 from ultradian.offline.restage import restage
 from ultradian.online.model_files import shipped
@@ -147,6 +148,19 @@ def robustness(night: Recording) -> None:
         print(f"  {name:18} kappa {kappa(night.stages, stages):.3f}, told {told}", flush=True)
 
 
+def restaged_mouse(data: Path) -> None:
+    edf = edfio.read_edf(data / "night/mouse.edf")
+    truth = pd.read_csv(data / "night/mouse.hypnogram.csv").stage.to_numpy()
+    settings = Settings(species="mouse")
+    for roles in (("eeg", "emg"), ("eeg",)):
+        values = np.array([channel.data for channel in edf.signals[: len(roles)]])
+        eeg = Signal(0.0, Layout(200.0, roles, ("uV",) * len(roles), roles), values)
+        conditions = conditions_of(eeg, settings)[0]
+        as_live = kappa(truth, staging.score(eeg, conditions, settings).epochs.stages)
+        with_hindsight = kappa(truth, restage(eeg, conditions, settings).stages)
+        print(f"A mouse, from {' and '.join(roles)}: kappa {as_live:.3f} live, {with_hindsight:.3f} restaged")
+
+
 def cost(night: Recording) -> None:
     """The stager's CPU time for an epoch, beside that of running YASA again on the night so far."""
     half = len(night.stages) // 2
@@ -173,4 +187,5 @@ if __name__ == "__main__":
     found = recordings(Path(sys.argv[1]))
     accuracy(found)
     robustness(found["night"][0])
+    restaged_mouse(Path(sys.argv[1]))
     cost(found["night"][0])

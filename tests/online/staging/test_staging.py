@@ -1,5 +1,7 @@
 import json
+from dataclasses import replace
 
+import edfio
 import lightgbm
 import numpy as np
 import pandas as pd
@@ -11,18 +13,18 @@ from sklearn.metrics import cohen_kappa_score
 from tests.support.processes import run_files, ultradian
 from tests.support.updates import START, analyse, eeg_packets, field, of_kind
 from ultradian import InputError, Pipeline
+from ultradian.offline.recorded import Signal
+from ultradian.offline.reference import staging
+from ultradian.offline.reference.batch import conditions_of
+from ultradian.offline.restage import restage
+from ultradian.offline.training.nights import read_sleep_edf_features
+from ultradian.offline.training.stager import train_stager
 from ultradian.online.model_files import shipped
 from ultradian.online.pipeline import SubjectPipeline
 from ultradian.online.settings import Settings
 from ultradian.online.staging.human.measures import describe, measure
 from ultradian.online.staging.trees import Trees
-from ultradian.stream.packets import Scored
-from ultradian.updates import Stage
-
-
-def staged(x, rate_hz, pipeline=None, **options):
-    updates = (pipeline or Pipeline()).feed_eeg(x, rate_hz, **options)
-    return pd.DataFrame([update.to_dict() for update in updates if isinstance(update, Stage)])
+from ultradian.stream.packets import Layout, Scored
 
 
 def truth(data, name):
@@ -34,6 +36,47 @@ def test_our_trees_predict_what_lightgbm_does():
         trees = Trees(lines)
         rows = np.random.default_rng(0).normal(0, 1, (200, trees.features))
         assert trees.predict(rows) == pytest.approx(lightgbm.Booster(model_str="\n".join(lines) + "\n").predict(rows))
+
+
+@pytest.mark.parametrize(
+    ("key", "damage"),
+    [("threshold", " 1"), ("leaf_value", "x"), ("num_leaves", "0"), ("left_child", "9999"), ("split_feature", "999")],
+)
+def test_damaged_trees_are_refused(key, damage):
+    lines = list(shipped("human-stager")["first"])
+    number = next(number for number, line in enumerate(lines) if line.startswith(f"{key}="))
+    lines[number] += damage
+    with pytest.raises(ValueError):
+        Trees(lines)
+
+
+def test_a_tree_may_be_a_single_leaf():
+    rows = np.random.default_rng(0).normal(0, 1, (200, 2))
+    settings = {"objective": "multiclass", "num_class": 3, "verbose": -1, "num_threads": 1}
+    booster = lightgbm.train(settings, lightgbm.Dataset(rows, 2 * (rows[:, 0] > 0)), 3)  # one class never occurs
+    lines = booster.model_to_string().splitlines()
+    assert "num_leaves=1" in lines
+    assert Trees(lines).predict(rows) == pytest.approx(booster.predict(rows))
+
+
+@pytest.mark.parametrize(("yasa_is_right", "weight"), [(True, 0.6), (False, None)])
+def test_train_joins_yasa_only_if_that_helps(data, yasa_is_right, weight):
+    night = next(read_sleep_edf_features(data / "staging/sleepedf_features")).part(slice(300))
+    from_yasa = 0.02 + 0.9 * np.eye(5)[night.stages if yasa_is_right else night.stages - 1]
+    content, _ = train_stager("human", [replace(night, from_yasa=from_yasa)], adapt=True)
+    assert content.get("yasa_weight") == weight
+
+
+def test_restaging_a_mouse_scores_its_warm_up_again(data):
+    values = np.array([channel.data for channel in edfio.read_edf(data / "night/mouse.edf").signals])
+    eeg = Signal(0.0, Layout(200.0, ("EEG", "EMG"), ("uV", "uV"), ("eeg", "emg")), values)
+    settings = Settings(species="mouse")
+    conditions = conditions_of(eeg, settings)[0]
+    live = staging.score(eeg, conditions, settings)
+    restaged = restage(eeg, conditions, settings).stages
+    assert not ((restaged != live.epochs.stages) & ~live.warming_up).any()
+    assert (restaged != live.epochs.stages).any()
+    assert cohen_kappa_score(truth(data, "mouse"), restaged) >= 0.85
 
 
 def test_an_epoch_is_measured_as_the_training_tables_were(data):

@@ -18,12 +18,11 @@ from ultradian.online.staging.human import stager as human
 from ultradian.online.staging.human.features import Context
 from ultradian.online.staging.human.yasa.opinion import CausalYasa
 from ultradian.online.staging.loading import stager_model
-from ultradian.online.staging.rodent import filter as rodent_filter
 from ultradian.online.staging.rodent import stager as rodent
 from ultradian.stream.codec import Array
 from ultradian.stream.events import StageEpoch
 from ultradian.stream.packets import Data
-from ultradian.stream.stage_names import NREM_STAGES, find_stage
+from ultradian.stream.stage_names import NREM_STAGES
 
 # The columns of the Sleep-EDF tables. Each wavelet level, A5 first, has four: energy, its log, entropy and variance.
 _VARIANCE_COLUMNS = slice(3, 24, 4)
@@ -105,7 +104,7 @@ def measure_recording(subject: str, settings: Settings, packets: Iterable[Data])
         scored[i].stage if i < len(scored) and scored[i].end_s - scored[i].duration_s <= middle_s else None
         for i, middle_s in zip(places, collector.middles_s, strict=True)
     )
-    stages = stage_numbers(names, human.STAGES if settings.species == "human" else rodent_filter.STAGES)
+    stages = stage_numbers(names, human.STAGES if settings.species == "human" else rodent.STAGES)
     if not (stages >= 0).any():
         raise InputError(f"{subject}: no epoch has both good EEG and a stage. Check that the files overlap in time.")
     from_yasa = np.array(collector.from_yasa) if collector.from_yasa else None
@@ -128,17 +127,3 @@ def read_sleep_edf_features(folder: Path) -> Iterator[Night]:
             entropies=columns[alive, _DETAIL_ENTROPY_COLUMNS],
         )
         yield Night(path.name[:5], measures, stages[alive])
-
-
-def read_band_powers(path: Path) -> Night:
-    """A rodent's table of Stage, Delta, Theta, Alpha, Beta, Gamma and EMG. Rows of zeros are left out."""
-    import pandas as pd
-
-    try:
-        table = pd.read_csv(path)
-        powers = table[["Delta", "Theta", "Alpha", "Beta", "Gamma", "EMG"]].to_numpy(float)
-        stages = stage_numbers((find_stage(name.rstrip("*")) for name in table["Stage"]), rodent_filter.STAGES)
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{path}: not a table of band powers: {error}.") from None
-    alive = (powers > 0).all(1)
-    return Night(path.name, np.log(powers[alive]), stages[alive])
