@@ -142,3 +142,10 @@ def test_scoring_by_hand_with_no_model_publishes_stages_as_it_did(tmp_path):
         monitor.post("corrections", start=60, end=90, stage="N3")
         monitor.post("corrections", start=0, end=30, stage="W")
         assert monitor.stages() == ["W", "N2", "N3"]
+
+
+def test_a_hypnogram_is_not_served_from_memory_once_its_updates_are_gone(monitor):
+    assert monitor.stages() == NIGHT
+    with closing(sqlite3.connect(monitor.journal.path)) as db, db:
+        db.execute("DELETE FROM updates")
+    assert monitor.stages() == []

@@ -29,37 +29,29 @@ def train(
     """Fit a stager or a REM forecast to your own scored recordings, and measure it on held-out subjects."""
     import pandas as pd
 
-    from ultradian.cli import stored_training
     from ultradian.cli.members import Choice
+    from ultradian.cli.stored_training import night_of_member, scored_members
     from ultradian.offline.cohort.jobs import for_each
-    from ultradian.offline.cohort.members import Member, one_species
+    from ultradian.offline.cohort.members import one_species
     from ultradian.offline.cohort.parallel import Workers
     from ultradian.offline.output import write_json
     from ultradian.offline.training import forecast, sources, stager
 
     if what not in ("stager", "forecast") or (cycles and what == "stager"):
         raise InputError(f"{what!r} cannot be trained here. Choose stager, or forecast, which also takes --cycles.")
-    if (subject or session) and not data:
+    if (subject or session) and not (data or cohort):
         raise InputError("--subject and --session choose among stored sessions. Name the store with --data.")
-    if data and (cohort or cycles or inputs.has_files):
-        raise InputError("give either --data or other recordings. A --cohort can list stored sessions beside files.")
+    if data and cycles:
+        raise InputError("give either --data or --cycles.")
+    subjects = (subject or []) if cohort or data else ["recording"]
+    members = scored_members(Choice(inputs, cohort, data, subjects, session))
+    species = one_species(members)
     workers = Workers(processes, scheduler)
-    if data:
-        sessions = stored_training.find_scored_sessions(data, subject or (), session, inputs.species)
-        species = sessions[0].species
-    else:
-        members = Choice(inputs, cohort).members() if cohort else [Member("recording", "", inputs)]
-        species = one_species(members)
     if what == "stager":
-        if data:
-            nights = stored_training.for_each_session(stored_training.night_of_session, sessions, workers)
-        else:
-            nights, _ = for_each(stored_training.night_of_member, members, workers)
+        nights, _ = for_each(night_of_member, members, workers)
         content, _ = stager.train_stager(species, nights, not from_scratch, folds, workers)
     else:
-        if data:
-            tables = stored_training.for_each_session(stored_training.examples_of_session, sessions, workers)
-        elif cycles:
+        if cycles:
             tables = sources.examples_of_cycles(cycles, species)
         else:
             tables, _ = for_each(sources.examples_of_member, members, workers)
