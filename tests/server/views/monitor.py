@@ -10,6 +10,7 @@ from ultradian.cli.main import app as command_line
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.notify.silences import Silences
 from ultradian.server.web.action_routes import session_routes
+from ultradian.server.web.review_routes import review_routes
 from ultradian.server.web.routes import data_routes, drawing_routes
 
 
@@ -47,6 +48,7 @@ class Monitor(Bench):
         app.include_router(data_routes(dispatcher, self.engine.store))
         app.include_router(drawing_routes(dispatcher, self.engine.store))
         app.include_router(session_routes(dispatcher))
+        app.include_router(review_routes(dispatcher, self.engine.store))
         self.http = httpx.Client(base_url="http://monitor", transport=_InProcess(app), trust_env=False)
 
     def send(self, packets):

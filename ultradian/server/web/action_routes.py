@@ -10,7 +10,7 @@ from ultradian.server.actions import no_such_alert
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.records import Journal
 from ultradian.server.notify.pager import Pager
-from ultradian.server.web.review_routes import Text, Time, review_routes
+from ultradian.server.web.review_routes import Text, Time
 from ultradian.server.web.routes import INTEGER_LIMIT, json_response
 from ultradian.stream.packets import SERVICE
 from ultradian.stream.stage_names import parse_stage
@@ -94,9 +94,8 @@ def silence_routes(dispatcher: Dispatcher) -> APIRouter:
 
 
 def session_routes(dispatcher: Dispatcher) -> APIRouter:
-    """What a person does to a subject's sessions."""
+    """What a person does to a subject's open session."""
     router = APIRouter(prefix="/api")
-    router.include_router(review_routes(dispatcher, dispatcher.engine.store))
 
     @router.post("/subjects/{subject:path}/end")
     async def end_session(subject: str) -> Response:

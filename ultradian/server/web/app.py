@@ -27,6 +27,7 @@ from ultradian.server.web.downloads import download_routes
 from ultradian.server.web.hub import Hub
 from ultradian.server.web.measure_routes import measure_routes
 from ultradian.server.web.pages import DASHBOARD, page_routes
+from ultradian.server.web.review_routes import review_routes
 from ultradian.server.web.routes import data_routes, drawing_routes
 from ultradian.server.web.websocket import serve_updates
 
@@ -74,6 +75,7 @@ def build_app(
     app.include_router(alert_routes(dispatcher, store.journal, pager))
     app.include_router(silence_routes(dispatcher))
     app.include_router(session_routes(dispatcher))
+    app.include_router(review_routes(dispatcher, store))
     app.include_router(archive_routes(dispatcher))
     app.include_router(deletion_routes(deleter))
     app.include_router(reload_routes(reloader))

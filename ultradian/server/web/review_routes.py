@@ -57,7 +57,7 @@ class NewLights(BaseModel):
 
 def review_routes(dispatcher: Dispatcher, store: Store) -> APIRouter:
     """Without `session`, each is about the subject's latest."""
-    router = APIRouter()
+    router = APIRouter(prefix="/api")
     reviews = Reviews(store)
 
     def find(subject: str, session: str | None) -> tuple[SessionView, Review]:
