@@ -16,7 +16,7 @@ from ultradian.online.staging.decision import Decision, Guess
 from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.human.features import STAGES
 from ultradian.online.staging.human.yasa.classifier import classifier
-from ultradian.online.staging.human.yasa.context import QUANTILES, prior_weight
+from ultradian.online.staging.human.yasa.context import QUANTILES, scaled
 from ultradian.online.staging.loading import build_stager
 from ultradian.stream.codec import Array
 
@@ -64,8 +64,8 @@ def _features(measures: pd.DataFrame, is_up: Array, prior: Array) -> pd.DataFram
     smoothed = pd.concat((centred, measures.rolling(4, min_periods=1).mean()), axis=1)
     of_the_night = smoothed[~is_up[measures.index]]
     own = np.quantile(of_the_night, QUANTILES, axis=0) if len(of_the_night) else prior
-    low, median, high = own + prior_weight(len(of_the_night)) * (prior - own)
-    return pd.concat((measures, (smoothed - median) / (high - low)), axis=1)
+    features = np.hstack((measures, scaled(smoothed.to_numpy(), own, prior, len(of_the_night))))
+    return pd.DataFrame(features, measures.index)
 
 
 def _of_rodent(eeg: Signal, night: Cut, settings: Settings) -> Epochs:

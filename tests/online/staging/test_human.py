@@ -162,6 +162,17 @@ def test_the_reference_agrees_through_failures_and_a_long_wake(human_eeg, human_
     assert pipeline.estimators["stager"].state.present.yasa.channels["eeg"].context.epochs < 280  # it was up for long
 
 
+def test_a_calibration_tone_is_staged_alike_by_the_reference():
+    """Most of its bands are empty, so their ratios are huge and never change."""
+    tone = 20 * np.sin(2 * np.pi * 10 * np.arange(10 * EPOCH) / RATE_HZ)
+    pipeline = new_pipeline()
+    live = staged(tone, pipeline)
+    (recorded,) = read_sessions([packet(tone)], pipeline.settings)
+    assert set(live.model) == {JOINED}
+    assert live.stage.tolist() == BatchSession(recorded, pipeline.settings).staged.epochs.stages.tolist()
+    assert "unscored" not in restaged(tone)
+
+
 def test_a_stage_is_final_at_its_epochs_end_for_any_chunks(human_eeg, night):
     pipeline = new_pipeline()
     pieces = [pipeline.feed(piece) for piece in rechunk([packet(human_eeg[: 61 * EPOCH])], 5)]

@@ -35,11 +35,11 @@ class _Scaling(NamedTuple):
 
     def features(self, epochs: list[int], prior: Array) -> Array:
         weight = self.prior_weight.loc[epochs].to_numpy()[:, None]
-        low, median, high = (
-            (1 - weight) * own.loc[epochs].to_numpy() + weight * usual
-            for own, usual in zip(self.percentiles, prior, strict=True)
-        )
-        return np.hstack((self.measures.loc[epochs], (self.smoothed.loc[epochs] - median) / (high - low)))
+        low, median, high = (own.loc[epochs].to_numpy() for own in self.percentiles)
+        usual_low, usual_median, usual_high = prior
+        centre = (1 - weight) * median + weight * usual_median
+        spread = (1 - weight) * (high - low) + weight * (usual_high - usual_low)
+        return np.hstack((self.measures.loc[epochs], (self.smoothed.loc[epochs] - centre) / spread))
 
 
 def channel_measures(eeg: Signal, night: Cut, settings: Settings) -> dict[str, pd.DataFrame]:

@@ -39,6 +39,15 @@ def prior_weight(epochs: int) -> float:
     return _PRIOR_EPOCHS / (_PRIOR_EPOCHS + min(epochs, _HISTORY_EPOCHS))
 
 
+def scaled(smoothed: Array, percentiles: Array, prior: Array, epochs: int) -> Array:
+    """Less the median, over the spread. Each lies between the prior's and that of so many `epochs` of the subject."""
+    weight = prior_weight(epochs)
+    low, median, high = (1 - weight) * percentiles
+    prior_low, prior_median, prior_high = weight * prior
+    spread = (high - low) + (prior_high - prior_low)  # in this order, rounding cannot make it 0
+    return (smoothed - median - prior_median) / spread
+
+
 class ChannelContext(msgspec.Struct):
     """One channel's past."""
 
@@ -63,9 +72,9 @@ class ChannelContext(msgspec.Struct):
     def features(self, prior: Array) -> Array:
         """The last epoch's measures, and then its scaled `smoothed`. `prior` is shaped like `percentiles`."""
         assert self.recent is not None
+        assert self.smoothed is not None
         assert self.percentiles is not None
-        low, median, high = self.percentiles + prior_weight(self.epochs) * (prior - self.percentiles)
-        return np.concatenate((self.recent[-1], (self.smoothed - median) / (high - low)))
+        return np.concatenate((self.recent[-1], scaled(self.smoothed, self.percentiles, prior, self.epochs)))
 
     def _remember(self, row: Array) -> None:
         known = row if self.history is None else np.concatenate((self.history, row))
