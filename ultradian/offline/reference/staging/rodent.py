@@ -11,6 +11,7 @@ from ultradian.online.model_files import shipped
 from ultradian.online.settings import Settings
 from ultradian.online.staging.decision import Decision
 from ultradian.online.staging.rodent import filter as first_version
+from ultradian.online.staging.rodent.bouts import FALLING_ASLEEP
 from ultradian.online.staging.rodent.calibration import LONG_BREAK_EPOCHS, Calibration
 from ultradian.online.staging.rodent.features import measure
 from ultradian.online.staging.rodent.models import rodent_model
@@ -64,16 +65,19 @@ def _choose(probabilities: Array, after_break: Array, decision: Decision, epoch_
     longest_rem = round(_LONGEST_REM_S / epoch_s)
     doubtful_wake = round(_DOUBTFUL_WAKE_S / epoch_s)
     choices = []
-    past: list[int] = []
+    long_wake = [WAKE] * (doubtful_wake + 1)
+    past = long_wake.copy()
     for row, is_after_break in zip(probabilities, after_break, strict=True):
+        choice = decision.choose(row, in_rem=past[-1] == REM)
         if is_after_break:
-            past = []
-        choice = decision.choose(row, in_rem=past[-1:] == [REM])
-        if choice == REM and past[-longest_rem:] == [REM] * longest_rem:
-            past = [WAKE] * longest_rem
-        if choice == REM and past[-1:] == [WAKE]:
-            is_long_wake = past[-doubtful_wake - 1 :] == [WAKE] * (doubtful_wake + 1)
-            choice = WAKE if is_long_wake else NREM
+            past = long_wake.copy()
+        if past[-len(long_wake) :] == long_wake:
+            choice = NREM if row[NREM] > FALLING_ASLEEP else WAKE
+        elif choice == REM and past[-1] == WAKE:
+            choice = NREM
+        elif choice == REM and past[-longest_rem:] == [REM] * longest_rem:
+            past = long_wake.copy()
+            choice = WAKE
         past.append(choice)
         choices.append(choice)
     return np.array(choices, int)

@@ -8,13 +8,14 @@ from ultradian.online.staging.rodent.prior import NREM, REM, WAKE
 from ultradian.stream.codec import Array
 
 DOUBTFUL_WAKE_EPOCHS = 10  # 40 s
+FALLING_ASLEEP = 0.7  # the probability of NREM that ends longer wake
 
 
 class Bout(msgspec.Struct):
     """The run of like stages that has been published last. A stage is final, whatever the calibration learns later."""
 
-    stage: int = NREM  # at a start any stage may come, as it may after NREM
-    epochs: int = 0
+    stage: int = WAKE  # an animal is taken to have been awake before its first epoch
+    epochs: int = DOUBTFUL_WAKE_EPOCHS + 1
 
     def choose(self, probabilities: Array, decision: Decision) -> int:
         """The next epoch's place in `STAGES`.
@@ -23,8 +24,10 @@ class Bout(msgspec.Struct):
         of NREM. What looks like REM after longer wake, or for longer than REM lasts, is theta-rich wake.
         """
         stage = decision.choose(probabilities, in_rem=self.stage == REM)
-        if stage == REM and self.stage == WAKE:
-            stage = NREM if self.epochs <= DOUBTFUL_WAKE_EPOCHS else WAKE
+        if self.stage == WAKE and self.epochs > DOUBTFUL_WAKE_EPOCHS:
+            stage = NREM if probabilities[NREM] > FALLING_ASLEEP else WAKE
+        elif stage == REM and self.stage == WAKE:
+            stage = NREM
         elif stage == REM and self.stage == REM and self.epochs >= LONGEST_REM_EPOCHS:
             self.stage = WAKE  # so that the whole bout counts as wake from here on
             stage = WAKE

@@ -9,7 +9,7 @@ import numpy as np
 from ultradian.online.dsp.compiled import kernel
 from ultradian.online.dsp.sample_buffer import runs
 from ultradian.online.staging.rodent.features import EEG, MUSCLE, N_BANDS, N_FEATURES
-from ultradian.online.staging.rodent.prior import ACTIVE, IN_REM, N_STATES, RodentPrior
+from ultradian.online.staging.rodent.prior import ACTIVE, IN_REM, IN_STAGE, N_STATES, WAKE, RodentPrior
 from ultradian.stream.codec import Array
 
 LONGEST_REM_EPOCHS = 75  # 5 min. Of the bouts of 42 mice, 1 in 1000 is over 4 min
@@ -23,6 +23,8 @@ _BELIEF_AT_ENTRY = np.vstack((0.8 * np.eye(N_STATES) + 0.2 * _AT_START, _AT_STAR
 _WEIGHT_FOR_STATE = 0.9  # neighbouring epochs are alike, so each counts as less than one observation
 _DEGREES_OF_FREEDOM = 12  # of Student's t, whose heavy tails keep an artefact from deciding much
 _OVERLONG_REM_COST = 50.0  # in log likelihood
+_EVIDENCE_FACTOR = 2.5  # an epoch counts so many times more for choosing among rivals than for moving a mean
+_FOR_WAKE = 0.5  # the log odds by which all wake is preferred to all sleep, since that is the lesser mistake
 
 
 class Epochs(NamedTuple):
@@ -33,7 +35,7 @@ class Epochs(NamedTuple):
     entries: Array
     whitener: Array
     n_bands: int  # the rows of `whitener` that the EEG fills
-    weight: float  # what an epoch counts as in the means and the evidence
+    weight: float  # what an epoch counts as in the means
 
 
 class Hypothesis(msgspec.Struct):
@@ -62,14 +64,15 @@ class Hypothesis(msgspec.Struct):
         offsets = (self.means - prior.means).ravel()
         self.means, log_determinant = _fit_means(epochs, states * typicality, prior)
         log_prior = -(offsets @ prior.precision @ offsets + log_determinant) / 2  # by Laplace's approximation
-        self.evidence = float(epochs.weight * log_likelihood + log_prior)
+        wake_share = states.mean(axis=0) @ IN_STAGE[:, WAKE]
+        self.evidence = float(_EVIDENCE_FACTOR * epochs.weight * log_likelihood + log_prior + _FOR_WAKE * wake_share)
         return states
 
     def step(self, epoch: Epochs, prior: RodentPrior) -> None:
         """Take in one more epoch, with the means unchanged."""
         states, _, log_likelihood = self._filter(epoch, prior)
         self.belief = states[0]
-        self.evidence += epoch.weight * log_likelihood
+        self.evidence += _EVIDENCE_FACTOR * epoch.weight * log_likelihood
 
     def _filter(self, epochs: Epochs, prior: RodentPrior) -> tuple[Array, Array, float]:
         """Each state's probability given the past, the typicality of each lead in it, and the log likelihood of all."""

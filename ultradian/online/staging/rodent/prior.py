@@ -27,7 +27,9 @@ IN_STAGE = np.eye(len(STAGES))[[WAKE, WAKE, WAKE, NREM, NREM, NREM, REM]]  # (st
 _GAIN_SD = 30.0
 _TILT_SD = 0.3  # at either end of the spectrum
 _SHAPE_SD = 0.25  # of one band
-_FILTER_SD = {"slow": 0.6, "high beta": 0.3, "gamma": 1.0}
+_HIGH_PASS_SD = np.array([0.7, 0.1, 0, 0, 0, 0, 0, 0])  # by band
+_LOW_PASS_SD = np.array([0, 0, 0, 0, 0.05, 0.2, 0.55, 1.2])
+_NOISE_SD = 0.5  # of gamma, which may lie near the amplifier's noise
 _EMG_SD = 0.15
 # How the stages differ is physiology. It is held firmly, or hours of one stage would be divided into three.
 _STAGE_GAIN_SD = 0.15
@@ -86,7 +88,8 @@ def between_animals(means: Array) -> Array:
     gain = _of_eeg(np.ones((N_BANDS, N_BANDS)))
     tilt = _of_eeg(np.outer(slope, slope))
     shape = _of_eeg(_NEIGHBOUR_CORRELATION ** np.abs(bands[:, None] - bands))
-    filters = np.diag([_FILTER_SD.get(name, 0.0) ** 2 for name in FEATURES])
+    filters = _of_eeg(np.outer(_HIGH_PASS_SD, _HIGH_PASS_SD) + np.outer(_LOW_PASS_SD, _LOW_PASS_SD))
+    filters += _NOISE_SD**2 * _only("gamma")
     emg = _only("emg tone", "emg rise")
 
     of_rig = _GAIN_SD**2 * gain + _TILT_SD**2 * tilt + _SHAPE_SD**2 * shape + filters + _EMG_SD**2 * emg

@@ -1,0 +1,207 @@
+"""The rodent stager's accuracy and cost, with MiSleep beside it if that is installed. It takes about 2 min of CPU.
+
+python benchmarks/staging_rodents.py DATA
+"""
+
+import logging
+import sys
+import time
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import edfio
+import numpy as np
+import pandas as pd
+
+from ultradian import Pipeline
+from ultradian.offline.agreement import by_stage, calibration_error, kappa
+from ultradian.offline.training import rodent_data
+from ultradian.offline.training.nights import stage_numbers
+from ultradian.offline.training.rem_errors import rem_errors
+from ultradian.offline.training.rodent import stage
+from ultradian.offline.training.rodent_data import Recording, Run, fit_without, with_and_without_emg
+from ultradian.online.model_files import shipped
+from ultradian.online.staging.rodent.features import BANDS_HZ, EEG, EMG
+from ultradian.online.staging.rodent.prior import NREM, REM, STAGES, WAKE, RodentPrior
+from ultradian.updates import Stage
+
+LEADS = {True: "EEG and EMG", False: "EEG alone"}
+LEAST_EPOCHS = 15  # of both wake and NREM, for a kappa to mean something
+RAW_FILES = ("chen_mouse_a", "chen_mouse_b", "shen_mouse", "misleep_mouse", "genzel_rat_rem_only")
+CENTRES_HZ = np.sqrt(np.prod(list(BANDS_HZ.values()), axis=1))
+RIGS = {  # what each adds to the log power of the bands
+    "as recorded": 0 * CENTRES_HZ,
+    "high-pass at 2 Hz": -np.log1p((2 / CENTRES_HZ) ** 4),
+    "low-pass at 20 Hz": -np.log1p((CENTRES_HZ / 20) ** 4),
+    "tilted by f^0.4": 0.4 * np.log(CENTRES_HZ),
+    "tilted by f^-0.4": -0.4 * np.log(CENTRES_HZ),
+}
+
+
+def show(title: str, rows: Sequence[dict[str, object]]) -> pd.DataFrame:
+    table = pd.DataFrame(rows)
+    print(f"\n{title}\n{table.round(2).to_string(index=False)}", flush=True)
+    return table
+
+
+def fair_kappa(truth: np.ndarray, found: np.ndarray) -> float:
+    """NaN if the scorer found hardly any wake or hardly any NREM."""
+    has_both = min(np.sum(truth == WAKE), np.sum(truth == NREM)) >= LEAST_EPOCHS
+    return kappa(truth, found) if has_both else np.nan
+
+
+def errors(truth: np.ndarray, found: np.ndarray) -> dict[str, float]:
+    rem = by_stage(truth, found, STAGES)["REM"]
+    asleep = float(np.mean(found[truth == WAKE] > WAKE))
+    return {"wake as sleep": asleep, "REM recall": rem["recall"], "REM precision": rem["precision"]}
+
+
+def joined(runs: Sequence[Run]) -> tuple[np.ndarray, np.ndarray]:
+    return np.concatenate([run.truth for run in runs]), np.concatenate([run.found.stages for run in runs])
+
+
+def left_out(recordings: Sequence[Recording], transitions: np.ndarray, runs: Sequence[Run]) -> None:
+    rows = []
+    for recording in (recording for recording in recordings if recording.is_scored):
+        animal = recording.animal
+        model = RodentPrior(fit_without(recording.laboratory, recordings, transitions), animal.view)
+        for has_emg, measures in with_and_without_emg(animal.measures):
+            whole = stage(model, measures)
+            own = [run for run in runs if run.recording is recording and run.has_emg == has_emg]
+            kappas = [fair_kappa(run.truth, run.found.stages) for run in own]
+            rows.append(
+                {
+                    "leads": LEADS[has_emg],
+                    "recording": f"{recording.laboratory} {recording.name}",
+                    "kappa": kappa(animal.stages, whole.stages),
+                    "after 10 min": fair_kappa(animal.stages[150:], whole.stages[150:]),
+                    "once warm": fair_kappa(animal.stages[~whole.warming_up], whole.stages[~whole.warming_up]),
+                    "warm-up min": whole.warming_up.sum() / 15,
+                    "starts: median": np.nanmedian(kappas),
+                    "starts: worst": np.nanmin(kappas),
+                    **errors(*joined(own)),
+                }
+            )
+    table = show("Each laboratory left out", sorted(rows, key=lambda row: row["leads"], reverse=True))
+    print(table.drop(columns="recording").groupby("leads").agg("median").round(2).to_string())
+    for has_emg, leads in LEADS.items():
+        pooled = errors(*joined([run for run in runs if run.has_emg == has_emg]))
+        print(f"All runs, {leads}:", {name: round(value, 2) for name, value in pooled.items()})
+
+
+def confidence(runs: Sequence[Run]) -> None:
+    rows = []
+    for laboratory in sorted({run.recording.laboratory for run in runs}):
+        curve = rodent_data.confidence_curve([run for run in runs if run.recording.laboratory != laboratory])
+        own = [run for run in runs if run.recording.laboratory == laboratory]
+        stated = np.interp(np.concatenate([run.probability for run in own]), *np.transpose(curve))
+        right = np.equal(*joined(own))
+        error = calibration_error(stated, right)
+        rows.append({"laboratory": laboratory, "confidence": stated.mean(), "right": right.mean(), "error": error})
+    show("Confidence, by a curve from the other laboratories", rows)
+
+
+def awake(recordings: Sequence[Recording], transitions: np.ndarray) -> None:
+    """Raw recordings of wake alone, from a cold start, as other rigs would have changed them."""
+    by_laboratory = {recording.laboratory: recording.animal for recording in recordings}
+    stretches = {"MiSleep": by_laboratory["MiSleep"].measures, "Chen": by_laboratory["Chen"].measures[208:]}
+    models = {name: RodentPrior(fit_without(name, recordings, transitions)) for name in stretches}
+    rows = []
+    for rig in (*RIGS, "EMG is only noise"):
+        row: dict[str, object] = {"rig": rig}
+        for name, recorded in stretches.items():
+            changed = recorded.copy()
+            if rig in RIGS:
+                changed[:, EEG] += RIGS[rig]
+            else:
+                changed[:, EMG] = np.random.default_rng(0).normal(0, 0.08, len(changed))
+            for has_emg, measures in with_and_without_emg(changed):
+                row[f"{name}, {LEADS[has_emg]}"] = np.mean(stage(models[name], measures).stages > WAKE)
+        rows.append(row)
+    show("The share of wake that is called sleep, with the laboratory left out", rows)
+
+
+def read(path: Path) -> tuple[np.ndarray, float]:
+    signals = edfio.read_edf(path).signals
+    return np.column_stack([signal.data for signal in signals]), signals[0].sampling_frequency
+
+
+def live(x: np.ndarray, rate_hz: float) -> tuple[np.ndarray, float]:
+    """The shipped stager's stages, and its mean confidence."""
+    updates = Pipeline(species="mouse").feed_eeg(x, rate_hz, channels=["EEG", "EMG"][: x.shape[1]])
+    found = [update for update in updates if isinstance(update, Stage)]
+    return stage_numbers((u.stage for u in found), STAGES), float(np.mean([u.confidence or 0 for u in found]))
+
+
+def misleep(x: np.ndarray, rate_hz: float) -> np.ndarray:
+    """Its LightGBM stager for a parietal lead, which sees the whole file. It gives 1 NREM, 2 REM or 3 W each second."""
+    from misleep.analysis.auto_stage import auto_stage_gbm
+
+    logging.getLogger("misleep").setLevel(logging.WARNING)
+    by_second = auto_stage_gbm(x[:, 0], x[:, 1] if x.shape[1] > 1 else None, [], rate_hz, "P")
+    return np.array([-1, NREM, REM, WAKE])[by_second][2::4]
+
+
+def raw_files(data: Path) -> None:
+    """Through the whole pipeline, where an unscored epoch counts as wrong."""
+    truth = stage_numbers(pd.read_csv(data / "night/mouse.hypnogram.csv").stage, STAGES)
+    rows = []
+    for path in (data / "night/mouse.edf", *(data / f"staging/rodents/{name}.edf" for name in RAW_FILES)):
+        x, rate_hz = read(path)
+        for leads in range(x.shape[1], 0, -1):
+            ours, mean_confidence = live(x[:, :leads], rate_hz)
+            stagers = {"ours": ours}
+            if find_spec("misleep"):
+                stagers["MiSleep"] = misleep(x[:, :leads], rate_hz)[: len(ours)]
+            for name, found in stagers.items():
+                row = {"file": path.stem, "leads": LEADS[leads > 1], "stager": name}
+                row |= {stage_name: np.mean(found == number) for number, stage_name in enumerate(STAGES)}
+                row |= {"confidence": mean_confidence} if name == "ours" else {}
+                row |= {"kappa": kappa(truth, found), **errors(truth, found)} if path.stem == "mouse" else {}
+                rows.append(row)
+    show("The shipped stager on raw files", rows)
+
+
+def day(recordings: Sequence[Recording]) -> None:
+    (animal,) = (recording.animal for recording in recordings if recording.laboratory == "Katsageorgiou")
+    model = RodentPrior(shipped("rodent-stager"), animal.view)
+    rows = []
+    for has_emg, measures in with_and_without_emg(animal.measures):
+        found = stage(model, measures).stages
+        print(f"24 h, {LEADS[has_emg]}: kappa {kappa(animal.stages, found):.3f}")
+        bouts = rem_errors("mouse", [(animal.stages, found)], STAGES)
+        rows.append({"leads": LEADS[has_emg], **errors(animal.stages, found), **bouts})
+    print(pd.DataFrame(rows).round(3).T.to_string(header=False))
+
+
+def cost(data: Path) -> None:
+    """What staging adds to the pipeline for each epoch, over the first 22 min and once its memory is full."""
+    x, rate_hz = read(data / "night/mouse.edf")
+    epochs = x.reshape(-1, round(4 * rate_hz), 2)
+    spent_ms = []
+    for stages in ("model", "given"):
+        pipeline = Pipeline(species="mouse", stages=stages)
+        for _ in range(3):
+            began = time.process_time()
+            for epoch in epochs:
+                pipeline.feed_eeg(epoch, rate_hz, channels=["EEG", "EMG"])
+            spent_ms.append(1000 * (time.process_time() - began) / len(epochs))
+    first, _, last = np.subtract(spent_ms[:3], spent_ms[3:])
+    print(f"\nCost: {first:.2f} ms an epoch at first and {last:.2f} ms later. The rest takes {spent_ms[-1]:.2f} ms")
+
+
+def main(data: Path) -> None:
+    recordings = rodent_data.read_recordings(data)
+    transitions = RodentPrior(shipped("rodent-stager")).transitions
+    runs = list(rodent_data.left_out_runs(recordings, transitions))
+    left_out(recordings, transitions, runs)
+    confidence(runs)
+    awake(recordings, transitions)
+    raw_files(data)
+    day(recordings)
+    cost(data)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
