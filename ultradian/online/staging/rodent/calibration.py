@@ -29,7 +29,7 @@ _MOST_RIVALS = 3
 _GUESSES = (0.0, 1.0, 0.5, 0.0, 0.85, 0.15)  # the shares of NREM from which challengers begin, in turn
 _CHALLENGER_ROUNDS = 3
 _LEAST_DISAGREEMENT = 0.05  # hypotheses that differ in a smaller share of epochs are one
-_REFIT_AFTER_SHARE = 0.1  # at first, they are refitted whenever the epochs have grown by this share
+_REFIT_AFTER_SHARE = 0.2  # at first, they are refitted whenever the epochs have grown by this share
 
 _WARM_UP_WAKE_EPOCHS = 30
 _WARM_UP_NREM_EPOCHS = 45

@@ -33,14 +33,14 @@ _NOISE_SD = 0.5  # of gamma, which may lie near the amplifier's noise
 _EMG_SD = 0.15
 # How the stages differ is physiology. It is held firmly, or hours of one stage would be divided into three.
 _STAGE_GAIN_SD = 0.15
-_STAGE_SHAPE_SD = 0.12
+_STAGE_SHAPE_SD = 0.15
 _STAGE_EMG_SD = 0.15
-_STATE_SD = 0.06
+_STATE_SD = 0.05
 _THETA_SD = 0.4  # in REM and active wake, by the electrode's distance from the hippocampus
 _MOVEMENT_SD = 0.4  # of the slow band in wake
 # All differences between states may be larger or smaller, by this share. A poor EMG has hardly any.
-_EEG_CONTRAST_SD = 0.15
-_EMG_CONTRAST_SD = 0.4
+_EEG_CONTRAST_SD = 0.1
+_EMG_CONTRAST_SD = 0.7
 _NEIGHBOUR_CORRELATION = 0.5  # of bands
 
 
