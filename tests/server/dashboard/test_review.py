@@ -22,10 +22,12 @@ expect.set_options(timeout=30_000)
 
 
 def night_messages():
-    """Noise, with slow waves of 150 µV in the wrong epoch, and a message for each minute."""
+    """Noise, with slow waves of 150 µV in the wrong epoch. It slows towards the end, so that any model must waver."""
     values = noise(EEG_S, RATE_HZ, channels=3) / 4
     t = np.arange(30 * RATE_HZ) / RATE_HZ
     values[WRONG_S * RATE_HZ :][: len(t), 0] += 75 * np.sin(2 * np.pi * t)
+    slow = signal.lfilter([1], [1, -0.97], noise(EEG_S - SCORED_S, RATE_HZ, seed=1)[:, 0])
+    values[SCORED_S * RATE_HZ :, 0] += slow * np.linspace(0, 0.7, len(slow)) ** 2
     head = {"rate": RATE_HZ, "channels": ["C3", "EOG", "EMG"], "unit": "uV"}
     minutes = np.split(values.round(1), EEG_S // 60)
     return [("bed/eeg", head | {"t": START + 60 * n, "samples": rows.tolist()}) for n, rows in enumerate(minutes)]
@@ -89,6 +91,7 @@ def correct_an_old_epoch_and_undo(service, page):
     rem_latency = page.locator("[data-figure=rem-latency] dd")
     expect(rem_latency).to_have_text("5 min")
     expect(page.locator("[data-figure=tst] dd")).to_have_text("1 h 5 min")
+    expect(page.locator("#agreement")).to_contain_text(re.compile(r"over 1[34]\d epochs"))
     expect(page.locator("#panel-power header")).to_contain_text(re.compile("over 2.0 h.*delta.*needs 1.8 h clean"))
 
     click_moment(page, WRONG_S - 15, SCORED_S)

@@ -47,6 +47,9 @@ def test_a_room_is_drawn_downloaded_and_looked_after(broker, serve_here, page):
     page.get_by_role("link", name="Room").click()
     expect(page.locator(".group h2")).to_have_text([f"{MARKUP} · 2 subjects", "control · 2 subjects"])
     expect(page.locator(".strip a")).to_have_text(["empty cage", "m3", "m2", "m10"])
+    expect(page.get_by_role("button", name="1 h", exact=True)).to_have_attribute("aria-pressed", "true")
+    page.get_by_role("button", name="1 day").click()
+    expect(page.locator("#room .panels")).not_to_have_attribute("aria-busy", "true")
     expect(page.locator(".strip[data-stages='W NREM REM']")).to_have_count(3)
     assert page.locator("main img").count() == 0
 

@@ -52,7 +52,7 @@ export const NO_PROPENSITY = {
   long_wake: "long wake since the last REM bout",
 };
 
-const CONDITIONS = { railed: "on the rail", mains: "mains hum", off_wrist: "off the wrist" };
+const CONDITIONS = { railed: "on the rail", mains: "mains hum", off_wrist: "off the wrist", narrow_band: "too little bandwidth", wrong_species: "perhaps another species" };
 export const conditionWord = (condition) => CONDITIONS[condition] ?? condition.replaceAll("_", " ");
 
 // How fresh a subject's data are. An epoch is not late until its own length has passed.

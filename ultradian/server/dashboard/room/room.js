@@ -18,6 +18,7 @@ const FEWEST_POINTS = 500;
 const MOST_POINTS = 1500;
 const FEWEST_FETCHED_POINTS = 10;
 const SHORTEST_FETCH_S = 1;
+const FIRST_SPANS = ["1 h", "6 h", "12 h", "1 day"];
 const NO_GROUP = "";
 
 function legendKey(name, words) {
@@ -29,22 +30,23 @@ function legendKey(name, words) {
 export class Room {
   // `changed` asks for a fresh status.
   constructor(root, changed) {
-    this.span = SPANS_S["1 day"];
+    this.chosenSpan = null;
     this.end = null; // null follows the latest data of any subject
     this.loads = 0;
     this.nextAt = 0; // when it is fetched again
     this.soonestAt = 0;
     this.strips = new Map();
     this.shown = [];
-    this.spans = new SpanButtons(this, ["1 h", "6 h", "12 h", "1 day", "3 days", "1 week"]);
+    this.spans = new SpanButtons(this, [...FIRST_SPANS, "3 days", "1 week"]);
     this.groupChoice = el("select", { "aria-label": "Group", onchange: () => this.arrange() });
     this.tools = new Tools(this, changed);
     this.tools.node.prepend(this.groupChoice);
     this.stretch = el("span", { class: "muted" });
+    this.simulated = el("span", { class: "badge simulated" });
     this.legend = el("div", { class: "stage-times" });
     this.axis = el("div", { class: "time-axis muted" });
     this.rows = el("div");
-    const heading = el("div", { class: "row heading" }, el("h1", {}, "Room"), this.stretch, el("span", { class: "spacer" }), this.tools.node);
+    const heading = el("div", { class: "row heading" }, el("h1", {}, "Room"), this.stretch, this.simulated, el("span", { class: "spacer" }), this.tools.node);
     const clockRow = el("div", { class: "strip clock" }, el("span"), this.axis, el("span", { class: "present old" }, "now"));
     this.card = el("div", { class: "card panels" }, this.spans.node, this.legend, clockRow, this.rows);
     root.append(heading, ...this.tools.messages, this.card, this.tools.archived);
@@ -56,6 +58,9 @@ export class Room {
     const subjects = everyone.filter((subject) => !subject.archived);
     this.subjects = subjects;
     this.card.hidden = !subjects.length;
+    const simulated = subjects.filter((subject) => subject.simulated).length;
+    this.simulated.hidden = !simulated;
+    setText(this.simulated, simulated === subjects.length ? "simulated" : `${simulated} simulated`);
     const alertsOf = Map.groupBy(status.alerts, (alert) => alert.subject);
     const known = this.strips;
     this.strips = new Map(subjects.map(({ subject: name }) => [name, known.get(name) ?? new Strip(name, this)]));
@@ -100,8 +105,15 @@ export class Room {
     return begun.length ? Math.max(...begun.map((strip) => lastUnix(strip.subject))) : Date.now() / 1000;
   }
 
+  // Until someone chooses, the shortest that holds everyone's latest session, up to a day.
+  get fittingSpan() {
+    const { latestUnix } = this;
+    const longestS = Math.max(0, ...this.shown.map(({ subject }) => latestUnix - (subject.session?.start ?? latestUnix)));
+    return SPANS_S[FIRST_SPANS.find((label) => SPANS_S[label] >= longestS) ?? FIRST_SPANS.at(-1)];
+  }
+
   look(span, end) {
-    this.span = span;
+    this.chosenSpan = span;
     this.end = end == null || end >= this.latestUnix ? null : end;
     this.load();
   }
@@ -111,6 +123,7 @@ export class Room {
     const turn = ++this.loads;
     this.nextAt = Infinity;
     this.soonestAt = Infinity;
+    this.span = this.chosenSpan ?? this.fittingSpan;
     this.to = this.end ?? this.latestUnix;
     this.from = this.to - this.span;
     this.zone = this.shown[0]?.subject.timezone;
@@ -136,10 +149,10 @@ export class Room {
   }
 
   draw() {
-    if (!this.to || !this.axis.clientWidth) return;
     const { from, to, zone } = this;
+    setText(this.stretch, this.shown.length && to ? `${clock(from, zone, "dayAndMinute")} to ${clock(to, zone, "full")}, ${zone}` : "No subjects yet");
+    if (!to || !this.axis.clientWidth) return;
     this.spans.show();
-    setText(this.stretch, this.shown.length ? `${clock(from, zone, "dayAndMinute")} to ${clock(to, zone, "full")}, ${zone}` : "No subjects yet");
     this.axis.replaceChildren(...ticks(from, to, this.axis.clientWidth, zone));
     const subjects = this.shown.map((strip) => strip.subject);
     const stages = new Set(subjects.flatMap(({ species, latest }) => (latest.stage ? stageRows(species).toReversed() : latest.activity ? ["rest"] : [])));

@@ -15,6 +15,7 @@ import { Statistics } from "./statistics.js";
 const SHORTEST_SPAN_S = 20;
 const MOST_LIVE_UPDATES = 2000; // then the view is fetched anew, thinned, so the page never grows
 const DRAW_MS = 250;
+const PHONE = "(max-width: 600px)"; // where notices are folded, to leave the hypnogram on the first screen
 const KINDS_OF_CONTEXT = ["correction", "note", "lights"];
 
 // Its parts know it as their `page`, and read from it the `session`, its `updates` and its `context`.
@@ -227,8 +228,11 @@ export class SessionPage {
   // What the analysis has said of the signal, such as that it does not look like this species.
   drawNotices() {
     const { notices } = this.context;
-    const line = ({ start, signal, channel, condition, message }) =>
-      el("li", {}, el("b", {}, `${condition === "ok" ? "●" : "▲"} ${channel ?? signal.toUpperCase()}, ${conditionWord(condition)}`), ` ${message} `, el("span", { class: "muted" }, clock(this.session.start + start, this.zone, "dayAndMinute")));
+    const line = ({ start, signal, channel, condition, message }) => {
+      const title = el("b", {}, `${condition === "ok" ? "●" : "▲"} ${channel ?? signal.toUpperCase()}: ${conditionWord(condition)}`);
+      const since = el("span", { class: "muted" }, ` ${clock(this.session.start + start, this.zone, "dayAndMinute")}`);
+      return el("li", {}, el("details", { open: !matchMedia(PHONE).matches }, el("summary", {}, title, since), message));
+    };
     this.notices.hidden = !notices.length;
     fillWhenChanged(this.notices, notices, () => notices.map(line));
   }
