@@ -110,10 +110,10 @@ def stamped_packets(
         raise InputError(f"{table.path}: {at_s:g} s into it, the time goes back by {by_s:g} s. Sort the rows by time.")
 
     cutter = PieceCutter(table.path, layout.rate_hz, longest_step(step_s), refuse)
-    return _placed(table.path, signal, layout, cutter.cut(_batches(table, times, columns)), step_s)
+    return placed_packets(table.path, signal, layout, cutter.cut(_batches(table, times, columns)), step_s)
 
 
-def _placed(
+def placed_packets(
     path: Path, signal: SampledSignal, layout: Layout, pieces: Iterable[Piece], step_s: float
 ) -> Iterator[Samples]:
     """Each piece follows the last without a seam, unless samples were lost between them."""

@@ -14,6 +14,7 @@ from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.choosing.choice import choose_channels
 from ultradian.stream.files.eeg.xdf_file import Stream, XdfFile
+from ultradian.stream.files.scoring.events import stage_marks
 from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.files.stamps import DRIFT, PieceCutter, count_samples, longest_step, usual_step
@@ -90,15 +91,20 @@ def _choose(xdf: XdfFile, wanted: str | None, options: ReadOptions) -> tuple[str
 def _stages(xdf: XdfFile, stream: Stream, options: ReadOptions) -> FileSignal:
     epoch_s = options.epoch_s or options.default_epoch_s
 
-    def rows() -> Iterator[StageRow]:
-        first = None
+    def markers() -> Iterator[StageRow]:
         for stamps, marks in xdf.samples(stream):
             for t, (label, *_) in zip(stamps.tolist(), marks, strict=True):
-                if find_stage(label, options.stage_codes):
-                    first = t if first is None else first
-                    yield StageRow(
-                        f"the marker at {t:g} s", first + round((t - first) / epoch_s) * epoch_s, None, label
-                    )
+                yield StageRow(f"the marker at {t:g} s", t, None, label)
+
+    stages = stage_marks(xdf.path, markers, options)
+
+    def rows() -> Iterator[StageRow]:
+        first = None
+        for row in stages():
+            t = row.onset_s or 0.0
+            first = t if first is None else first
+            duration_s = epoch_s if row.duration_s else None
+            yield StageRow(row.place, first + round((t - first) / epoch_s) * epoch_s, duration_s, row.label)
 
     return FileSignal("XDF", "stage", None, epochs_from_rows(xdf.path, rows, options, options.stage_codes))
 
