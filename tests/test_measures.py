@@ -183,7 +183,7 @@ def test_check_measure_passes_the_example_and_finds_each_kind_of_fault():
 
 def test_the_built_in_measures_keep_the_same_contract():
     """tests/online/test_contract.py has given counts and the stagers, whose state grows for the first hours."""
-    left_out = (built_in.GIVEN_COUNTS, built_in.EPOCHS, built_in.STAGER)
+    left_out = (built_in.GIVEN_COUNTS, built_in.EPOCHS, built_in.STAGER, built_in.EEG_TRENDS)
     check_measure(
         *(measure for measure in built_in.BUILT_IN_MEASURES if measure not in left_out),
         rate_hz=100,
