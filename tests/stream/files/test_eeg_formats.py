@@ -151,6 +151,8 @@ def test_a_bad_workbook_is_refused(tmp_path, sheet, cause):
         ("a.ncs", b"######## Neuralynx Data File Header\r\n\0\0\1", "Neuralynx"),
         ("a.hea", b"slp01a 4 250 1800000\nslp01a.dat 212 -200/mV\n", "WFDB.*mit2edf"),
         ("OBCI_01.TXT", b"00,FFE1A2,00B3C4,7FFFFF,800000,012345,FEDCBA,000001,FFFFFF\n" * 9, "hexadecimal"),
+        ("a.json", b"[1.5, -2.25, 3.5]", "JSON.*CSV"),
+        ("a.csv", (b"1.5," * 600 + b"2\n") * 4, "a row for each sample"),
         ("a.xls", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1\0\0\1", "Save it as .xlsx"),
         ("a.mat", b"MATLAB 5.0 MAT-file\0\0\1", "MATLAB.*EDF"),
         ("a.h5", b"\x89HDF\r\n\x1a\n\0\0\1", "HDF5.*EDF"),

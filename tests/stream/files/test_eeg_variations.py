@@ -48,7 +48,7 @@ def edf(*signals, **fields):
 
 
 def table(head, *columns, separator=","):
-    return (head + "".join(separator.join(map(str, row)) + "\n" for row in zip(*columns, strict=True))).encode()
+    return (head + "".join(separator.join(map(str, row)) + "\n" for row in zip(*columns, strict=False))).encode()
 
 
 def saved(tmp_path, content, name="file"):
@@ -220,6 +220,14 @@ def test_stamps_make_no_false_gap_or_rate(tmp_path, name, write):
     content, packets = read(saved(tmp_path, write(UNIX + stamps)), "eeg")
     assert (content.layout.rate_hz, holes(packets), lead(packets).tolist()) == (RATE, expected, LONG.tolist())
     assert content.start + packets[0].t == pytest.approx(UNIX + stamps[0], abs=0.001)
+
+
+@pytest.mark.parametrize("times", [N, 4 * N, 4000 * N, N / RATE])
+def test_a_known_rate_shows_the_unit_of_bare_times(tmp_path, times):
+    _, (packet,) = read(saved(tmp_path, table("time,C3\n", times, X)), "eeg", rate_hz=RATE)
+    assert (packet.t, packet.duration_s) == (0, 6)
+    content, packets = read(saved(tmp_path, table("fs = 250\ntime,C3\n", np.delete(times, slice(500, 750)), X)), "eeg")
+    assert (content.layout.rate_hz, holes(packets)) == (RATE, [(2, 1)])
 
 
 def test_a_wild_first_stamp_in_xdf_moves_nothing(tmp_path, caplog):

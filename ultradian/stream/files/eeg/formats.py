@@ -27,6 +27,10 @@ def _is_brainvision(file: Probe) -> object:
     return has_title or _beside((".eeg", ".dat"), ".vhdr")(file)
 
 
+def _is_json_given_as_eeg(file: Probe) -> object:
+    return file.options.wanted == "eeg" and says(r'\A\s*(\[\s*[-\d\[{]|\{\s*")[^\]]*[,:]')(file)
+
+
 _READ = (
     Format("EDF and BDF", "eeg", lambda file: is_edf(file.head), read_edf),
     Format("XDF", "eeg", begins(b"XDF:"), read_xdf),  # which gives whichever signal is wanted
@@ -78,6 +82,7 @@ _NOT_READ = (
         named(".muse"),
         "Convert it to CSV with a column for each channel, or record with Mind Monitor",
     ),
+    ("JSON", _is_json_given_as_eeg, "Save the EEG as CSV, with a column for each channel"),
     ("a WFDB header", lambda file: file.suffix == ".hea", "Convert the record with mit2edf"),
     ("WFDB samples", _beside((".dat",), ".hea"), "Convert the record with mit2edf"),
     (

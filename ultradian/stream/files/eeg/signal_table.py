@@ -19,11 +19,13 @@ from ultradian.stream.files.text.preamble import stated_rate_hz, stated_start
 from ultradian.stream.files.text.table import Table, find_bare_table, find_table
 from ultradian.stream.files.text.times import TIME_NAMES, TimeColumn, find_time_by_content, find_time_column
 from ultradian.stream.files.wrist.activity import COUNT_NAMES, axis_names
-from ultradian.stream.packets import Samples
+from ultradian.stream.packets import MAX_CHANNELS, Samples
 from ultradian.stream.units import unit_factor
 
 log = logging.getLogger(__name__)
 
+_LEAST_STEP_IN_SMALL_UNITS = 0.02
+_MOST_ROUNDING = 0.15  # of a step that is written in whole milliseconds
 # Row numbers, and what belongs to a hypnogram
 _NOT_CHANNELS = (
     "index", "sample", "sampleindex", "epoch", "duration", "end", "brainstate", "confidencescore",
@@ -93,6 +95,11 @@ def read_signals(
     table: Table, name: str, options: ReadOptions, unit: str | None = None, types: Sequence[str] = ()
 ) -> FileSignal:
     """`unit` and each column's type are given where the format fixes them."""
+    if len(table.headings) > max(MAX_CHANNELS, len(table.sample)):
+        raise InputError(
+            f"{table.path}: it has {len(table.headings)} columns and fewer rows. "
+            "Save it with a row for each sample and a column for each channel."
+        )
     numeric = _channel_columns(table)
     if not numeric:
         raise InputError(f"{table.path}: no column of this {name} holds a signal.")
@@ -130,15 +137,29 @@ def read_signals(
 
 def _rate(table: Table, times: TimeColumn | None, options: ReadOptions) -> tuple[float, float]:
     """The user's, or else the file's. With it, the usual step between stamps."""
+    stated_hz = stated_rate_hz(table.preamble)
+    if times and (options.rate_hz or stated_hz):
+        _settle_unit_of_time(table, times, options.rate_hz or stated_hz)
     if options.rate_hz:
         return options.rate_hz, table_step(table, times) if times else 0.0
-    stated_hz = stated_rate_hz(table.preamble)
     if times:
         return table_rate(table, times, stated_hz)
     if not stated_hz:
         raise InputError(f"{table.path}: there is no time column to show the sample rate. Give --rate HZ.")
     log.info("%s: using the rate of %g Hz that it states.", table.path, stated_hz)
     return stated_hz, 0.0
+
+
+def _settle_unit_of_time(table: Table, times: TimeColumn, rate_hz: float) -> None:
+    """A known rate shows when bare numbers under "time" are not seconds."""
+    if not times.is_numeric or times.scale != 1 or times.start is not None:
+        return
+    step = table_step(table, times)
+    for unit, unit_s in (("samples", 1 / rate_hz), ("ms", 1e-3), ("microseconds", 1e-6)):
+        if step >= _LEAST_STEP_IN_SMALL_UNITS and abs(step * unit_s * rate_hz - 1) < _MOST_ROUNDING:
+            log.info("%s: at %g Hz, its times must be in %s.", table.path, rate_hz, unit)
+            times.scale = unit_s
+            return
 
 
 def _start(table: Table, times: TimeColumn | None, options: ReadOptions) -> tuple[float | None, float | None]:

@@ -98,6 +98,7 @@ def _holds_units(row: list[str], below: list[str]) -> bool:
         and not re.search(r"\d", row[0])
         and not any(map(is_number, row))
         and len(row) > 1
+        and not MISSING.issuperset(cell.strip().lower() for cell in row)
     )
 
 
