@@ -13,7 +13,7 @@ from ultradian.server.cluster.jetstream.chains import Chain, FencedError
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.replacements import BUCKET_OFFSETS, Bucket
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD
-from ultradian.server.cluster.jetstream.tail import Entry, tail
+from ultradian.server.cluster.jetstream.tail import Entry, StreamEnd, tail
 from ultradian.server.journal.records import BLANK_UPDATE, Batch, JournalError
 from ultradian.server.journal.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, REPLICA_KEY
 from ultradian.server.journal.sqlite_journal import SqliteJournal
@@ -76,11 +76,13 @@ class NatsJournal(SqliteJournal):
     async def follow(self) -> None:
         """Copy the stream into the replica, until cancelled."""
         link = self._link
-        pages = tail(link, link.journal_stream, f"{link.name}.journal.>", self._offset)
+        pattern = f"{link.name}.journal.>"
+        end = StreamEnd(link, link.journal_stream, pattern)
+        pages = tail(link, link.journal_stream, pattern, self._offset)
         async with contextlib.aclosing(pages):
             async for page in pages:
                 await self._take_entries(page.entries)
-                if page.is_last:
+                if not self.caught_up.is_set() and await end.is_reached(page):
                     self.caught_up.set()
 
     async def _take_entries(self, entries: list[Entry]) -> None:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
+from nats.js.errors import NotFoundError
 
 from ultradian.server.cluster.jetstream.chains import fetch_parts, part_offsets
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S
@@ -23,6 +24,8 @@ _PULL_REQUEST = json.dumps({"batch": _PULL_MESSAGES, "expires": int(_PULL_EXPIRE
 _PULL_HAS_EXPIRED = "408"  # a status from the server
 _UNUSED_CONSUMER_LASTS_S = 10.0
 _LONGEST_WAIT_FOR_STORED_S = 60.0
+_NEARLY_CAUGHT_UP_MESSAGES = 5000
+_NO_MESSAGE_FOUND = 10037  # JetStream's error code
 
 
 class Entry(NamedTuple):
@@ -38,12 +41,42 @@ class Page(NamedTuple):
     """Entries that came together."""
 
     entries: list[Entry]
-    is_last: bool  # the stream has no more for now
+    read_to: int  # the offset of the last entry so far
+    seems_last: bool  # by the server's count of what is pending, or since nothing more has come
 
 
 class _Pulled(NamedTuple):
     messages: list[Msg]
-    is_last: bool
+    seems_last: bool
+
+
+class StreamEnd:
+    """Tells when a reader has had all that a stream holds for it, but for what has only just come.
+
+    A server's count of pending messages can be too high or too low once some are removed, as in nats-server 2.9.
+    """
+
+    def __init__(self, link: Link, stream: str, pattern: str) -> None:
+        self._link = link
+        self._stream = stream
+        self._pattern = pattern
+        self._last_offset: int | None = None  # of the stream, when we last asked
+
+    async def is_reached(self, page: Page) -> bool:
+        js = self._link.js
+        try:
+            if self._last_offset is None or page.read_to >= self._last_offset:
+                has_reached_earlier_end = self._last_offset is not None
+                self._last_offset = (await js.stream_info(self._stream)).state.last_seq
+                if has_reached_earlier_end and self._last_offset - page.read_to < _NEARLY_CAUGHT_UP_MESSAGES:
+                    return True
+            if page.seems_last:
+                await js.get_msg(self._stream, page.read_to + 1, self._pattern, next=True)
+        except NotFoundError as error:
+            return error.err_code == _NO_MESSAGE_FOUND
+        except NATS_ERRORS:
+            pass  # it is asked again with the next page
+        return False
 
 
 async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[Page, None]:
@@ -54,12 +87,12 @@ async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenera
     while True:
         try:
             async with contextlib.aclosing(_consume(link, stream, pattern, after)) as consumer:
-                async for messages, is_last in consumer:
+                async for messages, seems_last in consumer:
                     unseen = [message for message in messages if message.metadata.sequence.stream > after]
                     entries = [await _entry(link, stream, message) for message in unseen]
                     if entries:
                         after = entries[-1].offset
-                    yield Page(entries, is_last)
+                    yield Page(entries, after, seems_last)
         except NATS_ERRORS as error:
             log.debug("Reading %s afresh after %r.", pattern, error)
         await asyncio.sleep(RETRY_S)
@@ -67,12 +100,13 @@ async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenera
 
 async def stored_entries(link: Link, stream: str, pattern: str) -> AsyncGenerator[list[Entry], None]:
     """Those that match, from the first until there are no more for now. `TimeoutError` says that they stopped."""
+    end = StreamEnd(link, stream, pattern)
     async with contextlib.aclosing(tail(link, stream, pattern, after=0)) as pages:
         while True:
             async with asyncio.timeout(_LONGEST_WAIT_FOR_STORED_S):
                 page = await anext(pages)
             yield page.entries
-            if page.is_last:
+            if await end.is_reached(page):
                 return
 
 
@@ -104,7 +138,7 @@ async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGe
     received = 0  # through this consumer
     outstanding = 0  # of the present pull
     try:
-        yield _Pulled([], is_last=not consumer.num_pending)
+        yield _Pulled([], seems_last=not consumer.num_pending)
         while True:
             if not outstanding:
                 await link.client.publish(pull_subject, _PULL_REQUEST, replies.subject)
@@ -123,7 +157,9 @@ async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGe
                 latest = messages[-1].metadata
                 if latest.sequence.consumer != received:
                     return
-                yield _Pulled(messages, is_last=not latest.num_pending)
+                yield _Pulled(messages, seems_last=not latest.num_pending)
+            else:
+                yield _Pulled([], seems_last=True)
     finally:
         with contextlib.suppress(*NATS_ERRORS):
             await replies.unsubscribe()

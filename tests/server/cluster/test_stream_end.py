@@ -1,0 +1,47 @@
+"""Finding the end of a stream with holes, where a server's count of pending messages may be wrong."""
+
+import asyncio
+import contextlib
+import random
+
+from tests.conftest import program
+from tests.support.cluster import Nats
+from ultradian.server.cluster.jetstream.erasure import erase_messages
+from ultradian.server.cluster.jetstream.link import Link
+from ultradian.server.cluster.jetstream.tail import Page, StreamEnd, stored_entries
+from ultradian.server.config import NatsConfig
+
+PREFIX = "ultradian.journal"
+
+
+async def story(link):
+    chance = random.Random(0)
+    stream = link.journal_stream
+    kinds = {offset: chance.choice("ab") for offset in range(1, 241)}
+    for kind in kinds.values():
+        await link.js.publish(f"{PREFIX}.{kind}.{chance.randrange(3)}", b"x")
+    erased = [*range(1, 4), *chance.sample(range(4, 230), 60), *range(230, 241)]
+    await erase_messages(link, stream, erased + erased[:5])
+    left = [offset for offset in kinds if offset not in erased]
+
+    of_a = [offset for offset in left if kinds[offset] == "a"]
+    for pattern, expected in ((">", left), ("a.*", of_a), ("none", [])):
+        async with contextlib.aclosing(stored_entries(link, stream, f"{PREFIX}.{pattern}")) as pages:
+            assert [entry.offset async for entries in pages for entry in entries] == expected
+
+    end = StreamEnd(link, stream, f"{PREFIX}.a.*")
+    verdicts = [await end.is_reached(Page([], offset, seems_last=True)) for offset in (0, *of_a)]
+    assert verdicts == [False] * len(of_a) + [True]
+
+
+def test_a_reader_gets_all_that_is_left_and_then_stops(tmp_path):
+    async def run(servers):
+        link = Link(NatsConfig(servers=servers))
+        await link.open()
+        try:
+            await story(link)
+        finally:
+            await link.close()
+
+    with Nats(program("nats-server"), tmp_path, 1) as cluster:
+        asyncio.run(run(cluster.servers))
