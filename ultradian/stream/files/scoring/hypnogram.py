@@ -1,26 +1,27 @@
 """Hypnograms: rows of onset, duration and stage, which become epochs."""
 
 import json
+import logging
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
-from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 from ultradian.errors import InputError, listed
-from ultradian.stream.files.edf_file import EdfFile
-from ultradian.stream.files.signal import FileSignal, ReadOptions
+from ultradian.stream.files.signal import ReadOptions
 from ultradian.stream.files.text.numbers import MISSING
-from ultradian.stream.files.text.table import Table
-from ultradian.stream.files.text.times import find_time_column, read_duration
 from ultradian.stream.packets import Scored
-from ultradian.stream.stage_names import UNSCORED, find_stage, is_bare_number
+from ultradian.stream.stage_names import EVENT, UNSCORED, code_key, find_stage, is_bare_number
 
-STAGE_NAMES = ("stage", "sleepstage", "stagehum", "score", "state", "label", "description", "trialtype")
-_LONGEST_EPOCH_S = 30.0
+log = logging.getLogger(__name__)
+
+LONGEST_EPOCH_S = 30.0
+SLACK_S = 0.11
 _LONGEST_ROW_S = 7 * 86400.0
-_SLACK_S = 0.11
+_SHORTEST_USUAL_EPOCH_S = 2.0
+_LEAST_COVERED = 0.1  # of the time from the first stage to the last
+_MOST_CODES_SHOWN = 12
 
 
 class StageRow(NamedTuple):
@@ -32,6 +33,9 @@ class StageRow(NamedTuple):
     label: str
 
 
+Rows: TypeAlias = Callable[[], Iterator[StageRow]]
+
+
 class UnknownStagesError(InputError):
     """The file is a hypnogram, but the user has to say what its `labels` mean."""
 
@@ -40,15 +44,18 @@ class UnknownStagesError(InputError):
         self.labels = labels
         if all(is_bare_number(label) for label in labels):
             cause = f"the stage codes {listed(labels)} are bare numbers, which differ between tools"
-            example = "0=W,1=N1,2=N2,3=N3,4=REM" if "0" in labels else "1=W,2=NREM,3=REM,4=unscored"
         else:
             cause = f"the stages {listed(labels, 8)} are not known"
-            example = f'"{labels[-1][:40]}=unscored"'
         self.stated = _stated_codes(path, labels)
+        # No meaning is offered as an example, since it would be copied, and be wrong for some tools.
+        blanks = ",".join(
+            f"{code_key(label)[:40]}=STAGE" for label in labels[:_MOST_CODES_SHOWN] if label.isprintable()
+        )
         advice = (
             f"by the JSON file beside it, --stage-codes {self.stated}"
             if self.stated
-            else f"for example --stage-codes {example}"
+            else f'--stage-codes "{blanks}", with W, N1, N2, N3, NREM, REM or {UNSCORED} for each STAGE, '
+            f"or {EVENT} for a heading or an event that takes up no epoch"
         )
         super().__init__(f"{path}: {cause}. Say what each means: {advice}")
 
@@ -61,54 +68,28 @@ def _stated_codes(path: Path, labels: list[str]) -> str | None:
     for sidecar in sorted(path.parent.glob("*events.json"))[:5]:
         with suppress(OSError, ValueError, LookupError, TypeError, AttributeError, RecursionError):
             for column in json.loads(sidecar.read_bytes()).values():
-                if "Levels" in column and column["Levels"].keys() >= set(labels):
-                    return ",".join(f"{code}={find_stage(name) or UNSCORED}" for code, name in column["Levels"].items())
+                levels = column["Levels"] if isinstance(column, dict) and "Levels" in column else {}
+                stages = {code: find_stage(name) for code, name in levels.items()}
+                if all(stages.get(label) for label in labels):
+                    return ",".join(f"{code}={stage}" for code, stage in stages.items() if stage)
     return None
 
 
-def from_annotations(edf: EdfFile, options: ReadOptions) -> FileSignal:
-    """Annotations that name no stage are other events, and are passed over."""
-
-    def rows() -> Iterator[StageRow]:
-        for onset_s, duration_s, text in edf.annotations():
-            if find_stage(text, options.stage_codes):
-                yield StageRow(f"the annotation at {onset_s:g} s", onset_s, duration_s or None, text)
-
-    in_order = all((a.onset_s or 0) <= (b.onset_s or 0) for a, b in pairwise(rows()))
-    ordered = rows if in_order else lambda: iter(sorted(rows(), key=lambda row: row.onset_s or 0.0))
-    packets = epochs_from_rows(edf.path, ordered, options, options.stage_codes)
-    return FileSignal("EDF+ annotations", "stage", edf.start(options.zone), packets)
-
-
-def from_table(table: Table, name: str, options: ReadOptions, stage: int | None = None) -> FileSignal:
-    stage = table.find(*STAGE_NAMES) if stage is None else stage
-    duration = table.find("duration", "dur", "length")
-    times = find_time_column(table, options)
-    end = table.find("end", "endtime", "stop") if duration is None and times and times.is_numeric else None
-    assert stage is not None
-
-    def rows() -> Iterator[StageRow]:
-        onset = times.reader() if times else None
-        for line, cells in table.rows():
-            onset_s = onset(line, cells) if onset else None
-            duration_s = None if duration is None else read_duration(table, duration, line, cells)
-            if end is not None and times:
-                duration_s = (table.number(line, cells[end]) - times.zero) * times.scale - (onset_s or 0.0)
-            yield StageRow(f"line {line}", onset_s, duration_s, cells[stage].strip())
-
-    packets = epochs_from_rows(table.path, rows, options, options.stage_codes)
-    return FileSignal(name, "stage", times.start if times else None, packets, clock_s=times.clock_s if times else None)
-
-
 def epochs_from_rows(
-    path: Path, rows: Callable[[], Iterator[StageRow]], options: ReadOptions, codes: Mapping[str, str]
+    path: Path, rows: Rows, options: ReadOptions, codes: Mapping[str, str]
 ) -> Callable[[], Iterator[Scored]]:
     """Check all rows now, so that a bad one is found before any result is given."""
     fallback_s = options.epoch_s or options.default_epoch_s
     labels: set[str] = set()
     lengths_ms: set[int] = set()
     last_ms = 0
-    for _, duration_s, label in _spans(path, rows(), fallback_s):
+    first_s = None
+    end_s = 0.0
+    covered_s = 0.0
+    for onset_s, duration_s, label in _spans(path, rows(), fallback_s):
+        first_s = onset_s if first_s is None else first_s
+        end_s = onset_s + duration_s
+        covered_s += duration_s
         if len(labels) < 100:
             labels.add(label)
         if last_ms and len(lengths_ms) < 1000:
@@ -117,16 +98,22 @@ def epochs_from_rows(
     if not labels:
         raise InputError(f"{path}: there are no stages in it.")
     stages = _name_stages(path, labels, codes)
-    epoch_s = options.epoch_s or _find_epoch(lengths_ms or {last_ms}, options.default_epoch_s)
+    epoch_s = options.epoch_s or find_epoch(lengths_ms or {last_ms}, options.default_epoch_s)
+    if epoch_s < _SHORTEST_USUAL_EPOCH_S and not options.epoch_s:
+        log.warning("%s: its epochs last %g s. If its times are minutes, head them as in 'onset (min)'.", path, epoch_s)
+    if covered_s < _LEAST_COVERED * (end_s - (first_s or 0.0)):
+        log.warning(
+            "%s: its stages leave most of its time unscored. Check that onsets and durations are seconds.", path
+        )
 
     def packets() -> Iterator[Scored]:
         for onset_s, duration_s, label in _spans(path, rows(), fallback_s):
-            whole, rest_s = divmod(duration_s + _SLACK_S, epoch_s)
+            whole, rest_s = divmod(duration_s + SLACK_S, epoch_s)
             stage = stages.get(label) or _name_stages(path, {label}, codes)[label]
             for number in range(int(whole)):
                 yield Scored(onset_s + number * epoch_s, epoch_s, stage)
-            if rest_s > 2 * _SLACK_S:
-                yield Scored(onset_s + whole * epoch_s, round(rest_s - _SLACK_S, 6), stage)
+            if rest_s > 2 * SLACK_S:
+                yield Scored(onset_s + whole * epoch_s, round(rest_s - SLACK_S, 6), stage)
 
     return packets
 
@@ -142,31 +129,31 @@ def _spans(path: Path, rows: Iterator[StageRow], epoch_s: float) -> Iterator[tup
         if duration_s is None:
             if following and following.onset_s is not None:
                 duration_s = following.onset_s - onset_s
-                step_s = duration_s if 0 < duration_s <= _LONGEST_EPOCH_S else step_s
+                step_s = duration_s if 0 < duration_s <= LONGEST_EPOCH_S else step_s
                 if duration_s <= 0:
                     raise InputError(f"{path}, {following.place}: it is no later than the row before. Sort by time.")
             else:
                 duration_s = step_s
-        if end_s is not None and onset_s < end_s - _SLACK_S:
+        if end_s is not None and onset_s < end_s - SLACK_S:
             raise InputError(
                 f"{path}, {row.place}: it begins at {onset_s:g} s, before the row above ends at {end_s:g} s. "
                 "Sort the rows by time, remove overlaps, and give onsets in seconds."
             )
         if not abs(onset_s) < 1e9:
             raise InputError(f"{path}, {row.place}: a stage cannot begin at {onset_s:g} s.")
-        if not 2 * _SLACK_S < duration_s <= _LONGEST_ROW_S:
+        if not 2 * SLACK_S < duration_s <= _LONGEST_ROW_S:
             raise InputError(f"{path}, {row.place}: a stage cannot last {duration_s:g} s. Give durations in seconds.")
         yield onset_s, duration_s, row.label
         end_s = onset_s + duration_s
         row = following
 
 
-def _find_epoch(lengths_ms: set[int], default_s: float) -> float:
-    if len(lengths_ms) == 1 and max(lengths_ms) <= _LONGEST_EPOCH_S * 1000:
+def find_epoch(lengths_ms: Collection[int], default_s: float) -> float:
+    if len(lengths_ms) == 1 and max(lengths_ms) <= LONGEST_EPOCH_S * 1000:
         return max(lengths_ms) / 1000
     common_s = math.gcd(*lengths_ms) / 1000
     fits = common_s == min(lengths_ms) / 1000 or common_s >= 2
-    return common_s if fits and common_s % default_s and common_s <= _LONGEST_EPOCH_S else default_s
+    return common_s if fits and common_s % default_s and common_s <= LONGEST_EPOCH_S else default_s
 
 
 def _name_stages(path: Path, labels: set[str], codes: Mapping[str, str]) -> dict[str, str]:
@@ -174,4 +161,6 @@ def _name_stages(path: Path, labels: set[str], codes: Mapping[str, str]) -> dict
     unknown = sorted(label for label, stage in stages.items() if not stage)
     if unknown:
         raise UnknownStagesError(path, unknown)
+    if {"N1", "N2"} & set(stages.values()):  # slow-wave sleep is all of a rodent's NREM, but only a person's deepest
+        stages |= {label: "N3" for label in labels if code_key(label) in {"sws", "slowwave"} - codes.keys()}
     return stages

@@ -2,64 +2,150 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from datetime import UTC, datetime
 from pathlib import Path
 
-from ultradian.errors import InputError
-from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows, from_table
+from ultradian.errors import InputError, quoted
+from ultradian.stream.files.edf_file import EdfFile
+from ultradian.stream.files.scoring.columns import StageColumn, choose_stage_column, find_stage_table
+from ultradian.stream.files.scoring.events import from_timed_rows
+from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
+from ultradian.stream.files.scoring.tables import from_table
 from ultradian.stream.files.signal import DateOrder, FileSignal, ReadOptions
-from ultradian.stream.files.text import xml
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_date, settle_order
 from ultradian.stream.files.text.lines import read_lines
 from ultradian.stream.files.text.table import Table, head_lines
-from ultradian.stream.stage_names import UNSCORED, find_stage, parse_codes
+from ultradian.stream.stage_names import code_key, find_stage, parse_codes
 
 log = logging.getLogger(__name__)
 
-_NSRR = parse_codes("0=W,1=N1,2=N2,3=N3,4=N3,5=REM,6=unscored,9=unscored")
 _SIRENIA = parse_codes("1=W,2=NREM,3=REM,129=W,130=NREM,131=REM,255=unscored")
 _ACCUSLEEPY = parse_codes("1=REM,2=W,3=NREM,-1=unscored")
+_DOMINO = parse_codes("A=unscored")
+_SPINDLE = parse_codes("1=W,2=NREM,3=REM,a=unscored")  # the numbers are stages with artefacts
 _ACCUSLEEPY_EPOCH_S = 2.5
+_SPINDLE_EPOCH_S = 4.0
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy")
+_BY_FORMAT = "as the format has it"
 
 
-def read_nsrr(path: Path, options: ReadOptions) -> FileSignal:
-    """The National Sleep Research Resource's scored events, or the Compumedics list of stages that they come from."""
+def _with_codes(options: ReadOptions, codes: Mapping[str, str]) -> ReadOptions:
+    """The user's codes overrule the format's."""
+    return replace(options, stage_codes={**codes, **options.stage_codes})
+
+
+def read_annotations(path: Path, options: ReadOptions) -> FileSignal | None:
+    """An EDF+ file with signals is taken for EEG, unless it was given as a hypnogram."""
+    edf = EdfFile(path)
+    if edf.signals and options.wanted != "stage":
+        return None
 
     def rows() -> Iterator[StageRow]:
-        epoch_s = options.epoch_s or 30.0
-        for number, (name, fields) in enumerate(xml.records(path, ("ScoredEvent", "SleepStage", "EpochLength")), 1):
-            place = f"element {number}"
-            if name == "EpochLength":
-                epoch_s = float(fields.get("") or epoch_s)
-            elif name == "SleepStage":
-                yield StageRow(place, None, epoch_s, fields.get("", ""))
-            elif fields.get("EventType", "").lower().startswith("stages"):
-                label = fields.get("EventConcept", "").rpartition("|")[2].strip()
-                yield StageRow(place, float(fields["Start"]), float(fields["Duration"]), label)
+        for onset_s, duration_s, text in edf.annotations():
+            if not (abs(onset_s) < 1e9 and (duration_s or 0.0) < 1e9):
+                raise edf.damaged(f"the annotation {quoted(text)} has an impossible time")
+            # EDF+ puts the channel to which an annotation belongs after @@.
+            yield StageRow(f"the annotation at {onset_s:g} s", onset_s, duration_s, text.partition("@@")[0].strip())
 
-    packets = epochs_from_rows(path, rows, options, {**_NSRR, **options.stage_codes})
-    return FileSignal("NSRR XML", "stage", None, packets)
+    content = from_timed_rows(path, "EDF+ annotations", rows, options, end_s=edf.records * edf.record_s)
+    start = edf.start(options.zone)
+    return replace(content, start=start, clock_s=edf.clock_s if start is None else None)
 
 
-def read_table(table: Table, options: ReadOptions) -> FileSignal:
+def read_table(path: Path, options: ReadOptions) -> FileSignal | None:
     """A table with a column of stages, as the tool that its headings show wrote it."""
+    found = find_stage_table(path, options)
+    if found is None:
+        return None
+    table, stage = found
     names = {column.name for column in table.columns}
-    if "brainstate" in names:
-        return _read_accusleepy(table, options)
+    if table.columns[stage.column].name == "brainstate":
+        return _read_accusleepy(table, options, stage)
     if names >= {"epoch#", "starttime", "score#"}:
-        return _read_dated(table, "Sirenia", options)
+        return _read_dated(table, "Sirenia", options, stage)
     if names >= {"epochno", "time", "stage"} and re.search(r"\d[./-].*:", table.sample[0][1][table.find("time") or 0]):
-        return _read_dated(table, "SleepSign", options)
-    return from_table(table, "hypnogram table", options)
+        return _read_dated(table, "SleepSign", options, stage)
+    labels = {cells[stage.column].strip() for _, cells in table.sample}
+    if names == {""} and table.sample[0][1][0].strip() == "0" and "n" in labels and labels <= set("wnra123"):
+        options = replace(_with_codes(options, _SPINDLE), default_epoch_s=_SPINDLE_EPOCH_S)
+        return from_table(table, "SPINDLE", options, stage)
+    return from_table(table, "Polyman" if "recordingonset" in names else "hypnogram table", options, stage)
 
 
-def _read_dated(table: Table, name: str, options: ReadOptions) -> FileSignal:
+def read_remlogic(path: Path, options: ReadOptions) -> FileSignal | None:
+    """The column of sleep stages is filled in for every event, so the stages are taken from among the events."""
+    found = find_stage_table(path, options)
+    if found is None:
+        return None
+    table, stage = found
+    for column in () if options.stage_column else range(len(table.headings)):
+        if any(cells[column].strip().upper().startswith("SLEEP-") for _, cells in table.sample):
+            stage = StageColumn(column, _BY_FORMAT)
+            table.columns[column] = table.columns[column]._replace(name="event")
+    return from_table(table, "RemLogic", options, stage)
+
+
+def read_domino(path: Path, options: ReadOptions) -> FileSignal:
+    """Lines about the signal, then a time and a stage on each line."""
+    head = head_lines(path)
+    first = next((number for number, line in enumerate(head) if re.match(r"\s*\d.*:\d\d.*;", line)), None)
+    if first is None or re.search(r"^Signal Type: *(?:Impuls|Analog)", "".join(head[:first]), re.MULTILINE):
+        raise InputError(f"{path}: this DOMINO export has no stages in it. Export the sleep profile.")
+    table = Table(path, ";", first, ["time", "stage"])
+    return from_table(table, "DOMINO", _with_codes(options, _DOMINO), StageColumn(1, _BY_FORMAT))
+
+
+def read_sirenia_tsv(table: Table, name: str, options: ReadOptions) -> FileSignal:
+    """Its codes are listed above the table. The Unix times beside its dates show whether day or month comes first."""
+    pairs = re.findall(r"^([^\t:\n]+)\t(\d+)\s*$", table.preamble, re.MULTILINE)
+    stated = {code_key(code): find_stage(label, options.stage_codes) for label, code in pairs}
+    codes = {code: stage for code, stage in {**_SIRENIA, **stated}.items() if stage}
+    line, cells = table.sample[0]
+    stamp = table.find("timestamp") or 0
+    day = datetime.fromtimestamp(table.number(line, cells[stamp]), UTC).date()
+    text = cells[table.find("date") or 0]
+
+    def days_off(order: DateOrder) -> float:
+        try:
+            return abs((parse_date(text, order) - day).days)
+        except ValueError:
+            return float("inf")
+
+    options = replace(_with_codes(options, codes), date_order=options.date_order or min(_ORDERS, key=days_off))
+    table.columns[stamp] = table.columns[stamp]._replace(name="unixtime")  # so that the local time is preferred
+    stage = choose_stage_column(table, options, may_hold_codes=True)
+    if stage is None:
+        raise InputError(f"{table.path}: this Sirenia export has no column of scores. Name one with --stage-column.")
+    return from_table(table, name, options, stage)
+
+
+def read_visbrain(path: Path, options: ReadOptions) -> FileSignal:
+    """Each line has a stage and the time at which it ends. Somnotate writes the same."""
+
+    def rows() -> Iterator[StageRow]:
+        onset_s = 0.0
+        for number, line in enumerate(read_lines(path), 1):
+            if not line.strip() or line.lstrip('"').startswith("*"):
+                continue
+            match = re.fullmatch(r'"?(.*?[^\s,;"])[\s,;"]+(\d{1,9}(?:\.\d*)?)"?', line.strip()[:200])
+            if match is None or float(match[2]) < onset_s:
+                raise InputError(f"{path}, line {number}: {quoted(line.strip())} is not a stage and a later end.")
+            end_s = float(match[2])
+            if end_s > onset_s:
+                yield StageRow(f"line {number}", onset_s, end_s - onset_s, match[1])
+            onset_s = end_s
+
+    return FileSignal("Visbrain", "stage", None, epochs_from_rows(path, rows, options, options.stage_codes))
+
+
+def _read_dated(table: Table, name: str, options: ReadOptions, stage: StageColumn) -> FileSignal:
     """Sirenia and SleepSign write dates as Windows is set to, so their order has to be worked out."""
     column = table.find("starttime", "time") or 0
     codes = {**(_SIRENIA if name == "Sirenia" else {}), **options.stage_codes}
-    stage = table.find("score#") if name == "Sirenia" else None
+    if name == "Sirenia" and not options.stage_column:
+        stage = StageColumn(table.find("score#") or 0, _BY_FORMAT)
     try:
         order = options.date_order or settle_order(date_part(cells[column]) for _, cells in table.rows())
     except ValueError:
@@ -77,7 +163,7 @@ def _read_dated(table: Table, name: str, options: ReadOptions) -> FileSignal:
     return from_table(table, name, replace(options, date_order=order, stage_codes=codes), stage)
 
 
-def _read_accusleepy(table: Table, options: ReadOptions) -> FileSignal:
+def _read_accusleepy(table: Table, options: ReadOptions, stage: StageColumn) -> FileSignal:
     if options.epoch_s is None:
         log.warning(
             "%s: AccuSleePy does not store its epoch length. Taking its default of 2.5 s; --epoch sets another.",
@@ -86,32 +172,4 @@ def _read_accusleepy(table: Table, options: ReadOptions) -> FileSignal:
     chosen = replace(
         options, epoch_s=options.epoch_s or _ACCUSLEEPY_EPOCH_S, stage_codes={**_ACCUSLEEPY, **options.stage_codes}
     )
-    return from_table(table, "AccuSleePy", chosen, table.find("brainstate"))
-
-
-def is_stage_list(lines: list[str]) -> bool:
-    words = [word for line in lines if (word := line.strip().strip('",;'))]
-    short_codes = sum(
-        find_stage(word) is not None or (len(word) < 5 and word.lstrip("-").replace(".", "").isdigit())
-        for word in words
-    )
-    return short_codes > len(words) / 2
-
-
-def read_stage_list(path: Path, options: ReadOptions) -> FileSignal:
-    def rows() -> Iterator[StageRow]:
-        blanks = None
-        for number, line in enumerate(read_lines(path), 1):
-            word = line.strip().strip('",;')
-            if not word or word.startswith("#"):
-                blanks = None if blanks is None else blanks or (number if not word else 0)
-            elif blanks:
-                raise InputError(
-                    f"{path}, line {blanks}: a blank line may or may not stand for an epoch. "
-                    f"Remove it, or write {UNSCORED}."
-                )
-            else:
-                blanks = 0
-                yield StageRow(f"line {number}", None, None, word)
-
-    return FileSignal("one stage a line", "stage", None, epochs_from_rows(path, rows, options, options.stage_codes))
+    return from_table(table, "AccuSleePy", chosen, stage)

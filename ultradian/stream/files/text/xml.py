@@ -17,13 +17,17 @@ _ENCODINGS: dict[str | None, str] = {"utf-8": "UTF-8", "utf-8-sig": "UTF-8", "ut
 
 
 def texts(path: Path) -> Iterator[tuple[tuple[str, ...], str | None]]:
-    """Each piece of text, with the names of the elements around it. None marks the end of an element."""
+    """Each piece of text, with the names of the elements around it. None marks the end of an element.
+
+    An attribute comes as the text of a child named `@attribute`, which has no end.
+    """
     parser = expat.ParserCreate(_ENCODINGS.get(find_encoding(first_bytes(path))))
     names: list[str] = []
     found: list[tuple[tuple[str, ...], str | None]] = []
 
-    def start(name: str, _attributes: object) -> None:
+    def start(name: str, attributes: dict[str, str]) -> None:
         names.append(name)
+        found.extend(((*names, f"@{key}"), value) for key, value in attributes.items())
         if len(names) > _DEEPEST:
             raise InputError(f"{path}: the XML is nested too deeply to be a recording.")
 
