@@ -20,7 +20,7 @@ _SPELLINGS = {
     "N2": "n2 s2 nrem2 nonrem2 nr2",
     "N3": "n3 n4 s3 s4 nrem3 nrem4 nonrem3 nonrem4 nr3 nr4 n34 n3n4 s34 s3s4 deep tief profond profundo",
     "NREM": "nrem nrems nonrem nonrems nr n sws slowwave nmor ノンレム",
-    "REM": "rem rems r ps paradoxical paradoxal paradox sp mor rapideyemovement レム",
+    "REM": "rem rems r ps paradoxical paradoxal paradox mor rapideyemovement レム",
     UNSCORED: "unscored notscored noscore unstaged notstaged unknown undefined ? ?? u uns unk mt m mvt movement "
     "movementtime artefact artifact art artifactmotion artefakt artefacto artefatto bewegung mouvement movimiento",
 }
@@ -29,7 +29,7 @@ _BY_SPELLING = {spelling: stage for stage, words in _SPELLINGS.items() for spell
 _NUMBERED = {"0": "W", "1": "N1", "2": "N2", "3": "N3", "4": "N3", "34": "N3", "no": UNSCORED, "none": UNSCORED}
 _NUMBERED |= {"i": "N1", "ii": "N2", "iii": "N3", "iv": "N3"}
 _SLEEP = re.compile(r"a?sleep|schlaf|sommeil|sueno|sonno|slaap|睡眠")
-_STAGE = re.compile(r"stage|stadium|e?stadio|stade|estagio|etapa|phase|fase|段階|期")
+_STAGE = re.compile(r"stage|stadium|e?stadio|stade|estagio|etapa|fase|段階|期")
 _WITH_ARTEFACT = re.compile(r"(wake|nrem|nonrem|rem)(?:x|art|art[ie]fact)")
 _LIKE_A_STAGE = re.compile(
     r"(?:n|nr|nrem|nonrem)\d\w?|(?:tonic|phasic)rem|rem(?:tonic|phasic)|core|drowsy|indeterminate"

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Callable
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -29,9 +30,11 @@ EPOCH_NAMES = ("epoch", "epoch#", "epochno", "epochnr", "epochnumber", "epochind
 TIMING_NAMES = frozenset((*ONSET_NAMES, *DURATION_NAMES, *END_NAMES, *EPOCH_NAMES, "endepoch"))
 _STAGE_HEADING = re.compile(r"stag|stad[ie]|hypno|scor(?:er|ing)|vigilance|numeric$")
 _VALUE = re.compile(rf"\s*(?:[+-]?\d[\d.,]*(?:e[+-]\d+)?\s*$|{CLOCK}|{DATE})")
+_UNIT = re.compile(r"\s*(?:[\[(]\D*[\])])?\s*")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _MOST_CODES = 12
 _LONGEST_CODE = 3  # digits
+_FEW_ROWS = 5  # more than this cannot all have stages of their own
 _WIDEST = 200  # columns that are looked at
 _SLACK_S = 1.0
 
@@ -58,7 +61,8 @@ def _is_stage(cell: str) -> bool:
 def _holds_codes(cells: list[str]) -> bool:
     codes = set(cells) - {""}
     is_whole = all(is_bare_number(code) and abs(float(code.replace(",", "."))) < 10**_LONGEST_CODE for code in codes)
-    return 0 < len(codes) <= _MOST_CODES and is_whole
+    is_a_count = len(codes) == len(cells) > _FEW_ROWS
+    return 0 < len(codes) <= _MOST_CODES and is_whole and not is_a_count
 
 
 def _named_by_user(table: Table, said: str) -> StageColumn:
@@ -93,7 +97,8 @@ def choose_stage_column(table: Table, options: ReadOptions, may_hold_codes: bool
     for column in headed:
         stages = [find_stage(cell, options.stage_codes) for cell in _cells(table, column)]
         if set(stages) - {None, UNSCORED}:
-            rivals = [other for other in worded if [find_stage(cell) for cell in _cells(table, other)] != stages]
+            others = {other: [find_stage(cell) for cell in _cells(table, other)] for other in worded}
+            rivals = [other for other, own in others.items() if own != stages and None not in own]
             if rivals and None not in stages:
                 log.warning(
                     "%s: the stages of %s are used, and %s has others. --stage-column chooses.",
@@ -110,7 +115,7 @@ def choose_stage_column(table: Table, options: ReadOptions, may_hold_codes: bool
     if likely := [column for column in coded if column in hinted] or [column for column in coded if column in headed]:
         return _the_one(table, likely, "by its heading, and since it holds a few codes")
     coded = [column for column in coded if not re.search(r"count|activ|axis|^[xyz]$|sample", names[column])]
-    if coded and options.wanted == "stage" and (len(free) < len(names) or not any(names)):
+    if coded and options.wanted == "stage" and (len(free) < len(names) or not names[0]):
         return _the_one(table, coded, "since no other holds a few codes")
     named = [column for column in headed if names[column] not in ("name", "type")] + hinted
     is_wanted = options.wanted == "stage" or not {"label", "description", "trialtype"}.isdisjoint(names)
@@ -142,10 +147,13 @@ def _table_around(path: Path, separator: str, rows: list[Row], index: int, stage
 
     while index and is_data(rows[index - 1][1]):
         index -= 1
+    first_line = rows[index][0]
+    if index > 1 and all(map(_UNIT.fullmatch, rows[index - 1][1])):
+        index -= 1
     line, above = rows[index - 1] if index else (0, [])
     if len(above) == len(cells) and not re.search(r"=|:\s|:$", above[0]) and not any(map(_is_stage, above)):
-        return Table(path, separator, line, above)
-    return Table(path, separator, rows[index][0] - 1, [""] * len(cells))
+        return Table(path, separator, line if rows[index][0] == first_line else first_line - 1, above)
+    return Table(path, separator, first_line - 1, [""] * len(cells))
 
 
 def _find_by_stages(path: Path, codes_will_do: bool) -> Table | None:
@@ -164,12 +172,27 @@ def _find_by_stages(path: Path, codes_will_do: bool) -> Table | None:
     return None
 
 
+def _find_headed(path: Path, is_header: Callable[[set[str]], bool]) -> Table | None:
+    """A row such as `0,30,Sleep stage W` can pass for a header, but then the word recurs below it."""
+    table = find_table(path, is_header)
+    column = table.find("stage") if table else None
+    if table and column is not None and any(cell.lower() == "stage" for cell in _cells(table, column)):
+        return None
+    return table
+
+
+def holds_only_stages(table: Table, column: int) -> bool:
+    """By its heading."""
+    name = table.columns[column].name
+    return name in STAGE_NAMES or bool(_STAGE_HEADING.search(name))
+
+
 def find_stage_table(path: Path, options: ReadOptions) -> tuple[Table, StageColumn] | None:
     """Headings are tried first, but they give way to a table whose values name stages."""
     said = parse_heading(options.stage_column).name if options.stage_column else None
     if said and not said.isdecimal() and (table := find_table(path, lambda names: said in names)):
         return table, _named_by_user(table, options.stage_column or "")
-    headed = find_table(path, lambda names: not names.isdisjoint((*STAGE_NAMES, *LABEL_NAMES[:3])))
+    headed = _find_headed(path, lambda names: not names.isdisjoint((*STAGE_NAMES, *LABEL_NAMES[:3])))
     if headed and (column := choose_stage_column(headed, options)):
         return headed, column
     filled = _find_by_stages(path, codes_will_do=options.wanted == "stage")
@@ -177,13 +200,14 @@ def find_stage_table(path: Path, options: ReadOptions) -> tuple[Table, StageColu
         return filled, column
     table = headed or filled
     if table is None and options.wanted == "stage":
-        table = find_table(path, lambda names: not names.isdisjoint(TIMING_NAMES) or _is_hinted(names))
+        table = _find_headed(path, lambda names: not names.isdisjoint(TIMING_NAMES))
+        table = table or _find_headed(path, _is_hinted)
     column = choose_stage_column(table, options, may_hold_codes=True) if table else None
     return (table, column) if table and column else None
 
 
 def _is_hinted(names: set[str]) -> bool:
-    return any(map(_STAGE_HEADING.search, names))
+    return len(names) > 1 and any(map(_STAGE_HEADING.search, names))
 
 
 def numbers_in(table: Table, column: int) -> list[float]:

@@ -102,7 +102,8 @@ class _Sieve:
         if said := self._codes.get(code_key(label)):
             return _Kind.EVENT if said == EVENT else _Kind.STAGE
         stage = find_stage(label)
-        if stage is None and _EVENT_WORDS.search(label):
+        may_be_an_epoch = self._only_stages and label.lower() == "arousal"  # some scorers give it whole epochs
+        if stage is None and _EVENT_WORDS.search(label) and not may_be_an_epoch:
             return _Kind.EVENT
         if looks_like_stage(label) or stage not in (None, UNSCORED):
             return _Kind.STAGE
@@ -189,7 +190,7 @@ class _Sieve:
                 else:
                     is_on_grid = not self._has_grid or self._is_whole_epochs(onset_s - grid_s)
                     fits = not duration_s if self._are_marks else not is_short
-                    is_in_turn = self._only_stages and (is_on_grid or bool(duration_s) != self._are_marks)
+                    is_in_turn = self._only_stages and (is_on_grid or (duration_s > 0 and not self._are_marks))
                     stands = is_in_turn or (fits and (is_on_grid or abs(onset_s - covered_s) <= SLACK_S))
                 if stands and kind is not _Kind.UNKNOWN:
                     taken = row
@@ -232,6 +233,8 @@ class _Sieve:
         return (row for row, stands in judged if stands and self._is_kept(row.label))
 
     def _is_kept(self, label: str) -> bool:
+        if self._kind(label) is _Kind.UNSCORED and self._are_marks and not self._marks_each_epoch:
+            return label not in self.events  # one that is an event elsewhere is on the grid by chance
         return self._kind(label) is not _Kind.UNKNOWN or label in self._suspects
 
     def stages(self) -> Iterator[StageRow]:

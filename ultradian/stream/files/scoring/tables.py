@@ -12,7 +12,7 @@ from ultradian.errors import quoted
 from ultradian.stream.files.scoring import columns
 from ultradian.stream.files.scoring.columns import StageColumn, heading_of, numbers_in, rises
 from ultradian.stream.files.scoring.events import from_timed_rows
-from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
+from ultradian.stream.files.scoring.hypnogram import LONGEST_EPOCH_S, StageRow, epochs_from_rows
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_moment, settle_order
 from ultradian.stream.files.text.numbers import MISSING
@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _DAY_S = 86400.0
 _HOUR_S = 3600.0
+_FEW_ROWS = 5
 _LEAST_UNIX_TIME = 3e8
 _ROW_NUMBER_NAMES = ("", "index", "no", "nr", "n", "e", "page", "unnamed0")
 
@@ -60,13 +61,33 @@ def from_table(table: Table, name: str, options: ReadOptions, stage: StageColumn
             which = f"column {column + 1}" if is_bare else heading_of(table, column)
             is_known = not is_bare and table.columns[column].name in columns.TIMING_NAMES
             notes.append(("Column", f"{what} from {which}, by its {'heading' if is_known else 'values'}"))
+    if start.clock_s and start.clock_s <= LONGEST_EPOCH_S:
+        log.warning(
+            "%s: its times are taken for times of day, from %g s after midnight. If they are the time elapsed, "
+            "write them as seconds.",
+            *(table.path, start.clock_s),
+        )
+    if onset is None and _length_column(table) is None and _may_be_bouts(table, stage.column, number):
+        log.warning(
+            "%s: each row is taken for one epoch, though no stage repeats. If the rows are bouts, head the column "
+            "of their lengths 'duration' or 'duration (epochs)'.",
+            table.path,
+        )
     if start.source:
         notes.append(("Time", f"The start is from {start.source}"))
     return replace(content, start=start.unix, clock_s=start.clock_s, notes=(*notes, *content.notes))
 
 
+def _may_be_bouts(table: Table, stage: int, number: int | None) -> bool:
+    labels = [cells[stage] for _, cells in table.sample]
+    if len(labels) <= _FEW_ROWS or any(a == b for a, b in pairwise(labels)) or table.find("endepoch") is not None:
+        return False
+    return any(numbers_in(table, column) for column in range(len(table.headings)) if column not in (stage, number))
+
+
 def _length_column(table: Table) -> int | None:
-    return table.find(*columns.DURATION_NAMES, *columns.END_NAMES)
+    beside_onset = () if table.find("onset") is None else ("offset",)
+    return table.find(*columns.DURATION_NAMES, *columns.END_NAMES, *beside_onset)
 
 
 def _onset_column(table: Table, stage: int, options: ReadOptions) -> int | None:
@@ -103,10 +124,6 @@ def _number_column(table: Table, stage: int) -> int | None:
     return None
 
 
-def _only_stages(table: Table, stage: int) -> bool:
-    return table.columns[stage].name not in columns.LABEL_NAMES
-
-
 def _by_times(table: Table, name: str, options: ReadOptions, stage: int, onset: int) -> tuple[FileSignal, Start]:
     options = _with_date_order(table, onset, options)
     times = TimeColumn(table, onset, options)
@@ -123,7 +140,7 @@ def _by_times(table: Table, name: str, options: ReadOptions, stage: int, onset: 
             onset_s = read_onset(line, cells)
             yield StageRow(f"line {line}", onset_s + shift_s, length(line, cells, onset_s), cells[stage].strip())
 
-    content = from_timed_rows(table.path, name, rows, options, _only_stages(table, stage))
+    content = from_timed_rows(table.path, name, rows, options, columns.holds_only_stages(table, stage))
     return content, Start(None, None, "") if moment else find_start(table, times, options, next(rows()).onset_s or 0.0)
 
 
