@@ -10,19 +10,15 @@ from datetime import UTC, datetime, timedelta
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
-
 from ultradian.errors import InputError, quoted
 from ultradian.sqlite_uri import sqlite_uri
-from ultradian.stream.files.signal import DateOrder, FileSignal, ReadOptions
+from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text import xml
-from ultradian.stream.files.text.dates import parse_clock, parse_moment
+from ultradian.stream.files.text.dates import parse_moment
 from ultradian.stream.files.text.lines import read_lines
-from ultradian.stream.files.text.numbers import is_number
 from ultradian.stream.files.text.table import Table, find_table, head_lines, parse_heading, split_rows
-from ultradian.stream.files.text.times import TIME_NAMES
 from ultradian.stream.files.wrist.activity import counts_from_table, in_column
-from ultradian.stream.packets import Counts, Layout, Samples
+from ultradian.stream.packets import Counts
 from ultradian.stream.timing.zones import unix_time
 
 _AWD_EPOCHS_S = {"1": 15, "2": 30, "4": 60, "8": 120, "20": 300, "81": 2, "C1": 5, "C2": 10}
@@ -40,11 +36,11 @@ _ACTIVITY_WORDS = (
     "活动",
     "활동",
 )
-_ACTIGRAPH_AXES = (("axis1", "accelerometerx", "activity"), ("axis2", "accelerometery"), ("axis3", "accelerometerz"))
-_ROWS = 5000
 
 
-def _even(path: Path, name: str, start: float, epoch_s: float, counts: Callable[[], Iterable[float]]) -> FileSignal:
+def even_counts(
+    path: Path, name: str, start: float, epoch_s: float, counts: Callable[[], Iterable[float]]
+) -> FileSignal:
     def packets() -> Iterator[Counts]:
         return (Counts(i * epoch_s, epoch_s, None if math.isnan(n) else n) for i, n in enumerate(counts()))
 
@@ -75,7 +71,7 @@ def read_awd(path: Path, options: ReadOptions) -> FileSignal:
                 raise InputError(f"{path}, line {number}: {quoted(line.strip())} does not begin with a count.")
 
     start = unix_time(parse_moment(f"{day} {time}", options.date_order or "dmy"), options.zone)
-    return _even(path, "Actiwatch AWD", start, _AWD_EPOCHS_S[code.upper()], counts)
+    return even_counts(path, "Actiwatch AWD", start, _AWD_EPOCHS_S[code.upper()], counts)
 
 
 def read_agd(path: Path, options: ReadOptions) -> FileSignal:
@@ -104,63 +100,6 @@ def read_agd(path: Path, options: ReadOptions) -> FileSignal:
     return FileSignal("ActiGraph AGD", "counts", start, packets)
 
 
-def _actigraph_table(path: Path, lines: list[str], width_names: list[str]) -> Table:
-    rule = next(n for n, line in enumerate(lines, 1) if re.match(r'"?-{20}', line) and "ActiGraph" not in line)
-    separator = max(",;\t", key=lines[rule].count)
-    _, first = next(split_rows(lines[rule:], separator, path))
-    if not any(map(is_number, first)):
-        return Table(path, separator, rule + 1, first)
-    stamps = ["time" if ":" in cell else "date" for cell in first[:2] if _DATE.match(cell.strip()) or ":" in cell]
-    return Table(path, separator, rule, (stamps + width_names + [""] * len(first))[: len(first)])
-
-
-def read_actigraph_csv(path: Path, options: ReadOptions) -> FileSignal:
-    """Ten header lines, then counts or raw acceleration, with or without headings and stamps."""
-    lines = head_lines(path)
-    head = "".join(lines[:20])
-
-    def stated(pattern: str) -> str:
-        match = re.search(pattern, head)
-        if not match:
-            raise InputError(f"{path}: the ActiGraph header is incomplete. Export it again from ActiLife.")
-        return match[1]
-
-    order: DateOrder = options.date_order or ("dmy" if re.search(r"date format d", head) else "mdy")
-    day = stated(r"Start Date ([\d./-]+)")
-    time = stated(r"Start Time ([\d:]+)")
-    start = unix_time(parse_moment(f"{day} {time}", order), options.zone)
-    epoch_s = parse_clock(stated(r"ss\) ([\d:]+)"))
-    mode = int(stated(r"Mode = (\d+)")) if epoch_s else 12  # bits 2 and 3 say that there is a second and a third axis
-    table = _actigraph_table(path, lines, ["axis1", *["axis2"] * (mode >> 2 & 1), *["axis3"] * (mode >> 3 & 1)])
-    found = (table.find(*names) for names in _ACTIGRAPH_AXES)
-    columns = [column for column in found if column is not None]
-    if len(columns) < (1 if epoch_s else 3):
-        raise InputError(f"{path}: the columns of the axes are missing.")
-
-    def rows() -> Iterator[list[float]]:
-        return ([table.number(line, cells[i]) for i in columns] for line, cells in table.rows())
-
-    if epoch_s and table.find(*TIME_NAMES) is not None:  # rows may have been filtered out, as for wear time
-        return counts_from_table(
-            table,
-            lambda line, cells: math.hypot(*(table.number(line, cells[i]) for i in columns)),
-            "ActiGraph CSV",
-            replace(options, date_order=order, epoch_s=epoch_s),
-        )
-    if epoch_s:
-        return _even(path, "ActiGraph CSV", start, epoch_s, lambda: (math.hypot(*row) for row in rows()))
-    layout = Layout(float(stated(r"at ([1-9]\d*) Hz")), ("x", "y", "z"), ("g",) * 3)
-
-    def packets() -> Iterator[Samples]:
-        remaining = rows()
-        first = 0
-        while batch := list(islice(remaining, _ROWS)):
-            yield Samples("accel", first / layout.rate_hz, layout, np.array(batch))
-            first += len(batch)
-
-    return FileSignal("ActiGraph raw CSV", "accel", start, packets, layout)
-
-
 def read_motionwatch(path: Path, options: ReadOptions) -> FileSignal:
     start = None
     motion = None
@@ -184,7 +123,7 @@ def read_motionwatch(path: Path, options: ReadOptions) -> FileSignal:
                 yield from map(float, filter(None, whole))
             channel += text is None and names[-1] == "channel"
 
-    return _even(path, "MotionWatch", start + float(fields.get("offset") or 0), float(fields["epoch"]), counts)
+    return even_counts(path, "MotionWatch", start + float(fields.get("offset") or 0), float(fields["epoch"]), counts)
 
 
 def read_daqtometer(path: Path, options: ReadOptions) -> FileSignal:
@@ -211,6 +150,21 @@ def read_acttrust(path: Path, options: ReadOptions) -> FileSignal:
         raise InputError(f"{path}: this ActTrust report has no columns DATE/TIME and PIM.")
     options = replace(options, date_order=options.date_order or "dmy")
     return counts_from_table(table, in_column(table, table.find("pim") or 0), "ActTrust", options, table.find("event"))
+
+
+def read_actical(path: Path, options: ReadOptions) -> FileSignal:
+    """The headings of its epochs run over several rows, of which the first names the date, time and activity."""
+    separator = max(",;\t", key="".join(head_lines(path)).count)
+    names: list[str] = []
+    for line, cells in split_rows(read_lines(path), separator, path):
+        own = [parse_heading(cell).name for cell in cells]
+        if {"date", "time"} <= set(own) and any(name.startswith("activity") for name in own):
+            names = own
+        elif names and len(cells) > names.index("date") and _DATE.fullmatch(cells[names.index("date")].strip()):
+            column = next(i for i, name in enumerate(names) if name.startswith("activity"))
+            table = Table(path, separator, line - 1, [name if name in ("date", "time") else "" for name in names])
+            return counts_from_table(table, in_column(table, column), "Actical", options)
+    raise InputError(f"{path}: this Actical export has no epoch-by-epoch data. Export the list again with them.")
 
 
 def read_actiware(path: Path, options: ReadOptions) -> FileSignal:

@@ -1,26 +1,26 @@
 """Activity tables: counts for each epoch, or raw acceleration."""
 
-import logging
 import math
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
-from functools import partial
+from dataclasses import replace
 from itertools import pairwise
 
-import numpy as np
-
-from ultradian.errors import InputError
+from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.files.signal import FileSignal, ReadOptions
-from ultradian.stream.files.stamped import find_rate, read_numbers, stamped_packets
+from ultradian.stream.files.text.start import DATE, find_start, moment_column, with_colons, with_stated_epoch
 from ultradian.stream.files.text.table import Table
-from ultradian.stream.files.text.times import TimeColumn, find_time_column, read_duration
-from ultradian.stream.packets import Counts, Layout
-from ultradian.stream.units import unit_factor, unit_from_gravity
-
-log = logging.getLogger(__name__)
+from ultradian.stream.files.text.times import TIME_NAMES, TimeColumn, read_duration
+from ultradian.stream.files.wrist.acceleration import from_axes
+from ultradian.stream.packets import Counts
 
 COUNT_NAMES = ("counts", "count", "activity", "activitycounts", "activitycount", "agcountsvm", "vectormagnitude")
-_AXIS_NAMES = ("{}", "acc{}", "accel{}", "a{}", "acceleration{}", "accelerometer{}", "{}axis")
+_COUNTED_AXES = ("axis1", "axis2", "axis3")  # ActiLife's
+_AXIS_NAMES = (
+    "{}", "acc{}", "accel{}", "a{}", "acceleration{}", "accelerometer{}", "{}axis", "{}acc", "{}accel",
+    "linearacceleration{}", "useracceleration{}", "accelerometeracceleration{}",
+)  # fmt: skip
 
 RowCount = Callable[[int, list[str]], float]
 
@@ -31,24 +31,50 @@ def axis_names(names: set[str]) -> list[str] | None:
 
 
 def is_activity_header(names: set[str]) -> bool:
-    return bool(axis_names(names)) or not names.isdisjoint(COUNT_NAMES)
+    return bool(axis_names(names)) or not names.isdisjoint((*COUNT_NAMES, _COUNTED_AXES[0]))
 
 
 def read_activity(table: Table, options: ReadOptions) -> FileSignal:
     if axes := axis_names({column.name for column in table.columns}):
-        return _acceleration(table, [table.find(name) or 0 for name in axes], options)
-    return counts_from_table(table, in_column(table, table.find(*COUNT_NAMES) or 0), "table of counts", options)
+        return from_axes(table, "table of acceleration", options, [table.find(name) or 0 for name in axes])
+    named = table.find(*COUNT_NAMES)
+    columns = [column for name in _COUNTED_AXES if (column := table.find(name)) is not None]
+    count_of = vector_length(table, columns) if named is None else in_column(table, named)
+    content = counts_from_table(with_colons(table), count_of, "table of counts", options)
+    headings = listed(table.headings[column].strip() for column in (columns if named is None else [named]))
+    how = "as the length of their vector" if named is None else "by its heading"
+    return replace(content, notes=(("Column", f"Counts from {headings}, {how}"), *content.notes))
 
 
 def in_column(table: Table, column: int) -> RowCount:
     return lambda line, cells: table.number(line, cells[column])
 
 
+def vector_length(table: Table, columns: list[int]) -> RowCount:
+    def length(line: int, cells: list[str]) -> float:
+        counts = [table.number(line, cells[column]) for column in columns]
+        if min(counts) < 0:
+            raise table.error(line, f"{min(counts):g} is not a count. Head raw acceleration x, y and z")
+        return math.hypot(*counts)
+
+    return length
+
+
+def _time_column(table: Table, options: ReadOptions) -> TimeColumn | None:
+    """By its heading, unless that has only the dates, or else by its values."""
+    column = table.find(*TIME_NAMES)
+    if column is None or re.fullmatch(DATE, table.sample[0][1][column].strip()):
+        moment = moment_column(table)
+        column = column if moment is None else moment
+    return None if column is None else TimeColumn(table, column, options)
+
+
 def counts_from_table(
     table: Table, count_of: RowCount, name: str, options: ReadOptions, event: int | None = None
 ) -> FileSignal:
     """A row that is not 0 in the column `event` is stamped with the press of a button within its epoch."""
-    times = find_time_column(table, options)
+    times = _time_column(table, options)
+    options = with_stated_epoch(table.preamble, options)
     duration = table.find("duration")
     epoch_s = _count_epoch(table, times, options) if duration is None else 0.0
 
@@ -72,8 +98,10 @@ def counts_from_table(
 
     for _ in packets():  # a bad row is found before any result is given
         pass
-    start, clock_s = (times.start, times.clock_s) if times else (None, None)
-    return FileSignal(name, "counts", start, packets, clock_s=clock_s)
+    start = find_start(table, times, options, next(packets()).t)
+    notes = [("Column", f"Times from {quoted(table.headings[times.column].strip())}")] if times else []
+    notes += [("Time", f"The start is from {start.source}")] if start.source else []
+    return FileSignal(name, "counts", start.unix, packets, clock_s=start.clock_s, notes=tuple(notes))
 
 
 def _count_epoch(table: Table, times: TimeColumn | None, options: ReadOptions) -> float:
@@ -86,20 +114,3 @@ def _count_epoch(table: Table, times: TimeColumn | None, options: ReadOptions) -
     if options.epoch_s is None:
         raise InputError(f"{table.path}: no times show how long an epoch is. Give --epoch SECONDS.")
     return options.epoch_s
-
-
-def _acceleration(table: Table, axes: list[int], options: ReadOptions) -> FileSignal:
-    times = find_time_column(table, options)
-    if times is None:
-        raise InputError(f"{table.path}: acceleration needs a time column. Add one named t, in seconds.")
-    stamps, values = read_numbers(table, table.sample, times, times.reader(), axes)
-    rate_hz, step_s = find_rate(table.path, stamps)
-    declared = table.columns[axes[0]].unit
-    unit = declared if unit_factor("accel", declared) else unit_from_gravity(values.T)
-    if unit is None and np.nanmax(np.abs(values), initial=0) <= 16:
-        log.warning("%s: no unit is given and gravity does not show one. Reading it as g.", table.path)
-        unit = "g"
-    layout = Layout(rate_hz, ("x", "y", "z"), (unit,) * 3)
-
-    packets = partial(stamped_packets, "accel", table, times, axes, layout, step_s)
-    return FileSignal("table of acceleration", "accel", times.start, packets, layout, times.clock_s)
