@@ -103,7 +103,7 @@ class Memory(msgspec.Struct):
             has_emg=1.0 - missing[:, RISE],
             entries=self.entries[-count:],
             whitener=whitener,
-            n_bands=np.count_nonzero(whitener[EEG].any(axis=1)),
+            n_bands=int(whitener[EEG].any(axis=1).sum()),
             weight=1 / (1 / _WEIGHT_OF_AN_EPOCH + len(self) / _WEIGHT_OF_ALL),
         )
 
