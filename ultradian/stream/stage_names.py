@@ -46,7 +46,7 @@ def is_bare_number(label: str) -> bool:
 def code_key(label: str) -> str:
     if is_bare_number(label):
         return re.sub(r"([.,]0*)?([eE]\+00)?$", "", label.strip()).removeprefix("+")
-    plain = re.sub(r"[\s_*\-]", "", unicodedata.normalize("NFKC", label).lower())
+    plain = re.sub(r"[\s_*,=\-]", "", unicodedata.normalize("NFKC", label).lower())
     return plain.replace("sleep", "") or plain
 
 

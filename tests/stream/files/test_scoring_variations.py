@@ -187,6 +187,7 @@ VARIATIONS = {
     ),
     "an event on the grid by chance": (edf([*MARKED, (120, None, "Artifact"), (133, None, "Artifact")]), BEGINS),
     "onsets and offsets": (bouts("onset,offset,stage\n", lambda a, b, s: f"{a},{b},{s}"), UNDATED),
+    "the stage before the dates": (bouts("stage,end,start\n", lambda a, b, s: f"{s},{at(b)},{at(a)}"), BEGINS),
     "json names": (json.dumps(NIGHT), UNDATED),
     "json objects": (json.dumps([[{"start": a, "end": b, "stage": s} for a, b, s in BOUTS], []], indent=1), UNDATED),
 }
@@ -288,6 +289,7 @@ def test_one_of_several_columns_is_not_guessed(tmp_path, content, column):
     [
         (each("onset,stage\n", lambda i, t, s: f"{1000 * t},{s}", NIGHT * 2), r"onset \(ms\)"),
         (bouts("", lambda a, b, s: f"{s}\t{b}"), "onsets, ends or durations"),
+        ("epoch,stage\nNaN,W\n2,N1\n3,N2\n", "line 2.*number of an epoch"),
         ("[[0, 1], [2, 2]]", "one flat list"),
         ('["W", "N1", "N', "not a whole JSON list"),
         ('{"stages": [0, 1]}', "JSON object"),
@@ -328,7 +330,7 @@ def test_epochs_that_are_absent_are_not_filled_with_the_stage_before(tmp_path, r
 
 def test_rodent_tools_fix_their_codes_and_epochs(tmp_path):
     spindle = each("", lambda i, t, s: f"{i},{s}", "w1nn2rr3")
-    assert read(saved(tmp_path, spindle)) == epochs(UNDATED, ["W"] * 2 + ["NREM"] * 3 + ["REM"] * 3, 4)
+    assert read(saved(tmp_path, "Mouse 1,\n" + spindle)) == epochs(UNDATED, ["W"] * 2 + ["NREM"] * 3 + ["REM"] * 3, 4)
     head = "Channels:\t1\nParameters:\t3\nNonRem\t1\nREM\t3\nWake\t2\n\n"
     head += "Date\tTime\tTime Stamp\tTime from Start\ta_Numeric\n"
     sirenia = each(head, lambda i, t, s: f"03/04/24\t09:00:{i}0\t{1709560800 + 10 * i}\t{10 * i}\t{s}", "2113")

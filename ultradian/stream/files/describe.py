@@ -73,7 +73,11 @@ def describe_file(path: Path, options: ReadOptions, flags: list[str]) -> str:
     except UnknownStagesError as error:  # it is described with each code standing for itself
         own = {code_key(label): f"code {quoted(label)}" for label in error.labels}
         content = read_file(path, None, replace(options, stage_codes={**options.stage_codes, **own}))
-        flags = [*flags, "--stage-codes", error.stated or ",".join(f"{label}=STAGE" for label in error.labels)]
+        flags = [
+            *flags,
+            "--stage-codes",
+            error.stated or ",".join(f"{code_key(label)}=STAGE" for label in error.labels),
+        ]
         advice = [] if error.stated else [("Codes", "Put W, N1, N2, N3, NREM, REM or unscored for each STAGE below.")]
     tally = _tally(content)
     length_s = (tally.end_s or 0) - tally.first_s

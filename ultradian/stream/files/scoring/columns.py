@@ -142,8 +142,11 @@ def _table_around(path: Path, separator: str, rows: list[Row], index: int, stage
     cells = rows[index][1]
     leading = min(_values_in(cells) - {stage}, default=stage)
 
+    def is_staged(row: list[str]) -> bool:
+        return len(row) == len(cells) and _is_stage(row[stage])
+
     def is_data(row: list[str]) -> bool:
-        return len(row) > max(leading, stage) and leading in _values_in(row)
+        return len(row) > max(leading, stage) and (leading in _values_in(row) or is_staged(row))
 
     while index and is_data(rows[index - 1][1]):
         index -= 1
@@ -151,7 +154,7 @@ def _table_around(path: Path, separator: str, rows: list[Row], index: int, stage
     if index > 1 and all(map(_UNIT.fullmatch, rows[index - 1][1])):
         index -= 1
     line, above = rows[index - 1] if index else (0, [])
-    if len(above) == len(cells) and not re.search(r"=|:\s|:$", above[0]) and not any(map(_is_stage, above)):
+    if len(above) == len(cells) and above[stage].strip() and not re.search(r"=|:\s|:$", above[0]):
         return Table(path, separator, line if rows[index][0] == first_line else first_line - 1, above)
     return Table(path, separator, first_line - 1, [""] * len(cells))
 

@@ -87,6 +87,7 @@ class _Sieve:
         self._end_s = end_s
         self._kind = lru_cache(maxsize=_MOST_KEPT)(self._find_kind)
         self._must_sort = False
+        self._has_doubts = False  # whether any row is not surely a stage
         self.events: Counter[str] = Counter()
         self._survey = self._take_survey()
         if not self._survey.is_in_order and not only_stages:  # lists of events are often grouped by name
@@ -117,7 +118,6 @@ class _Sieve:
 
     def _take_survey(self) -> _Survey:
         survey = _Survey()
-        self._has_doubts = False
         latest_s = None
         before = None
         for row in self._candidates() if self._must_sort else self._rows():

@@ -48,9 +48,8 @@ class UnknownStagesError(InputError):
             cause = f"the stages {listed(labels, 8)} are not known"
         self.stated = _stated_codes(path, labels)
         # No meaning is offered as an example, since it would be copied, and be wrong for some tools.
-        blanks = ",".join(
-            f"{code_key(label)[:40]}=STAGE" for label in labels[:_MOST_CODES_SHOWN] if label.isprintable()
-        )
+        keys = (code_key(label)[:40] for label in labels[:_MOST_CODES_SHOWN])
+        blanks = ",".join(f"{key if key.isprintable() else 'NAME'}=STAGE" for key in keys)
         advice = (
             f"by the JSON file beside it, --stage-codes {self.stated}"
             if self.stated
@@ -80,13 +79,19 @@ def epochs_from_rows(
 ) -> Callable[[], Iterator[Scored]]:
     """Check all rows now, so that a bad one is found before any result is given."""
     fallback_s = options.epoch_s or options.default_epoch_s
+    events = {key for key, meaning in codes.items() if meaning == EVENT}
+
+    def spans() -> Iterator[tuple[float, float, str]]:
+        kept = (row for row in rows() if code_key(row.label) not in events) if events else rows()
+        return _spans(path, kept, fallback_s)
+
     labels: set[str] = set()
     lengths_ms: set[int] = set()
     last_ms = 0
     first_s = None
     end_s = 0.0
     covered_s = 0.0
-    for onset_s, duration_s, label in _spans(path, rows(), fallback_s):
+    for onset_s, duration_s, label in spans():
         first_s = onset_s if first_s is None else first_s
         end_s = onset_s + duration_s
         covered_s += duration_s
@@ -107,7 +112,7 @@ def epochs_from_rows(
         )
 
     def packets() -> Iterator[Scored]:
-        for onset_s, duration_s, label in _spans(path, rows(), fallback_s):
+        for onset_s, duration_s, label in spans():
             whole, rest_s = divmod(duration_s + SLACK_S, epoch_s)
             stage = stages.get(label) or _name_stages(path, {label}, codes)[label]
             for number in range(int(whole)):

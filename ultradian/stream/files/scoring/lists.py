@@ -18,7 +18,7 @@ from ultradian.stream.files.text.lines import find_encoding, first_bytes, open_b
 from ultradian.stream.files.text.preamble import stated_start
 from ultradian.stream.files.text.start import with_stated_epoch
 from ultradian.stream.files.text.table import Row, Table, head_lines
-from ultradian.stream.stage_names import EVENT, UNSCORED, code_key, find_stage, is_bare_number
+from ultradian.stream.stage_names import UNSCORED, code_key, find_stage, is_bare_number
 
 _LONGEST_CODE = 4  # characters
 _LONGEST_ITEM = 1 << 15
@@ -53,7 +53,7 @@ def read_stage_list(path: Path, options: ReadOptions) -> FileSignal:
         blanks = None
         for number, line in enumerate(read_lines(path), 1):
             word = _word(line)
-            if number <= len(titles) or (options.stage_codes and options.stage_codes.get(code_key(word)) == EVENT):
+            if number <= len(titles):
                 continue
             if not word or word.startswith("#"):
                 blanks = None if blanks is None else blanks or (number if not word else 0)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ultradian.errors import InputError, quoted
 from ultradian.stream.files.edf_file import EdfFile
-from ultradian.stream.files.scoring.columns import StageColumn, choose_stage_column, find_stage_table
+from ultradian.stream.files.scoring.columns import StageColumn, choose_stage_column, find_stage_table, numbers_in
 from ultradian.stream.files.scoring.events import from_timed_rows
 from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
 from ultradian.stream.files.scoring.tables import from_table
@@ -68,7 +68,7 @@ def read_table(path: Path, options: ReadOptions) -> FileSignal | None:
     if names >= {"epochno", "time", "stage"} and re.search(r"\d[./-].*:", table.sample[0][1][table.find("time") or 0]):
         return _read_dated(table, "SleepSign", options, stage)
     labels = {cells[stage.column].strip() for _, cells in table.sample}
-    if names == {""} and table.sample[0][1][0].strip() == "0" and "n" in labels and labels <= set("wnra123"):
+    if names == {""} and numbers_in(table, 0)[:1] == [0] and "n" in labels and labels <= set("wnra123"):
         options = replace(_with_codes(options, _SPINDLE), default_epoch_s=_SPINDLE_EPOCH_S)
         return from_table(table, "SPINDLE", options, stage)
     return from_table(table, "Polyman" if "recordingonset" in names else "hypnogram table", options, stage)

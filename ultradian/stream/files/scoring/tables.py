@@ -15,7 +15,7 @@ from ultradian.stream.files.scoring.events import from_timed_rows
 from ultradian.stream.files.scoring.hypnogram import LONGEST_EPOCH_S, StageRow, epochs_from_rows
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_moment, settle_order
-from ultradian.stream.files.text.numbers import MISSING
+from ultradian.stream.files.text.numbers import MISSING, is_number
 from ultradian.stream.files.text.start import (
     CLOCK,
     DATE,
@@ -27,7 +27,6 @@ from ultradian.stream.files.text.start import (
 )
 from ultradian.stream.files.text.table import Table
 from ultradian.stream.files.text.times import TimeColumn, read_duration, seconds_per_unit
-from ultradian.stream.stage_names import EVENT, code_key
 from ultradian.stream.timing.zones import local_time, unix_time
 
 log = logging.getLogger(__name__)
@@ -104,6 +103,12 @@ def _onset_column(table: Table, stage: int, options: ReadOptions) -> int | None:
     return column
 
 
+def _epoch_number(table: Table, line: int, cell: str) -> float:
+    if not is_number(cell):
+        raise table.error(line, f"{quoted(cell)} is not the number of an epoch")
+    return table.number(line, cell)
+
+
 def _number_column(table: Table, stage: int) -> int | None:
     """Epoch numbers, unless the rows are bouts of their own lengths, or the numbers begin again."""
     column = table.find(*columns.EPOCH_NAMES)
@@ -114,10 +119,13 @@ def _number_column(table: Table, stage: int) -> int | None:
     has_bouts = duration is not None and len({cells[duration] for _, cells in table.sample[:-1]}) > 1
     if column is None or column == stage or has_bouts or table.find(*columns.END_NAMES) is not None:
         return None
-    values = numbers_in(table, column)
+    if is_named and any(is_number(cells[column]) for _, cells in table.sample):
+        values = [_epoch_number(table, line, cells[column]) for line, cells in table.sample]
+    else:
+        values = numbers_in(table, column)
     if not values or not all(value.is_integer() for value in values) or not (is_named or rises(values)):
         return None
-    numbers = (table.number(line, cells[column]) for line, cells in table.rows())
+    numbers = (_epoch_number(table, line, cells[column]) for line, cells in table.rows())
     if all(a < b for a, b in pairwise(numbers)):
         return column
     log.warning("%s: its epoch numbers do not always rise, so its rows are taken in turn.", table.path)
@@ -236,11 +244,9 @@ def _in_turn(table: Table, name: str, options: ReadOptions, stage: int) -> tuple
     def rows() -> Iterator[StageRow]:
         onset_s = 0.0
         for line, cells in table.rows():
-            label = cells[stage].strip()
-            if not options.stage_codes or options.stage_codes.get(code_key(label)) != EVENT:
-                duration_s = length(line, cells, onset_s)
-                yield StageRow(f"line {line}", None, duration_s, label)
-                onset_s += duration_s or 0.0
+            duration_s = length(line, cells, onset_s)
+            yield StageRow(f"line {line}", None, duration_s, cells[stage].strip())
+            onset_s += duration_s or 0.0
 
     packets = epochs_from_rows(table.path, rows, options, options.stage_codes)
     return FileSignal(name, "stage", None, packets), find_start(table, None, options)

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 from ultradian.errors import InputError, quoted
 from ultradian.stream.files.text.lines import first_lines, read_lines
 from ultradian.stream.files.text.numbers import MISSING, find_decimal_mark, is_number, parse_number
+from ultradian.stream.stage_names import UNSCORED, find_stage
 
 log = logging.getLogger(__name__)
 
@@ -92,11 +93,12 @@ def split_rows(lines: Iterable[str], separator: str, path: Path) -> Iterator[Row
 
 
 def _holds_units(row: list[str], below: list[str]) -> bool:
-    """A row under the header with no value where the next one begins with one, and no number anywhere."""
+    """A row under the header with no value where the next one begins with one, and no number, time or stage."""
     return (
         bool(re.search(r"\d", below[0]))
         and not re.search(r"\d", row[0])
-        and not any(map(is_number, row))
+        and not any(is_number(cell) or re.match(r"\s*\d+[:./-]\d+[:./ -]|\s*\d\d?:\d\d", cell) for cell in row)
+        and all(find_stage(cell) in (None, UNSCORED) for cell in row)
         and len(row) > 1
         and not MISSING.issuperset(cell.strip().lower() for cell in row)
     )
