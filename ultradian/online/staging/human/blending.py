@@ -4,7 +4,7 @@ import numpy as np
 
 from ultradian.stream.codec import Array
 
-_YASA_SAY_ON_REM = 2 / 3  # of its weight
+YASA_SAY_ON_REM = 2 / 3  # of its weight
 
 
 def normalised(odds: Array) -> Array:
@@ -20,6 +20,6 @@ def blend(first: Array, second: Array, weight_of_second: float | Array) -> Array
 
 def join_yasa(own: Array, from_yasa: Array, yasa_weight: float) -> Array:
     """YASA is the better judge of wake and N3, but finds too much REM. So it has less say on whether this is REM."""
-    rem = blend(own, from_yasa, _YASA_SAY_ON_REM * yasa_weight)[..., -1:]
+    rem = blend(own, from_yasa, YASA_SAY_ON_REM * yasa_weight)[..., -1:]
     others = blend(own[..., :-1], from_yasa[..., :-1], yasa_weight)
     return np.concatenate(((1 - rem) * others, rem), axis=-1)
