@@ -6,12 +6,24 @@ import random
 
 from tests.conftest import program
 from tests.support.cluster import Nats
+from ultradian.server.cluster.jetstream import tail
 from ultradian.server.cluster.jetstream.erasure import erase_messages
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.tail import Page, StreamEnd, stored_entries
 from ultradian.server.config import NatsConfig
 
 PREFIX = "ultradian.journal"
+
+
+def forgetful(consume):
+    """A consumer that passes over every third message."""
+
+    async def pulls(*arguments):
+        async with contextlib.aclosing(consume(*arguments)) as consumer:
+            async for messages, seems_last in consumer:
+                yield [message for index, message in enumerate(messages[::-1]) if index % 3 != 1][::-1], seems_last
+
+    return pulls
 
 
 async def story(link):
@@ -25,8 +37,8 @@ async def story(link):
     left = [offset for offset in kinds if offset not in erased]
 
     of_a = [offset for offset in left if kinds[offset] == "a"]
-    for pattern, expected in ((">", left), ("a.*", of_a), ("none", [])):
-        async with contextlib.aclosing(stored_entries(link, stream, f"{PREFIX}.{pattern}")) as pages:
+    for pattern, expected in ((">", left), (f"{PREFIX}.a.*", of_a), (f"{PREFIX}.none", [])):
+        async with contextlib.aclosing(stored_entries(link, stream, pattern)) as pages:
             assert [entry.offset async for entries in pages for entry in entries] == expected
 
     end = StreamEnd(link, stream, f"{PREFIX}.a.*")
@@ -34,7 +46,9 @@ async def story(link):
     assert verdicts == [False] * len(of_a) + [True]
 
 
-def test_a_reader_gets_all_that_is_left_and_then_stops(tmp_path):
+def test_a_reader_gets_all_that_is_left_and_then_stops(tmp_path, monkeypatch):
+    monkeypatch.setattr(tail, "_consume", forgetful(tail._consume))
+
     async def run(servers):
         link = Link(NatsConfig(servers=servers))
         await link.open()

@@ -13,7 +13,7 @@ from ultradian.server.cluster.jetstream.chains import Chain, FencedError
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.replacements import BUCKET_OFFSETS, Bucket
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD
-from ultradian.server.cluster.jetstream.tail import Entry, StreamEnd, tail
+from ultradian.server.cluster.jetstream.tail import EVERYTHING, Entry, StreamEnd, tail
 from ultradian.server.journal.records import BLANK_UPDATE, Batch, JournalError
 from ultradian.server.journal.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, REPLICA_KEY
 from ultradian.server.journal.sqlite_journal import SqliteJournal
@@ -76,9 +76,8 @@ class NatsJournal(SqliteJournal):
     async def follow(self) -> None:
         """Copy the stream into the replica, until cancelled."""
         link = self._link
-        pattern = f"{link.name}.journal.>"
-        end = StreamEnd(link, link.journal_stream, pattern)
-        pages = tail(link, link.journal_stream, pattern, self._offset)
+        end = StreamEnd(link, link.journal_stream, EVERYTHING)
+        pages = tail(link, link.journal_stream, EVERYTHING, self._offset, check_holes=True)
         async with contextlib.aclosing(pages):
             async for page in pages:
                 await self._take_entries(page.entries)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
-from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy
+from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy, RawStreamMsg
 from nats.js.errors import NotFoundError
 
 from ultradian.server.cluster.jetstream.chains import fetch_parts, part_offsets
@@ -18,6 +18,7 @@ from ultradian.server.cluster.jetstream.link import REQUEST_TIMEOUT_S, Link
 
 log = logging.getLogger(__name__)
 
+EVERYTHING = ">"  # as a pattern
 _PULL_MESSAGES = 100
 _PULL_EXPIRES_S = 1.0
 _PULL_REQUEST = json.dumps({"batch": _PULL_MESSAGES, "expires": int(_PULL_EXPIRES_S * 1e9)}).encode()
@@ -79,19 +80,28 @@ class StreamEnd:
         return False
 
 
-async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[Page, None]:
+async def tail(
+    link: Link, stream: str, pattern: str, after: int, check_holes: bool = False
+) -> AsyncGenerator[Page, None]:
     """The entries past the offset `after` whose NATS subject matches `pattern`, as they come and without end.
 
-    The reader keeps its own offset, so a consumer that fails is simply replaced.
+    The reader keeps its own offset, so a consumer that fails is simply replaced. `check_holes` costs a request wherever
+    offsets are left out, and fetches any entry that a consumer has passed over.
     """
     while True:
         try:
             async with contextlib.aclosing(_consume(link, stream, pattern, after)) as consumer:
                 async for messages, seems_last in consumer:
-                    unseen = [message for message in messages if message.metadata.sequence.stream > after]
-                    entries = [await _entry(link, stream, message) for message in unseen]
-                    if entries:
-                        after = entries[-1].offset
+                    entries: list[Entry] = []
+                    read_to = after
+                    for message in messages:
+                        offset = message.metadata.sequence.stream
+                        if check_holes and offset > read_to + 1:
+                            entries += await _entries_between(link, stream, pattern, read_to, offset)
+                        if offset > read_to:
+                            entries.append(await _entry(link, stream, offset, message))
+                            read_to = offset
+                    after = read_to
                     yield Page(entries, after, seems_last)
         except NATS_ERRORS as error:
             log.debug("Reading %s afresh after %r.", pattern, error)
@@ -101,7 +111,7 @@ async def tail(link: Link, stream: str, pattern: str, after: int) -> AsyncGenera
 async def stored_entries(link: Link, stream: str, pattern: str) -> AsyncGenerator[list[Entry], None]:
     """Those that match, from the first until there are no more for now. `TimeoutError` says that they stopped."""
     end = StreamEnd(link, stream, pattern)
-    async with contextlib.aclosing(tail(link, stream, pattern, after=0)) as pages:
+    async with contextlib.aclosing(tail(link, stream, pattern, after=0, check_holes=True)) as pages:
         while True:
             async with asyncio.timeout(_LONGEST_WAIT_FOR_STORED_S):
                 page = await anext(pages)
@@ -110,15 +120,29 @@ async def stored_entries(link: Link, stream: str, pattern: str) -> AsyncGenerato
                 return
 
 
-async def _entry(link: Link, stream: str, message: Msg) -> Entry:
-    offset = message.metadata.sequence.stream
+async def _entries_between(link: Link, stream: str, pattern: str, after: int, before: int) -> list[Entry]:
+    """By requests, which the stream's leader answers. There should be none."""
+    entries: list[Entry] = []
+    with contextlib.suppress(NotFoundError):  # all that followed have just been removed
+        while after + 1 < before:
+            message = await link.js.get_msg(stream, after + 1, pattern, next=True)
+            after = message.seq or before
+            if after < before:
+                entries.append(await _entry(link, stream, after, message))
+    if entries:
+        log.warning("A NATS consumer passed over %d messages of %s. They have been fetched.", len(entries), stream)
+    return entries
+
+
+async def _entry(link: Link, stream: str, offset: int, message: Msg | RawStreamMsg) -> Entry:
+    subject = message.subject or ""
     parts = part_offsets(message.headers)
     if not parts:
-        return Entry(offset, message.subject, message.data)
+        return Entry(offset, subject, message.data or b"")
     content = await fetch_parts(link, stream, parts, cache={})
     if content is None:
         raise TimeoutError  # such parts outlast their message, so the server that answered is behind
-    return Entry(offset, message.subject, content, parts)
+    return Entry(offset, subject, content, parts)
 
 
 async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[_Pulled, None]:
@@ -126,7 +150,7 @@ async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGe
     config = ConsumerConfig(
         deliver_policy=DeliverPolicy.BY_START_SEQUENCE,
         opt_start_seq=after + 1,
-        filter_subject=pattern,
+        filter_subject=None if pattern == EVERYTHING else pattern,
         ack_policy=AckPolicy.NONE,
         inactive_threshold=_UNUSED_CONSUMER_LASTS_S,
         mem_storage=True,
