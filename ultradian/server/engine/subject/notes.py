@@ -44,6 +44,8 @@ class Notes(msgspec.Struct):
 
     def note_quality(self, update: Quality) -> None:
         name = update.channel or update.signal
+        if update.condition == "wrong_species":
+            name = "species"  # it holds for the session, whatever else becomes of the signal
         if update.condition in _GOOD_CONDITIONS:
             self.conditions.pop(name, None)
         else:
