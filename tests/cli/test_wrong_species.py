@@ -28,4 +28,4 @@ def test_the_service_logs_it_and_tells_the_dashboard(mouse_eeg, broker, serve):
     name = unique("cage")
     broker.publish(eeg_messages(name, mouse_eeg[:, None], RATE_HZ, size=20 * RATE_HZ))
     wait_until(lambda: f"{name!r}: {WARNING}" in service.log(), "the warning in the log")
-    wait_until(lambda: service.subject(name)["conditions"].get("eeg") == "wrong_species", "the tile's condition")
+    wait_until(lambda: service.subject(name)["conditions"].get("species") == "wrong_species", "the tile's condition")
