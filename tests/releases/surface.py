@@ -170,7 +170,7 @@ def _answers(service, description, pages):
 
     def turn(operation):
         _, method, path, _, _ = operation
-        return method != "get", method == "delete", path.endswith("/end")
+        return method != "get", method == "delete", path.endswith("/archive"), path.endswith("/end")
 
     ids = {
         "/api/alerts": Served.by(service, ()).alert("rem")["id"],

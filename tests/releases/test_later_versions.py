@@ -99,6 +99,7 @@ def test_a_renamed_setting(old_store, undisturbed, broker, tmp_path):
         ("online/settings.py", "    lights: str", "    light_hours: str"),
         ("online/settings.py", "self.lights", "self.light_hours"),
         ("online/settings.py", '"lights"', '"light_hours"'),
+        ("server/dispatcher.py", "settings.lights", "settings.light_hours"),
         ("server/journal/stored_settings.py", "settings.lights", "settings.light_hours"),
         ("server/journal/stored_settings.py", '"lights"', '"light_hours"'),
     )
