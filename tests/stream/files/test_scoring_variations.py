@@ -290,6 +290,7 @@ def test_one_of_several_columns_is_not_guessed(tmp_path, content, column):
         (each("onset,stage\n", lambda i, t, s: f"{1000 * t},{s}", NIGHT * 2), r"onset \(ms\)"),
         (bouts("", lambda a, b, s: f"{s}\t{b}"), "onsets, ends or durations"),
         ("epoch,stage\nNaN,W\n2,N1\n3,N2\n", "line 2.*number of an epoch"),
+        ("Notes\nfrom the start\nof the night, which was long\n", "not recognised"),
         ("[[0, 1], [2, 2]]", "one flat list"),
         ('["W", "N1", "N', "not a whole JSON list"),
         ('{"stages": [0, 1]}', "JSON object"),

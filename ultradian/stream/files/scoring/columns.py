@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -203,8 +204,9 @@ def find_stage_table(path: Path, options: ReadOptions) -> tuple[Table, StageColu
         return filled, column
     table = headed or filled
     if table is None and options.wanted == "stage":
-        table = _find_headed(path, lambda names: not names.isdisjoint(TIMING_NAMES))
-        table = table or _find_headed(path, _is_hinted)
+        with suppress(InputError):  # prose has such words too, and is no faulty table
+            table = _find_headed(path, lambda names: not names.isdisjoint(TIMING_NAMES))
+            table = table or _find_headed(path, _is_hinted)
     column = choose_stage_column(table, options, may_hold_codes=True) if table else None
     return (table, column) if table and column else None
 
