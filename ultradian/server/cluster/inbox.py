@@ -91,7 +91,8 @@ async def read_inbox(
     next_clearing = time.monotonic() + clear_every_s
     offsets_by_source: dict[str, list[int]] = defaultdict(list)
     pattern = _nats_subject(link, shard, "*", "packets")
-    pages = tail(link, link.inbox_stream, pattern, max(0, after.offset - 1))  # that message may be only half done
+    last_whole = max(0, after.offset - 1)  # the message at `after` may be only half done
+    pages = tail(link, link.inbox_stream, pattern, last_whole, trust_chains=True)
     async with contextlib.aclosing(pages):
         async for page in pages:
             for entry in page.entries:

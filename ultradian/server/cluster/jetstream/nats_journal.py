@@ -77,7 +77,7 @@ class NatsJournal(SqliteJournal):
         """Copy the stream into the replica, until cancelled."""
         link = self._link
         end = StreamEnd(link, link.journal_stream, EVERYTHING)
-        pages = tail(link, link.journal_stream, EVERYTHING, self._offset, check_holes=True)
+        pages = tail(link, link.journal_stream, EVERYTHING, self._offset)
         async with contextlib.aclosing(pages):
             async for page in pages:
                 await self._take_entries(page.entries)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
-from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy, RawStreamMsg
+from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy, Header, RawStreamMsg
 from nats.js.errors import NotFoundError
 
 from ultradian.server.cluster.jetstream.chains import fetch_parts, part_offsets
@@ -81,12 +81,13 @@ class StreamEnd:
 
 
 async def tail(
-    link: Link, stream: str, pattern: str, after: int, check_holes: bool = False
+    link: Link, stream: str, pattern: str, after: int, trust_chains: bool = False
 ) -> AsyncGenerator[Page, None]:
     """The entries past the offset `after` whose NATS subject matches `pattern`, as they come and without end.
 
-    The reader keeps its own offset, so a consumer that fails is simply replaced. `check_holes` costs a request wherever
-    offsets are left out, and fetches any entry that a consumer has passed over.
+    The reader keeps its own offset, so a consumer that fails is simply replaced. One can also pass over messages, as
+    in nats-server 2.9 under load, so each hole in the offsets costs a request to see that it is empty. `trust_chains`
+    spares that where a message names the one that was read last as the one before it.
     """
     while True:
         try:
@@ -96,7 +97,7 @@ async def tail(
                     read_to = after
                     for message in messages:
                         offset = message.metadata.sequence.stream
-                        if check_holes and offset > read_to + 1:
+                        if offset > read_to + 1 and not (trust_chains and _follows(message, read_to)):
                             entries += await _entries_between(link, stream, pattern, read_to, offset)
                         if offset > read_to:
                             entries.append(await _entry(link, stream, offset, message))
@@ -111,13 +112,17 @@ async def tail(
 async def stored_entries(link: Link, stream: str, pattern: str) -> AsyncGenerator[list[Entry], None]:
     """Those that match, from the first until there are no more for now. `TimeoutError` says that they stopped."""
     end = StreamEnd(link, stream, pattern)
-    async with contextlib.aclosing(tail(link, stream, pattern, after=0, check_holes=True)) as pages:
+    async with contextlib.aclosing(tail(link, stream, pattern, after=0)) as pages:
         while True:
             async with asyncio.timeout(_LONGEST_WAIT_FOR_STORED_S):
                 page = await anext(pages)
             yield page.entries
             if await end.is_reached(page):
                 return
+
+
+def _follows(message: Msg, offset: int) -> bool:
+    return (message.headers or {}).get(Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value) == str(offset)
 
 
 async def _entries_between(link: Link, stream: str, pattern: str, after: int, before: int) -> list[Entry]:
