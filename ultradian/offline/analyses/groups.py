@@ -28,7 +28,7 @@ _WORDS = {
 }
 _COUNTS = ("n_theta", "n_delta", "good_windows")
 _LEVEL = 0.05
-_MOST_NAMED = 4
+_MOST_NAMED = 3
 _LETTERS_A_LINE = 30
 
 
@@ -90,8 +90,17 @@ def _finding(tests: pd.DataFrame, words: Mapping[str, str]) -> str:
     among = f"of {counted(len(tested), 'measure')}, at a false discovery rate of {_LEVEL:.0%}"
     if not len(found):
         return f"No difference between the groups is shown in any {among}."
-    named = [f"{words[test['measure']]}, {_effect(test)}" for test in found.head(_MOST_NAMED).to_dict("records")]
+    named = [_difference(test, words[test["measure"]]) for test in found.head(_MOST_NAMED).to_dict("records")]
     return f"The groups differ in {len(found)} {among}. The clearest: {'; '.join(named)}."
+
+
+def _difference(test: Mapping[str, Any], heading: str) -> str:
+    medians = {key.removeprefix("median "): value for key, value in test.items() if key.startswith("median ")}
+    medians = {group: value for group, value in medians.items() if np.isfinite(value)}
+    highest = max(medians, key=medians.__getitem__)
+    is_tied = list(medians.values()).count(medians[highest]) > 1
+    where = "" if is_tied else f", {'higher' if len(medians) == 2 else 'highest'} in {highest}"
+    return f"{heading.split(' (')[0]}{where} ({_effect(test).split(' [')[0]})"
 
 
 def _of_all_groups(by_group: Mapping[str, Sequence[Section]], name: str) -> pd.DataFrame:

@@ -89,6 +89,11 @@ class Summary(msgspec.Struct, dict=True):
     def name(self) -> str:
         return f"{self.subject} {self.condition}".strip()
 
+    @property
+    def is_scored(self) -> bool:
+        """Whether any epoch has a stage."""
+        return any(stage != UNSCORED for stage in self.stages)
+
     @cached_property
     def statistics(self) -> dict[str, Any]:
         """The usual statistics of its hypnogram."""

@@ -22,11 +22,13 @@ def morning_page(summary: Summary, name: str, faults: list[tuple[str, str]]) -> 
     if summary.logbook.simulated:
         yield markup.paragraph(text.SIMULATED, "warning")
     yield markup.paragraph(_finding(summary), "finding")
-    if summary.stages:
+    if summary.stages and not summary.is_scored:
+        yield markup.paragraph("Every epoch of the hypnogram is unscored.", "warning")
+    elif summary.stages:
         yield markup.paragraph(
             text.scored_by(summary.source_s), "warning" if summary.stage_source == "model" else "note"
         )
-    if summary.stages or summary.bins:
+    if summary.is_scored or summary.bins:
         yield markup.figure(_caption(summary), partial(draw_night, summary), faults)
     if summary.stages and summary.statistics["share"]["W"] is not None:
         yield _tiles(summary)
@@ -49,7 +51,7 @@ def _bout_spans_s(summary: Summary) -> list[tuple[float, float]]:
 
 
 def _finding(summary: Summary) -> str:
-    if summary.stages:
+    if summary.is_scored or (summary.stages and not summary.bins):
         return describe_sleep(summary.statistics, summary.settings.species)
     if not summary.bins:
         return "There are no stages, so nothing can be said of sleep."
@@ -65,8 +67,8 @@ def _has_dark(summary: Summary) -> bool:
 
 def _caption(summary: Summary) -> str:
     parts = (
-        ("The hypnogram.", summary.stages),
-        ("Grey bands are unscored.", UNSCORED in summary.stages),
+        ("The hypnogram.", summary.is_scored),
+        ("Grey bands are unscored.", summary.is_scored and UNSCORED in summary.stages),
         ("Black marks along the top are corrections.", summary.logbook.corrected),
         ("Numbers are notes.", summary.logbook.notes),
         ("The dark phase is shaded.", summary.settings.lights and _has_dark(summary)),
@@ -112,7 +114,7 @@ def _tables(summary: Summary) -> Iterator[str]:
 
 
 def _remarks(summary: Summary) -> Iterator[str]:
-    if summary.stages:
+    if summary.is_scored:
         signals_end_s = np.r_[summary.window_starts_s, summary.bins.get("t", [])].max(initial=-np.inf)
         unstaged_s = signals_end_s - summary.epochs.ends_s[-1] - summary.settings.lids.bin_s * bool(summary.bins)
         if unstaged_s > _SHORTFALL_S:

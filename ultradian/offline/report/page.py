@@ -138,7 +138,7 @@ def _cohort(report: Report) -> Iterator[str]:
     if len(recordings) > MOST_OWN_PAGES:
         yield markup.paragraph(
             f"With over {MOST_OWN_PAGES} recordings, none has a page of its own. Analyse one alone for its morning "
-            "report. recordings.csv and signal_quality.csv list them all."
+            "report. The CSV tables list them all."
         )
         for name, summary in named.items():
             yield from (markup.paragraph(f"{name}: {remark}", "warning") for remark in summary.logbook.remarks)

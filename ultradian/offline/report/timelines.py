@@ -27,6 +27,8 @@ _TICKS_AN_INCH = 1.3
 _MOST_BOUTS_JOINED = 600  # with more, the lines between them would fill the figure
 _STACK_COLUMNS = 1500
 _ROW_IN = 0.19
+_THINNEST_ROW_IN = 0.01  # over a pixel, so that no recording drops out
+_UNNAMED_ROWS_IN = 5.5
 _MOST_ROWS_NAMED = 48
 
 
@@ -139,9 +141,9 @@ def draw_night(summary: Summary) -> Figure:
     panels = [
         (plot, height_in)
         for plot, height_in, is_wanted in (
-            (_plot_hypnogram, 1.7, summary.stages),
+            (_plot_hypnogram, 1.7, summary.is_scored or not summary.bins),
             (_plot_bad_eeg, 0.15, np.isnan(summary.delta).any()),
-            (_plot_activity, 1.1 if summary.stages else 1.7, summary.bins),
+            (_plot_activity, 1.1 if summary.is_scored else 1.7, summary.bins),
         )
         if is_wanted
     ]
@@ -212,7 +214,7 @@ def measure_plots(summary: Summary) -> list[Any]:
 
 
 def draw_measures(summary: Summary) -> Figure:
-    plots = [_plot_hypnogram] * bool(summary.stages) + measure_plots(summary)
+    plots = [_plot_hypnogram] * summary.is_scored + measure_plots(summary)
     fig, axes = strips([1.1] * len(plots))
     for ax, plot in zip(axes, plots, strict=True):
         plot(ax, summary)
@@ -230,7 +232,7 @@ def draw_stack(by_group: Mapping[str, Sequence[Summary]]) -> Figure:
     times_s = (np.arange(_STACK_COLUMNS) + 0.5) / _STACK_COLUMNS * longest_s
     rows = {id(summary): _row(summary, zero_s + times_s) for summary, zero_s in zip(summaries, zeros_s, strict=True)}
     are_named = len(summaries) <= _MOST_ROWS_NAMED
-    row_in = _ROW_IN * min(1, 0.6 * _MOST_ROWS_NAMED / len(summaries)) if not are_named else _ROW_IN
+    row_in = _ROW_IN if are_named else max(_THINNEST_ROW_IN, _UNNAMED_ROWS_IN / len(summaries))
     fig, axes = strips([row_in * len(own) + 0.3 for own in by_group.values()])
     for ax, (group, own) in zip(axes, by_group.items(), strict=True):
         pixels = np.array([rows[id(summary)] for summary in own])

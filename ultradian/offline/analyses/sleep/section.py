@@ -15,7 +15,7 @@ from ultradian.stream.stage_names import STAGES
 TITLE = "Sleep and wake"
 WORDS = {
     "sleep_by_recording": "Each recording",
-    "sleep_by_phase": "Light and dark, the mean of the subjects",
+    "sleep_by_phase": "Light and dark",
     "light_against_dark": "Share of scored time, dark minus light",
     "tib_min": "Time (min)",
     "tst_min": "Asleep (min)",
@@ -81,9 +81,7 @@ def _finding(summaries: Sequence[Summary], hourly: pd.DataFrame, contrast: pd.Da
     for wake in contrast[contrast.stage == "W"].itertuples() if len(contrast) else ():
         under = f" under {wake.condition}" if wake.condition else ""
         test = f" (n = {wake.n}, {p_is(wake.p)})" if np.isfinite(wake.p) else ""
-        text += (
-            f" Wake takes {percent(wake.light)} of the light phase and {percent(wake.dark)} of the dark{under}{test}."
-        )
+        text += f" Wake takes {percent(wake.light)} of the time in the light and {percent(wake.dark)} in the dark{under}{test}."
     return text
 
 
@@ -131,6 +129,8 @@ def analyse(summaries: Sequence[Summary]) -> Section:
         shown = [
             column for column in phases if column.startswith(("share_", "bouts_per_h_", "mean_bout", tables.DELTA))
         ]
+        if phases.subject.nunique() > 1:
+            section.words = WORDS | {"sleep_by_phase": "Light and dark, the mean of the subjects"}
         means = phases.groupby("phase", as_index=False)[shown].mean()
         section.results["sleep_by_phase"] = means.iloc[::-1].to_dict("records")
         section.show("light_against_dark", contrast.drop(columns="group"), on_page=contrast.n.max() > 1)
