@@ -28,6 +28,7 @@ _WORDS = {
 }
 _COUNTS = ("n_theta", "n_delta", "good_windows")
 _LEVEL = 0.05
+_TOO_FEW_SUBJECTS = 6  # the least p of three against three is 0.1
 _MOST_NAMED = 3
 _LETTERS_A_LINE = 30
 
@@ -89,7 +90,9 @@ def _finding(tests: pd.DataFrame, words: Mapping[str, str]) -> str:
     found = tested[tested.p_fdr < _LEVEL].sort_values("p", kind="stable")
     among = f"of {counted(len(tested), 'measure')}, at a false discovery rate of {_LEVEL:.0%}"
     if not len(found):
-        return f"No difference between the groups is shown in any {among}."
+        most_subjects = tested.filter(regex="^n ").sum(axis=1).max()
+        caution = " With so few subjects, no rank test could show one." if most_subjects <= _TOO_FEW_SUBJECTS else ""
+        return f"No difference between the groups is shown in any {among}.{caution}"
     named = [_difference(test, words[test["measure"]]) for test in found.head(_MOST_NAMED).to_dict("records")]
     return f"The groups differ in {len(found)} {among}. The clearest: {'; '.join(named)}."
 

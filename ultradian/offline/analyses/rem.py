@@ -145,6 +145,7 @@ def _draw_relations(kept: pd.DataFrame, results: dict[str, Any]) -> Figure:
 
 def _draw_mixtures(species: Species, model: dict[str, Any], cycles: pd.DataFrame) -> Figure:
     fig = plot_model(species, model, cycles)
+    fig.axes[-1].set(ylabel="Chance of REM in 30 s of NREM")
     for ax, entry in zip(list(fig.axes), (model["pooled"], *model["bins"]), strict=False):
         if entry["n"] < _FEWEST_CYCLES_DRAWN:
             ax.remove()

@@ -14,6 +14,11 @@ from ultradian.offline.output import write_csv, writing
 
 log = logging.getLogger(__name__)
 
+_CAPTION = (
+    "Thin lines are subjects. Black bars are means, and error bars standard errors. "
+    "Differences are in percentage points, with their 95% intervals and Cohen's dz."
+)
+
 
 def write_subjects(folder: Path, summaries: Sequence[Summary], as_parquet: bool) -> None:
     """Whatever a table or the figure lacks is said in the log."""
@@ -94,6 +99,7 @@ def _write_figure(folder: Path, summaries: Sequence[Summary], found: dict[str, p
             for table in (phases, day)
         )
     fig = plots.draw_light_and_dark(phases, day)
+    fig.supxlabel(_CAPTION, fontsize=7)
     if any(summary.logbook.simulated for summary in summaries):
         fig.suptitle("Includes simulated data", color="#d55e00", fontsize=9)
     for form in ("png", "pdf"):

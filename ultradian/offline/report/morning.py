@@ -10,7 +10,6 @@ from ultradian.offline.analyses.summary import Summary
 from ultradian.offline.analyses.wording import counted, describe_sleep, duration, percent
 from ultradian.offline.report import markup, text
 from ultradian.offline.report.timelines import draw_night
-from ultradian.stream.stage_names import UNSCORED
 
 _CONDITIONS = {"ok": "clean", "railed": "clipped", "mains": "mains hum", "off_wrist": "off the wrist"}
 _MOST_BOUTS_LISTED = 14
@@ -68,7 +67,6 @@ def _has_dark(summary: Summary) -> bool:
 def _caption(summary: Summary) -> str:
     parts = (
         ("The hypnogram.", summary.is_scored),
-        ("Grey bands are unscored.", summary.is_scored and UNSCORED in summary.stages),
         ("Black marks along the top are corrections.", summary.logbook.corrected),
         ("Numbers are notes.", summary.logbook.notes),
         ("The dark phase is shaded.", summary.settings.lights and _has_dark(summary)),

@@ -21,7 +21,7 @@ from ultradian.online.summary.periods import DAY_S, HOUR_S, find_periods
 from ultradian.stream.stage_names import STAGES, UNSCORED
 from ultradian.stream.timing.zones import find_zone
 
-_BOTTOM_TO_TOP = ("N3", "N2", "N1", "NREM", "REM", "W")
+_BOTTOM_TO_TOP = ("N3", "N2", "N1", "NREM", "REM", "W", UNSCORED)
 _TICK_STEPS_S = (10, 30, *(60 * n for n in (1, 2, 5, 10, 15, 30)), *(HOUR_S * n for n in (1, 2, 3, 6, 12)))
 _TICKS_AN_INCH = 1.3
 _MOST_BOUTS_JOINED = 600  # with more, the lines between them would fill the figure
@@ -82,13 +82,12 @@ def _plot_hypnogram(ax: Any, summary: Summary) -> None:
     rows = {stage: row for row, stage in enumerate(names)}
     if len(bouts) <= _MOST_BOUTS_JOINED:
         edges_s = [*(bout.start_s for bout in bouts), bouts[-1].end_s]
-        ax.stairs([rows.get(bout.stage, np.nan) for bout in bouts], edges_s, baseline=None, color="0.6", lw=0.5)
-    for stage in STAGES:
+        levels = [np.nan if bout.stage == UNSCORED else rows[bout.stage] for bout in bouts]
+        ax.stairs(levels, edges_s, baseline=None, color="0.6", lw=0.5)
+    for stage, row in rows.items():
         own = [(bout.start_s, bout.duration_s) for bout in bouts if bout.stage == stage]
-        band = (-0.5, len(rows)) if stage == UNSCORED else (rows.get(stage, 0) - 0.25, 0.5)
-        if own:
-            alpha = 0.6 if stage == UNSCORED else 1
-            ax.broken_barh(own, band, color=STAGE_COLOURS[stage], alpha=alpha, lw=0.1, zorder=2)
+        colour = "0.5" if stage == UNSCORED else STAGE_COLOURS[stage]  # darker than the dark phase behind it
+        ax.broken_barh(own, (row - 0.25, 0.5), color=colour, lw=0.1, zorder=2)
     ax.set(yticks=range(len(names)), yticklabels=map(stage_word, names), ylim=(-0.6, len(names) - 0.2))
     corrected = [(start_s, end_s - start_s) for start_s, end_s, _ in summary.logbook.corrected]
     if corrected:

@@ -81,7 +81,8 @@ def _finding(summaries: Sequence[Summary], hourly: pd.DataFrame, contrast: pd.Da
     for wake in contrast[contrast.stage == "W"].itertuples() if len(contrast) else ():
         under = f" under {wake.condition}" if wake.condition else ""
         test = f" (n = {wake.n}, {p_is(wake.p)})" if np.isfinite(wake.p) else ""
-        text += f" Wake takes {percent(wake.light)} of the time in the light and {percent(wake.dark)} in the dark{under}{test}."
+        shares = f"{percent(wake.light)} of the time in the light and {percent(wake.dark)} in the dark"
+        text += f" Wake takes {shares}{under}{test}."
     return text
 
 
