@@ -15,7 +15,7 @@ from ultradian.cli.inputs import Inputs
 from ultradian.cli.members import Choice, StoredMember
 from ultradian.cli.stored import updates_of
 from ultradian.errors import InputError, listed, quoted, suggest
-from ultradian.offline.analyses.summary import Summary, names_of, summarise, summarise_stages
+from ultradian.offline.analyses.summary import Summary, by_group, names_of, summarise, summarise_stages
 from ultradian.offline.cohort.inputs import PATH_FLAGS
 from ultradian.offline.cohort.jobs import for_each
 from ultradian.offline.cohort.members import READ_CHUNK_S, Member
@@ -93,7 +93,7 @@ class Analysis:
             figure = ax.figure.figure
             assert isinstance(figure, Figure)
             return figure
-        return timelines.draw_night(staged[0]) if len(staged) == 1 else timelines.draw_stack(sections.by_group(staged))
+        return timelines.draw_night(staged[0]) if len(staged) == 1 else timelines.draw_stack(by_group(staged))
 
     def write(self, folder: str | Path) -> Path:
         """Write report.html, results.json and the CSV tables, and return the report's path."""

@@ -13,11 +13,13 @@ import pytest
 from scipy import signal
 
 import ultradian
+from tests.offline.report.test_report import summary_of
 from tests.server.views.monitor import Monitor
 from tests.support.processes import COMMAND
 from tests.support.updates import eeg_packets
 from ultradian.cli.main import app
 from ultradian.offline import spectra
+from ultradian.offline.export import subjects
 from ultradian.stream.chunks import interleave
 from ultradian.stream.events import EegBlock
 from ultradian.stream.packets import Counts, End, Layout, Scored
@@ -139,6 +141,19 @@ def test_a_cohort_names_stored_sessions_beside_files(store, tmp_path):
     assert study.updates["stage"].groupby("subject").size().to_dict() == {"f": 2, "m2": EPOCHS, "m10": EPOCHS}
     assert study.hypnogram.query("subject == 'm2'").stage.tolist() == current_stages("m2").tolist()
     assert len(study.plot_hypnogram().axes) == 2
+
+
+def test_species_are_not_pooled_and_subjects_that_a_table_lacks_are_named(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(subjects, "image", lambda *_: b"")
+    stages = ["W", "NREM"] * 80
+    found = [summary_of(species, "g", stages, species=species, lights="00:00-12:00") for species in ("mouse", "rat")]
+    found.append(summary_of("unlit", "g", stages, species="rat"))
+    found.append(summary_of("blank", "g", ["unscored"] * 160, species="rat", lights="00:00-12:00"))
+    subjects.write_subjects(tmp_path, found, as_parquet=True)
+    assert set(pd.read_parquet(tmp_path / "light_against_dark.parquet").group) == {"g (mouse)", "g (rat)"}
+    wide = pd.read_parquet(tmp_path / "hourly_wide.parquet")
+    assert list(wide.columns) == ["measure", "stage", "day", "zt", "g (mouse): mouse", "g (rat): rat"]
+    assert re.search(r"no stages.*'blank'.*no light schedule.*'unlit'", caplog.text, re.DOTALL)
 
 
 @pytest.mark.parametrize(("rate_hz", "size"), [(64, 1), (100.3, 777), (250, 10**6)])

@@ -30,12 +30,12 @@ from ultradian.errors import InputError
 from ultradian.progress import showing_bars
 
 # Each command, under its heading in the help.
-_COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "Monitor": [demo.demo, serve.serve, streams.streams, replay.replay],
-    "Read the results": [summary.summary, analyze.analyze, export.export],
-    "Work with files": [inspect_file.inspect, run.run, validate.validate],
-    "Fit your own models": [refit.refit, train.train],
-    "Look after a store": list(store.COMMANDS),
+_COMMANDS: dict[str, tuple[Callable[..., None], ...]] = {
+    "Monitor": (demo.demo, serve.serve, streams.streams, replay.replay),
+    "Read the results": (summary.summary, analyze.analyze, export.export),
+    "Work with files": (inspect_file.inspect, run.run, validate.validate),
+    "Fit your own models": (refit.refit, train.train),
+    "Look after a store": store.COMMANDS,
 }
 
 _GC_THRESHOLD_OBJECTS = 30_000

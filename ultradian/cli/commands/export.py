@@ -87,7 +87,7 @@ def _export_many(out: Path, members: Sequence["Member"], form: str, raw: bool, p
 
     results, _ = for_each(summaries.stages_and_spectra, members, Workers(processes))
     found = [summary for result in results for summary in result]
-    if any(summary.stages for summary in found) or not raw:
+    if any(summary.is_scored for summary in found) or not raw:
         write_subjects(out, found, form == "parquet")
     if raw:
         _export_each(out / "raw", members, form)

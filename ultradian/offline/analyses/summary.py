@@ -1,7 +1,7 @@
 """One recording, reduced to the little that the analyses need."""
 
 import logging
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
@@ -22,7 +22,7 @@ from ultradian.offline.spectra import Spectrum, blocks_of_signal, stage_spectra
 from ultradian.online.current_hypnogram import Review
 from ultradian.online.settings import Settings
 from ultradian.online.summary.periods import find_periods
-from ultradian.online.summary.statistics import sleep_statistics
+from ultradian.online.summary.statistics import PHASES, sleep_statistics
 from ultradian.stream.codec import Array
 from ultradian.stream.events import EegBlock
 from ultradian.stream.stage_names import UNSCORED
@@ -94,6 +94,11 @@ class Summary(msgspec.Struct, dict=True):
         """Whether any epoch has a stage."""
         return any(stage != UNSCORED for stage in self.stages)
 
+    @property
+    def has_both_phases(self) -> bool:
+        """Whether it has stages in the light and in the dark."""
+        return sum(phase["share"]["W"] is not None for phase in self.statistics["phases"]) == len(PHASES)
+
     @cached_property
     def statistics(self) -> dict[str, Any]:
         """The usual statistics of its hypnogram."""
@@ -139,6 +144,15 @@ class Summary(msgspec.Struct, dict=True):
 
 
 _settings = lru_cache(maxsize=256)(Settings.model_validate_json)
+
+
+def by_group(summaries: Sequence[Summary]) -> dict[str, list[Summary]]:
+    """Species are never pooled."""
+    grouped = defaultdict(list)
+    mixed = len({summary.settings.species for summary in summaries}) > 1
+    for summary in summaries:
+        grouped[(summary.group or "all") + (f" ({summary.settings.species})" if mixed else "")].append(summary)
+    return dict(grouped)
 
 
 def names_of(summaries: Sequence[Summary]) -> list[str]:

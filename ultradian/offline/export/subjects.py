@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
+from msgspec.structs import replace
 
 from ultradian.errors import InputError, listed
 from ultradian.offline.analyses.sleep import plots, tables
-from ultradian.offline.analyses.summary import Summary, contained, names_of
+from ultradian.offline.analyses.summary import Summary, by_group, contained, names_of
 from ultradian.offline.figures import image
 from ultradian.offline.output import write_csv, writing
 
@@ -22,10 +23,12 @@ _CAPTION = (
 
 def write_subjects(folder: Path, summaries: Sequence[Summary], as_parquet: bool) -> None:
     """Whatever a table or the figure lacks is said in the log."""
-    if not any(summary.stages for summary in summaries):
+    if not any(summary.is_scored for summary in summaries):
         raise InputError("no subject has stages, so there is no sleep to tabulate. Export each one by itself.")
+    if len({summary.settings.species for summary in summaries}) > 1:  # species are never pooled
+        summaries = [replace(one, group=group) for group, own in by_group(summaries).items() for one in own]
     _warn_of_omissions(summaries)
-    found = sleep_tables(summaries)
+    found = sleep_tables([summary for summary in summaries if summary.is_scored])
     for name, table in found.items():
         if as_parquet:
             with writing(folder / f"{name}.parquet") as draft:
@@ -43,7 +46,7 @@ def sleep_tables(summaries: Sequence[Summary]) -> dict[str, pd.DataFrame]:
     phases = tables.by_phase(summaries)
     spectra = tables.spectra(summaries)
     found = {"sleep_statistics": tables.by_recording(summaries)}
-    is_by_zt = len(hourly) and hourly.zt.notna().all()
+    is_by_zt = len(hourly) and hourly.zt.notna().any()
     for name, table, rows in (
         ("hourly", hourly, ["day", "zt"] if is_by_zt else ["day", "clock"]),
         ("daily_profile", tables.by_zeitgeber_time(hourly), ["zt"]),
@@ -51,7 +54,8 @@ def sleep_tables(summaries: Sequence[Summary]) -> dict[str, pd.DataFrame]:
     ):
         if len(table):
             long = _long(table)
-            found |= {name: table, f"{name}_long": long, f"{name}_wide": _wide(long, ["measure", "stage", *rows])}
+            wide = _wide(long.dropna(subset=rows), ["measure", "stage", *rows])
+            found |= {name: table, f"{name}_long": long, f"{name}_wide": wide}
     if len(phases):
         found["light_against_dark"] = tables.light_against_dark(phases)
     if len(spectra):
@@ -84,21 +88,12 @@ def _wide(long: pd.DataFrame, rows: list[str]) -> pd.DataFrame:
             keyed[column] = pd.Categorical(keyed[column], first_seen)
     wide = keyed.pivot(index=[*rows, "repeat"], columns="heading", values="value").sort_index()
     group_places = pd.factorize(long.group)[0]
-    by_group = headings.iloc[group_places.argsort(kind="stable")].unique()
-    return wide[by_group].reset_index().drop(columns="repeat").rename_axis(columns=None)
+    in_order = headings.iloc[group_places.argsort(kind="stable")].unique()
+    return wide[in_order].reset_index().drop(columns="repeat").rename_axis(columns=None)
 
 
 def _write_figure(folder: Path, summaries: Sequence[Summary], found: dict[str, pd.DataFrame]) -> None:
-    """Species are never pooled, and simulated subjects are marked."""
-    species = {summary.subject: summary.settings.species for summary in summaries}
-    phases = found["phases"]
-    day = found.get("daily_profile")
-    if len(set(species.values())) > 1:
-        phases, day = (
-            None if table is None else table.assign(group=(table.group + " " + table.subject.map(species)).str.strip())
-            for table in (phases, day)
-        )
-    fig = plots.draw_light_and_dark(phases, day)
+    fig = plots.draw_light_and_dark(found["phases"], found.get("daily_profile"))
     fig.supxlabel(_CAPTION, fontsize=7)
     if any(summary.logbook.simulated for summary in summaries):
         fig.suptitle("Includes simulated data", color="#d55e00", fontsize=9)
@@ -109,14 +104,14 @@ def _write_figure(folder: Path, summaries: Sequence[Summary], found: dict[str, p
 
 def _warn_of_omissions(summaries: Sequence[Summary]) -> None:
     named = dict(zip(names_of(summaries), summaries, strict=True))
-    staged = {name: summary for name, summary in named.items() if summary.stages}
+    staged = {name: summary for name, summary in named.items() if summary.is_scored}
     lit = {name: summary for name, summary in staged.items() if summary.settings.lights}
     remarks = {
         "These have no stages, and are left out: %s.": [name for name in named if name not in staged],
-        "These have no light schedule, so their hours are the clock's, and they are not compared in light and dark: "
+        "These have no light schedule, so they are in no table or figure by zeitgeber time or light phase: "
         "%s. Give the hours of light, as in --lights 07:00-19:00.": [name for name in staged if name not in lit],
-        "These have only one light phase, so they are in no difference between light and dark: %s.": [
-            name for name, summary in lit.items() if len(summary.statistics["phases"]) < 2
+        "These have stages in only one light phase, so they are in no difference between light and dark: %s.": [
+            name for name, summary in lit.items() if not summary.has_both_phases
         ],
         "These have no spectra, because their raw EEG is pruned or never clean: %s.": [
             name for name, summary in staged.items() if len(summary.delta) and not summary.spectra

@@ -78,7 +78,7 @@ def result_table(section: Section, name: str, is_of_one_recording: bool) -> str:
 
 
 def _flat(row: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in row.items():
         flat |= {f"{key}.{inner}": item for inner, item in value.items()} if isinstance(value, dict) else {key: value}
     return flat

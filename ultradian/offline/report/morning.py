@@ -45,7 +45,7 @@ def _clock(summary: Summary, t: float) -> str:
 
 
 def _bout_spans_s(summary: Summary) -> list[tuple[float, float]]:
-    ends_s = summary.bins["t"] if summary.bins else []
+    ends_s = summary.bins.get("t", np.empty(0))
     return [(ends_s[first] - summary.settings.lids.bin_s, ends_s[stop - 1]) for first, stop in summary.bouts]
 
 
@@ -88,8 +88,8 @@ def _quality_rows(summary: Summary) -> Iterator[list[str]]:
     if len(others) > 3:
         merged: dict[str, float] = {}
         for name in others:
-            for condition, seconds in signals.pop(name).items():
-                merged[condition] = merged.get(condition, 0) + seconds / len(others)
+            for condition, length_s in signals.pop(name).items():
+                merged[condition] = merged.get(condition, 0) + length_s / len(others)
         signals[f"{len(others)} other EEG channels, on average"] = merged
     for name, seconds in signals.items():
         faults = (

@@ -1,7 +1,6 @@
 """Runs each analysis on each group of recordings. To add a section to the report, add its line to `ANALYSES`."""
 
 import logging
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ import pandas as pd
 from ultradian.offline.analyses import bursts, fractal, groups, lids, rem
 from ultradian.offline.analyses.section import Section
 from ultradian.offline.analyses.sleep import section as sleep
-from ultradian.offline.analyses.summary import Summary, contained, names_of
+from ultradian.offline.analyses.summary import Summary, by_group, contained, names_of
 from ultradian.progress import tracked
 
 log = logging.getLogger(__name__)
@@ -50,22 +49,13 @@ class Report:
         return [summary for own in self.summaries.values() for summary in own]
 
 
-def by_group(summaries: Sequence[Summary]) -> dict[str, list[Summary]]:
-    """Species are never pooled."""
-    grouped = defaultdict(list)
-    mixed = len({summary.settings.species for summary in summaries}) > 1
-    for summary in summaries:
-        grouped[(summary.group or "all") + (f" ({summary.settings.species})" if mixed else "")].append(summary)
-    return dict(grouped)
-
-
 def analyse(summaries: Sequence[Summary], failures: Sequence[Mapping[str, Any]] = ()) -> Report:
     report = Report(by_group(summaries), failures)
     report.faults = [fault for summary in summaries for fault in summary.faults]
     are_groups = len(report.summaries) > 1
     report.sections = {group: [_recordings(own)] for group, own in report.summaries.items()}
-    for own in report.sections.values():
-        for warning in own[0].notes:
+    for (recordings,) in report.sections.values():
+        for warning in recordings.notes:
             log.warning("Warning: %s", warning)
     log.info("Analysing %s.", "the recordings" if len(summaries) > 1 else "the recording")
     for group, analysis in tracked([(group, one) for group in report.summaries for one in ANALYSES], "Analyses"):

@@ -38,7 +38,7 @@ def when(summary: Summary) -> str:
         parts.append(f"date not given, taken to start at {start:%H:%M}")
     else:
         parts.append(f"from {start:%A} {start.day} {start:%B %Y, %H:%M}")
-    parts.append(settings.lights and f"lights on {settings.lights}")
+    parts.append(f"lights on {settings.lights}" if settings.lights else "")
     parts.append(summary.logbook.session and f"session {summary.logbook.session}")
     parts.append(", ".join(summary.logbook.files))
     return " · ".join(filter(None, parts))

@@ -137,6 +137,9 @@ def analyse(summaries: Sequence[Summary]) -> Section:
         section.show("light_against_dark", contrast.drop(columns="group"), on_page=contrast.n.max() > 1)
     add_rhythm_figures(section, day, phases)
     names = dict(zip(names_of(summaries), summaries, strict=True))
+    if len(contrast):
+        lacking = [name for name, summary in names.items() if not summary.has_both_phases]
+        section.name_left_out(lacking, "of dark minus light, for lack of stages in both")
     if len(day):
         unlit = [name for name, summary in names.items() if not summary.settings.lights]
         section.name_left_out(unlit, "of the average day, for lack of a light schedule")
