@@ -55,7 +55,7 @@ def _display() -> "Progress":
 @contextmanager
 def bar(what: str, total: float | None = None) -> Iterator[Callable[[float], None]]:
     """Gives a function that takes how much of `total` is done. With no total, the bar shows only that work goes on."""
-    if not bars_are_shown():
+    if not bars_are_shown() or total == 0:
         yield lambda _done: None
         return
     display = _display()
