@@ -15,7 +15,11 @@ from ultradian.errors import InputError
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 # Where each optional package may be imported.
-OPTIONAL = {"nats": "ultradian/server/cluster/", "distributed": "ultradian/offline/cohort/dask_jobs.py"}
+OPTIONAL = {
+    "nats": "ultradian/server/cluster/",
+    "distributed": "ultradian/offline/cohort/dask_jobs.py",
+    "neo": "ultradian/stream/files/eeg/neo_raw.py",
+}
 
 
 def distribution_name(requirement):
@@ -32,7 +36,7 @@ def third_party_imports(path):
     return {module.partition(".")[0] for module in modules} - sys.stdlib_module_names - {"ultradian"}
 
 
-def test_every_import_outside_nats_and_dask_is_a_plain_dependency():
+def test_every_import_outside_the_extras_is_a_plain_dependency():
     declared = {distribution_name(requirement) for requirement in PROJECT["dependencies"]}
     providers = packages_distributions()
     undeclared = []
