@@ -37,6 +37,7 @@ def whole(member: Member, restage: bool = False) -> list[Summary]:
     summaries = []
     for recorded in sessions:
         summary = summarise(member.subject, member.group, member.condition, recorded, settings, restage)
+        summary.covariates = member.covariates
         if recorded.later_layouts:
             change_s = min(signals[0].origin_s for signals in recorded.later_layouts.values())
             summary.logbook.remarks.append(

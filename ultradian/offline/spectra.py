@@ -16,6 +16,7 @@ from ultradian.stream.events import EegBlock, first_sample_at
 from ultradian.stream.packets import Data, End, Layout, Samples, check_packet
 
 FREQUENCIES_HZ = np.arange(1, 61) / 2
+BANDS_HZ = {"delta": (0.5, 4.0), "theta": (4.0, 8.0), "alpha": (8.0, 13.0), "beta": (13.0, 30.0)}
 
 _SEGMENT_S = 2.0
 _WINDOWS_AT_ONCE = 500
@@ -53,6 +54,20 @@ def stage_spectra(
             spectrum.windows += len(own)
             spectrum.summed += np.interp(FREQUENCIES_HZ, hz, own.sum(0), right=np.nan)
     return list(spectra.values())
+
+
+def band_powers(eeg: Signal, window_s: float, is_clean: Array) -> dict[str, Array]:
+    """The lead's power in each of its windows, by band. It is NaN in a bad window, and above the Nyquist frequency."""
+    powers = {band: np.full(len(is_clean), np.nan) for band in BANDS_HZ}
+    segment = round(min(_SEGMENT_S, window_s) * eeg.rate_hz)
+    for starts_s, samples, _ in _windows(blocks_of_signal(eeg), window_s):
+        numbers = np.rint((starts_s - eeg.origin_s) / window_s).astype(int)
+        kept = np.append(is_clean, False)[numbers.clip(max=len(is_clean))]
+        hz, density = signal.welch(samples, eeg.rate_hz, "hann", min(segment, samples.shape[1]))
+        for band, (low_hz, high_hz) in BANDS_HZ.items():
+            if high_hz <= eeg.rate_hz / 2:
+                powers[band][numbers[kept]] = density[kept][:, (hz >= low_hz) & (hz < high_hz)].sum(1) * hz[1]
+    return powers
 
 
 def blocks_of_signal(eeg: Signal) -> Iterator[EegBlock]:

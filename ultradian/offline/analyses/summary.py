@@ -12,13 +12,14 @@ import msgspec
 import numpy as np
 
 from ultradian.errors import InputError
+from ultradian.offline.cohort.covariates import Covariates
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import Recorded, Signal, epochs_of
 from ultradian.offline.reference import paper_forms, staging, windows, wrist
 from ultradian.offline.reference.batch import conditions_of
 from ultradian.offline.reference.species import species_warnings
 from ultradian.offline.restage import restage as with_hindsight
-from ultradian.offline.spectra import Spectrum, blocks_of_signal, stage_spectra
+from ultradian.offline.spectra import Spectrum, band_powers, blocks_of_signal, stage_spectra
 from ultradian.online.current_hypnogram import Review
 from ultradian.online.settings import Settings
 from ultradian.online.summary.periods import find_periods
@@ -76,6 +77,8 @@ class Summary(msgspec.Struct, dict=True):
     quality_s: dict[str, dict[str, float]] = {}  # the time that each signal spent in each condition
     logbook: Logbook = msgspec.field(default_factory=Logbook)
     faults: list[tuple[str, str]] = []  # what could not be computed, and why
+    band_power: dict[str, Array] = {}  # by band, in each window, and NaN in a bad one
+    covariates: Covariates = msgspec.field(default_factory=Covariates)
 
     @property
     def settings(self) -> Settings:
@@ -309,6 +312,7 @@ def _add_eeg(summary: Summary, eeg: Signal, settings: Settings, stager: Stager |
         summary.delta = np.where(is_clean[0], windows.band_powers(filtered, eeg, window_s, settings)[0], np.nan)
         summary.window_starts_s = eeg.origin_s + window_s * np.arange(len(summary.delta))
         add_spectra(summary, blocks_of_signal(eeg))
+        summary.band_power = band_powers(eeg, window_s, is_clean[0])
 
 
 def _ratios(eeg: Signal, good: Array, s: Settings) -> dict[str, Array]:

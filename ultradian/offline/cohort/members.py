@@ -1,11 +1,12 @@
 """The members of a cohort: each is one recording of one subject."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import UTC
 from typing import NamedTuple
 
 from ultradian.errors import InputError
+from ultradian.offline.cohort.covariates import Covariates
 from ultradian.offline.cohort.inputs import RecordingInputs
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import Recorded, read_sessions
@@ -33,6 +34,7 @@ class Member:
     inputs: RecordingInputs
     line: int = 0
     condition: str = ""
+    covariates: Covariates = field(default_factory=Covariates, kw_only=True)
 
     @property
     def may_be_left_out(self) -> bool:

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ultradian.errors import InputError, nearest, quoted
+from ultradian.offline.cohort.covariates import is_covariate, read_covariates
 from ultradian.offline.cohort.inputs import PATH_FLAGS, RecordingInputs
 from ultradian.offline.cohort.members import Member
 from ultradian.stream.files.signal import DateOrder
@@ -44,9 +45,10 @@ def read_cohort(path: Path, defaults: RecordingInputs, stores: Stores | None = N
     if not (_FILE_COLUMNS & set(names) or names_stores):
         alternative = ", or for stored sessions a column data or the flag --data" if stores else ""
         raise InputError(f"{path}: it needs a column eeg, hypnogram or activity{alternative}.")
-    _warn_of_misspelt_columns(path, names)
+    _warn_of_misspelt_columns(path, [column.name for column in table.columns if not is_covariate(column)])
     warn_of_doubtful_letters(path)
     members = []
+    rows = []
     for line, cells in table.rows():
         row = {name: cell.strip() for name, cell in zip(names, cells, strict=False) if cell.strip()}
         member = _read_member(table, line, row, defaults)
@@ -58,7 +60,9 @@ def read_cohort(path: Path, defaults: RecordingInputs, stores: Stores | None = N
             if folder:
                 member = stores.open(member, folder, given.get("session"))
         members.append(member)
-    return members
+        rows.append(row)
+    covariates = read_covariates(table.columns, rows)
+    return [replace(member, covariates=own) for member, own in zip(members, covariates, strict=True)]
 
 
 def _keep_first_row(table: Table) -> None:
