@@ -15,9 +15,9 @@ from ultradian.offline.cohort.inputs import PATH_FLAGS, RecordingInputs
 from ultradian.offline.cohort.members import Member
 from ultradian.stream.files.signal import DateOrder
 from ultradian.stream.files.text.dates import date_part, parse_moment, settle_order
-from ultradian.stream.files.text.lines import read_lines, warn_of_doubtful_letters
+from ultradian.stream.files.text.lines import warn_of_doubtful_letters
 from ultradian.stream.files.text.numbers import MISSING
-from ultradian.stream.files.text.table import Table, find_table, not_recognised, split_rows
+from ultradian.stream.files.text.table import Table, find_table, not_recognised
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +36,9 @@ class Stores(NamedTuple):
 
 def read_cohort(path: Path, defaults: RecordingInputs, stores: Stores | None = None) -> list[Member]:
     """`defaults` apply where a cell is empty. Paths are relative to the table."""
-    table = find_table(path, lambda names: "subject" in names and len(names) > 1)
+    table = find_table(path, lambda names: "subject" in names and len(names) > 1, lists_names=True)
     if table is None:
         raise not_recognised(path, "a cohort", "a table with the column subject, and eeg, hypnogram or activity")
-    _keep_first_row(table)
     names = [column.name for column in table.columns]
     names_stores = stores and (stores.default_folder or "data" in names)
     if not (_FILE_COLUMNS & set(names) or names_stores):
@@ -63,12 +62,6 @@ def read_cohort(path: Path, defaults: RecordingInputs, stores: Stores | None = N
         rows.append(row)
     covariates = read_covariates(table.columns, rows)
     return [replace(member, covariates=own) for member, own in zip(members, covariates, strict=True)]
-
-
-def _keep_first_row(table: Table) -> None:
-    """The table reader takes a first row with no digits for a row of units. Here it is a subject such as Anna."""
-    rows = split_rows(read_lines(table.path), table.separator, table.path)
-    table.header_line = next((line for line, cells in rows if cells == table.headings), table.header_line)
 
 
 def _warn_of_misspelt_columns(path: Path, names: list[str]) -> None:

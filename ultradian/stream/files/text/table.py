@@ -92,10 +92,14 @@ def split_rows(lines: Iterable[str], separator: str, path: Path) -> Iterator[Row
             yield first, cells
 
 
+def _is_value(cell: str) -> bool:
+    return bool(cell.strip()) and not _COMMENT.match(cell)
+
+
 def _holds_units(row: list[str], below: list[str]) -> bool:
     """A row under the header with no value where the next one begins with one, and no number, time or stage."""
     return (
-        bool(re.search(r"\d", below[0]))
+        bool(re.match(r"\W*\d", below[0]))
         and not re.search(r"\d", row[0])
         and not any(is_number(cell) or re.match(r"\s*\d+[:./-]\d+[:./ -]|\s*\d\d?:\d\d", cell) for cell in row)
         and all(find_stage(cell) in (None, UNSCORED) for cell in row)
@@ -105,9 +109,14 @@ def _holds_units(row: list[str], below: list[str]) -> bool:
 
 
 class Table:
-    """Streams the rows below line `header_line`. `headings` name their columns."""
+    """Streams the rows below line `header_line`. `headings` name their columns.
 
-    def __init__(self, path: Path, separator: str, header_line: int, headings: list[str]) -> None:
+    `lists_names` is for a table of subjects or channels, where a first row of words is no row of units.
+    """
+
+    def __init__(
+        self, path: Path, separator: str, header_line: int, headings: list[str], lists_names: bool = False
+    ) -> None:
         self.path = path
         self.separator = separator
         self.header_line = header_line
@@ -117,7 +126,7 @@ class Table:
         self.headings = headings
         self.columns = [parse_heading(cell) for cell in headings]
         self.sample = list(islice(self.rows(), _SAMPLE_ROWS))
-        if len(self.sample) > 1 and _holds_units(self.sample[0][1], self.sample[1][1]):
+        if not lists_names and len(self.sample) > 1 and _holds_units(self.sample[0][1], self.sample[1][1]):
             self.header_line, units = self.sample.pop(0)
             pairs = zip(self.columns, units, strict=False)
             self.columns = [own._replace(unit=own.unit or unit.strip(" ()[]").lower()) for own, unit in pairs]
@@ -166,7 +175,7 @@ class Table:
                 continue
             if len(cells) < width:
                 cells += [""] * (width - len(cells))
-            elif len(cells) > width and self.header_line and any(cell.strip() for cell in cells[width:]):
+            elif len(cells) > width and self.header_line and any(map(_is_value, cells[width:])):
                 raise self.error(
                     number,
                     f"{len(cells)} values under {width} headings. If numbers have decimal commas, "
@@ -197,7 +206,7 @@ def head_lines(path: Path) -> list[str]:
     return list(islice(read_lines(path), _HEAD_LINES))
 
 
-def find_table(path: Path, is_header: Callable[[set[str]], bool]) -> Table | None:
+def find_table(path: Path, is_header: Callable[[set[str]], bool], lists_names: bool = False) -> Table | None:
     """The table under the first row whose column names satisfy `is_header`."""
     head = head_lines(path)
     found = []
@@ -214,7 +223,7 @@ def find_table(path: Path, is_header: Callable[[set[str]], bool]) -> Table | Non
     if not found:
         return None
     *_, number, separator, cells = min(found, key=lambda item: item[:4])
-    return Table(path, separator, number, cells)
+    return Table(path, separator, number, cells, lists_names)
 
 
 def _form(cells: list[str]) -> tuple[bool, ...] | None:

@@ -19,7 +19,7 @@ def with_bids_types(path: Path, channels: Sequence[Channel]) -> Sequence[Channel
     if not match or not (sidecar := path.with_name(f"{match[1]}_channels.tsv")).is_file():
         return channels
     try:
-        table = find_table(sidecar, lambda names: names >= {"name", "type"})
+        table = find_table(sidecar, lambda names: names >= {"name", "type"}, lists_names=True)
     except InputError as error:
         log.warning("%s The channels are chosen without it.", error)
         return channels
