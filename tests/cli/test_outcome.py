@@ -3,7 +3,10 @@ import pytest
 
 import ultradian
 from tests.support.updates import noise
-from ultradian.cli.outcome import Outcome
+from ultradian.cli.inputs import Inputs
+from ultradian.cli.outcome import Outcome, check_summaries
+from ultradian.cli.summaries import whole
+from ultradian.offline.cohort.members import Member
 
 
 def outcome(eeg):
@@ -29,3 +32,14 @@ def test_a_run_that_analysed_nothing_is_an_error(eeg, cause):
 def test_one_window_is_enough_and_a_dead_lead_is_a_finding():
     assert outcome(noise(4)) is None
     assert "flat" in outcome(0 * noise(12))
+
+
+def test_a_report_of_nothing_is_an_error_too(tmp_path):
+    (tmp_path / "unscored.csv").write_text("onset,duration,stage\n0,30,?\n30,30,?\n")
+    (tmp_path / "scored.csv").write_text("onset,duration,stage\n0,30,?\n30,30,W\n")
+    unscored, scored = (
+        whole(Member("a", "", Inputs(hypnogram=tmp_path / f"{name}.csv"))) for name in ("unscored", "scored")
+    )
+    with pytest.raises(ultradian.InputError, match="nothing was analysed"):
+        check_summaries(unscored)
+    check_summaries(unscored + scored)

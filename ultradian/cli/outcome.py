@@ -1,9 +1,15 @@
 """Whether a run has analysed anything, so that a script which calls it can tell."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from ultradian.errors import InputError
 from ultradian.updates import Activity, Quality, Ratio, Stage, Update
+
+if TYPE_CHECKING:
+    from ultradian.offline.analyses.summary import Summary
 
 _LEAD_FAULTS = ("flat", "railed", "mains")
 
@@ -43,3 +49,16 @@ class Outcome:
         else:
             cause = "there is no whole window, scored epoch or count. `ultradian inspect FILE` shows what was read"
         raise InputError(f"nothing was analysed: {cause}.")
+
+
+def check_summaries(summaries: Sequence["Summary"]) -> None:
+    """The same rule for a report: raises `InputError` if no recording has a result or a dead lead."""
+    for summary in summaries:
+        has_values = summary.is_scored or np.isfinite(summary.delta).any() or bool(summary.bins)
+        conditions = {condition for own in summary.quality_s.values() for condition in own}
+        if has_values or summary.faults or conditions.intersection(_LEAD_FAULTS):
+            return
+    raise InputError(
+        "nothing was analysed: there is no clean window, scored epoch or bin of activity. "
+        "The report has the signal's quality, and `ultradian inspect FILE` shows what was read."
+    )

@@ -31,6 +31,7 @@ def analyze(
     """Write a report, with the papers' analyses: report.html, results.json and CSV tables."""
     from ultradian.cli import summaries
     from ultradian.cli.members import Choice
+    from ultradian.cli.outcome import check_summaries
     from ultradian.offline.analyses.summary import Summary
     from ultradian.offline.cohort.jobs import Progress, for_each
     from ultradian.offline.cohort.parallel import Workers
@@ -47,3 +48,4 @@ def analyze(
     write_report(out, analyse(found, failures))
     progress.clear()
     log.info("Wrote %s.", out / "report.html")
+    check_summaries(found)
