@@ -15,12 +15,12 @@ EVENT = "event"  # what --stage-codes calls a name that is no stage, and takes u
 # Without accents, spaces, and the words for "sleep" and "stage"
 _SPELLINGS = {
     "W": "w wake awake waking wakefulness wk rw s0 n0 aw qw activewake quietwake "
-    "wach eveil veille vigilia despierto veglia wakker waak vaken acordado 覚醒 清醒",
+    "wach eveil veille vigilia despierto veglia wakker waak vaken acordado бодрствование 覚醒 清醒",
     "N1": "n1 s1 nrem1 nonrem1 nr1",
     "N2": "n2 s2 nrem2 nonrem2 nr2",
     "N3": "n3 n4 s3 s4 nrem3 nrem4 nonrem3 nonrem4 nr3 nr4 n34 n3n4 s34 s3s4 deep tief profond profundo",
     "NREM": "nrem nrems nonrem nonrems nr n sws slowwave nmor ノンレム",
-    "REM": "rem rems r ps paradoxical paradoxal paradox mor rapideyemovement レム",
+    "REM": "rem rems r ps paradoxical paradoxal sparadoxal sp paradox mor rapideyemovement レム",
     UNSCORED: "unscored notscored noscore unstaged notstaged unknown undefined ? ?? u uns unk mt m mvt movement "
     "movementtime artefact artifact art artifactmotion artefakt artefacto artefatto bewegung mouvement movimiento",
 }

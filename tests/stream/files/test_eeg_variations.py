@@ -56,6 +56,11 @@ def saved(tmp_path, content, name="file"):
     return tmp_path / name
 
 
+LABCHART = (
+    "Interval=\t0.004 s\nExcelDateTime=\t4.6037958333333336e+04\t01/15/26 23:00:00\nTimeFormat=\tStartOfBlock\n"
+    "DateFormat=\t\nChannelTitle=\tEMG\tEEG\nRange=\t2.000 mV\t10.000 V\nUnitName=\t*\tµV\n"
+)
+
 # In each, X is the EEG.
 WHICH_CHANNEL = {
     "central among others": lambda: edf(signal("EEG F4-M1"), signal("EEG E1-M2"), signal("EEG C4-M1", X)),
@@ -73,6 +78,7 @@ WHICH_CHANNEL = {
     "railed first channel": lambda: table("ch1,ch2\n", 0 * X - 187500.02, X),
     "Neurosky": lambda: table("poorSignal;attention;meditation;raw\n", 0 * N, N // 512, N // 512, X, separator=";"),
     "pandas index with a gap": lambda: table(",Fp1\n", N + (N > 99), X),
+    "LabChart": lambda: table(LABCHART, N / RATE, OTHER, X, separator="\t"),
     "OpenViBE": lambda: table("Time:250Hz,Epoch,Channel 1,Event Id\n", N / RATE, N // 32, X, [""] * len(X)),
 }
 
@@ -98,6 +104,21 @@ def test_if_nothing_is_clearly_eeg_the_user_is_asked(tmp_path, content, reason):
         read(saved(tmp_path, content()), "eeg")
 
 
+def test_where_the_lines_above_bare_columns_name_an_emg_the_user_is_asked(tmp_path):
+    path = saved(tmp_path, table("rat.acq\n2 channels\nEMG100C\nmV\nEEG100C\nuV\n", N / RATE, OTHER, X, separator="\t"))
+    with pytest.raises(InputError, match=r"name an EMG.*--eeg-channel"):
+        read(path, "eeg")
+    np.testing.assert_allclose(lead(read(path, "eeg", eeg_channels=("3",))[1]), X, atol=0.01)
+
+
+@pytest.mark.parametrize("has_times", [True, False])
+def test_labchart_gives_units_and_its_comments_are_passed_over(tmp_path, has_times):
+    columns = [N / RATE, OTHER, [f"{x}\t#* Lights off" if n == 700 else x for n, x in enumerate(X)]][not has_times :]
+    content, packets = read(saved(tmp_path, table(LABCHART, *columns, separator="\t")), "eeg", rate_hz=RATE)
+    assert (content.layout.channels, content.layout.units) == (("EEG", "EMG"), ("uv", "mv"))
+    np.testing.assert_allclose(lead(packets), X, atol=0.01)
+
+
 def test_types_in_a_bids_table_and_in_xdf_come_before_labels(tmp_path):
     path = saved(tmp_path, edf(signal("C3"), signal("X1"), signal("X2", X), signal("X3")), "sub-1_eeg.edf")
     saved(tmp_path, b"name\ttype\nC3\tMISC\nX1\tHEOG\nX2\tEEG\nX3\tEMG\n", "sub-1_channels.tsv")
@@ -108,6 +129,12 @@ def test_types_in_a_bids_table_and_in_xdf_come_before_labels(tmp_path):
     head = xdf_header(1, "amp", f"EEG</type><desc><channels>{channels}</channels></desc><type>", RATE, channels=2)
     content, packets = read(saved(tmp_path, XDF_START + head + xdf_samples(1, 5, np.column_stack((OTHER, X)))))
     assert (content.layout.roles, lead(packets).tolist()) == (("eeg", "eog"), X.tolist())
+
+
+def test_the_first_row_of_a_bids_table_is_a_channel_even_if_it_has_no_digit(tmp_path):
+    path = saved(tmp_path, edf(signal("Cz"), signal("2", X)), "sub-1_eeg.edf")
+    saved(tmp_path, b"name\ttype\nCz\tMISC\n2\tEEG\n", "sub-1_channels.tsv")
+    assert read(path)[0].layout.channels == ("2",)
 
 
 @pytest.mark.parametrize("rate", [50, 100, 250, 512])
@@ -174,6 +201,7 @@ STATED_START = {
     "dates with no heading": lambda: table("", map(wall, N / RATE), X),
     "date above times of day": lambda: table("Date: 2026-01-15\nTime,C3\n", (wall(t)[11:] for t in N / RATE), X),
     "MATLAB's days": lambda: table("time,C3\n", (f"{719529 + (UNIX + t) / 86400:.11f}" for t in N / RATE), X),
+    "LabChart": lambda: table(LABCHART, N / RATE, OTHER, X, separator="\t"),
     "XDF in Unix time": lambda: xdf(UNIX + N / RATE, values=X),
 }
 

@@ -215,7 +215,7 @@ def test_damage_gets_a_message_that_names_the_file(tmp_path, name):
         ("W", "SLEEP-S0,sleep_wake,Stage - W,Wach,Éveil,Vigilia,Wake|0,Wake X,WK"),
         ("N2", "Stage 2 sleep|2,Stadium 2,Stade 2,Fase II,NREM2,NonREM2,Stage: N2"),
         ("N3", "SLEEP-S4,Sleep stage 3/4,Deep sleep,Tiefschlaf,AsleepDeep"),
-        ("REM", "Sleep stage R,Sommeil paradoxal,REM sleep|5,REM-Schlaf"),
+        ("REM", "Sleep stage R,Sommeil paradoxal,S. Paradoxal,SP,REM sleep|5,REM-Schlaf"),
         ("unscored", "Stage - No Stage,SLEEP-UNSCORED,SLEEP-MT,Sleep stage ?,Artefakt"),
     ],
 )

@@ -216,7 +216,7 @@ class WindowCutter(Estimator[WindowState]):
             t = block.origin_s + state.next_window * settings.length_s
             message = (
                 "The unit is unknown, so powers are in the sender's own, and a person is staged less well, "
-                "without YASA's classifier. Set eeg.unit."
+                "without YASA's classifier. Set eeg.unit, or for a file give --unit."
             )
             yield Quality(t=t, signal="eeg", condition="unknown_unit", start=t, message=message)
 

@@ -4,7 +4,7 @@ import re
 from functools import partial
 
 from ultradian.stream.files.edf_file import is_edf
-from ultradian.stream.files.eeg import headsets, mne_raw, neo_raw
+from ultradian.stream.files.eeg import headsets, labchart, mne_raw, neo_raw
 from ultradian.stream.files.eeg.edf import read_edf
 from ultradian.stream.files.eeg.signal_table import read_signal_table
 from ultradian.stream.files.eeg.xdf import read_xdf
@@ -59,6 +59,7 @@ _READ = (
     table_format("Emotiv", "eeg", headsets.EMOTIV, headsets.read_microvolts),
     table_format("Emotiv TestBench", "eeg", headsets.EMOTIV_TESTBENCH, headsets.read_microvolts),
     table_format("BrainFlow", "eeg", headsets.BRAINFLOW, headsets.read_brainflow),
+    table_format("LabChart", "eeg", labchart.LABCHART, labchart.read_labchart),
     Format("table of EEG", "eeg", lambda file: file.lines, read_signal_table, fallback=True),
 )
 _NOT_READ = (

@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _LEAST_STEP_IN_SMALL_UNITS = 0.02
 _MOST_ROUNDING = 0.15  # of a step that is written in whole milliseconds
+_OTHER_SENSOR = re.compile(r"(?<![a-z])E(?:MG|OG|[CK]G)", re.IGNORECASE)
 # Row numbers, and what belongs to a hypnogram
 _NOT_CHANNELS = (
     "index", "sample", "sampleindex", "epoch", "duration", "end", "brainstate", "confidencescore",
@@ -36,7 +37,21 @@ _NOT_CHANNELS = (
 def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
     """Any table with a column of numbers that is nothing else."""
     table = _find(path)
-    return read_signals(table, "table of EEG", options) if table and _channel_columns(table) else None
+    if not table or not (columns := _channel_columns(table)):
+        return None
+    if len(columns) > 1 and not any(table.headings) and not options.eeg_channels:
+        _refuse_if_mixed(table)
+    return read_signals(table, "table of EEG", options)
+
+
+def _refuse_if_mixed(table: Table) -> None:
+    """Where the lines above a table with no headings name another sensor, its first channel need not be EEG."""
+    other = _OTHER_SENSOR.search(table.preamble)
+    if other:
+        raise InputError(
+            f"{table.path}: its columns have no headings, and the lines above them name an {other[0].upper()}. "
+            "Give the EEG's column with --eeg-channel, counting from 1, or add a row of headings."
+        )
 
 
 def _find(path: Path) -> Table | None:
