@@ -28,7 +28,7 @@ required, and an unknown one is an error. Paths are relative to the file. A dura
 
 | Settings | Go | Used by |
 |---|---|---|
-| [Service](#service-settings) | At the top, and in their own tables | `serve`. `run --config` takes the alert rules |
+| [Service](#service-settings) | At the top, and in their own tables | `serve`. `run` takes alerts and triggers |
 | [Source](#source-settings) | Under `[defaults]` or `[subjects.NAME]` | `serve` alone. `Pipeline` refuses them |
 | [Subject](#subject-settings), [method](#method-settings) | The same | `serve`, `--config`, and Python's `Pipeline` |
 
@@ -61,6 +61,7 @@ FURTHER_READING = {
     "lsl": "[Sending data](sending.md#lsl)",
     "nats": "[Beyond one machine](scaling.md)",
     "alerts": "[Alerts](dashboard.md#alerts)",
+    "triggers": "[Triggers](triggers.md)",
     "webhooks": "[Delivery](dashboard.md#delivery)",
     "limits": "[Running for weeks](operating.md)",
 }

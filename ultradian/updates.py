@@ -3,7 +3,7 @@
 `t`, `start` and `end` are seconds from the session's start. A value that cannot be computed is `None`.
 """
 
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import msgspec
 
@@ -215,6 +215,61 @@ class Lights(Update, kw_only=True, tag="lights"):
 
     event: Literal["off", "on"]
     start: float | None
+
+
+TriggerReason: TypeAlias = Literal["condition", "max_duration", "session_end", "reconfigured", "restart"]
+
+
+class Trigger(Update, kw_only=True, tag="trigger"):
+    """A trial of the trigger `name` begins or ends, by the data alone. It began at `start`.
+
+    `trial` counts from 1 for each subject and name, across sessions. What became of it is a `TriggerOutput`.
+    """
+
+    name: str
+    trial: int
+    state: Literal["on", "off"]
+    arm: Literal["stimulus", "sham"]
+    reason: TriggerReason
+    start: float
+
+
+OutputState: TypeAlias = Literal["on", "off", "withheld", "unknown"]
+OutputReason: TypeAlias = Literal[
+    TriggerReason,
+    "old_data",
+    "clock_ahead",
+    "recovery",
+    "already_over",
+    "signal_loss",
+    "bad_lead",
+    "disarmed",
+    "no_output",
+    "output_failed",
+    "not_stored",
+    "shutdown",
+]
+
+
+class TriggerOutput(Update, kw_only=True, tag="trigger_output"):
+    """What the service did with an output for the trial that began at `start`: the subject's own, or a `yoked` one's.
+
+    The output went `on` and later `off`, or it was `withheld`, or a crash has left that `unknown`. A sham trial passes
+    the same checks and has the same states, but nothing is `driven`. `wall_time` is when it happened by the service's
+    clock, and `elapsed_s` how long that is after `start`. Both are None if the output was not switched, or may not
+    have been.
+    """
+
+    name: str
+    trial: int
+    arm: Literal["stimulus", "sham"]
+    start: float
+    state: OutputState
+    reason: OutputReason
+    driven: bool = False
+    wall_time: str | None = None
+    elapsed_s: float | None = None
+    yoked: str | None = None
 
 
 CLASSES: dict[str, type[Update]] = {str(kind.__struct_config__.tag): kind for kind in Update.__subclasses__()}

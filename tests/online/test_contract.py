@@ -63,7 +63,7 @@ def species(request):
 
 
 def test_the_recording_reaches_every_estimator():
-    not_always = {"alert", "note", "correction", "lights", "rem_cycle"}
+    not_always = {"alert", "note", "correction", "lights", "rem_cycle", "trigger", "trigger_output"}
     assert {update["kind"] for update in reference()} >= set(KINDS) - not_always
     assert QUICK["species"] == "human" or any(update["kind"] == "rem_cycle" for update in reference())
 

@@ -5,6 +5,7 @@ from typing import Literal, TypeAlias
 import msgspec
 
 from ultradian.online.rules.state import Acknowledge, KeepWatching, Raise, Resolve, SetRules
+from ultradian.updates import TriggerOutput
 
 
 class EarlierSession(msgspec.Struct, frozen=True):
@@ -41,6 +42,13 @@ class MarkLights(msgspec.Struct, frozen=True, tag="lights"):
     session: EarlierSession | None = None
 
 
+class ReportOutput(msgspec.Struct, frozen=True, tag="output"):
+    """What the service has done with a trial's output. The pipeline numbers and dates the `report`."""
+
+    report: TriggerOutput
+    session: EarlierSession | None = None
+
+
 class SkipSeq(msgspec.Struct, frozen=True, tag="skip"):
     """Updates up to `seq` were served and then lost in a crash, so their numbers must not be given again."""
 
@@ -54,5 +62,6 @@ class TurnOff(msgspec.Struct, frozen=True, tag="turn off"):
     cause: str
 
 
-Annotation: TypeAlias = AddNote | Correct | MarkLights  # about the latest session, unless it names an earlier one
+# Each is about the latest session, unless it names an earlier one.
+Annotation: TypeAlias = AddNote | Correct | MarkLights | ReportOutput
 Command: TypeAlias = SetRules | Raise | Resolve | Acknowledge | KeepWatching | Annotation | SkipSeq | TurnOff

@@ -3,15 +3,17 @@
 import msgspec
 
 from ultradian.online.rules.state import AlertState
+from ultradian.online.rules.triggers import TriggerState
 from ultradian.stream.timing.timeline import TimelineState
 
 
 class CarryOver(msgspec.Struct):
-    """What one session leaves to the next: calibrations, the activity trend, and alerts. A stored format."""
+    """What one session leaves to the next: calibrations, the activity trend, alerts and trials. A stored format."""
 
     format: int = 1
     carried_states: dict[str, bytes] = msgspec.field(default_factory=dict, name="keepsakes")
     alerts: AlertState = msgspec.field(default_factory=AlertState)
+    triggers: TriggerState = msgspec.field(default_factory=TriggerState)
 
 
 class Session(msgspec.Struct):
@@ -43,3 +45,4 @@ class SavedPipeline(msgspec.Struct):
     timeline: TimelineState
     alerts: AlertState
     estimators: dict[str, bytes]
+    triggers: TriggerState = msgspec.field(default_factory=TriggerState)

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import msgspec
 
 from ultradian.errors import quoted
-from ultradian.online.commands import AddNote, Annotation, Command, Correct, SkipSeq, TurnOff
+from ultradian.online.commands import AddNote, Annotation, Command, Correct, ReportOutput, SkipSeq, TurnOff
 from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator, SessionClock, Unbuilt
 from ultradian.online.fractal.estimator import Spectrum
@@ -18,13 +18,14 @@ from ultradian.online.ledger import CarryOver, Ledger, SavedPipeline, Session
 from ultradian.online.registry import build_estimators, with_dependants
 from ultradian.online.rules.alerts import OLD_DATA_S, Alerter
 from ultradian.online.rules.state import Raise, SetRules, make_key
+from ultradian.online.rules.triggers import Change, Triggerer
 from ultradian.online.settings import Settings
 from ultradian.stream import codec
 from ultradian.stream.channels import Selector
 from ultradian.stream.events import Block, Closed, Dropped, Hole, Notice, Opened
 from ultradian.stream.packets import End, Packet, Samples, check_packet
 from ultradian.stream.timing.zones import find_zone, iso_time, local_time
-from ultradian.updates import CLASSES, Alert, Correction, Gap, Lights, Note, Quality, Update
+from ultradian.updates import CLASSES, Alert, Correction, Gap, Lights, Note, Quality, Trigger, Update
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +37,7 @@ _REMEMBERED_SESSIONS = 1000
 _TIME_DIGITS = 6
 _BUILT_IN_UPDATES = frozenset(CLASSES.values())
 _RULES = "alert rules"  # can fail and be turned off, like an estimator
+_TRIGGERS = "triggers"  # and so can these
 
 
 # A `Session` comes when it opens and again when it ends. `None` says only that the caller may pause here.
@@ -53,11 +55,13 @@ def _update_of(command: Annotation, t: float) -> Update:
         return Note(t=t, start=t if command.start is None else command.start, text=command.text)
     if isinstance(command, Correct):
         return Correction(t=t, start=command.start, end=command.end, stage=command.stage)
+    if isinstance(command, ReportOutput):
+        return msgspec.structs.replace(command.report, t=t)
     return Lights(t=t, event=command.event, start=command.start)
 
 
 class SubjectPipeline:
-    """Puts packets through the timeline, the estimators and the alert rules, and numbers what comes out.
+    """Puts packets through the timeline, the estimators, the alert rules and the triggers, and numbers what comes out.
 
     `feed` does all the work for a packet at once. A service that must share its time takes the same work in small
     steps, from `begin` and then `settle`.
@@ -71,12 +75,14 @@ class SubjectPipeline:
         self.subject = subject
         self.ledger = Ledger()
         self.alerter = Alerter(subject)
+        self.triggerer = Triggerer(subject)
         self.estimators: dict[str, Estimator[Any]] = {}
         self.barred: dict[str, str] = {}  # estimators that must not run in any session, each with the cause
         self._builder = build
         self._contain_faults = contain_faults
         self._readers: dict[type, list[tuple[str, Estimator[Any]]]] = {}
         self._waiting: deque[tuple[str, object, str]] = deque()  # (estimator, event, signal)
+        self._awaited: deque[tuple[str, object, str]] = deque()  # the same, of estimators that a trigger reads
         self._now = math.inf  # when the last packet came
         self.configure(settings)
 
@@ -132,9 +138,13 @@ class SubjectPipeline:
         return self._take(packet, number, received)
 
     def settle(self) -> Iterator[Output]:
-        """The work of the estimators that could wait."""
-        while self._waiting:
-            name, event, signal = self._waiting.popleft()
+        """The work of the estimators that could wait. What a trigger reads is done in the quick part."""
+        while self._awaited or self._waiting:
+            yield from self._work_off(self._awaited or self._waiting)
+
+    def _work_off(self, queue: deque[tuple[str, object, str]]) -> Iterator[Output]:
+        while queue:
+            name, event, signal = queue.popleft()
             if estimator := self.estimators.get(name):
                 yield from self._run(name, estimator.update, (event,), signal)
                 yield None
@@ -155,6 +165,9 @@ class SubjectPipeline:
             self.alerter.skip_ids(max(0, command.seq - self.ledger.seq))
             self.ledger.seq = max(self.ledger.seq, command.seq)
             outputs = ()
+        elif isinstance(command, SetRules):
+            alerts = self.announce(self.alerter.command(command, t), received)
+            outputs = chain(alerts, self._give_trials(self.triggerer.set_rules(command, t)))
         else:
             return self.announce(self.alerter.command(command, t), received)
         return [output for output in outputs if isinstance(output, Update)]
@@ -172,6 +185,11 @@ class SubjectPipeline:
     def reconcile_alerts(self, unresolved: list[Alert], highest_id: int, now: float) -> list[Update]:
         """After recovery, make the alerts agree with those that clients were told of. Gives what they must hear."""
         return self.announce(self.alerter.reconcile(unresolved, highest_id, self._present_s()), now)
+
+    def reconcile_trials(self, published: Iterable[Trigger]) -> list[Update]:
+        """After recovery, make the trials agree with each trigger's last published update. Gives those that end."""
+        outputs = self._give_trials(self.triggerer.reconcile(published, self._present_s()))
+        return [output for output in outputs if isinstance(output, Update)]
 
     def count_dropped(self, reason: str) -> None:
         self.ledger.dropped[reason] = self.ledger.dropped.get(reason, 0) + 1
@@ -203,22 +221,26 @@ class SubjectPipeline:
             self.ledger.session.ended = True
         self._use({})
         self._waiting.clear()
+        self._awaited.clear()
         self.configure(self.settings)
 
     def carry_over(self) -> bytes:
         """What the next session would start from. Unlike a checkpoint, every later version can `inherit` it."""
-        return codec.encode(CarryOver(carried_states=self._carried_states(), alerts=self.alerter.state))
+        states = self._carried_states()
+        return codec.encode(CarryOver(carried_states=states, alerts=self.alerter.state, triggers=self.triggerer.state))
 
     def inherit(self, data: bytes) -> None:
         carry_over: CarryOver = codec.decode(data, CarryOver)
         self.ledger.carried_states = carry_over.carried_states
         self.alerter.state = carry_over.alerts
+        self.triggerer.resume(carry_over.triggers, self.alerter.rules)
 
     def save(self) -> bytes:
         """All that the pipeline remembers, for a checkpoint."""
         assert not self._waiting
         states = {name: codec.encode(estimator.state) for name, estimator in self.estimators.items()}
-        return codec.encode(SavedPipeline(self.ledger, self.timeline.state, self.alerter.state, states))
+        saved = SavedPipeline(self.ledger, self.timeline.state, self.alerter.state, states, self.triggerer.state)
+        return codec.encode(saved)
 
     def restore(self, data: bytes) -> None:
         """Go on from what `save` gave. `LookupError` or a decoding error means that it does not fit these measures."""
@@ -226,6 +248,7 @@ class SubjectPipeline:
         self.ledger = saved.ledger
         self.timeline.state = saved.timeline
         self.alerter.state = saved.alerts
+        self.triggerer.resume(saved.triggers, self.alerter.rules)
         if saved.ledger.session and self.in_session:
             built = self._builder(self.settings, SessionClock(saved.ledger.session.start, self._zone))
             left_out = with_dependants([*self.ledger.turned_off, *self.barred])
@@ -243,7 +266,7 @@ class SubjectPipeline:
         earlier = command.session
         update = _update_of(command, earlier.end_s if earlier else present_s)
         if self.in_session and not earlier:
-            return self._dispatch(update)
+            return chain(self._dispatch(update), self._judge_triggers())
         self._stamp(update, "")
         if earlier:
             update.session = earlier.id
@@ -273,6 +296,27 @@ class SubjectPipeline:
                 case _:
                     yield from self._dispatch(event, signal)
                     yield None
+        if self.triggerer.protocols and self.in_session:
+            yield from self._work_off(self._awaited)
+            yield from self._judge_triggers()
+
+    def _judge_triggers(self, is_final: bool = False) -> Iterator[Output]:
+        if _TRIGGERS in self.ledger.turned_off:
+            return
+        try:
+            changes = self.triggerer.judge(self.timeline, self._zone, is_final)
+        except Exception as error:
+            yield from self._contain(_TRIGGERS, error)
+        else:
+            yield from self._give_trials(changes)
+
+    def _give_trials(self, changes: Iterable[Change]) -> Iterator[Output]:
+        for update, signal in changes:
+            if self.in_session:
+                yield from self._dispatch(update, signal)
+            else:
+                self._stamp(update, signal)
+                yield update
 
     def _carried_states(self) -> dict[str, bytes]:
         own = ((name, estimator.carry_over()) for name, estimator in self.estimators.items() if self.in_session)
@@ -292,7 +336,9 @@ class SubjectPipeline:
             self._stamp(alert, "")
             alert.time = alert.time or start.isoformat()
             yield alert
+        yield from self._give_trials(self.triggerer.end_session(ledger.now_s))  # of a session that was abandoned
         carry_over = self.carry_over()
+        self.triggerer.begin_session(opened.start)
         self._use(self._builder(self.settings, SessionClock(opened.start, self._zone)))
         name = start.strftime("%Y%m%dT%H%M%S")
         repeats = ledger.recent_ids.count(name)  # the same recording, replayed again
@@ -324,6 +370,8 @@ class SubjectPipeline:
             yield from self._run(name, estimator.finish, (), signal)
             yield from self.settle()
         ledger.now_s = self.timeline.latest_s()
+        yield from self._judge_triggers(is_final=True)
+        yield from self._give_trials(self.triggerer.end_session(ledger.now_s))
         ledger.carried_states = self._carried_states()
         for alert in self.alerter.end_session(ledger.now_s):
             yield from self._dispatch(alert)
@@ -337,6 +385,8 @@ class SubjectPipeline:
                 event.t = self._present_s()  # so that they come in order of `t`, whichever epochs they are about
             unix_time = self._stamp(event, signal)
             yield event
+            if self.triggerer.protocols and _TRIGGERS not in self.ledger.turned_off:
+                self.triggerer.watch(event, signal)
             if self.alerter.is_watching(event) and _RULES not in self.ledger.turned_off:
                 is_old = self._now - unix_time > OLD_DATA_S
                 yield from self._run(_RULES, self.alerter.watch, (event, signal, is_old), signal)
@@ -350,7 +400,8 @@ class SubjectPipeline:
     def _hand_on(self, event: object, signal: str) -> Iterator[Output]:
         for name, estimator in self._readers.get(type(event), ()):
             if estimator.can_wait:
-                self._waiting.append((name, event, signal))
+                queue = self._awaited if name in self.triggerer.measures else self._waiting
+                queue.append((name, event, signal))
             else:
                 yield from self._run(name, estimator.update, (event,), signal)
 
@@ -377,10 +428,13 @@ class SubjectPipeline:
                 if not isinstance(result, Update):
                     yield None
         except Exception as error:
-            if not self._contain_faults:
-                raise
-            log.exception("The measure %r of %r met a fault.", name, self.subject)
-            yield from self._turn_off(name, f"met a fault ({quoted(error, 160)})")
+            yield from self._contain(name, error)
+
+    def _contain(self, name: str, error: Exception) -> Iterator[Output]:
+        if not self._contain_faults:
+            raise error
+        log.error("The measure %r of %r met a fault.", name, self.subject, exc_info=error)
+        yield from self._turn_off(name, f"met a fault ({quoted(error, 160)})")
 
     def _turn_off(self, name: str, cause: str) -> Iterator[Output]:
         """What reads its results stops too, or it would go on reporting from stale ones."""

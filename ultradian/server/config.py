@@ -20,6 +20,7 @@ from ultradian.server.subject_config import AccelSource as AccelSource
 from ultradian.server.subject_config import EegSource as EegSource
 from ultradian.server.subject_config import StreamChoice as StreamChoice
 from ultradian.server.subject_config import SubjectConfig as SubjectConfig
+from ultradian.server.trigger_config import TriggerConfig
 from ultradian.stream.files.text.lines import read_lines, warn_of_doubtful_letters
 from ultradian.stream.lsl.discovery import Route
 from ultradian.stream.lsl.inlet import Target
@@ -149,6 +150,7 @@ class ConfigFile(Frozen):
         default_factory=dict, description="Each subject's own settings, by name. They replace those in `defaults`."
     )
     alerts: tuple[Rule, ...] = Field((), description="Your own alert rules, each with a name of its own.")
+    triggers: tuple[TriggerConfig, ...] = Field((), description="Closed-loop trials, each with a name of its own.")
     webhooks: tuple[Webhook, ...] = Field((), description="The addresses that alerts are posted to.")
     keep_raw_days: Positive | None = Field(
         None,
@@ -177,9 +179,9 @@ class ConfigFile(Frozen):
             )
         return os.environ[self.heartbeat_url_env]
 
-    @field_validator("alerts")
+    @field_validator("alerts", "triggers")
     @classmethod
-    def _have_distinct_names(cls, rules: tuple[Rule, ...]) -> tuple[Rule, ...]:
+    def _have_distinct_names(cls, rules: tuple[Rule | TriggerConfig, ...]) -> tuple[Rule | TriggerConfig, ...]:
         if len({rule.name for rule in rules}) < len(rules):
             raise ValueError("two rules have the same name")
         return rules
@@ -258,11 +260,13 @@ class Config:
         return self._checked(name, species).analysis
 
     def rules(self, name: str | None) -> SetRules:
-        """The alert rules that apply to a subject. Without a name, all of them."""
+        """The alert rules and triggers that apply to a subject. Without a name, all of them."""
         rules = self.file.alerts
+        triggers = self.file.triggers
         if name:
             rules = tuple(rule for rule in rules if not rule.subjects or name in rule.subjects)
-        return SetRules.of(rules)
+            triggers = tuple(trigger for trigger in triggers if trigger.applies_to(name))
+        return SetRules.of(rules, triggers)
 
     def values(self, name: str | None) -> dict[str, Any]:
         """A subject's table laid over the defaults, unchecked, with model files as full paths."""

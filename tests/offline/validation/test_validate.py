@@ -20,7 +20,7 @@ from ultradian.cli.main import app
 from ultradian.offline.recorded import read_sessions
 from ultradian.offline.reference import paper_forms
 from ultradian.offline.reference.session import keeps_time, reference_updates
-from ultradian.offline.validation.parity import parity
+from ultradian.offline.validation.parity import UNCOMPARED_UPDATES, parity
 from ultradian.online.fractal import dfa, higuchi
 from ultradian.online.rem import mixtures
 from ultradian.online.settings import Settings
@@ -124,7 +124,7 @@ def wrong_values(name, value):
     return [1.0] if value is None else [value * 1.002 + 0.002, None]
 
 
-@pytest.mark.parametrize("kind", [kind for kind in CLASSES if kind not in ("alert", "note", "correction", "lights")])
+@pytest.mark.parametrize("kind", [kind for kind in CLASSES if kind not in UNCOMPARED_UPDATES])
 def test_a_wrong_value_in_any_field_is_a_mismatch(kind):
     live, references = (of_kind(side, kind) for side in both_sides())
     assert parity(live, references)["passed"]

@@ -20,6 +20,8 @@ UNCOMPARED_UPDATES = {
     "note": "Notes are a person's words.",
     "correction": "Corrections depend on when a stage arrives.",
     "lights": "Lights are marked by a person.",
+    "trigger": "Trials are not measurements.",
+    "trigger_output": "What became of a trial depends on the wall clock.",
     "notice": "A quality update with a message is advice on the signal or the settings, not a measurement.",
 }
 

@@ -1,1 +1,1 @@
-"""Alert rules and the state of a subject's alerts. They read updates, and no signal."""
+"""Alert rules, triggers, and what a subject remembers of them. They read updates, and no signal."""

@@ -144,13 +144,14 @@ def _literal(node: ast.expr, path: FieldPath, allowed: Allowed) -> Any:
 
 
 condition = lru_cache(maxsize=1024)(Condition)
+When = Annotated[str, Field(max_length=1000, description="The condition, such as `propensity.p > 0.05`.")]
 
 
 class Rule(Frozen):
     """An alert of your own. It fires once `when` has held `for` a time."""
 
     name: Annotated[str, Field(pattern=r"^[^\n]{1,128}$", description="The alert's name.")]
-    when: Annotated[str, Field(max_length=1000, description="The condition, such as `propensity.p > 0.05`.")]
+    when: When
     for_s: Wait = Field(0.0, alias="for", description="How long it must hold, in the data's own time.")
     hysteresis: float = Field(0.0, ge=0, description="Once the alert fires, each limit is eased by this much.")
     cooldown: Wait = Field(0.0, description="How long the rule rests after its alert has resolved.")

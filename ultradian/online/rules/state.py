@@ -2,41 +2,62 @@
 
 import logging
 from functools import lru_cache
+from typing import TypeVar
 
 import msgspec
 from pydantic import TypeAdapter, ValidationError
 
 from ultradian.online.rules.conditions import Rule, Severity
+from ultradian.online.rules.protocol import Protocol
 
 log = logging.getLogger(__name__)
 
 NO_DATA = "no-data"
 _RULES = TypeAdapter(tuple[Rule, ...])
+_PROTOCOLS = TypeAdapter(tuple[Protocol, ...])
 _SEPARATOR = "\n"  # between the parts of a key. No rule's name holds it.
+_RuleT = TypeVar("_RuleT", Rule, Protocol)
 
 
-@lru_cache(maxsize=256)
-def _read_rules(text: str) -> tuple[Rule, ...]:
+def _read(text: str, kind: type[_RuleT]) -> tuple[_RuleT, ...]:
     rules = []
     for values in msgspec.json.decode(text):
         try:
-            rules.append(Rule.model_validate(values))
+            rules.append(kind.model_validate(values))
         except ValidationError:
             log.warning("The stored rule %r is on a measure that is gone. It is left out.", values.get("name"))
     return tuple(rules)
 
 
+@lru_cache(maxsize=256)
+def _read_rules(text: str) -> tuple[Rule, ...]:
+    return _read(text, Rule)
+
+
+@lru_cache(maxsize=256)
+def _read_triggers(text: str) -> tuple[Protocol, ...]:
+    return _read(text, Protocol)
+
+
 class SetRules(msgspec.Struct, frozen=True, cache_hash=True, tag="rules"):
-    """The subject's rules from now on, as JSON."""
+    """The subject's alert rules and its triggers' protocols from now on, each as JSON."""
 
     rules: str = "[]"
+    triggers: str = "[]"
 
     @classmethod
-    def of(cls, rules: tuple[Rule, ...]) -> "SetRules":
-        return cls(_RULES.dump_json(rules, by_alias=True).decode())
+    def of(cls, rules: tuple[Rule, ...], triggers: tuple[Protocol, ...] = ()) -> "SetRules":
+        """Of a subclass of `Protocol`, only the fields of `Protocol` are kept."""
+        return cls(
+            rules=_RULES.dump_json(rules, by_alias=True).decode(),
+            triggers=_PROTOCOLS.dump_json(triggers, by_alias=True).decode(),
+        )
 
     def read(self) -> tuple[Rule, ...]:
         return _read_rules(self.rules)
+
+    def read_triggers(self) -> tuple[Protocol, ...]:
+        return _read_triggers(self.triggers)
 
 
 class Raise(msgspec.Struct, frozen=True, tag="raise"):

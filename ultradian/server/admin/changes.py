@@ -25,6 +25,7 @@ LIVE_KEYS = frozenset(
         "mqtt.publish",
         "mqtt.subjects",
         "subjects",
+        "triggers",
         "webhooks",
     }
 )

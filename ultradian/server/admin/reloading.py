@@ -72,7 +72,7 @@ class Reloader:
     async def _check(self) -> str:
         """A fingerprint of what all workers must agree on."""
         file = (await self._read()).file
-        return digest(file.model_dump_json(include={"defaults", "subjects", "alerts", "webhooks"}))
+        return digest(file.model_dump_json(include={"defaults", "subjects", "alerts", "triggers", "webhooks"}))
 
     async def _read(self) -> Config:
         """The edited configuration, once it is known to be usable."""

@@ -65,7 +65,7 @@ def _collect_garbage() -> None:
 def _room_and_fingerprint(config: Config) -> tuple[int, int]:
     """For `ServedUpdates`: how many subjects there can be, and a sum of all that decides results beside the input."""
     file = config.file
-    decisive = (version("ultradian"), STATE_VERSION, file.defaults, file.subjects, file.alerts)
+    decisive = (version("ultradian"), STATE_VERSION, file.defaults, file.subjects, file.alerts, file.triggers)
     return file.limits.subjects + len(file.subjects) + 1, zlib.crc32(ascii(decisive).encode())
 
 

@@ -10,6 +10,7 @@ from ultradian.server.journal.records import StoredUpdate
 from ultradian.server.views.session import ANNOTATION_KINDS, SessionView
 
 _KINDS_REVEALED_LATE = ("sleep_bout", "lids_fit", "quality")  # their `t` comes after the start of what they tell of
+_TRIAL_KINDS = ("trigger", "trigger_output")  # these have a route of their own, which can hide the arm
 _LOOK_AHEAD_S = 3600.0
 _MOST_CHANNELS = 1024
 
@@ -34,6 +35,8 @@ def chart(
 
     series = {}
     for kind in update_classes():
+        if kind in _TRIAL_KINDS:
+            continue
         if kind in ANNOTATION_KINDS:
             series[kind] = [msgspec.Raw(update.json) for update in view.annotations(kind) if _shows(update, start, end)]
             continue

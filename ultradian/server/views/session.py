@@ -16,7 +16,7 @@ from ultradian.server.journal.store import Store
 from ultradian.server.journal.stored_settings import read_settings
 
 # These may be made after their session has ended. So only their field `session` tells whose they are, and not `seq`.
-ANNOTATION_KINDS = ("correction", "lights", "note")
+ANNOTATION_KINDS = ("correction", "lights", "note", "trigger_output")
 _PAGE_ROWS = 2000
 _TIME_STEP_S = 1e-6  # updates' times are rounded to this
 _FEW_CHANNELS = 8  # with twice as many or more, a thinned stretch has fewer points, to bound the rows read

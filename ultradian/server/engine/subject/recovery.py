@@ -1,7 +1,7 @@
 """Brings a subject to where its journal ends. What was stored stays as it is, and what a crash cut off is made.
 
 The replay may run in a later version, which finds other updates in the same input. So the journal, and not the
-replay, has the last word on `seq`, on sessions and on which alerts are firing.
+replay, has the last word on `seq`, on sessions, on trials and on which alerts are firing.
 """
 
 import logging
@@ -18,7 +18,7 @@ from ultradian.online.rules.state import KeepWatching, id_number
 from ultradian.server.engine.subject.running import Subject
 from ultradian.server.journal.records import Batch, Journal, StoredSession, StoredUpdate, decode_record
 from ultradian.server.journal.rows import read_update_head
-from ultradian.updates import Alert
+from ultradian.updates import Alert, Trigger
 
 log = logging.getLogger(__name__)
 
@@ -60,6 +60,8 @@ def recover(subject: Subject, journal: Journal, batch: Batch, on_progress: Calla
         if subject.number > checkpointed_number:
             missing.updates = _later_than_stored(subject, journal, replay.last_input.updates)
     batch.extend(missing)
+    if not replay.is_in_step:
+        _agree_on_trials(subject, journal, batch)
     _agree_with_journal(subject, journal, missing.updates, batch)
     if subject.number and not (is_restored and replay.is_in_step):
         batch.checkpoints.append(subject.checkpoint())
@@ -89,6 +91,8 @@ def give_up(subject: Subject, journal: Journal, batch: Batch, cause: str) -> str
         pipeline.command(KeepWatching(), 0.0)
     # The alerts that this resolves are discarded. Which of them clients have heard of is found from the journal.
     list(pipeline.alerter.end_session(0.0))
+    pipeline.triggerer.end_session(0.0)  # and likewise the trials
+    _agree_on_trials(subject, journal, batch)
     _agree_with_journal(subject, journal, [], batch)
     batch.checkpoints.append(subject.checkpoint())
     return f"{cause}, so its session has ended and new data begin another." if was_open else None
@@ -147,7 +151,7 @@ def _later_than_stored(subject: Subject, journal: Journal, made: list[StoredUpda
     for stored in made:
         update = msgspec.json.decode(stored.json, type=update_classes()[stored.kind])
         is_new = update.session == session.id and stored.t > newest_t.get(stored.kind, -math.inf)
-        if is_new and not isinstance(update, Alert):
+        if is_new and not isinstance(update, Alert | Trigger):
             update.seq = subject.seq + 1
             subject.pipeline.continue_after(update.seq)
             later.append(stored._replace(seq=update.seq, json=update.to_json()))
@@ -196,6 +200,18 @@ def _agree_with_journal(subject: Subject, journal: Journal, unstored: list[Store
     highest_id = max(map(id_number, last_changes), default=0)
     corrections = subject.pipeline.reconcile_alerts(unresolved, highest_id, time.time())
     subject.outputs.add_updates(corrections, batch)
+
+
+def _agree_on_trials(subject: Subject, journal: Journal, batch: Batch) -> None:
+    """No trial's number is given twice, and each that began is ended."""
+    last_by_name: dict[str, Trigger] = {}
+    after = 0
+    while page := journal.updates(subject.name, after, ["trigger"], _PAGE_ROWS):
+        for stored in page:
+            update = msgspec.json.decode(stored.json, type=Trigger)
+            last_by_name[update.name] = update
+        after = page[-1].seq
+    subject.outputs.add_updates(subject.pipeline.reconcile_trials(last_by_name.values()), batch)
 
 
 def _stored_alerts(subject: Subject, journal: Journal) -> Iterator[StoredUpdate]:
