@@ -64,8 +64,12 @@ class Row:
     result: str
     paper: str
     ours: str
-    command: str  # What makes our figure, without the leading "ultradian".
+    command: str  # What makes our figure, without the leading "ultradian". A script begins with "python".
     verdict: Verdict
+
+
+def _in_full(command: str) -> str:
+    return command if command.startswith("python ") else f"ultradian {command}"
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,7 @@ class Section:
         commands = dict.fromkeys(row.command for row in self.rows if row.command)
         letters = {command: chr(ord("A") + index) for index, command in enumerate(commands)}
         lines = [f"## {self.title}", "", self.introduction, ""]
-        lines += [f"- {letter}: `ultradian {command}`" for command, letter in letters.items()]
+        lines += [f"- {letter}: `{_in_full(command)}`" for command, letter in letters.items()]
         lines += ["", "| In the paper | Result | Paper | Ours | Command | Verdict |", "|---|---|---|---|---|---|"]
         for row in self.rows:
             cells = (row.source, row.result, row.paper, row.ours, letters.get(row.command, ""), str(row.verdict))

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import signal
 
 from ultradian.errors import InputError
+from ultradian.offline.hypnograms import Epochs, spans
 from ultradian.offline.recorded import Signal
 from ultradian.online.settings import Settings
 from ultradian.stream.channels import select
@@ -16,10 +17,13 @@ from ultradian.stream.events import EegBlock, first_sample_at
 from ultradian.stream.packets import Data, End, Layout, Samples, check_packet
 
 FREQUENCIES_HZ = np.arange(1, 61) / 2
+BRIEF_WAKE = "Brief wake"
+BRIEF_WAKE_S = 60.0
 BANDS_HZ = {"delta": (0.5, 4.0), "theta": (4.0, 8.0), "alpha": (8.0, 13.0), "beta": (13.0, 30.0)}
 
 _SEGMENT_S = 2.0
 _WINDOWS_AT_ONCE = 500
+_EXCERPT_S = 1200.0
 
 
 class Spectrum(msgspec.Struct):
@@ -31,6 +35,13 @@ class Spectrum(msgspec.Struct):
     phase: str
     windows: int
     summed: Array
+
+
+class Excerpt(msgspec.Struct):
+    """A short spectrogram of the lead: a row for each window from number `first` on, at `FREQUENCIES_HZ`."""
+
+    first: int
+    density: Array
 
 
 def stage_spectra(
@@ -45,10 +56,9 @@ def stage_spectra(
         rate_hz = layout.rate_hz
         lead = (layout.channels[0], layout.units[0])
         stages, phases = classify(starts_s)
-        hz, density = signal.welch(samples, rate_hz, "hann", min(round(_SEGMENT_S * rate_hz), samples.shape[1]))
-        kept = (stages != "") & np.isfinite(density).all(1)
+        kept = (stages != "") & np.isfinite(samples).all(1)
         for stage, phase in sorted(set(zip(stages[kept].tolist(), phases[kept].tolist(), strict=True))):
-            own = density[kept & (stages == stage) & (phases == phase)]
+            hz, own = _welch(samples[kept & (stages == stage) & (phases == phase)], rate_hz)
             empty = Spectrum(*lead, stage, phase, 0, np.zeros(len(FREQUENCIES_HZ)))
             spectrum = spectra.setdefault((*lead, stage, phase), empty)
             spectrum.windows += len(own)
@@ -68,6 +78,31 @@ def band_powers(eeg: Signal, window_s: float, is_clean: Array) -> dict[str, Arra
             if high_hz <= eeg.rate_hz / 2:
                 powers[band][numbers[kept]] = density[kept][:, (hz >= low_hz) & (hz < high_hz)].sum(1) * hz[1]
     return powers
+
+
+def _welch(samples: Array, rate_hz: float) -> tuple[Array, Array]:
+    return signal.welch(samples, rate_hz, "hann", min(round(_SEGMENT_S * rate_hz), samples.shape[1]))
+
+
+def is_brief_wake(epochs: Epochs, t: Array) -> Array:
+    """Whether each time lies in a wake bout that has sleep on both sides and lasts under `BRIEF_WAKE_S`."""
+    is_asleep = np.r_[False, ~epochs.awake, False]
+    is_brief = np.zeros(len(epochs.stages) + 1, bool)
+    for first, stop in spans(epochs.stages == "W"):
+        is_brief[first:stop] = is_asleep[first] and is_asleep[stop + 1] and epochs.total_s(first, stop) < BRIEF_WAKE_S
+    return is_brief[np.searchsorted(epochs.ends_s, t)]
+
+
+def liveliest_excerpt(eeg: Signal, ratios: Array, window_s: float) -> Excerpt | None:
+    """Where the windows' theta/delta `ratios` cross 1 most often. There is none if they never do."""
+    count = min(len(ratios), round(_EXCERPT_S / window_s))
+    crosses = (ratios[:-1] - 1) * (ratios[1:] - 1) < 0
+    if not crosses.any():
+        return None
+    first = int(np.convolve(crosses, np.ones(count - 1), "valid").argmax())
+    starts = eeg.edges(window_s)[first : first + count, None]
+    hz, density = _welch(eeg.values[0][starts + np.arange(int(window_s * eeg.rate_hz))], eeg.rate_hz)
+    return Excerpt(first, np.array([np.interp(FREQUENCIES_HZ, hz, row, right=np.nan) for row in density]))
 
 
 def blocks_of_signal(eeg: Signal) -> Iterator[EegBlock]:

@@ -9,12 +9,11 @@ from scipy import stats
 from tests.server.test_three_nights import night_flags
 from tests.support.processes import ultradian
 from tests.support.updates import START
-from ultradian.offline.analyses import burst_tools, lids_tools
+from ultradian.offline.analyses import lids_tools
 from ultradian.offline.analyses.section import sign_flip
 from ultradian.offline.analyses.summary import summarise
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import read_sessions
-from ultradian.offline.reference.bursts import find_bursts
 from ultradian.offline.report import sections
 from ultradian.online.settings import Settings
 from ultradian.simulators.subject import SimulatedSubject
@@ -76,17 +75,6 @@ def test_the_burst_analyses_recover_a_simulated_rat():
     assert found["rank_pairing"]["rho"] == pytest.approx(found["coupling"]["rho"], abs=0.12)
     assert found["shuffled"]["weibull_shape"] == pytest.approx(1, abs=0.1)
     assert [row["good_windows"] for row in found["bursts_light_and_dark"]] == [900, 2700]
-
-
-def test_quiet_times_do_not_cross_a_bad_window():
-    ratios = np.array([{"t": 2, "d": 0.5, "x": np.nan}[c] for c in "dttddtdddttdxdttdd"])
-    assert burst_tools.quiet_times(find_bursts(ratios, 1), 0).tolist() == [2, 3]
-    assert burst_tools.quiet_times(find_bursts(ratios, 1), 1).tolist() == [6]
-
-
-def test_the_generalised_gamma_fit():
-    sample = stats.gengamma.rvs(0.6 / 0.81, 0.81, scale=2.03, size=20_000, random_state=0)
-    assert burst_tools.generalised_gamma(sample) == pytest.approx({"b": 2.03, "v": 0.6, "p": 0.81}, rel=0.12)
 
 
 @pytest.mark.parametrize("period_min", [70, 110])

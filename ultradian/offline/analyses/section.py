@@ -12,6 +12,7 @@ from scipy import stats
 from ultradian.stream.codec import Array
 
 PERMUTATIONS = 4999
+LEVEL = 0.05  # of significance, and of the false discovery rate
 
 
 @dataclass

@@ -19,7 +19,16 @@ from ultradian.offline.reference import paper_forms, staging, windows, wrist
 from ultradian.offline.reference.batch import conditions_of
 from ultradian.offline.reference.species import species_warnings
 from ultradian.offline.restage import restage as with_hindsight
-from ultradian.offline.spectra import Spectrum, band_powers, blocks_of_signal, stage_spectra
+from ultradian.offline.spectra import (
+    BRIEF_WAKE,
+    Excerpt,
+    Spectrum,
+    band_powers,
+    blocks_of_signal,
+    is_brief_wake,
+    liveliest_excerpt,
+    stage_spectra,
+)
 from ultradian.online.current_hypnogram import Review
 from ultradian.online.settings import Settings
 from ultradian.online.summary.periods import find_periods
@@ -69,6 +78,8 @@ class Summary(msgspec.Struct, dict=True):
     window_starts_s: Array = msgspec.field(default_factory=lambda: np.empty(0))
     delta: Array = msgspec.field(default_factory=lambda: np.empty(0))  # power in each window, NaN in a bad one
     spectra: list[Spectrum] = []
+    brief_wake: list[Spectrum] = []  # its windows count in the spectrum of wake too
+    excerpt: Excerpt | None = None
     ratios: dict[str, Array] = {}  # by window length
     fractal: dict[str, list[Any]] = {}  # columns
     bins: dict[str, Array] = {}
@@ -286,6 +297,20 @@ def add_spectra(summary: Summary, blocks: Iterable[EegBlock]) -> None:
         summary.spectra = stage_spectra(blocks, window_s, classify)
 
 
+def _add_brief_wake(summary: Summary, eeg: Signal) -> None:
+    if not summary.spectra:
+        return
+    window_s = summary.settings.windows.length_s
+    starts_s = summary.window_starts_s
+    is_brief = (summary.window_stages(starts_s) == "W") & is_brief_wake(summary.epochs, starts_s + window_s / 2)
+
+    def classify(own_starts_s: Array) -> tuple[Array, Array]:
+        numbers = np.rint((own_starts_s - eeg.origin_s) / window_s)
+        return np.where(np.isin(numbers, np.flatnonzero(is_brief)), BRIEF_WAKE, ""), np.full(len(numbers), "")
+
+    summary.brief_wake = stage_spectra(blocks_of_signal(eeg), window_s, classify)
+
+
 def _add_eeg(summary: Summary, eeg: Signal, settings: Settings, stager: Stager | None) -> None:
     window_s = settings.windows.length_s
     conditions = conditions_of(eeg, settings)
@@ -304,6 +329,7 @@ def _add_eeg(summary: Summary, eeg: Signal, settings: Settings, stager: Stager |
             _set_model_stages(summary, stager(eeg, conditions[0], settings))
     with contained(f"The theta/delta ratio of {summary.name}", summary.faults):
         summary.ratios = _ratios(eeg, is_clean[0], settings)
+        summary.excerpt = liveliest_excerpt(eeg, summary.ratios[f"{window_s:g}"], window_s)
     with contained(f"The fractal analysis of {summary.name}", summary.faults):
         summary.fractal = paper_forms.fractal_windows(eeg, is_clean, settings).to_dict("list")
     with contained(f"The spectrum of {summary.name}", summary.faults):
@@ -312,6 +338,7 @@ def _add_eeg(summary: Summary, eeg: Signal, settings: Settings, stager: Stager |
         summary.delta = np.where(is_clean[0], windows.band_powers(filtered, eeg, window_s, settings)[0], np.nan)
         summary.window_starts_s = eeg.origin_s + window_s * np.arange(len(summary.delta))
         add_spectra(summary, blocks_of_signal(eeg))
+        _add_brief_wake(summary, eeg)
         summary.band_power = band_powers(eeg, window_s, is_clean[0])
 
 

@@ -16,16 +16,15 @@ from ultradian.stream.codec import Array
 def find_bursts(ratios: Array, threshold: float) -> pd.DataFrame:
     """`first` and `length` are in windows."""
     bad = np.r_[True, np.isnan(ratios), True]
-    rhythms = (("theta", ratios > threshold), ("delta", ratios < 1 / threshold))
-    rows = [(name, a, b - a, bad[a] or bad[b + 1]) for name, flags in rhythms for a, b in spans(flags)]
-    table = pd.DataFrame(rows, columns=["rhythm", "first", "length", "censored"]).astype(
-        {"first": int, "length": int, "censored": bool}
-    )
-    return table.sort_values("first", ignore_index=True)
+    runs = np.vstack([spans(ratios > threshold), spans(ratios < 1 / threshold)])
+    first, stop = runs[np.argsort(runs[:, 0])].T
+    rhythm = np.array(["delta", "theta"], object)[(ratios[first] > threshold).astype(int)]
+    censored = bad[first] | bad[stop + 1]
+    return pd.DataFrame({"rhythm": rhythm, "first": first, "length": stop - first, "censored": censored})
 
 
 def lengths_of(bursts: pd.DataFrame, rhythm: str) -> Array:
-    return bursts.length[(bursts.rhythm == rhythm) & ~bursts.censored].to_numpy()
+    return bursts.length.to_numpy()[(bursts.rhythm == rhythm).to_numpy() & ~bursts.censored.to_numpy()]
 
 
 def pairs_of(bursts: pd.DataFrame) -> Array:
