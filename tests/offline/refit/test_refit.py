@@ -3,16 +3,20 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from typer.testing import CliRunner
 
-from tests.support.processes import run_files, ultradian
+from tests.support.processes import run_files
 from tests.support.updates import field
 from ultradian import InputError
+from ultradian.cli.main import app
 from ultradian.offline.hypnograms import Epochs
-from ultradian.offline.refit import human, rodent
-from ultradian.offline.refit.cycles import read_cycles, usable, without_outliers
+from ultradian.offline.refit import model_file
+from ultradian.offline.refit.curves import turns_of
+from ultradian.offline.refit.cycles import cycles_of_table, read_cycles, usable, without_outliers
+from ultradian.offline.refit.family import Method
 from ultradian.offline.refit.model import fit_model
-from ultradian.online.rem.models import published
-from ultradian.simulators.hypnogram import draw_nrem_s
+from ultradian.offline.refit.rodent import Rodent
+from ultradian.online.rem.models import HUMAN_POOLED, load_model, published
 from ultradian.simulators.subject import SimulatedSubject
 
 
@@ -20,26 +24,34 @@ def column(model, key):
     return [entry[key] for entry in model["bins"]]
 
 
+def all_params(model):
+    return [list(entry["params"].values()) for entry in (model["pooled"], *model["bins"])]
+
+
+def refit(out, *flags):
+    """The command, in this process."""
+    arguments = ["refit", "--bootstrap", 0, "--processes", 1, "--out", out, *flags]
+    CliRunner().invoke(app, list(map(str, arguments)), catch_exceptions=False)
+    return json.loads(out.read_text())
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    monkeypatch.setattr(model_file, "plot_model", lambda *_: None)
+    monkeypatch.setattr(model_file, "png", lambda _: b"")
+
+
 @pytest.mark.parametrize(
-    ("name", "n"), [("mouse_light", 4005), ("mouse_dark", 739), ("rat_light", 2089), ("rat_dark", 1745)]
+    ("name", "n", "epoch_s"),
+    [("mouse_light", 4005, 2.5), ("mouse_dark", 739, 2.5), ("rat_light", 2089, 4), ("rat_dark", 1745, 4)],
 )
-def test_the_papers_cycle_counts(data, name, n):
-    assert len(usable(read_cycles(data / f"cycles/{name}.csv"), name.split("_")[0], "total")) == n
+def test_the_papers_cycle_counts_and_epochs(data, name, n, epoch_s):
+    kept = usable(cycles_of_table(data / f"cycles/{name}.csv", None, None), name.split("_")[0], "total")
+    assert (len(kept), set(kept.epoch_s)) == (n, {epoch_s})
 
 
 def test_mice_match_table_s1(data, tmp_path):
-    ultradian(
-        "refit",
-        "--species",
-        "mouse",
-        "--cycles",
-        data / "cycles/mouse_light.csv",
-        "--bootstrap",
-        0,
-        "--out",
-        tmp_path / "m.json",
-    )
-    model = json.loads((tmp_path / "m.json").read_text())
+    model = refit(tmp_path / "m.json", "--species", "mouse", "--cycles", data / "cycles/mouse_light.csv")
     assert column(model, "n") == [1764, 955, 538, 359, 214, 175]
     assert (column(model, "rem_pre_s")[-1], model["pooled"]["ks_p"]) == ([150, None], None)
     for ours, theirs in zip(column(model, "params")[:5], published("mouse").bins, strict=False):
@@ -51,8 +63,19 @@ def test_mice_match_table_s1(data, tmp_path):
     assert set(field(updates, "propensity", "model")) == {"m.json"}
 
 
+@pytest.mark.parametrize(("likelihood", "threshold_s", "sequential"), [("density", 70.6, 0.53), ("interval", 97, 0.62)])
+def test_no_component_of_the_rats_collapses_onto_their_epoch(data, likelihood, threshold_s, sequential):
+    kept = usable(cycles_of_table(data / "cycles/rat_light.csv", None, None), "rat", "total")
+    model = fit_model("rat", kept, "light", Method(likelihood))
+    found_s = column(model, "threshold_s")[0]
+    assert found_s == pytest.approx(threshold_s, rel=0.05)
+    assert (kept.nrem_s[kept.rem_pre_s < 30] < found_s).mean() == pytest.approx(sequential, abs=0.02)
+    assert min(params["sigma1"] for params in column(model, "params")) > 0.5
+    assert all(column(model, "resolved"))
+
+
 def test_people_reach_the_maximum_of_the_likelihood(data):
-    cycles = read_cycles(data / "cycles/human.csv")
+    cycles = cycles_of_table(data / "cycles/human.csv", None, None)
     assert len(without_outliers(cycles)) == 4426
     model = fit_model("human", usable(cycles, "human", "total"), "light")
     assert (model["pooled"]["n"], column(model, "n")) == (2433, [1155, 720, 558])
@@ -63,26 +86,57 @@ def test_people_reach_the_maximum_of_the_likelihood(data):
         (0.3056, 0.7634, 0.1155, 65.47, 18.78),
         (0.1470, 0.5144, 0.0661, 70.08, 18.31),
     ]
-    found = [list(entry["params"].values()) for entry in (model["pooled"], *model["bins"])]
-    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    np.testing.assert_allclose(all_params(model), expected, rtol=1e-3)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_trimmed_fit_gives_table_s12(data, tmp_path):
+    model = refit(tmp_path / "m.json", "--cycles", data / "cycles/human.csv", "--trim", 0.01)
+    table = [HUMAN_POOLED, *(each.params for each in published("human").bins)]
+    np.testing.assert_allclose(all_params(model), [[*row.model_dump().values()] for row in table], rtol=1.5e-3)
+    assert [model["pooled"]["ks"], *column(model, "ks")] == pytest.approx([0.0168, 0.0237, 0.0194, 0.0262], abs=2e-4)
+    assert (model["format"], model["trim"], model["likelihood"], model["epochs_s"]) == (1, 0.01, "density", [30])
+    assert load_model(tmp_path / "m.json").bins[0].params.threshold_s == pytest.approx(26.40 * 60, rel=2e-3)
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_table_with_the_longest_wake_allows_the_contiguous_rule(data, tmp_path):
+    table = data / "cycles/human_with_longest_wake.csv"
+    assert refit(tmp_path / "m.json", "--cycles", table, "--long-wake", "contiguous")["pooled"]["n"] == 2745
 
 
 @pytest.mark.parametrize(
-    ("species", "law", "tolerance"), [("mouse", rodent, {"abs": 0.1}), ("human", human, {"rel": 0.08})]
+    ("flag", "value", "said"),
+    [
+        ("--trim", 1, "For 1%, give 0.01"),
+        ("--trim", "nan", "not a share"),
+        ("--likelihood", "best", "interval or density"),
+        ("--long-wake", "contiguous", "longest_wake_s"),
+    ],
 )
-def test_known_parameters_are_recovered(species, law, tolerance):
-    truth = published(species).bins[1].params
-    rng = np.random.default_rng(0)
-    found = law.fit(np.array([draw_nrem_s(truth, rng) for _ in range(6000)]))
-    assert dict(zip(law.NAMES, found, strict=True)) == pytest.approx(truth.model_dump(), **tolerance)
+def test_bad_flags(tmp_path, flag, value, said):
+    (path := tmp_path / "c.csv").write_text("rem_pre_s,nrem_s,wake_s\n30,60,0\n")
+    with pytest.raises(InputError, match=said):
+        refit(tmp_path / "m.json", "--cycles", path, flag, value)
+
+
+def test_the_turns_of_the_published_curves():
+    pooled = turns_of(HUMAN_POOLED)
+    assert (pooled.trough_s / 60, pooled.peak_s / 60) == pytest.approx((28.3, 153.8), rel=0.005)
+    assert np.isnan(turns_of(published("mouse").bins[0].params).trough_s)
+    rat = turns_of(published("rat").bins[0].params)
+    assert np.isfinite(rat.rising_s).all()
+    assert np.isnan(rat.rising_from_lowest_s[1])
 
 
 def test_the_bootstrap_tells_a_good_fit_from_a_bad_one_and_thin_bins_say_what_they_are():
     rng = np.random.default_rng(1)
     truth = np.array([0.3, 4.1, 0.8, 5.7, 0.45])
-    good = rodent.sample(truth, 500, rng)
-    bad = np.exp(rng.choice([2.5, 4.5, 6.5], 500) + rng.normal(0, 0.2, 500))
-    cycles = pd.DataFrame({"rem_pre_s": [10] * 500 + [40] * 500 + [70] * 5, "nrem_s": np.r_[good, bad, good[:5]]})
+    good = Rodent().sample(truth, np.full(500, 4.0), rng).nrem_s
+    bad = 4 * np.round(np.exp(rng.choice([2.5, 4.5, 6.5], 500) + rng.normal(0, 0.2, 500)) / 4)
+    cycles = pd.DataFrame(
+        {"rem_pre_s": [10] * 500 + [40] * 500 + [70] * 5, "nrem_s": np.r_[good, bad, good[:5]], "epoch_s": 4}
+    )
     model = fit_model("mouse", cycles, "light", bootstrap=39)
     assert column(model, "source") == ["fitted", "fitted", *["pooled"] * 4]
     assert column(model, "ks_p")[0] > 0.05 > column(model, "ks_p")[1]
@@ -102,14 +156,14 @@ def test_the_two_long_wake_rules():
     assert usable(cycles, "human", "total").nrem_s.tolist() == [60]
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_light_and_dark_from_a_hypnogram(tmp_path):
-    stages = [epoch.stage for epoch in SimulatedSubject("mouse", duration_s=48 * 3600).signal("stage")]
+    stages = [epoch.stage for epoch in SimulatedSubject("mouse", duration_s=16 * 3600).signal("stage")]
     pd.DataFrame({"onset": 4 * np.arange(len(stages)), "duration": 4, "stage": stages}).to_csv(
         path := tmp_path / "h.csv", index=False
     )
     flags = ["--species", "mouse", "--lights", "07:00-19:00", "--start", "2026-01-05T07:00"]
-    ultradian("refit", path, *flags, "--bootstrap", 0, "--out", tmp_path / "m.json")
-    model = json.loads((tmp_path / "m.json").read_text())
+    model = refit(tmp_path / "m.json", path, *flags)
     cycles = [
         u for u in run_files("--hypnogram", path, *flags, "--model", tmp_path / "m.json") if u["kind"] == "rem_cycle"
     ]

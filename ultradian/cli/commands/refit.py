@@ -12,6 +12,9 @@ from ultradian.errors import InputError
 
 if TYPE_CHECKING:
     from ultradian.offline.refit.cycles import Rule
+    from ultradian.offline.refit.family import Likelihood
+
+_MOST_TRIMMED = 0.25
 
 Cycles = Annotated[Path | None, Option(metavar="CSV", help="A table of cycles, in place of hypnograms.")]
 
@@ -30,6 +33,12 @@ def refit(
     bootstrap: Annotated[
         int, Option(min=0, max=100_000, metavar="N", help="For KS p and intervals. 0 skips it.")
     ] = 200,
+    trim: Annotated[
+        float, Option(metavar="SHARE", help="Leave out the least likely cycles. The paper's human model has 0.01.")
+    ] = 0.0,
+    likelihood: Annotated[
+        str | None, Option(metavar="interval|density", help="Default: interval; density for people in 30 s epochs.")
+    ] = None,
     processes: Processes = None,
     scheduler: Scheduler = None,
 ) -> None:
@@ -37,7 +46,7 @@ def refit(
     from ultradian.cli.members import Choice
     from ultradian.offline.cohort.members import Member, one_species
     from ultradian.offline.cohort.parallel import Workers
-    from ultradian.offline.refit.cycles import read_cycles
+    from ultradian.offline.refit.cycles import cycles_of_table
     from ultradian.offline.refit.model_file import cycles_of_cohort, write_model
 
     if data and hypnograms:
@@ -54,22 +63,37 @@ def refit(
         members = [Member(path.name, "", replace(inputs, hypnogram=path)) for path in paths if path]
     if bool(members) == bool(cycles):
         raise InputError("give hypnograms or --cycles, and not both.")
+    if not 0 <= trim <= _MOST_TRIMMED:
+        raise InputError(f"--trim: {trim:g} is not a share from 0 to {_MOST_TRIMMED}. For 1%, give 0.01.")
     rule = _long_wake_rule(long_wake, has_table_of_cycles=bool(cycles))
     species = one_species(members or [Member("", "", inputs)])
+    chosen_likelihood = _likelihood(likelihood)
     workers = Workers(processes, scheduler)
     if cycles:
-        table = read_cycles(cycles)
-        if "phase" not in table:
-            table = table.assign(phase=inputs.settings().phase or "light")
+        table = cycles_of_table(cycles, inputs.settings().phase, inputs.epoch)
+        if rule == "contiguous" and ("longest_wake_s" not in table or table.rem_post_s.isna().all()):
+            raise InputError(
+                f"--long-wake: 'contiguous' cannot be used. Use total, or give {cycles} the columns longest_wake_s "
+                "and rem_post_s."
+            )
     else:
         table = cycles_of_cohort(members, workers)
-    write_model(out, table, species, rule, bootstrap, workers, show=print)
+    write_model(out, table, species, rule, bootstrap, workers, show=print, likelihood=chosen_likelihood, trim=trim)
 
 
 def _long_wake_rule(flag: str | None, has_table_of_cycles: bool) -> "Rule":
     if flag == "total" or (flag is None and has_table_of_cycles):
         return "total"
-    if flag in (None, "contiguous") and not has_table_of_cycles:
+    if flag in (None, "contiguous"):
         return "contiguous"
-    choices = "total, since a table of cycles has no other" if has_table_of_cycles else "contiguous or total"
-    raise InputError(f"--long-wake: {flag!r} cannot be used. Use {choices}.")
+    raise InputError(f"--long-wake: {flag!r} cannot be used. Use contiguous or total.")
+
+
+def _likelihood(flag: str | None) -> "Likelihood | None":
+    if flag == "interval":
+        return "interval"
+    if flag == "density":
+        return "density"
+    if flag is not None:
+        raise InputError(f"--likelihood: {flag!r} cannot be used. Use interval or density.")
+    return None

@@ -15,6 +15,7 @@ from ultradian.offline.analyses.summary import Summary, names_of
 from ultradian.offline.analyses.wording import duration, p_is, percent
 from ultradian.offline.figures import figure
 from ultradian.offline.refit.cycles import Rule, usable, without_outliers
+from ultradian.offline.refit.epoch_length import epoch_of_hypnogram
 from ultradian.offline.refit.model import FEWEST_CYCLES, bin_label, fit_model
 from ultradian.offline.refit.plots import plot_model
 from ultradian.online.rem.mixtures import Mixture
@@ -101,7 +102,10 @@ def _cycles_of(x: Summary, number: int) -> pd.DataFrame:
         cycles, [model.mixture(pre_s) for model, pre_s in zip(models, cycles.rem_pre_s, strict=True)]
     )
     return cycles.drop(columns=["first", "stop"]).assign(
-        subject=x.subject, recording=number, phase=x.phases(cycles.rem_end_s.to_numpy())
+        epoch_s=epoch_of_hypnogram(x.epochs),
+        subject=x.subject,
+        recording=number,
+        phase=x.phases(cycles.rem_end_s.to_numpy()),
     )
 
 

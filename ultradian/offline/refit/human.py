@@ -1,77 +1,83 @@
-"""An atom at 0.5 min, then an E1-short part and a truncated normal, by multi-start maximum likelihood.
+"""People: an atom at 0.5 min, and above it an E1-short part and a truncated normal, in minutes.
 
-Parameters are (a, w, r, mu, sigma), in minutes.
+A duration is taken as rounded up to whole epochs, which is the rule that the paper found to fit best.
 """
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
+from ultradian.offline.refit.family import SMALLEST_CHANCE, Durations, Family
+from ultradian.online.rem.mixtures import ATOM_MIN
 from ultradian.stream.codec import Array
 
-NAMES = ("a", "w", "r", "mu", "sigma")
-FREE = 4  # the likelihood is that of the continuous part
-_ATOM = 0.5
-_GRID = np.arange(1, 2881) * 0.5
-_BOUNDS = (
-    (0.001, 0.999),
-    (np.log(0.005), np.log(5)),
-    (1.0, 30.0),
-    (np.log(3), np.log(80)),
-)  # w, ln r, mu / 10, ln sigma
-_STARTS = 12
+ATOM_S = 60 * ATOM_MIN
+_MEAN_UNIT_MIN = 10.0  # brings the mean to the size of a point's other coordinates
+_LOWEST_START = (0.3, np.log(0.03), 4.0, np.log(10))
+_HIGHEST_START = (0.9, np.log(0.5), 10.0, np.log(30))
 
 
-def _above_atom(nrem_s: Array) -> Array:
-    return nrem_s[nrem_s > 60 * _ATOM + 1e-6] / 60
+def _rounded_up_s(nrem_s: Array | float, epoch_s: Array | float) -> Array:
+    return np.ceil(nrem_s / epoch_s - 1e-6) * epoch_s
 
 
-def _log_density(t: Array, w: float, r: float, mu: float, sigma: float) -> Array:
-    short = np.log(w / special.exp1(r * _ATOM) / t) - r * t
-    long = (
-        np.log((1 - w) / sigma / np.sqrt(2 * np.pi) / special.ndtr((mu - _ATOM) / sigma)) - ((t - mu) / sigma) ** 2 / 2
-    )
-    return np.logaddexp(short, long)
+class Human(Family):
+    """A point is w, ln r, mu in tens of minutes, and ln sigma. The atom's share `a` is counted, not searched for."""
 
+    names = ("a", "w", "r", "mu", "sigma")
+    free = 4
+    bounds = ((0.001, 0.999), (np.log(0.005), np.log(5)), (1.0, 30.0), (np.log(3), np.log(80)))
 
-def fit(nrem_s: Array, near: Array | None = None) -> Array:
-    t, counts = np.unique(_above_atom(nrem_s), return_counts=True)
-    shares = counts / max(1, counts.sum())
-    rng = np.random.default_rng(0)
+    def params_at(self, point: Array) -> Array:
+        w, log_r, mu, log_sigma = point
+        return np.array([np.zeros_like(w), w, np.exp(log_r), _MEAN_UNIT_MIN * mu, np.exp(log_sigma)])
 
-    def unpacked(x: Array) -> tuple[float, float, float, float]:
-        return x[0], np.exp(x[1]), 10 * x[2], np.exp(x[3])
+    def point_of(self, params: Array) -> Array:
+        _, w, r, mu, sigma = params
+        return np.array([w, np.log(r), mu / _MEAN_UNIT_MIN, np.log(sigma)])
 
-    starts = rng.uniform((0.3, np.log(0.03), 4, np.log(10)), (0.9, np.log(0.5), 10, np.log(30)), (_STARTS, 4))
-    if near is not None:
-        starts = np.array([[near[1], np.log(near[2]), near[3] / 10, np.log(near[4])]])
-    options = {"ftol": 1e-13, "gtol": 1e-7} if near is None else {}
-    ends = [
-        optimize.minimize(lambda x: -shares @ _log_density(t, *unpacked(x)), x, bounds=_BOUNDS, options=options)
-        for x in starts
-    ]
-    return np.array([1 - counts.sum() / len(nrem_s), *unpacked(min(ends, key=lambda end: end.fun).x)])
+    def starts(self, nrem_s: Array, count: int, rng: np.random.Generator) -> Array:
+        return rng.uniform(_LOWEST_START, _HIGHEST_START, (count, self.free))
 
+    def in_mixture(self, durations: Durations) -> Durations:
+        """Those that are longer than the epoch in which the atom falls."""
+        return durations.take(durations.nrem_s > _rounded_up_s(ATOM_S, durations.epoch_s) + 1e-6)
 
-def log_likelihood(p: Array, nrem_s: Array) -> tuple[float, int]:
-    """Of the continuous part, and how many cycles it is over."""
-    t = _above_atom(nrem_s)
-    return float(_log_density(t, *p[1:]).sum()), len(t)
+    def finished(self, params: Array, durations: Durations) -> Array:
+        """The atom is what the mixture leaves unexplained in its epoch. With 30 s epochs, that is all of it."""
+        expected_above = self._survival(params, _rounded_up_s(ATOM_S, durations.epoch_s)).sum()
+        atom = 1 - len(self.in_mixture(durations).nrem_s) / expected_above
+        return np.array([np.clip(atom, 0, 1), *params[1:]])
 
+    def survivals(self, params: Array, nrem_s: Array) -> tuple[Array, Array]:
+        """Of the cycles outside the atom."""
+        _, w, r, mu, sigma = params
+        nrem_min = np.maximum(nrem_s / 60, ATOM_MIN)
+        short = special.exp1(r * nrem_min) / special.exp1(r * ATOM_MIN)
+        long = special.ndtr((mu - nrem_min) / sigma) / special.ndtr((mu - ATOM_MIN) / sigma)
+        return w * short, (1 - w) * long
 
-def cdf(p: Array, nrem_s: Array) -> Array:
-    (a, w, r, mu, sigma) = p
-    t = np.maximum(nrem_s / 60, _ATOM)
-    short = special.exp1(r * t) / special.exp1(r * _ATOM)
-    long = special.ndtr((mu - t) / sigma) / special.ndtr((mu - _ATOM) / sigma)
-    return np.where(nrem_s < 60 * _ATOM - 1e-6, 0.0, 1 - (1 - a) * (w * short + (1 - w) * long))
+    def _survival(self, params: Array, nrem_s: Array) -> Array:
+        return np.add(*self.survivals(params, nrem_s))
 
+    def log_density(self, params: Array, nrem_s: Array) -> Array:
+        _, w, r, mu, sigma = params
+        nrem_min = nrem_s / 60
+        short = np.log(w / special.exp1(r * ATOM_MIN) / nrem_min) - r * nrem_min
+        height = (1 - w) / (sigma * np.sqrt(2 * np.pi) * special.ndtr((mu - ATOM_MIN) / sigma))
+        return np.logaddexp(short, np.log(height) - ((nrem_min - mu) / sigma) ** 2 / 2)
 
-def ks(p: Array, nrem_s: Array) -> float:
-    """On the epoch grid."""
-    grid_s = 60 * _GRID[: int(nrem_s.max() / 30) + 1]
-    return float(np.abs(np.searchsorted(np.sort(nrem_s), grid_s + 1e-6) / len(nrem_s) - cdf(p, grid_s)).max())
+    def log_chance(self, params: Array, rounded: Durations) -> Array:
+        nrem_s, epoch_s = rounded
+        edges_s = np.array([nrem_s - epoch_s, nrem_s, _rounded_up_s(ATOM_S, epoch_s)])
+        distinct_s, places = np.unique(edges_s, return_inverse=True)  # E1 is slow, and neighbours share an edge
+        survival = self._survival(params, distinct_s)
+        at_start, at_end, above_atom = (survival[..., own] for own in places.reshape(edges_s.shape))
+        return np.log(np.maximum(at_start - at_end, SMALLEST_CHANCE) / above_atom)
 
+    def rounded(self, durations: Durations) -> Durations:
+        nrem_s, epoch_s = durations
+        return Durations(_rounded_up_s(np.maximum(nrem_s, ATOM_S), epoch_s), epoch_s)
 
-def sample(p: Array, count: int, rng: np.random.Generator) -> Array:
-    """Rounded up to the epoch grid."""
-    return 60 * _GRID[np.minimum(np.searchsorted(cdf(p, 60 * _GRID), rng.random(count)), len(_GRID) - 1)]
+    def rounded_cdf(self, params: Array, epochs: Array, epoch_s: float) -> Array:
+        nrem_s = epochs * epoch_s
+        return np.where(nrem_s < ATOM_S - 1e-6, 0.0, 1 - (1 - params[0]) * self._survival(params, nrem_s))

@@ -1,5 +1,6 @@
 """From a cohort's hypnograms to a propensity model's file and its plots."""
 
+import logging
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -12,20 +13,26 @@ from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.figures import png
 from ultradian.offline.output import write_json, writing
 from ultradian.offline.refit.cycles import Rule, usable
-from ultradian.offline.refit.model import describe, fit_model
+from ultradian.offline.refit.epoch_length import epoch_of_hypnogram
+from ultradian.offline.refit.family import Likelihood, Method
+from ultradian.offline.refit.model import describe, describe_method, fit_model, resolution_warning, usual_likelihood
 from ultradian.offline.refit.plots import plot_model
 from ultradian.online.model_files import FORMAT
 from ultradian.stream.packets import Species
 from ultradian.stream.timing.zones import find_zone, local_time
 
+log = logging.getLogger(__name__)
+
 
 def cycles_of_cohort(members: Sequence[Member], workers: Workers) -> pd.DataFrame:
-    """All REM cycles, each with its light phase and the number of its recording."""
+    """All REM cycles, each with its light phase, its epoch length and the number of its recording."""
     recordings, _ = for_each(_cycles_of_member, members, workers)
     tables = []
     for number, sessions in enumerate(recordings):
         tables += [cycles.assign(recording=number) for cycles in sessions]
-    return pd.concat(tables)
+    if not tables:
+        raise InputError("no recording has any stages.")
+    return pd.concat(tables, ignore_index=True)
 
 
 def _cycles_of_member(member: Member) -> list[pd.DataFrame]:
@@ -34,7 +41,7 @@ def _cycles_of_member(member: Member) -> list[pd.DataFrame]:
         cycles = epochs.cycles()
         zone = find_zone(settings.timezone)
         phases = [settings.phase_at(local_time(start + end_s, zone)) for end_s in cycles.rem_end_s]
-        tables.append(cycles.assign(phase=phases))
+        tables.append(cycles.assign(phase=phases, epoch_s=epoch_of_hypnogram(epochs)))
     return tables
 
 
@@ -46,6 +53,8 @@ def write_model(
     bootstrap: int,
     workers: Workers,
     show: Callable[[str], None],
+    likelihood: Likelihood | None = None,
+    trim: float = 0.0,
 ) -> None:
     """Fit a model for each light phase in `cycles`. `show` is given a description of each fit."""
     if species == "human":
@@ -53,6 +62,7 @@ def write_model(
     kept = usable(cycles, species, long_wake)
     if not len(kept):
         raise InputError(f"none of the {len(cycles)} cycles can be used: each needs some NREM, and no long wake.")
+    method = Method(likelihood or usual_likelihood(species, kept), trim)
     content: dict[str, object] = {
         "format": FORMAT,
         "species": species,
@@ -63,7 +73,7 @@ def write_model(
     phases = sorted(set(kept.phase), reverse=True)  # light first
     for phase in phases:
         cycles_of_phase = kept[kept.phase == phase]
-        model = fit_model(species, cycles_of_phase, phase, bootstrap, workers)
+        model = fit_model(species, cycles_of_phase, phase, method, bootstrap, workers)
         if phase == phases[0]:
             content |= model
             plot = out.with_name(f"{out.stem}.png")
@@ -71,7 +81,9 @@ def write_model(
             content["dark"] = model
             plot = out.with_name(f"{out.stem}-dark.png")
         title = species if species == "human" else f"{species}, {phase}"
-        show(f"{title}:\n{describe(model)}")
+        show(f"{title} ({describe_method(model)}):\n{describe(model)}")
+        if warning := resolution_warning(model):
+            log.warning("Warning: %s: %s", title, warning)
         with writing(plot) as draft:
             draft.write_bytes(png(plot_model(species, model, cycles_of_phase)))
     write_json(out, content)

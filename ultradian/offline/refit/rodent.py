@@ -1,71 +1,106 @@
-"""Two Gaussians in ln N, by multi-start EM. Parameters are (w1, mu1, sigma1, mu2, sigma2)."""
+"""Mice and rats: two Gaussians in ln(N in seconds).
+
+A duration is taken as rounded to the nearest epoch, and to one epoch at least.
+"""
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
+from ultradian.offline.refit.family import SMALLEST_CHANCE, Durations, Family, Method
 from ultradian.stream.codec import Array
 
-NAMES = ("w1", "mu1", "sigma1", "mu2", "sigma2")
-FREE = 5
-_WIDTHS = (0.15, 2.0)  # a narrower part would sit on one value of the epoch grid
-_STARTS = 24
-_ROUNDS = 500
+_WEIGHTS = (0.001, 0.999)
+_MEANS = (0.0, np.log(86_400))
+_LOG_WIDTHS = (np.log(0.15), np.log(2.0))  # the narrowest published width is 0.16
+_USUAL_LOG_WIDTH = np.log(0.6)
+_FAINT_SPREAD = 2.0
+_PUBLISHED_SHORT_LOG_WIDTH = np.log(0.88)  # the mean and spread over the bins that have a short mode
+_PUBLISHED_SHORT_SPREAD = 0.23
 
 
-def _em(z: Array, counts: Array, starts: Array) -> tuple[Array, Array]:
-    """All starts at once. Returns where each ended, and its log-likelihood."""
-    weight = np.array([starts[:, 0], 1 - starts[:, 0]])
-    mean = starts[:, [1, 3]].T
-    width = starts[:, [2, 4]].T
-    before = np.full(len(starts), -np.inf)
-    for _ in range(_ROUNDS):
-        density = (weight / width)[..., None] * np.exp(-(((z - mean[..., None]) / width[..., None]) ** 2) / 2) + 1e-300
-        total = density.sum(0)
-        loglik = np.log(total) @ counts - counts.sum() * np.log(2 * np.pi) / 2
-        if (loglik - before).max() < 1e-7 * counts.sum() / 100:
-            break
-        share = density / total * counts
-        before = loglik
-        size = share.sum(-1)
-        weight = size / counts.sum()
-        mean = share @ z / size
-        width = np.sqrt(np.clip(share @ z**2 / size - mean**2, _WIDTHS[0] ** 2, _WIDTHS[1] ** 2))
-    ends = np.array([weight[0], mean[0], width[0], mean[1], width[1]]).T
-    swapped = np.c_[1 - ends[:, 0], ends[:, 3:], ends[:, 1:3]]
-    return np.where(ends[:, [1]] > ends[:, [3]], swapped, ends), loglik
+class Rodent(Family):
+    """A point is the parameters, with the logarithms of the widths."""
+
+    names = ("w1", "mu1", "sigma1", "mu2", "sigma2")
+    free = 5
+    bounds = (_WEIGHTS, _MEANS, _LOG_WIDTHS, _MEANS, _LOG_WIDTHS)
+
+    def __init__(self, borrows_short_width: bool = False) -> None:
+        self._borrows_short_width = borrows_short_width
+
+    def fit(self, durations: Durations, method: Method, near: Array | None = None) -> Array:
+        """If the epochs hide the short component's shape, noise would set its width. It then leans on the paper's."""
+        params = super().fit(durations, method, near)
+        if self._borrows_short_width or self.is_resolved(params, durations):
+            return params
+        return Rodent(borrows_short_width=True).fit(durations, method, near)
+
+    def params_at(self, point: Array) -> Array:
+        w1, mu1, log_sigma1, mu2, log_sigma2 = point
+        return np.array([w1, mu1, np.exp(log_sigma1), mu2, np.exp(log_sigma2)])
+
+    def point_of(self, params: Array) -> Array:
+        w1, mu1, sigma1, mu2, sigma2 = params
+        return np.array([w1, mu1, np.log(sigma1), mu2, np.log(sigma2)])
+
+    def starts(self, nrem_s: Array, count: int, rng: np.random.Generator) -> Array:
+        log_nrem = np.log(nrem_s)
+        short = np.quantile(log_nrem, rng.uniform(0, 0.4, count))
+        long = np.quantile(log_nrem, rng.uniform(0.5, 0.9, count))
+        log_widths = np.log(np.maximum(log_nrem.std() * rng.uniform(0.3, 1.2, (2, count)), np.exp(_LOG_WIDTHS[0])))
+        return np.c_[rng.uniform(0.05, 0.6, count), short, log_widths[0], long, log_widths[1]]
+
+    def finished(self, params: Array, durations: Durations) -> Array:
+        """The shorter component comes first."""
+        w1, mu1, sigma1, mu2, sigma2 = params
+        return params if mu1 <= mu2 else np.array([1 - w1, mu2, sigma2, mu1, sigma1])
+
+    def log_prior(self, point: Array) -> Array:
+        """Unless the short width is borrowed, it is so faint that it decides only where the likelihood is flat."""
+        _, mu1, log_sigma1, mu2, log_sigma2 = point
+        squares = ((np.array([log_sigma1, log_sigma2]) - _USUAL_LOG_WIDTH) / _FAINT_SPREAD) ** 2
+        if not self._borrows_short_width:
+            return -squares.sum(0) / 2
+        short = np.where(mu1 <= mu2, log_sigma1, log_sigma2)
+        return -(squares.sum(0) + ((short - _PUBLISHED_SHORT_LOG_WIDTH) / _PUBLISHED_SHORT_SPREAD) ** 2) / 2
+
+    def survivals(self, params: Array, nrem_s: Array) -> tuple[Array, Array]:
+        w1, mu1, sigma1, mu2, sigma2 = params
+        log_nrem = np.log(np.maximum(nrem_s, SMALLEST_CHANCE))
+        return w1 * special.ndtr((mu1 - log_nrem) / sigma1), (1 - w1) * special.ndtr((mu2 - log_nrem) / sigma2)
+
+    def log_density(self, params: Array, nrem_s: Array) -> Array:
+        w1, mu1, sigma1, mu2, sigma2 = params
+        log_nrem = np.log(nrem_s)
+        short = np.log(w1 / sigma1) - ((log_nrem - mu1) / sigma1) ** 2 / 2
+        long = np.log((1 - w1) / sigma2) - ((log_nrem - mu2) / sigma2) ** 2 / 2
+        return np.logaddexp(short, long) - np.log(2 * np.pi) / 2
+
+    def log_chance(self, params: Array, rounded: Durations) -> Array:
+        nrem_s, epoch_s = rounded
+        w1, mu1, sigma1, mu2, sigma2 = params
+        low = np.where(nrem_s > epoch_s, np.log(nrem_s - epoch_s / 2), -np.inf)
+        high = np.log(nrem_s + epoch_s / 2)
+        chance = w1 * _normal_share(low, high, mu1, sigma1) + (1 - w1) * _normal_share(low, high, mu2, sigma2)
+        return np.log(chance + SMALLEST_CHANCE)
+
+    def rounded(self, durations: Durations) -> Durations:
+        nrem_s, epoch_s = durations
+        return Durations(np.maximum(np.rint(nrem_s / epoch_s), 1) * epoch_s, epoch_s)
+
+    def cdf(self, params: Array, nrem_s: Array) -> Array:
+        short, long = self.survivals(params, nrem_s)
+        return 1 - short - long
+
+    def rounded_cdf(self, params: Array, epochs: Array, epoch_s: float) -> Array:
+        return np.where(epochs >= 1, self.cdf(params, (epochs + 0.5) * epoch_s), 0.0)
+
+    def ks(self, params: Array, durations: Durations) -> float:
+        """Against the unrounded mixture, so long epochs raise it however good the fit."""
+        return float(stats.ks_1samp(durations.nrem_s, lambda x: self.cdf(params, x), method="asymp").statistic)
 
 
-def fit(nrem_s: Array, near: Array | None = None) -> Array:
-    """From many starts, or from `near` and two others."""
-    z = np.log(nrem_s)
-    rng = np.random.default_rng(0)
-    count = _STARTS if near is None else 2
-    centres = np.quantile(z, np.c_[rng.uniform(0, 0.4, count), rng.uniform(0.5, 0.9, count)])
-    widths = np.clip(z.std() * rng.uniform(0.3, 1.2, (count, 2)), *_WIDTHS)
-    starts = np.c_[rng.uniform(0.05, 0.6, count), centres[:, 0], widths[:, 0], centres[:, 1], widths[:, 1]]
-    # A bootstrap sample is rounded far below any width, which makes its many refits quick.
-    values, counts = np.unique(z if near is None else (z * 25).round() / 25, return_counts=True)
-    ends, loglik = _em(values, counts.astype(float), starts if near is None else np.vstack((near, starts)))
-    return ends[loglik.argmax()]
-
-
-def log_likelihood(p: Array, nrem_s: Array) -> tuple[float, int]:
-    """Of ln N, and how many cycles it is over."""
-    z = np.log(nrem_s)
-    return float(np.log(p[0] * stats.norm.pdf(z, *p[1:3]) + (1 - p[0]) * stats.norm.pdf(z, *p[3:])).sum()), len(z)
-
-
-def cdf(p: Array, nrem_s: Array) -> Array:
-    z = np.log(nrem_s)
-    return p[0] * stats.norm.cdf(z, *p[1:3]) + (1 - p[0]) * stats.norm.cdf(z, *p[3:])
-
-
-def ks(p: Array, nrem_s: Array) -> float:
-    levels = cdf(p, np.sort(nrem_s))
-    steps = np.arange(len(nrem_s) + 1) / len(nrem_s)
-    return float(max((steps[1:] - levels).max(), (levels - steps[:-1]).max()))
-
-
-def sample(p: Array, count: int, rng: np.random.Generator) -> Array:
-    short = rng.random(count) < p[0]
-    return np.exp(rng.normal(np.where(short, p[1], p[3]), np.where(short, p[2], p[4])))
+def _normal_share(low: Array, high: Array, mean: Array, width: Array) -> Array:
+    """A normal's share between two edges. It is taken in the nearer tail, which keeps the digits of a small one."""
+    scale = np.where(low > mean, -width, width)
+    return np.abs(special.ndtr((high - mean) / scale) - special.ndtr((low - mean) / scale))
