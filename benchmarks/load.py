@@ -1,8 +1,9 @@
 """The service under load, through mosquitto, with the journal and the stager on and all subjects in step.
 
-python -m benchmarks.load 100 500 1000 [--species mouse] [--clients 100] [--history 570] [--seconds 70]
+python -m benchmarks.load 100 500 1000 [--species mouse] [--clients 100] [--history 570] [--seconds 70] [--spread]
 
 `--history` seconds are sent at full speed first, so that a short run includes the work due at 10 min.
+With `--spread` the subjects' packets are spread evenly over each second, and their epochs still end in the same one.
 """
 
 import argparse
@@ -29,6 +30,7 @@ from ultradian.simulators.subject import SimulatedSubject
 START = 1767654000
 RATE_HZ = 128
 KINDS_OF_SUBJECT = 20
+LEAST_SLEEP_S = 0.002
 UPGRADE = (
     b"GET /ws HTTP/1.1\r\nHost: 127.0.0.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
     b"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Version: 13\r\n\r\n"
@@ -96,8 +98,10 @@ def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
             sent = np.zeros((end_s, subjects))
             idle_mb = process.memory_info().rss / 1e6
 
-            def send(second: int, bodies: list[bytes]) -> None:
+            def send(second: int, bodies: list[bytes], spread_from: float | None = None) -> None:
                 for subject in range(subjects):
+                    if spread_from and (early_s := spread_from + subject / subjects - time.monotonic()) > LEAST_SLEEP_S:
+                        time.sleep(early_s)
                     sent[second, subject] = time.monotonic()
                     sender.publish(f"ultradian/s{subject}/eeg", bodies[subject % KINDS_OF_SUBJECT], 1)
 
@@ -121,7 +125,7 @@ def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
             cpu_before = sum(process.cpu_times()[:2])
             for number, bodies in enumerate(live):
                 time.sleep(max(0.0, began + number - time.monotonic()))
-                send(history_s + number, bodies)
+                send(history_s + number, bodies, began + number if options.spread else None)
             caught_up(history_s // 30 + options.seconds)
             share = (sum(process.cpu_times()[:2]) - cpu_before) / (time.monotonic() - began)
             ours.send("stop")
@@ -159,6 +163,7 @@ def main() -> None:
     parser.add_argument("--clients", type=int, default=1)
     parser.add_argument("--history", type=int, default=570, help="a multiple of 30")
     parser.add_argument("--seconds", type=int, default=70)
+    parser.add_argument("--spread", action="store_true")
     parser.add_argument("--seconds-too", action="store_true", help="print each window's longest delay")
     options = parser.parse_args()
     print("| Subjects | Clients | Window: median, ms | p99 | Longest | p99: stage | fractal | burst_stats ", end="")
