@@ -45,6 +45,10 @@ class Estimator(ABC, Generic[StateT]):
     def update(self, event: Any) -> Iterable[object]:
         """Take one event, and give whatever it completes."""
 
+    def only_stores(self, event: Any) -> bool:
+        """For one that `can_wait`: whether this event gives nothing, and is quicker to take than to put off."""
+        return False
+
     def finish(self) -> Iterable[object]:
         """What is still open when the session ends."""
         return ()

@@ -399,7 +399,7 @@ class SubjectPipeline:
 
     def _hand_on(self, event: object, signal: str) -> Iterator[Output]:
         for name, estimator in self._readers.get(type(event), ()):
-            if estimator.can_wait:
+            if estimator.can_wait and (self._waiting or self._awaited or not estimator.only_stores(event)):
                 queue = self._awaited if name in self.triggerer.measures else self._waiting
                 queue.append((name, event, signal))
             else:

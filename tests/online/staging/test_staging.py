@@ -11,7 +11,7 @@ from scipy import signal
 from sklearn.metrics import cohen_kappa_score
 
 from tests.support.processes import run_files, ultradian
-from tests.support.updates import START, analyse, eeg_packets, field, of_kind
+from tests.support.updates import START, analyse, eeg_packets, field, noise, of_kind
 from ultradian import InputError, Pipeline
 from ultradian.offline.recorded import Signal
 from ultradian.offline.reference import staging
@@ -139,3 +139,14 @@ def test_train_adapts_a_stager_that_run_then_uses(data, tmp_path, name):
     out.write_text(json.dumps({"format": 1, "kind": "stager", "species": name}))
     with pytest.raises(InputError, match="damaged"):
         Pipeline(species=name, stager=out)
+
+
+def test_only_a_packet_that_ends_a_window_or_an_epoch_leaves_work_waiting():
+    pipeline = SubjectPipeline("s", Settings(timezone="UTC"))
+    waiting_at_s = []
+    for second, packet in enumerate(eeg_packets(noise(32)), 1):
+        list(pipeline.begin(packet))
+        if not pipeline.is_settled:
+            waiting_at_s.append(second)
+        list(pipeline.settle())
+    assert waiting_at_s == [4, 8, 12, 16, 20, 24, 28, 30, 32]

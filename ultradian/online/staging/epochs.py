@@ -56,12 +56,18 @@ class EpochCutter(Estimator[EpochState]):
         rate_hz = event.layout.rate_hz
         self._store(event)
         first_epoch = state.epoch
-        while first_sample_at((state.epoch + 1) * self._epoch_s, rate_hz) <= event.stop:
+        while self._completes_epoch(event):
             eeg, emg, eog = self._usable_samples(event.layout)
             state.epoch += 1
             yield EegEpoch(event.origin_s + state.epoch * self._epoch_s, self._epoch_s, event.layout, eeg, emg, eog)
         if state.epoch > first_epoch:
             self._forget_before(state.epoch * self._epoch_s, rate_hz)
+
+    def only_stores(self, event: Windows | EegBlock) -> bool:
+        return isinstance(event, EegBlock) and not self._completes_epoch(event)
+
+    def _completes_epoch(self, block: EegBlock) -> bool:
+        return first_sample_at((self.state.epoch + 1) * self._epoch_s, block.layout.rate_hz) <= block.stop
 
     def _note_faults(self, windows: Windows) -> None:
         for number, condition in enumerate(windows.lead_conditions, windows.first):
