@@ -9,10 +9,8 @@ from scipy import stats
 from tests.server.test_three_nights import night_flags
 from tests.support.processes import ultradian
 from tests.support.updates import START
-from ultradian.offline.analyses import lids_tools
 from ultradian.offline.analyses.section import sign_flip
 from ultradian.offline.analyses.summary import summarise
-from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import read_sessions
 from ultradian.offline.report import sections
 from ultradian.online.settings import Settings
@@ -77,51 +75,9 @@ def test_the_burst_analyses_recover_a_simulated_rat():
     assert [row["good_windows"] for row in found["bursts_light_and_dark"]] == [900, 2700]
 
 
-@pytest.mark.parametrize("period_min", [70, 110])
-def test_the_wavelet_finds_a_known_period(period_min):
-    index, found = lids_tools.wavelet_period(50 + 30 * np.cos(2 * np.pi * np.arange(48) * 10 / period_min), 10)
-    assert (index > 0.5, found) == (True, pytest.approx(period_min, rel=0.06))
-
-
-def test_the_rayleigh_and_sign_flip_tests_hold_their_level():
+def test_the_sign_flip_test_against_scipy():
     rng = RNG(0)
-    assert np.mean([lids_tools.rayleigh(rng.uniform(0, 360, 30))["p"] < 0.05 for _ in range(2000)]) == pytest.approx(
-        0.05, abs=0.015
-    )
-    assert lids_tools.rayleigh(rng.normal(200, 40, 30)) == pytest.approx(
-        {"n": 30, "mean_deg": 200, "rho": 0.8, "p": 0}, rel=0.15, abs=1e-6
-    )
     d = rng.normal(0.6, 1, 12)
     assert sign_flip(d)["p"] == pytest.approx(
         stats.permutation_test([d], np.mean, permutation_type="samples").pvalue, abs=0.02
     )
-
-
-def test_the_mixed_model_finds_a_known_decline():
-    rng = RNG(0)
-    rows = [
-        (s, 10 * s + b, c, level + night - 6 * c + rng.normal(0, 3))
-        for s, level in enumerate(rng.normal(70, 10, 8))
-        for b, night in enumerate(rng.normal(0, 5, 4))
-        for c in range(1, 5)
-    ]
-    fit = lids_tools.decline(pd.DataFrame(rows, columns=["subject", "bout", "cycle", "level"]), "level")
-    assert (fit["per_cycle"], fit["model"]) == (pytest.approx(-6, abs=0.6), "mixed: bouts within subjects")
-
-
-def test_feinberg_and_floyds_cycles():
-    runs = [
-        ("W", 4),
-        ("N1", 2),
-        ("N2", 40),
-        ("REM", 2),
-        ("N2", 10),
-        ("REM", 2),
-        ("N2", 40),
-        ("REM", 4),
-        ("N2", 40),
-        ("REM", 12),
-        ("N2", 40),
-    ]
-    epochs = Epochs.even([stage for stage, count in runs for _ in range(count)], 30)
-    assert lids_tools.nrem_rem_cycles(epochs) == [(6 * 30, 60 * 30), (60 * 30, 156 * 30)]

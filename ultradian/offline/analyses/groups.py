@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from ultradian.offline.analyses.effects import epsilon_squared, hedges_g
+from ultradian.offline.analyses.lids.between_groups import add_lids_between_groups
 from ultradian.offline.analyses.section import Section, with_fdr
 from ultradian.offline.analyses.sleep.section import add_rhythm_figures
 from ultradian.offline.analyses.wording import counted, p_is
@@ -146,4 +147,5 @@ def compare(by_group: Mapping[str, Sequence[Section]]) -> Section:
         caption = f"{title}. One point for each subject that has the measure, and a bar for the group's median."
         if drawn:
             section.figures.append((caption, partial(_draw, values, drawn, words)))
+    add_lids_between_groups(section, partial(_of_all_groups, by_group))
     return section

@@ -80,12 +80,11 @@ def cosine_fit(raw: Array, settings: Settings) -> dict[str, float]:
     trials[1:, present] = raw[present][np.argsort(np.random.RandomState(fit.seed).rand(fit.shuffles, len(present)))]
     series = smoothed(trials)[:, present].T
     minutes = present * settings.lids.bin_s / 60
-    results = []
-    for period in fit.periods:
-        design = np.c_[np.ones(len(series)), np.cos(2 * np.pi * minutes / period), np.sin(2 * np.pi * minutes / period)]
-        weights = np.linalg.pinv(design, 1e-7) @ series
-        results.append([*weights, (design @ weights).std(0) / np.maximum(series.std(0), 1e-150)])
-    offset, cosine, sine, r = np.transpose(results, (1, 0, 2))
+    angles = 2 * np.pi * minutes / np.array(fit.periods)[:, None]
+    designs = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=-1)  # one for each period
+    weights = np.linalg.pinv(designs, 1e-7) @ series
+    offset, cosine, sine = np.transpose(weights, (1, 0, 2))
+    r = (designs @ weights).std(1) / np.maximum(series.std(0), 1e-150)
     mri = 2 * np.hypot(cosine, sine) * r
     peaks = np.zeros(r.shape, bool)
     peaks[signal.argrelmax(mri)] = True
