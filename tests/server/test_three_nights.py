@@ -26,15 +26,16 @@ def test_live_values_are_those_of_run(data, broker, serve, page):
     service = serve(broker.config + '[lsl]\n[defaults]\nno_data_after = "10min"\n')
     expected = {name: run_files(*night_flags(data, name)) for name in PANELS}
     assert not [u for updates in expected.values() for u in updates if u["kind"] == "alert"]
-    for to in ("lsl", broker.url):
-        subjects = {unique(name): name for name in PANELS}
+    # The tests of `validate` send each of the three over each transport.
+    for to, names in (("lsl", ["mouse", "wrist"]), (broker.url, ["mouse", "human"])):
+        subjects = {unique(name): name for name in names}
         with service.websocket("&".join(f"subject={s}" for s in subjects)) as socket, ThreadPoolExecutor() as pool:
             replays = [
                 pool.submit(ultradian, "replay", *night_flags(data, name), "--to", to, "--subject", s, "--speed", 0)
                 for s, name in subjects.items()
             ]
-            assert ["No monitor" in replay.result().stderr for replay in replays] == [False] * 3
-            received = [json.loads(socket.recv(60)) for _ in range(sum(map(len, expected.values())))]
+            assert ["No monitor" in replay.result().stderr for replay in replays] == [False] * len(names)
+            received = [json.loads(socket.recv(60)) for _ in range(sum(len(expected[name]) for name in names))]
         for subject, name in subjects.items():
             updates = [update for update in received if update["subject"] == subject]
             assert_same(updates, expected[name], 1e-9)

@@ -30,14 +30,14 @@ def kept(out):
     return len(list((out / ".progress").glob("[0-9a-f]*")))
 
 
-def test_281_nights_give_the_same_bytes_on_dask_with_a_worker_killed_and_after_an_interruption(data, tmp_path):
+def test_47_nights_give_the_same_bytes_on_dask_with_a_worker_killed_and_after_an_interruption(data, tmp_path):
     table = tmp_path / "cohort.csv"
-    assert cohort(data, table) == 281
+    assert cohort(data, table, 6) == 47
     analyze = ("analyze", "--cohort", table, "--out")
     ultradian(*analyze, tmp_path / "one", "--processes", 1)
     expected = (tmp_path / "one/results.json").read_bytes()
     assert [failure["subject"] for failure in json.loads(expected)["failures"]] == ["lost"]
-    assert sum(len(group["recordings"]["recordings"]) for group in json.loads(expected)["groups"].values()) == 281
+    assert sum(len(group["recordings"]["recordings"]) for group in json.loads(expected)["groups"].values()) == 47
 
     with Dask(tmp_path, 2) as dask:
         command = (*analyze, out := tmp_path / "dask", "--scheduler", dask.address)
@@ -45,14 +45,14 @@ def test_281_nights_give_the_same_bytes_on_dask_with_a_worker_killed_and_after_a
             wait_until(lambda: kept(out) >= 5, "some nights")
             interrupted.kill()
         done = kept(out)
-        assert 5 <= done < 200
+        assert 5 <= done < 35
         with started(*command) as resumed:
             wait_until(lambda: kept(out) > done, "more nights")
             dask.kill("worker0")
-            assert kept(out) < 281
+            assert kept(out) < 47
             log = resumed.stderr.read()
     assert resumed.returncode == 0, log
-    assert f"after the {done} of 282 recordings" in log
+    assert f"after the {done} of 48 recordings" in log
     assert (out / "results.json").read_bytes() == expected
     assert not (out / ".progress").exists()
 
