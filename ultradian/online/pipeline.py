@@ -105,6 +105,11 @@ class SubjectPipeline:
         return self.ledger.seq
 
     @property
+    def present(self) -> float:
+        """The Unix time at which the last packet came."""
+        return self._now
+
+    @property
     def dropped(self) -> Mapping[str, int]:
         """How many packets were left out, by reason."""
         return self.ledger.dropped

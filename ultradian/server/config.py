@@ -24,6 +24,7 @@ from ultradian.server.trigger_config import TriggerConfig
 from ultradian.stream.files.text.lines import read_lines, warn_of_doubtful_letters
 from ultradian.stream.lsl.discovery import Route
 from ultradian.stream.lsl.inlet import Target
+from ultradian.stream.mqtt.broker import Broker
 from ultradian.stream.packets import Species, check_subject
 from ultradian.stream.settings import Count, Duration, Frozen, Positive
 
@@ -276,6 +277,12 @@ class Config:
             if isinstance(values.get(key), str):
                 values[key] = self.folder / Path(values[key]).expanduser()
         return values
+
+    def broker(self) -> Broker:
+        """That of `[mqtt]`. Raises `InputError` if there is none."""
+        mqtt = self.file.mqtt
+        tls_files = (name and str(self.folder / name) for name in (mqtt.ca_file, mqtt.cert_file, mqtt.key_file))
+        return Broker.from_url(mqtt.url or "", *tls_files)
 
     def routes(self) -> list[Route]:
         """Every LSL stream that the configuration names."""

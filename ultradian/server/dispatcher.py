@@ -10,6 +10,7 @@ from ultradian.errors import quoted
 from ultradian.server.actions import Actions
 from ultradian.server.engine import Engine
 from ultradian.server.engine.archive import refuse_unless_idle
+from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subject.snapshot import Snapshot
 from ultradian.server.journal.records import Batch, JournalError
 from ultradian.server.notify.silences import Silences
@@ -34,6 +35,10 @@ class Dispatcher:
         self._actions["unarchive"] = engine.archive.bring_back
         self._actions["check idle"] = lambda subject, _batch: refuse_unless_idle(subject)
         self._actions["delete"] = engine.delete
+        self._actions["arm"] = self._store_arming
+
+    def _store_arming(self, _service: Subject, _batch: Batch, of: str | None, is_disarmed: bool) -> None:
+        self.engine.switchboard.arming.store(of, is_disarmed, self.engine.committer.store_first)
 
     def knows(self, subject: str) -> bool:
         return self.engine.snapshots.get(subject) is not None
@@ -69,6 +74,12 @@ class Dispatcher:
             "phase": settings.phase,
             "epoch_s": settings.stage_epoch_s,
             "no_data_after_s": config.subject(name).no_data_after,
+            "triggers": [
+                trigger.name
+                for trigger in config.file.triggers
+                if trigger.applies_to(name) or name in trigger.named_animals
+            ],
+            "disarmed": self.engine.switchboard.arming.is_disarmed(name),
         }
 
     async def ask(self, subject: str, action: str, **arguments: Any) -> Any:

@@ -100,6 +100,7 @@ class Service:
             self._start("listener for SIGHUP", reloader.reload_on(is_reload_wanted), stack)
             self._start("eraser", deleter.run(), stack)
             stack.callback(supervisor.expect_stop)
+            stack.callback(self.engine.switchboard.shut_down)  # before the parts whose stop can take a while
             self._web = WebServer(self._new_app(tokens, pager, reloader, deleter), tls)
             if own_signals:
                 _take_over_process(self._web)
@@ -162,7 +163,7 @@ class Service:
     def _faults(self) -> list[Fault]:
         """The faults of this process's parts, which become alerts in the journal."""
         mqtt = self._mqtt
-        faults = [*(mqtt.faults if mqtt else ()), *self.engine.problems.faults]
+        faults = [*(mqtt.faults if mqtt else ()), *self.engine.problems.faults, *self.engine.switchboard.faults]
         faults += filter(None, (webhook.courier.fault for webhook in self._webhooks.copy()))
         if self._last_words and time.monotonic() - self._started < _RESTARTED_ALERT_S:
             alert = self._last_words.alert
@@ -210,6 +211,7 @@ class Service:
         # Before recovery, whose alerts they must send too.
         note_new_webhooks(self._config.file.webhooks, journal, self.engine.committer.batch)
         self._heed_last_words()
+        stack.push_async_callback(asyncio.to_thread, self.engine.switchboard.close)  # if the engine dies, or never runs
         self.engine.recover()
 
     async def _erase_elsewhere(self, subject_digest: str) -> None:

@@ -128,6 +128,7 @@ class Supervisor(threading.Thread):
 
     def _end(self, cause: str, is_hung: bool) -> None:
         self.has_failed = True
+        self._engine.switchboard.shut_down()
         log.critical("Ending the process, so that it is restarted: %s.", cause)
         if is_hung and sys.__stderr__:
             faulthandler.dump_traceback(sys.__stderr__)

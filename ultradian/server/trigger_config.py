@@ -98,6 +98,11 @@ class TriggerConfig(Protocol):
     )
     blind: bool = Field(False, description="The dashboard does not show which trials are sham.")
 
+    @property
+    def named_animals(self) -> set[str]:
+        """All whose names its table holds."""
+        return {*self.subjects, *self.outputs, *self.yoked, *(yoked.subject for yoked in self.yoked.values())}
+
     def applies_to(self, subject: str) -> bool:
         if self.subjects:
             return subject in self.subjects
@@ -116,7 +121,7 @@ class TriggerConfig(Protocol):
     @model_validator(mode="after")
     def _names_its_subjects(self) -> Self:
         animals = [yoked.subject for yoked in self.yoked.values()]
-        for name in (*self.subjects, *self.outputs, *self.yoked, *animals):
+        for name in sorted(self.named_animals):
             check_subject(name)
         for name in animals:
             if self.applies_to(name) or name in self.yoked or animals.count(name) > 1:

@@ -16,6 +16,7 @@ from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.records import Batch, JournalError, digest
 from ultradian.server.notify.courier import webhook_endpoint
 from ultradian.server.notify.heartbeat import heartbeat_endpoint
+from ultradian.server.triggers.switchboard import check_outputs
 
 log = logging.getLogger(__name__)
 
@@ -23,10 +24,11 @@ _ORIGIN = "the configuration"
 
 
 def check_addresses(config: Config) -> None:
-    """Raises `InputError` for a webhook or a heartbeat that could not be called."""
+    """Raises `InputError` for a webhook, a heartbeat or a trigger's output that could not be reached."""
     for number, hook in enumerate(config.file.webhooks, 1):
         webhook_endpoint(number, hook)
     heartbeat_endpoint(config.file)
+    check_outputs(config)
 
 
 class Reloader:

@@ -59,6 +59,7 @@ class ShardEngine(Engine):
     journal: NatsJournal
     _checkpoint_s = 60.0  # a takeover replays what has come since
     _turn_s = 0.15  # a commit costs round trips for each shard in it
+    _has_every_subject = False
 
     def __init__(
         self,
@@ -128,6 +129,9 @@ class ShardEngine(Engine):
 
     def _open_store(self) -> tuple[Store, None]:
         return _UnbufferedStore(self.journal), None
+
+    def _is_stored(self, subject: str) -> bool:
+        return self.journal.holds(shard_of(subject))
 
     def _screen(self, delivery: Delivery) -> bool:
         assert isinstance(delivery, _InboxDelivery)

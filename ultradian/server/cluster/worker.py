@@ -90,6 +90,7 @@ class Worker(Service):
         stack.callback(self._journal.close)
         self.engine = ShardEngine(config, self._journal, self._broker_trouble, self._faults, self._living_workers)
         self._heed_last_words()
+        stack.push_async_callback(asyncio.to_thread, self.engine.switchboard.close)  # if the engine dies
         self._dispatcher = SharedDispatcher(self.engine, Silences(self._journal), link, self._journal, self._members)
         self._dispatcher.for_everyone["move inbox on"] = self._move_inbox_on
         self._follower = self._start("follower of the journal", self._journal.follow(), stack)
@@ -123,6 +124,7 @@ class Worker(Service):
         if self._journal.caught_up.is_set():
             self._publish(batch.updates, [])
         self._dispatcher.silences.follow(batch)
+        self.engine.switchboard.arming.follow(batch)
 
     def _remember(self, key: str, value: str) -> None:
         """Only the holder of the lead shard can store a value. If none does now, the next value makes up for it."""

@@ -1,6 +1,7 @@
 // Keeps the page in step with the service, and shows the overview, the room or one subject.
 
 import { request } from "./common/api.js";
+import { ArmingSwitch } from "./common/arming.js";
 import { el, fillWhenChanged, forgetColours, setText } from "./common/dom.js";
 import { duration } from "./common/format.js";
 import { Alerts, showHistory } from "./overview/alerts.js";
@@ -15,6 +16,8 @@ const byId = (id) => document.getElementById(id);
 const overview = new Overview(byId("overview"));
 const alerts = new Alerts(byId("alerts"), byId("sound"), refresh);
 const room = new Room(byId("room"), refresh);
+const arming = new ArmingSwitch(null, refresh);
+byId("sound").before(arming.node);
 let page = null;
 let subjects = [];
 let status = null;
@@ -59,6 +62,7 @@ function render() {
     page.goTo(at);
   }
   alerts.render(status.alerts, status.silences, status.role);
+  arming.refresh(status, status.role);
   byId("logout").hidden = !status.locked;
   showHistory(byId("history"));
   renderProblems(status.problems);

@@ -1,4 +1,4 @@
-"""Gathers what the engine makes, commits it, and only then lets out snapshots, updates and acknowledgements."""
+"""Gathers what the engine makes, commits it, and only then lets out trials, snapshots, updates and acknowledgements."""
 
 import copy
 import time
@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from ultradian.server.engine.served import Served, ServedUpdates
 from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subjects import Subjects
+from ultradian.server.engine.trials import TrialGate
 from ultradian.server.journal.records import Batch, JournalError, StoredUpdate
 from ultradian.server.journal.store import Acknowledgement, Store
 
@@ -16,7 +17,10 @@ _GATHER_S = 0.1  # the longest that input waits for a commit, when nobody is wai
 
 
 class Committer:
-    """`batch` is always the same object. A commit empties it, after `complete` has had its chance to add to it."""
+    """`batch` is always the same object. A commit empties it, after `complete` has had its chance to add to it.
+
+    `is_stored` says whether the last commit has stored a subject's part.
+    """
 
     def __init__(
         self,
@@ -25,6 +29,8 @@ class Committer:
         publish: Publish,
         served: ServedUpdates | None,
         complete: Callable[[Batch], None],
+        trials: TrialGate,
+        is_stored: Callable[[str], bool],
     ) -> None:
         self.batch = Batch()
         self.packets = 0  # inputs committed since the start
@@ -34,6 +40,8 @@ class Committer:
         self._publish = publish
         self._served = served
         self._complete = complete
+        self._trials = trials
+        self._is_stored = is_stored
         self._acknowledgements: list[Acknowledgement] = []
         self._next_commit = 0.0
 
@@ -52,7 +60,10 @@ class Committer:
         """If the journal takes nothing, the updates go out all the same. `at_once` tries it without waiting."""
         self._complete(self.batch)
         batch = self._take_batch()
+        trial_changes = self._trials.before_commit(batch)
         ready = self._store.commit(batch, self._acknowledgements, at_once)
+        if trial_changes:
+            self._trials.after_commit(trial_changes, self._is_stored)
         self._acknowledgements = []
         self._next_commit = time.monotonic() + _GATHER_S
         self.packets += len(batch.inputs)

@@ -6,7 +6,7 @@ import threading
 import time
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
@@ -27,12 +27,14 @@ from ultradian.server.engine.scheduler import Scheduler
 from ultradian.server.engine.served import ServedUpdates
 from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subjects import Subjects
+from ultradian.server.engine.trials import TrialGate
 from ultradian.server.engine.watchdog import ServiceHealth, Watchdog
 from ultradian.server.faults import Fault
 from ultradian.server.journal.deletion.tombstones import deletion_of, end_of_deletion, is_being_deleted
 from ultradian.server.journal.records import Batch, Journal, digest
 from ultradian.server.journal.store import Store
 from ultradian.server.problems import Problems
+from ultradian.server.triggers.switchboard import Switchboard
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import SERVICE
 
@@ -97,6 +99,7 @@ class Engine(threading.Thread):
 
     _checkpoint_s = 300.0  # between two checkpoints of a subject
     _turn_s = 0.025  # of analysis between two commits
+    _has_every_subject = True
 
     def __init__(
         self,
@@ -113,7 +116,14 @@ class Engine(threading.Thread):
         self.store, self._served = self._open_store()
         self.subjects = Subjects(config, journal, self.problems, self._served)
         self.snapshots = self.subjects.snapshots
-        self.committer = Committer(self.store, self.subjects, publish, self._served, self._complete)
+        self._wake = threading.Event()
+        self.switchboard = Switchboard(config, journal, on_report=self._wake.set)
+        self._trials = TrialGate(
+            config, journal, self.subjects, self.problems, self.switchboard, self._has_every_subject
+        )
+        self.committer = Committer(
+            self.store, self.subjects, publish, self._served, self._complete, self._trials, self._is_stored
+        )
         self.archive = Archive(self.subjects, self.committer.store_first)
         self.busy_s = 0.0
         self.beats = 0  # rises for as long as the engine makes progress, and the supervisor watches it
@@ -128,7 +138,6 @@ class Engine(threading.Thread):
         self._pruner = Pruner(journal, config.file.keep_raw_days)
         self._jobs: deque[_Job] = deque()
         self._results: list[tuple[Future[Any], Any]] = []  # of jobs whose changes have yet to be committed
-        self._wake = threading.Event()
         self._next_tick = 0.0
         self._stopping = False
 
@@ -141,6 +150,7 @@ class Engine(threading.Thread):
         batch = self.committer.batch
         self._share_model_files(batch)
         names = dict.fromkeys((SERVICE, *self.config.file.subjects, *self.journal.subjects()))
+        self._trials.follow_config()  # outputs go off first, since recovery may take long
         self.adopt(names, batch)
         self.committer.commit()
 
@@ -181,10 +191,13 @@ class Engine(threading.Thread):
             self.subjects.adopt(name, batch, self._beat)
             self._scheduler.adopt(name)
             self._watchdog.adopt(name)
+            with self._contained(f"subject {quoted(name)}", "taking up its trials"):
+                self._trials.adopt(self.subjects[name], batch)
             self._beat()
 
     def release(self, name: str) -> None:
         """Do no more for this subject."""
+        self._trials.release(name)
         self.subjects.forget(name)
         self._checkpoints.forget(name)
         self._pruner.forget(name)
@@ -281,10 +294,12 @@ class Engine(threading.Thread):
 
     def _finish(self) -> None:
         """Store all that no broker would send again, and a checkpoint of each subject."""
+        self.switchboard.shut_down()
         self._intake.drop_what_comes_again()
         while (self._intake and not self.store.is_full) or self._jobs:
             self.work()
-        self.wind_up(self.subjects)
+        self.switchboard.close()
+        self.wind_up(list(self.subjects))
         self._commit(at_once=True)
         if self.store.trouble:
             log.error("Stopping with data that could not be stored. The broker still has those that came by MQTT.")
@@ -302,11 +317,15 @@ class Engine(threading.Thread):
         if time.monotonic() >= self._next_tick:
             self._next_tick = time.monotonic() + _TICK_S
             self._tick(time.time())
+        elif self._trials.has_records and not self._scheduler.has_work:  # or else at the next tick
+            self._record_trials()
         if self._results or self.committer.is_due:
             self._commit()
 
-    def wind_up(self, names: Iterable[str]) -> None:
+    def wind_up(self, names: Sequence[str]) -> None:
         """Leave as little as possible for whoever goes on with these subjects to work out again."""
+        self._trials.wind_up(names)
+        self._record_trials()
         deadline = time.monotonic() + _WINDING_UP_S
         for name in sorted(names, key=self._scheduler.is_behind):
             self._beat()
@@ -322,6 +341,12 @@ class Engine(threading.Thread):
 
     def _complete(self, batch: Batch) -> None:
         """What must be stored with each commit. A worker adds its offsets in the inbox."""
+
+    def _is_stored(self, _subject: str) -> bool:
+        return not self.store.trouble
+
+    def _record_trials(self) -> None:
+        self._trials.record_all(self._scheduler.between_packets, self.committer.batch)
 
     def _run_job(self, job: _Job) -> None:
         if job.future.set_running_or_notify_cancel():
@@ -360,6 +385,9 @@ class Engine(threading.Thread):
             self._watch_service(now)
         with self._contained("the service", "watching for silent senders"):
             self._watch_senders(now)
+        with self._contained("the service", "watching the triggers' outputs"):
+            self._trials.watch()
+            self._record_trials()
         if not self.store.trouble:
             with self._contained("the service", "planning checkpoints"):
                 self._plan_checkpoints(now)

@@ -47,12 +47,12 @@ class Watchdog:
 
     def service_alerts(self, service: Subject, health: ServiceHealth, now: float) -> list[Raise | Resolve]:
         firing = service.pipeline.alerter.lasting_keys()
-        faults = {fault.name: fault for fault in self._faults(health, "disk-low" in firing)}
-        self._faulty_since = {name: self._faulty_since.get(name, now) for name in faults}
-        commands: list[Raise | Resolve] = [Resolve(name) for name in firing if name not in faults]
-        for name, fault in faults.items():
-            if name not in firing and now - self._faulty_since[name] >= _GRACE_S.get(name, 0.0):
-                commands.append(Raise(name, name, fault.severity, fault.message))
+        faults = {fault.key: fault for fault in self._faults(health, "disk-low" in firing)}
+        self._faulty_since = {key: self._faulty_since.get(key, now) for key in faults}
+        commands: list[Raise | Resolve] = [Resolve(key) for key in firing if key not in faults]
+        for key, fault in faults.items():
+            if key not in firing and now - self._faulty_since[key] >= _GRACE_S.get(fault.name, 0.0):
+                commands.append(Raise(key, fault.name, fault.severity, fault.message))
         return commands
 
     def _faults(self, health: ServiceHealth, disk_was_low: bool) -> Iterator[Fault]:

@@ -11,7 +11,6 @@ from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Journal, StoredUpdate
 from ultradian.server.mqtt.output import PROBE_TOPIC, UPDATE_ROOT, AlertOutput, MqttOutput
 from ultradian.stream.delivery import Receiver
-from ultradian.stream.mqtt.broker import Broker
 from ultradian.stream.mqtt.filters import EVERY_SUBJECT, Filters, subject_filter
 from ultradian.stream.mqtt.intake import Intake
 from ultradian.stream.mqtt.mappings import BUILT_IN
@@ -36,9 +35,8 @@ class MqttClient:
         self._mqtt = mqtt
         self._remember = remember
         self._client_id = "-".join(filter(None, ("ultradian", journal.identity, config.nats.site)))
-        tls_files = (name and str(config.folder / name) for name in (mqtt.ca_file, mqtt.cert_file, mqtt.key_file))
         self._source = MqttSource(
-            Broker.from_url(mqtt.url or "", *tls_files),
+            config.broker(),
             self._client_id if mqtt.persistent else None,
             Filters(mqtt.subjects, mqtt.mappings),
             Intake(mqtt.mappings, receiver, config.data),

@@ -29,6 +29,7 @@ from ultradian.server.web.measure_routes import measure_routes
 from ultradian.server.web.pages import DASHBOARD, page_routes
 from ultradian.server.web.review_routes import review_routes
 from ultradian.server.web.routes import data_routes, drawing_routes
+from ultradian.server.web.trigger_routes import trigger_routes
 from ultradian.server.web.websocket import serve_updates
 
 
@@ -76,6 +77,7 @@ def build_app(
     app.include_router(silence_routes(dispatcher))
     app.include_router(session_routes(dispatcher))
     app.include_router(review_routes(dispatcher, store))
+    app.include_router(trigger_routes(dispatcher, store))
     app.include_router(archive_routes(dispatcher))
     app.include_router(deletion_routes(deleter))
     app.include_router(reload_routes(reloader))

@@ -59,14 +59,17 @@ def data_routes(dispatcher: Dispatcher, store: Store) -> APIRouter:
 
     @router.get("/status")
     async def status(request: Request) -> Response:
-        """The service's clock, the caller's role, and input that was refused lately."""
+        """The service's clock, the caller's role, whether all outputs are disarmed, and lately refused input."""
         problems = await dispatcher.overview("problems")
+        newest_first = sorted(problems.values(), key=lambda problem: problem["time"], reverse=True)
         return json_response(
             {
                 "now": time.time(),
                 "role": request.scope["role"],
                 "locked": request.scope["locked"],
-                "problems": sorted(problems.values(), key=lambda problem: problem["time"], reverse=True),
+                "triggers": [trigger.name for trigger in dispatcher.engine.config.file.triggers],
+                "disarmed": dispatcher.engine.switchboard.arming.is_disarmed(None),
+                "problems": newest_first,
             }
         )
 

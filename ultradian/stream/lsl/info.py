@@ -15,6 +15,7 @@ from ultradian.stream.packets import Layout
 
 RECEIPT_TYPE = "UltradianReceipts"
 ALERT_STREAM = "ultradian-alerts"
+TRIGGER_SOURCE = "ultradian-trigger-"  # begins the source id of a trigger's output
 END_MARKER = "ultradian-end"
 _STRING_FORMAT = 3  # liblsl's code for a stream of text
 _LONGEST_UNIT = 40  # characters
@@ -61,7 +62,8 @@ class StreamId:
         """What the stream is taken for where no configuration names it."""
         kind = re.sub(r"[^a-z]", "", self.type.lower())
         if self.is_text:
-            return "stage" if self.rate_hz <= 1 and self.name != ALERT_STREAM else None
+            is_our_own = self.name == ALERT_STREAM or self.source_id.startswith(TRIGGER_SOURCE)
+            return "stage" if self.rate_hz <= 1 and not is_our_own else None
         if kind.startswith("acc"):
             return "accel" if self.channels >= 3 else None
         if kind == "counts":

@@ -50,18 +50,23 @@ class Broker:
     def __str__(self) -> str:
         return f"mqtt{'s' * self.tls}://{self.host}:{self.port}"
 
+    @staticmethod
+    def credentials() -> tuple[str | None, str | None]:
+        return os.environ.get("ULTRADIAN_MQTT_USERNAME"), os.environ.get("ULTRADIAN_MQTT_PASSWORD")
+
     def client(self, **options: Any) -> "aiomqtt.Client":
         import aiomqtt  # not for commands that only check a configuration
 
         try:
-            context = self._tls_context() if self.tls else None
+            context = self.tls_context() if self.tls else None
         except InputError as error:
             raise aiomqtt.MqttError(str(error)) from None
+        username, password = self.credentials()
         return aiomqtt.Client(
             self.host,
             self.port,
-            username=os.environ.get("ULTRADIAN_MQTT_USERNAME"),
-            password=os.environ.get("ULTRADIAN_MQTT_PASSWORD"),
+            username=username,
+            password=password,
             tls_context=context,
             keepalive=KEEP_ALIVE_S,
             logger=_QUIET,
@@ -78,7 +83,7 @@ class Broker:
             )
         return str(error)
 
-    def _tls_context(self) -> ssl.SSLContext:
+    def tls_context(self) -> ssl.SSLContext:
         """Made anew for each connection, so that a renewed certificate needs no restart."""
         ca_file = self.ca_file or os.environ.get("ULTRADIAN_MQTT_CA_FILE")
         try:

@@ -46,6 +46,7 @@ class Tile {
       part("outlook"),
       part("quality"),
       part("age"),
+      part("arming", "warn"),
       part("alerts"),
     );
   }
@@ -53,6 +54,7 @@ class Tile {
   render(subject, status, current, alerts) {
     this.node.dataset.severity = worstSeverity(alerts) ?? "";
     setText(this.alerts, alerts.map(alertWords).join("  "));
+    setText(this.arming, subject.triggers.length && (subject.disarmed || status.disarmed) ? "■ Disarmed" : "");
     const { latest } = subject;
     const fresh = freshness(subject, status.now);
     const faults = quality(subject.conditions);

@@ -1,6 +1,7 @@
 // One subject: how it stands now, and one of its sessions.
 
 import { request, subjectPath } from "../common/api.js";
+import { ArmingSwitch } from "../common/arming.js";
 import { el, fillWhenChanged, setText } from "../common/dom.js";
 import { Download } from "../common/download.js";
 import { clock, duration, freshness, number } from "../common/format.js";
@@ -28,6 +29,7 @@ export class SubjectPage {
     const ask = (format) => ({ path: subjectPath(name, "download"), query: { format, session: this.shown.sessionId } });
     this.download = new Download("Download", DOWNLOADS, ask, this.message);
     this.actions = new Actions(name, changed);
+    this.arming = new ArmingSwitch(name, changed);
     this.waiting = el("p", { class: "card muted", hidden: true }, "Nothing has come from this subject yet. Its charts will appear with its first data.");
     root.replaceChildren(this.buildHeading(), this.message.node, this.download.warnings, this.waiting, this.actions.node);
   }
@@ -43,7 +45,7 @@ export class SubjectPage {
     };
     this.sessionChoice = el("select", { "aria-label": "Session", onchange: choose });
     this.menus = el("span", { class: "row menus" }, this.sessionChoice, this.download.menu);
-    return el("div", { class: "row heading" }, el("h1", {}, this.name), this.origin, this.stage, this.age, this.agreement, el("span", { class: "spacer" }), this.menus);
+    return el("div", { class: "row heading" }, el("h1", {}, this.name), this.origin, this.stage, this.age, this.agreement, el("span", { class: "spacer" }), this.arming.node, this.menus);
   }
 
   // Called with each fresh status from the service.
@@ -52,6 +54,7 @@ export class SubjectPage {
     this.status = status;
     this.describe();
     this.actions.refresh(subject, status.role, !this.chosenId);
+    this.arming.refresh(subject, status.role);
     if (!subject.session) this.forgetSession();
     const hasEeg = Boolean(subject.latest.ratio);
     const state = JSON.stringify([subject.session, status.measures, hasEeg]);

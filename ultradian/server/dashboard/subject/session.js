@@ -11,12 +11,14 @@ import { SpanButtons, SPANS_S } from "../common/spans.js";
 import { Viewer } from "../epoch/viewer.js";
 import { Notes } from "./notes.js";
 import { Statistics } from "./statistics.js";
+import { Trials } from "./trials.js";
 
 const SHORTEST_SPAN_S = 20;
 const MOST_LIVE_UPDATES = 2000; // then the view is fetched anew, thinned, so the page never grows
 const DRAW_MS = 250;
 const PHONE = "(max-width: 600px)"; // where notices are folded, to leave the hypnogram on the first screen
 const KINDS_OF_CONTEXT = ["correction", "note", "lights"];
+const KINDS_OF_TRIALS = ["trigger", "trigger_output"];
 
 // Its parts know it as their `page`, and read from it the `session`, its `updates` and its `context`.
 export class SessionPage {
@@ -36,6 +38,7 @@ export class SessionPage {
     this.statistics = new Statistics(this);
     this.viewer = new Viewer(this);
     this.notes = new Notes(this);
+    this.trials = new Trials(this);
     this.details = new Details(this);
     this.charts = panelsFor(measures, context.settings, this.hasEeg).map((panel) => new Chart(panel, this));
     this.node = this.build();
@@ -68,6 +71,7 @@ export class SessionPage {
       this.details.pair,
     );
     const first = el("div", { class: "card panels" }, this.spans.node, ...chartsAt("first"));
+    first.querySelector("#panel-hypnogram").after(this.trials.node);
     const main = el("div", { class: "card panels optional" }, ...chartsAt("main"));
     return el("div", { class: "stack", hidden: true }, this.notices, this.statistics.node, first, this.viewer.node, this.notes.node, main, this.more);
   }
@@ -88,6 +92,7 @@ export class SessionPage {
     else if (this.session) this.refreshParts();
     if (this.contextIsOld) this.loadContext();
     if (this.spectrogramIsOld) this.loadSpectrogram();
+    if (this.trials.isOld) this.trials.load();
   }
 
   refreshParts() {
@@ -149,13 +154,14 @@ export class SessionPage {
     this.updates = view.updates;
     this.channel = view.channel;
     this.liveUpdates = 0;
-    const filter = this.isOpen ? { after: view.seq } : { kind: KINDS_OF_CONTEXT };
+    const filter = this.isOpen ? { after: view.seq } : { kind: [...KINDS_OF_CONTEXT, ...KINDS_OF_TRIALS] };
     this.stopFollowing = follow(this.name, filter, (update) => this.add(update), () => (this.stale = true));
     this.showChoices(view.channels);
     this.node.hidden = false;
     this.draw();
     this.refreshParts();
     this.loadSpectrogram();
+    this.trials.load();
     if (this.awaitedMoment != null) this.choose(this.awaitedMoment);
   }
 
@@ -194,6 +200,7 @@ export class SessionPage {
   add(update) {
     if (update.session !== this.sessionId) return;
     if (KINDS_OF_CONTEXT.includes(update.kind) || (update.kind === "quality" && update.message)) this.changed();
+    this.trials.isOld ||= KINDS_OF_TRIALS.includes(update.kind);
     this.session.last_t = Math.max(this.session.last_t, update.t);
     const isOfOneChannel = update.kind !== "quality" && update.channel != null;
     if (this.end != null || (isOfOneChannel && this.channel != null && update.channel !== this.channel)) return;
@@ -222,6 +229,7 @@ export class SessionPage {
     this.drawNotices();
     this.notes.draw();
     this.charts.forEach((chart) => chart.draw());
+    this.trials.draw();
     if (this.more.open) this.details.draw();
   }
 
@@ -244,6 +252,7 @@ export class SessionPage {
     this.resizing.disconnect();
     this.viewer.close();
     this.details.close();
+    this.trials.close();
     clearTimeout(this.timer);
     this.charts.forEach((chart) => chart.close());
     this.node.remove();
