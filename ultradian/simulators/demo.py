@@ -14,7 +14,8 @@ from ultradian.stream.delivery import Sender
 from ultradian.stream.packets import Data
 
 # Enough for a LIDS fit, which needs 3 h of sleep, and for the burst laws, which need 50 bursts.
-_HISTORY_S = {"simulated-person": 4 * 3600.0, "simulated-mouse": 3600.0}
+# The person is then in NREM between two REM bouts, so that there is a propensity to show.
+_HISTORY_S = {"simulated-person": 223 * 60.0, "simulated-mouse": 3600.0}
 
 
 def _packets(signal: Iterator[Data], now: float) -> Iterator[Data]:
