@@ -232,7 +232,8 @@ def _by_numbers(table: Table, name: str, options: ReadOptions, stage: int, numbe
 def _in_turn(table: Table, name: str, options: ReadOptions, stage: int) -> tuple[FileSignal, Start]:
     """Each row begins where the one before ends."""
     length = _length_reader(table, None, options)
-    if _length_column(table) is None:
+    length_column = _length_column(table)
+    if length_column is None:
         for column in range(min(len(table.headings), 4)):
             values = numbers_in(table, column) if column != stage else []
             if len(values) > 2 and rises(values) and any(b - a != 1 for a, b in pairwise(values)):
@@ -245,6 +246,8 @@ def _in_turn(table: Table, name: str, options: ReadOptions, stage: int) -> tuple
         onset_s = 0.0
         for line, cells in table.rows():
             duration_s = length(line, cells, onset_s)
+            if duration_s is None and length_column is not None:
+                raise table.error(line, f"{heading_of(table, length_column)} is empty, and no onset places the row")
             yield StageRow(f"line {line}", None, duration_s, cells[stage].strip())
             onset_s += duration_s or 0.0
 

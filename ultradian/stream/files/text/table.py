@@ -97,7 +97,12 @@ def _is_value(cell: str) -> bool:
 
 
 def _holds_units(row: list[str], below: list[str]) -> bool:
-    """A row under the header with no value where the next one begins with one, and no number, time or stage."""
+    """A row under the header with no value where the next one begins with one, and no number, time or stage.
+
+    Dashes alone are such a row too, or a rule under the header.
+    """
+    if len(row) > 1 and re.fullmatch(r"\s*-[-\s]*", "".join(row)):
+        return True
     return (
         bool(re.match(r"\W*\d", below[0]))
         and not re.search(r"\d", row[0])
@@ -129,7 +134,7 @@ class Table:
         if not lists_names and len(self.sample) > 1 and _holds_units(self.sample[0][1], self.sample[1][1]):
             self.header_line, units = self.sample.pop(0)
             pairs = zip(self.columns, units, strict=False)
-            self.columns = [own._replace(unit=own.unit or unit.strip(" ()[]").lower()) for own, unit in pairs]
+            self.columns = [own._replace(unit=own.unit or unit.strip(" ()[]-").lower()) for own, unit in pairs]
         if not self.sample:
             raise InputError(f"{path}: the table has no rows below its header.")
         self._mark = find_decimal_mark(cell for _, cells in self.sample for cell in cells[:64])
