@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 OutFolder = Annotated[Path, Option(metavar="DIR", help="Where to write.")]
+Cycles = Annotated[Path | None, Option(metavar="CSV", help="A table of cycles, in place of hypnograms.")]
 Cohort = Annotated[Path | None, Option(metavar="CSV", help="One recording a row: subject, group and input flags.")]
 Processes = Annotated[int | None, Option(min=1, metavar="N", help="Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, Option(metavar="tcp://HOST:PORT", help="Work on this Dask cluster.")]

@@ -137,7 +137,10 @@ class Settings(Frozen):
 
     def model_at(self, moment: datetime) -> PropensityModel:
         """The propensity model for a local time."""
-        phase = self.phase_at(moment)
+        return self.model_for(self.phase_at(moment))
+
+    def model_for(self, phase: Phase) -> PropensityModel:
+        """The propensity model for a light phase."""
         if phase == "dark" and self.dark_model:
             return self.dark_model
         if phase == "dark" and self.model and self.model.dark:

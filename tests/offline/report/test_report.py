@@ -13,7 +13,8 @@ from scipy import stats
 
 import ultradian
 from tests.support.updates import START, eeg_packets, noise
-from ultradian.offline.analyses import bursts, effects, fractal, lids, rem
+from ultradian.offline.analyses import bursts, effects, fractal, lids
+from ultradian.offline.analyses.rem import section as rem
 from ultradian.offline.analyses.sleep import section as sleep
 from ultradian.offline.analyses.summary import summarise
 from ultradian.offline.recorded import read_sessions
@@ -93,7 +94,7 @@ def test_short_and_odd_recordings_break_nothing(runs, count_runs, eeg, stages_fr
 
 @pytest.mark.usefixtures("undrawn")
 def test_a_broken_analysis_or_figure_is_named_and_costs_nothing_else(monkeypatch, tmp_path, caplog):
-    monkeypatch.setattr(rem, "_cycles_of", lambda *_: 1 / 0)
+    monkeypatch.setattr(rem, "cycles_of", lambda *_: 1 / 0)
     monkeypatch.setattr(page.timelines, "draw_measures", lambda _: [][0])
     night = summary_of(stages=["N2"] * 9 + ["REM"], counts=[5] * 9)
     writer.write_report(tmp_path, sections.analyse([night]))

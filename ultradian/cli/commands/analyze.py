@@ -8,7 +8,7 @@ from typer import Option
 
 from ultradian.cli.choice_flags import Everyone, Group, Session, Subjects
 from ultradian.cli.inputs import Inputs, takes_inputs
-from ultradian.cli.options import Cohort, OutFolder, Processes, Scheduler, StoredData
+from ultradian.cli.options import Cohort, Cycles, OutFolder, Processes, Scheduler, StoredData
 from ultradian.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -20,6 +20,7 @@ def analyze(
     out: OutFolder,
     cohort: Cohort = None,
     data: StoredData = None,
+    cycles: Cycles = None,
     subject: Subjects = None,
     session: Session = None,
     everyone: Everyone = False,
@@ -35,9 +36,16 @@ def analyze(
     from ultradian.offline.analyses.summary import Summary
     from ultradian.offline.cohort.jobs import Progress, for_each
     from ultradian.offline.cohort.parallel import Workers
+    from ultradian.offline.report.cycle_table import analyse_cycles
     from ultradian.offline.report.sections import analyse
     from ultradian.offline.report.writer import write_report
 
+    if cycles:
+        if inputs.has_files or any((cohort, data, subject, session, everyone, group, restage, inputs.lights)):
+            raise InputError("--cycles stands alone. Give with it only --species, --phase, --epoch or --model.")
+        write_report(out, analyse_cycles(cycles, inputs.settings(), inputs.epoch))
+        log.info("Wrote %s.", out / "report.html")
+        return
     members = Choice(inputs, cohort, data, subject or (), session, group, everyone).members()
     progress = Progress(out / ".progress", list[Summary], restage)
     job = partial(summaries.whole, restage=restage)

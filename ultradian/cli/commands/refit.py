@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from ultradian.cli.inputs import Inputs, takes_inputs
-from ultradian.cli.options import Cohort, Processes, Scheduler
+from ultradian.cli.options import Cohort, Cycles, Processes, Scheduler
 from ultradian.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from ultradian.offline.refit.family import Likelihood
 
 _MOST_TRIMMED = 0.25
-
-Cycles = Annotated[Path | None, Option(metavar="CSV", help="A table of cycles, in place of hypnograms.")]
 
 
 @takes_inputs

@@ -5,9 +5,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from ultradian.cli.commands.refit import Cycles
 from ultradian.cli.inputs import Inputs, takes_inputs
-from ultradian.cli.options import Cohort, Processes, Scheduler
+from ultradian.cli.options import Cohort, Cycles, Processes, Scheduler
 from ultradian.errors import InputError
 
 

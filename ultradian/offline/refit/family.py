@@ -95,6 +95,10 @@ class Family(ABC):
     def rounded_cdf(self, params: Array, epochs: Array, epoch_s: float) -> Array:
         """The probability that a cycle is scored as no more than this number of epochs."""
 
+    @abstractmethod
+    def is_as_narrow_as_allowed(self, params: Array) -> bool:
+        """Whether a width is held at its lower bound."""
+
     def in_mixture(self, durations: Durations) -> Durations:
         """The cycles that the two components describe."""
         return durations
@@ -140,13 +144,13 @@ class Family(ABC):
         return (each @ counts + self.log_prior(points)) / counts.sum()
 
     def _handicap(self, params: Array, used: Durations, method: Method) -> float:
-        """What is taken off the score of a fit with a component that sits on one epoch, or on a cycle or two."""
+        """What is taken off the score of a fit with a component that sits on one epoch, or on a chance cluster."""
         count = len(used.nrem_s)
         has_collapsed = self.has_collapsed(params, used)
         if has_collapsed and method.likelihood == "density":
             return _OUT_OF_THE_RUNNING  # a density grows without limit on tied values, so its score means nothing
         lesser_weight = min(self.survivals(params, np.zeros(1))).item()
-        if has_collapsed or lesser_weight * count < _FEWEST_IN_A_COMPONENT:
+        if has_collapsed or self.is_as_narrow_as_allowed(params) or lesser_weight * count < _FEWEST_IN_A_COMPONENT:
             return _PARAMETERS_OF_A_COMPONENT / 2 * np.log(count) / count  # BIC's price for the component
         return 0.0
 

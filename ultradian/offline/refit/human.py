@@ -12,6 +12,7 @@ from ultradian.stream.codec import Array
 
 ATOM_S = 60 * ATOM_MIN
 _MEAN_UNIT_MIN = 10.0  # brings the mean to the size of a point's other coordinates
+_NARROWEST_MIN = 3.0
 _LOWEST_START = (0.3, np.log(0.03), 4.0, np.log(10))
 _HIGHEST_START = (0.9, np.log(0.5), 10.0, np.log(30))
 
@@ -25,7 +26,7 @@ class Human(Family):
 
     names = ("a", "w", "r", "mu", "sigma")
     free = 4
-    bounds = ((0.001, 0.999), (np.log(0.005), np.log(5)), (1.0, 30.0), (np.log(3), np.log(80)))
+    bounds = ((0.001, 0.999), (np.log(0.005), np.log(5)), (1.0, 30.0), (np.log(_NARROWEST_MIN), np.log(80)))
 
     def params_at(self, point: Array) -> Array:
         w, log_r, mu, log_sigma = point
@@ -37,6 +38,9 @@ class Human(Family):
 
     def starts(self, nrem_s: Array, count: int, rng: np.random.Generator) -> Array:
         return rng.uniform(_LOWEST_START, _HIGHEST_START, (count, self.free))
+
+    def is_as_narrow_as_allowed(self, params: Array) -> bool:
+        return bool(np.isclose(params[-1], _NARROWEST_MIN))
 
     def in_mixture(self, durations: Durations) -> Durations:
         """Those that are longer than the epoch in which the atom falls."""

@@ -42,7 +42,8 @@ def plot_model(species: str, model: dict[str, Any], cycles: pd.DataFrame) -> Fig
     for number, (ax, entry) in enumerate(zip(axes, entries, strict=False)):
         _draw_bin(ax, species, entry, cycles, edges_s, scale)
         style = {"color": SHADES(number / len(entries))} if number else {"color": "k", "ls": "--"}
-        _draw_curve(curves, species, entry, scale, style)
+        if entry["source"] != "pooled":
+            _draw_curve(curves, species, entry, scale, style)
     curves.set(
         title="Propensity by last REM bout",
         xlabel=f"NREM since last REM ({scale.unit})",

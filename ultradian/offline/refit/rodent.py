@@ -55,6 +55,10 @@ class Rodent(Family):
         w1, mu1, sigma1, mu2, sigma2 = params
         return params if mu1 <= mu2 else np.array([1 - w1, mu2, sigma2, mu1, sigma1])
 
+    def is_as_narrow_as_allowed(self, params: Array) -> bool:
+        _, _, sigma1, _, sigma2 = params
+        return bool(np.isclose(np.log(min(sigma1, sigma2)), _LOG_WIDTHS[0]))
+
     def log_prior(self, point: Array) -> Array:
         """Unless the short width is borrowed, it is so faint that it decides only where the likelihood is flat."""
         _, mu1, log_sigma1, mu2, log_sigma2 = point

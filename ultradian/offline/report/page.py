@@ -62,7 +62,7 @@ def _parts(report: Report) -> Iterator[Part]:
         yield name, partial(morning_page, summary, name, report.faults)
         if timelines.measure_plots(summary):
             yield "Over time", partial(_over_time, summary, report.faults)
-    else:
+    elif recordings:
         yield counted(len(recordings), "recording"), partial(_cohort, report)
     if report.comparison:
         yield report.comparison.title, partial(_analysis, report, report.comparison.title, {"": report.comparison}, "")

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from ultradian.offline.analyses import bursts, fractal, groups, lids, rem
+from ultradian.offline.analyses import bursts, fractal, groups, lids
+from ultradian.offline.analyses.rem import section as rem
 from ultradian.offline.analyses.section import Section
 from ultradian.offline.analyses.sleep import section as sleep
 from ultradian.offline.analyses.summary import Summary, by_group, contained, names_of
