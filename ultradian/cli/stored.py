@@ -131,7 +131,7 @@ def _last_input(stored: StoredRecording) -> int:
     return checkpoint.number if checkpoint else 0
 
 
-def _end_of_session(stored: StoredRecording, index: int) -> float:
+def end_of_session(stored: StoredRecording, index: int) -> float:
     """The Unix time of the last window or epoch in one of the subject's sessions."""
     session = stored.sessions[index]
     next_first_seq = stored.sessions[index + 1].first_seq if index + 1 < len(stored.sessions) else None
@@ -142,9 +142,9 @@ def _end_of_session(stored: StoredRecording, index: int) -> float:
 
 def _are_near(stored: StoredRecording, earlier: int, later: int) -> bool:
     """Whether the session that was stored later overlaps the other, or ends just before it begins."""
-    if stored.sessions[later].start >= _end_of_session(stored, earlier):
+    if stored.sessions[later].start >= end_of_session(stored, earlier):
         return False
-    return _end_of_session(stored, later) > stored.sessions[earlier].start - stored.settings.session_gap
+    return end_of_session(stored, later) > stored.sessions[earlier].start - stored.settings.session_gap
 
 
 def _of_other_sessions(stored: StoredRecording) -> Iterator[str]:

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ultradian.cli.members import StoredMember
 from ultradian.cli.stored import review_of, view_of
+from ultradian.cli.trials import rehearse, stored_trials
 from ultradian.errors import InputError, listed
 from ultradian.offline.analyses.summary import (
     Summary,
@@ -19,11 +21,13 @@ from ultradian.offline.analyses.summary import (
     summarise,
     summarise_stages,
 )
+from ultradian.offline.analyses.trials.tables import trial_table
 from ultradian.offline.cohort.jobs import for_each
 from ultradian.offline.cohort.members import Member
 from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.recorded import LAYOUT_CHANGES
 from ultradian.offline.spectra import blocks_of_packets
+from ultradian.offline.trials import Trial
 from ultradian.server.journal.stored_session import StoredRecording
 
 log = logging.getLogger(__name__)
@@ -49,7 +53,17 @@ def whole(member: Member, restage: bool = False) -> list[Summary]:
             paths = (member.inputs.eeg, member.inputs.hypnogram, member.inputs.activity)
             summary.logbook.files = list(dict.fromkeys(path.name for path in paths if path))
         summaries.append(summary)
+    if summaries:
+        _add_trials(member, summaries)
     return summaries
+
+
+def _add_trials(member: Member, summaries: Sequence[Summary]) -> None:
+    with contained(f"The trials of {summaries[0].name}", summaries[0].faults):
+        if isinstance(member, StoredMember):
+            summaries[0].trials = stored_trials(member.open())
+        elif member.inputs.config:
+            rehearse(member, summaries)
 
 
 def stages(member: Member) -> list[Summary]:
@@ -69,6 +83,7 @@ def stages_and_spectra(member: Member) -> list[Summary]:
     with contained(f"The spectrum of {summary.name}", summary.faults):
         _add_stored_delta(summary, stored)
         add_spectra(summary, blocks_of_packets(stored.packets(0), stored.settings, stored.session.start))
+    _add_trials(member, [summary])
     return [summary]
 
 
@@ -82,6 +97,14 @@ def _stored_stages(member: Member, stored: StoredRecording) -> Summary:
     add_review(summary, review_of(stored))
     _add_session(summary, stored)
     return summary
+
+
+def stored_trial_table(stored: StoredRecording, trials: list[Trial]) -> pd.DataFrame:
+    summary = empty_summary(stored.session.subject, "", "", stored.session.start, stored.settings)
+    add_review(summary, review_of(stored))
+    _add_session(summary, stored)
+    summary.trials = trials
+    return trial_table(summary)
 
 
 def _add_stored_delta(summary: Summary, stored: StoredRecording) -> None:

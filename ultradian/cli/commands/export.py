@@ -60,6 +60,8 @@ def export(
 
 def _export_session(out: Path, stored: "StoredRecording", form: str) -> None:
     from ultradian.cli.stored import read_whole, updates_of
+    from ultradian.cli.summaries import stored_trial_table
+    from ultradian.cli.trials import stored_trials
     from ultradian.offline.export.edf import FORMS, write_edf
     from ultradian.offline.export.tables import write_tables
 
@@ -70,11 +72,14 @@ def _export_session(out: Path, stored: "StoredRecording", form: str) -> None:
         if len(sessions) > 1:
             log.warning("The clock jumps by more than session_gap in the stored data. Only those before are exported.")
         updates = updates_of(stored)
+        trials = stored_trials(stored)
         move_to(2)
         if form not in FORMS:
-            write_tables(out, recorded, updates, form == "parquet")
+            write_tables(
+                out, recorded, updates, form == "parquet", stored_trial_table(stored, trials) if trials else None
+            )
         elif recorded:
-            write_edf(out, recorded, updates, stored.settings, FORMS[form])
+            write_edf(out, recorded, updates, stored.settings, FORMS[form], trials)
         else:
             raise InputError("the session's raw data have been pruned. Export it with --format csv.")
 

@@ -37,7 +37,7 @@ def run(
     encoder = msgspec.json.Encoder()
     failures = []
     outcome = Outcome()
-    closing = ClosingSummary(settings)
+    closing = ClosingSummary(settings, [protocol.name for protocol in rules.read_triggers()])
     for updates in run_recording(subject, settings, recording.packets(chunk), rules=rules, contain_faults=True):
         sys.stdout.buffer.write(encoder.encode_lines(updates))
         closing.add(updates)

@@ -80,7 +80,7 @@ def _draw(values: pd.DataFrame, tests: Sequence[Mapping[str, Any]], words: Mappi
             ticks.append(f"{as_text(textwrap.fill(str(group), 14))}\nn = {len(own)}")
         ax.set_xticks(range(len(ticks)), ticks, rotation=90 * (len(ticks) > 3))
         title = _effect(test) + (f"\nFDR {p_is(test['p_fdr'])}" if np.isfinite(test["p_fdr"]) else "\n")
-        ax.set(title=title, ylabel=textwrap.fill(heading, _LETTERS_A_LINE), xlim=(-0.6, len(ticks) - 0.4))
+        ax.set(title=title, ylabel=as_text(textwrap.fill(heading, _LETTERS_A_LINE)), xlim=(-0.6, len(ticks) - 0.4))
     return fig
 
 

@@ -29,6 +29,7 @@ from ultradian.offline.spectra import (
     liveliest_excerpt,
     stage_spectra,
 )
+from ultradian.offline.trials import Trial
 from ultradian.online.current_hypnogram import Review
 from ultradian.online.settings import Settings
 from ultradian.online.summary.periods import find_periods
@@ -58,6 +59,7 @@ class Logbook(msgspec.Struct):
     lights_on_s: float | None = None
     corrected: list[tuple[float, float, str]] = []  # start, end and stage of each corrected epoch
     remarks: list[str] = []  # warnings about the data
+    restaged: bool = False  # the model has scored it anew, with hindsight
 
 
 class Summary(msgspec.Struct, dict=True):
@@ -90,6 +92,7 @@ class Summary(msgspec.Struct, dict=True):
     faults: list[tuple[str, str]] = []  # what could not be computed, and why
     band_power: dict[str, Array] = {}  # by band, in each window, and NaN in a bad one
     covariates: Covariates = msgspec.field(default_factory=Covariates)
+    trials: list[Trial] = []
 
     @property
     def settings(self) -> Settings:
@@ -208,6 +211,7 @@ def summarise(
     stager: Stager | None = _as_if_live if _needs_the_model(recorded, settings) else None
     if restage and recorded.eeg:
         stager = with_hindsight
+        summary.logbook.restaged = True
     elif restage:
         summary.logbook.remarks.append("It is not scored anew, because there is no EEG, or that has been pruned.")
     if recorded.eeg:

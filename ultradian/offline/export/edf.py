@@ -14,6 +14,7 @@ from ultradian.errors import InputError, quoted
 from ultradian.offline.hypnograms import spans
 from ultradian.offline.output import writing
 from ultradian.offline.recorded import LAYOUT_CHANGES, Recorded, Signal
+from ultradian.offline.trials import Trial
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 from ultradian.stream.files.edf_file import Annotation
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 
 _SHORTEST_GAP_S = 0.2  # a shorter one would be read back as a loose stamp
 _STEPS_PER_CHANGE = 20  # a typical change from one sample to the next should span this many digital steps
+_TRIAL_WORDS = {"delivered": "stimulus", "sham": "sham", "withheld": "withheld", "unknown": "unconfirmed"}
 
 
 class Form(NamedTuple):
@@ -127,8 +129,20 @@ def _events(recorded: Recorded, updates: list[dict[str, Any]], zero_s: float) ->
             if mark_s is not None:
                 yield Annotation(mark_s - zero_s, None, text)
     for note in (update for update in updates if update["kind"] == "note"):
-        text = "".join(c if c.isprintable() else " " for c in note["text"])
-        yield Annotation(note["start"] - zero_s, None, f"Note: {text}")
+        yield Annotation(note["start"] - zero_s, None, f"Note: {_printable(note['text'])}")
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
+
+
+def _trial_event(trial: Trial, zero_s: float) -> Annotation:
+    """It spans the time for which the output was on. The text has no number, so that it names a kind of event."""
+    what = _TRIAL_WORDS[trial.outcome] if trial.on_s is not None else f"{_TRIAL_WORDS[trial.outcome]} {trial.arm}"
+    text = f"Trial {what}{' (yoked)' if trial.yoked_to else ''}: {_printable(trial.trigger)}"
+    if trial.on_s is None:
+        return Annotation(trial.start_s - zero_s, None, text)
+    return Annotation(trial.on_s - zero_s, None if trial.off_s is None else max(0.0, trial.off_s - trial.on_s), text)
 
 
 def _labels(recorded: Recorded) -> list[FileLabel]:
@@ -151,7 +165,12 @@ def _tell_of_differences(recorded: Recorded, labels: Sequence[FileLabel], frame:
 
 
 def write_edf(
-    path: Path, recorded: Recorded, updates: list[dict[str, Any]], settings: Settings, form: Form = FORMS["edf"]
+    path: Path,
+    recorded: Recorded,
+    updates: list[dict[str, Any]],
+    settings: Settings,
+    form: Form = FORMS["edf"],
+    trials: Sequence[Trial] = (),
 ) -> None:
     """The file is continuous. Missing samples hold the channel's median, under an annotation that begins with BAD."""
     signals = [signal for signal in (recorded.eeg, recorded.accel) if signal]
@@ -167,6 +186,7 @@ def write_edf(
     labels = _labels(recorded)
     notes = [Annotation(0.0, None, label.note()) for label in labels] if needs_notes(labels) else []
     notes += _events(recorded, updates, zero_s)
+    notes += [_trial_event(trial, zero_s) for trial in trials]
     file_signals: list[Any] = []
     try:
         for signal in signals:

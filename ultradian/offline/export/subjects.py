@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from ultradian.errors import InputError, listed
 from ultradian.offline.analyses.sleep import plots, tables
 from ultradian.offline.analyses.summary import Summary, by_group, contained, names_of
+from ultradian.offline.analyses.trials.tables import trial_table
 from ultradian.offline.figures import image
 from ultradian.offline.output import write_csv, writing
 
@@ -29,6 +30,9 @@ def write_subjects(folder: Path, summaries: Sequence[Summary], as_parquet: bool)
         summaries = [replace(one, group=group) for group, own in by_group(summaries).items() for one in own]
     _warn_of_omissions(summaries)
     found = sleep_tables([summary for summary in summaries if summary.is_scored])
+    trials = [trial_table(summary).assign(group=summary.group) for summary in summaries if summary.trials]
+    if trials:
+        found["trials"] = pd.concat(trials, ignore_index=True).set_index("group").reset_index()
     for name, table in found.items():
         if as_parquet:
             with writing(folder / f"{name}.parquet") as draft:

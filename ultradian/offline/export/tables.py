@@ -62,12 +62,20 @@ def _hypnogram_tables(review: Review, published: pd.DataFrame | None) -> Iterato
         yield "stage_repeats", published[current.isna()]
 
 
-def write_tables(folder: Path, recorded: Recorded | None, updates: Iterable[dict[str, Any]], as_parquet: bool) -> None:
-    """One for each kind of update, one for each signal that was sent, and the current hypnogram."""
+def write_tables(
+    folder: Path,
+    recorded: Recorded | None,
+    updates: Iterable[dict[str, Any]],
+    as_parquet: bool,
+    trials: pd.DataFrame | None = None,
+) -> None:
+    """One for each kind of update, one for each signal that was sent, the current hypnogram, and any trials."""
     by_kind = defaultdict(list)
     for update in updates:
         by_kind[update["kind"]].append({k: json.dumps(v) if isinstance(v, list) else v for k, v in update.items()})
     tables = {kind: pd.json_normalize(rows, sep="_") for kind, rows in by_kind.items()}
+    if trials is not None:
+        tables["trials"] = trials
     if recorded:
         tables.update(_input_tables(recorded))
         if recorded.review and recorded.review.epochs:

@@ -12,6 +12,7 @@ from ultradian.offline.analyses.rem import section as rem
 from ultradian.offline.analyses.section import Section
 from ultradian.offline.analyses.sleep import section as sleep
 from ultradian.offline.analyses.summary import Summary, by_group, contained, names_of
+from ultradian.offline.analyses.trials import section as trials
 from ultradian.progress import tracked
 
 log = logging.getLogger(__name__)
@@ -28,6 +29,7 @@ class Analysis(NamedTuple):
 
 ANALYSES = (
     Analysis(sleep.TITLE, "stages", lambda summary: summary.stages, sleep.analyse),
+    Analysis(trials.TITLE, "trials", lambda summary: summary.trials, trials.analyse),
     Analysis(rem.TITLE, "stages", lambda summary: summary.stages, rem.analyse),
     Analysis(bursts.TITLE, "EEG", lambda summary: summary.ratios, bursts.analyse),
     Analysis(fractal.TITLE, "enough clean EEG", lambda summary: summary.fractal, fractal.analyse),

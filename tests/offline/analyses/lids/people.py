@@ -60,11 +60,11 @@ def cohort(planted, subjects=12, seed=0, **options):
     return [sleeper(number, rng, planted, **options) for number in range(subjects)]
 
 
-def effects_of(section, name="lids_models"):
+def effects_of(section, name="lids_models", keys=("measure", "factor")):
     """After making the section's figures and tables, whose headings must all be words."""
     for _, draw in section.figures:
         draw()
     assert "_" not in "".join(
         markup.result_table(section, one, False) for one in section.results.keys() - section.off_page
     )
-    return section.tables[name].set_index(["measure", "factor"])
+    return section.tables[name].set_index(list(keys))

@@ -83,6 +83,7 @@ def test_band_power_is_that_of_known_waves_and_missing_where_it_is_not_known():
         ("N2:40 REM:10 W:4 N1:6 N2:40 W:20 N2:2 REM:10", [(0, 60), (60, 132)]),  # brief wake and N1 belong to a cycle
         ("N2:40 REM:10 W:21 N2:40 W:21 N2:30 REM:10", [(0, 50), (132, 172)]),  # long wake ends one, and voids the next
         ("W:9 REM:20 N2:10", []),
+        ("N2:4 REM:20 N2:40 REM:2", [(24, 66)]),  # REM at sleep onset
     ],
 )
 def test_feinberg_and_floyds_cycles(runs, expected):

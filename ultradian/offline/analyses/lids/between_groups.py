@@ -75,7 +75,7 @@ def add_lids_between_groups(section: Section, table_of: Callable[[str], pd.DataF
         models.of_bouts(bouts, measure)
     section.show("lids_group_models", models.effects)
     people = of_groups("lids_exclusions").join(bouts.groupby("subject").hours.mean(), on="subject")
-    section.show("lids_group_pairs", pd.DataFrame(_pairs(people)))
+    section.show("lids_group_pairs", pd.DataFrame(_pairs(people)), on_page=len(groups) > 2)
 
     words = {**MEASURES, **FACTORS, **ESTIMATES, **_WORDS, **section.words}
     for group in groups:

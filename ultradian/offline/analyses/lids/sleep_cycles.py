@@ -41,6 +41,8 @@ def nrem_rem_cycles(epochs: Epochs) -> list[tuple[float, float]]:
             if has_enough_rem and epochs.total_s(start, first, epochs.nrem) >= _SHORTEST_NREM_S:
                 position = min(onsets[onsets >= stop], default=limit)
                 cycles.append((starts_s[start], epochs.ends_s[position - 1]))
+            elif has_enough_rem:  # it came too soon to close a cycle, and is no part of the next
+                position = stop
     return cycles
 
 
