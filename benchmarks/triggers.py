@@ -1,10 +1,10 @@
 """The delay from the LSL sample that completes an epoch to a trigger's byte on a pseudo-terminal.
 
-python -m benchmarks.triggers [--mice 1 64] [--seconds 100]
+python -m benchmarks.triggers [--mice 1 64] [--seconds 100] [--spread]
 
-Each mouse has a stream of EEG and EMG, and all are in step. Theta and delta take turns, so that every epoch ends one
-trial and begins another. Both triggers read the stager too. Ten minutes of history come first, so that every measure
-is at work. A lone mouse is played 16 times as fast as life, to give enough epochs.
+Each mouse has a live stream of EEG and EMG, and all are in step, or with `--spread` evenly out of step. Theta and
+delta take turns, so that every epoch ends one trial and begins another. Both triggers read the stager too. Ten minutes
+of history come first, so that every measure is at work.
 """
 
 import argparse
@@ -25,14 +25,14 @@ from ultradian.stream.lsl.liblsl import load_lsl
 RATE_HZ = 256
 EPOCH_SAMPLES = 4 * RATE_HZ
 HISTORY_EPOCHS = 150
-WARM_UP_EPOCHS = 2
-STAMPS_BEHIND_S = 3000  # which leaves room for the history and for playing fast
-CONFIG = '[lsl]\n[limits]\nmin_free_mb = 0\n[defaults]\nspecies = "mouse"\neeg = { unit = "uV", emg = "2" }\n'
+CHUNKS_PER_EPOCH = 32
+CONFIG = '[lsl]\ndiscover = false\n[limits]\nmin_free_mb = 0\n[defaults]\nspecies = "mouse"\n'
+SUBJECT = '[subjects.{name}]\neeg = {{ lsl = "{name}", unit = "uV", emg = "2" }}\n'
 TRIGGER = """
 [[triggers]]
 name = "{name}"
 when = "stage.stage != unscored and ratio.state == {name}"
-max_delay = "1h"
+max_delay = "10min"  # the stamps fall behind while the history is analysed
 output = {{ serial = "{port}", on = "+{{subject}} {name};", off = "-{{subject}} {name};" }}
 """
 
@@ -43,21 +43,21 @@ def epoch(number: int, rng: np.random.Generator) -> Array:
     return values.astype("f4")
 
 
-def play(outlets: dict[str, Any], first_stamp: float, epochs: int, speed: float) -> dict[str, list[float]]:
+def play(outlets: dict[str, Any], first_stamp: float, epochs: int, spread: bool) -> dict[str, list[float]]:
     """Gives each mouse's Unix times just before the chunks that complete an epoch."""
-    chunk = EPOCH_SAMPLES // (8 if speed > 1 else 32)
+    size = EPOCH_SAMPLES // CHUNKS_PER_EPOCH
     rng = np.random.default_rng(1)
+    chunks = np.concatenate([epoch(number, rng) for number in range(epochs)]).reshape(-1, size, 2)
     completed: dict[str, list[float]] = {name: [] for name in outlets}
     began = time.monotonic()
-    for number in range(epochs):
-        values = epoch(number, rng)
-        for stop in range(chunk, EPOCH_SAMPLES + 1, chunk):
-            sent_s = (number * EPOCH_SAMPLES + stop) / RATE_HZ
-            time.sleep(max(0.0, began + sent_s / speed - time.monotonic()))
-            for name, outlet in outlets.items():
-                if stop == EPOCH_SAMPLES:
+    for tick in range(len(chunks) + CHUNKS_PER_EPOCH):
+        time.sleep(max(0.0, began + tick * size / RATE_HZ - time.monotonic()))
+        for place, (name, outlet) in enumerate(outlets.items()):
+            count = tick + 1 - (place * CHUNKS_PER_EPOCH // len(outlets) if spread else 0)
+            if 0 < count <= len(chunks):
+                if count % CHUNKS_PER_EPOCH == 0:
                     completed[name].append(time.time())
-                outlet.push_chunk(values[stop - chunk : stop], first_stamp + sent_s - 1 / RATE_HZ)
+                outlet.push_chunk(chunks[count - 1], first_stamp + (count * size - 1) / RATE_HZ)
     return completed
 
 
@@ -73,25 +73,25 @@ def send_history(service: ServiceProcess, outlets: dict[str, Any], first_stamp: 
         ends_s = [subject["latest"].get("stage", {}).get("t") for subject in service.get("/api/subjects")]
         return ends_s == [4 * HISTORY_EPOCHS] * len(outlets)
 
-    wait_until(is_done, "the history", 300)
+    wait_until(is_done, "the history", 120)
     time.sleep(2)
 
 
-def measure(mice: int, seconds: float, folder: Path) -> str:
+def measure(mice: int, seconds: float, spread: bool, folder: Path) -> str:
     lsl = load_lsl("machine")
-    speed = 16 if mice == 1 else 1
-    epochs = min(int(seconds * speed / 4), STAMPS_BEHIND_S // 4 - HISTORY_EPOCHS)
+    epochs = int(seconds / 4)
+    names = [unique("m") for _ in range(mice)]
     with Device(folder / "tty") as device:
-        triggers = "".join(TRIGGER.format(name=name, port=device.path) for name in ("theta", "delta"))
-        service = ServiceProcess(folder, CONFIG + triggers).start()
+        tables = [SUBJECT.format(name=name) for name in names]
+        tables += [TRIGGER.format(name=name, port=device.path) for name in ("theta", "delta")]
+        service = ServiceProcess(folder, CONFIG + "".join(tables)).start()
         try:
-            names = [unique("m") for _ in range(mice)]
             outlets = {n: lsl.StreamOutlet(lsl.StreamInfo(n, "EEG", 2, RATE_HZ, "float32", n), 0, 900) for n in names}
             assert all(outlet.wait_for_consumers(60) for outlet in outlets.values())
-            first_stamp = lsl.local_clock() - STAMPS_BEHIND_S
+            first_stamp = lsl.local_clock() - 4 * HISTORY_EPOCHS
             send_history(service, outlets, first_stamp)
             device.heard.clear()
-            completed = play(outlets, first_stamp + 4 * HISTORY_EPOCHS, epochs, speed)
+            completed = play(outlets, first_stamp + 4 * HISTORY_EPOCHS, epochs, spread)
             time.sleep(1)
             load = os.getloadavg()[0]
         finally:
@@ -100,7 +100,7 @@ def measure(mice: int, seconds: float, folder: Path) -> str:
     for match in re.finditer(r"\+(\S+) \w+;", device.text):
         ons[match[1]].append(device.heard[match.end() - 1][0])
     assert {len(times) for times in ons.values()} == {epochs}, "a trial was not delivered"
-    delays_ms = 1000 * np.array([np.subtract(ons[name], completed[name])[WARM_UP_EPOCHS:] for name in names])
+    delays_ms = 1000 * np.array([np.subtract(ons[name], completed[name]) for name in names])
     figures = " | ".join(f"{ms:.1f}" for ms in np.percentile(delays_ms, [50, 99, 100]))
     return f"| {mice} | {delays_ms.size} | {figures} | {load:.1f} |"
 
@@ -109,8 +109,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--mice", type=int, nargs="+", default=[1, 64])
     parser.add_argument("--seconds", type=float, default=100)
+    parser.add_argument("--spread", action="store_true")
     arguments = parser.parse_args()
     print("| Mice | Trials | Median, ms | p99 | Longest | Load average |\n" + "|---" * 6 + "|")
     for count in arguments.mice:
         with tempfile.TemporaryDirectory() as name:
-            print(measure(count, arguments.seconds, Path(name)), flush=True)
+            print(measure(count, arguments.seconds, arguments.spread, Path(name)), flush=True)

@@ -33,7 +33,7 @@ yoked.m = {{ subject = "y", mqtt = "rig" }}
 
 
 class Experiment:
-    """The yoked output is on MQTT, because its messages name their trial. With `nats`, two workers take turns to die."""
+    """The yoked output is on MQTT, because its messages name their trial. With `nats`, there are two workers."""
 
     def __init__(self, folder, broker, seed=0, nats=None):
         self.device = Device(folder / "tty")

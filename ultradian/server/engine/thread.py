@@ -44,6 +44,7 @@ T = TypeVar("T")
 
 _TICK_S = 0.5  # between two rounds of housekeeping
 _QUIET_S = 0.05  # without work, before the journal is tidied
+_TRIAL_RECORDS_WAIT_S = 1.0  # at most, for a pause in the packets, so that they delay no other subject's trial
 _CHECKPOINTS_PER_TICK = 8
 _WINDING_UP_S = 3.0  # for unfinished packets at a stop. The next start does what is left.
 _GC_YOUNG_OBJECTS = 700
@@ -139,6 +140,7 @@ class Engine(threading.Thread):
         self._jobs: deque[_Job] = deque()
         self._results: list[tuple[Future[Any], Any]] = []  # of jobs whose changes have yet to be committed
         self._next_tick = 0.0
+        self._trials_due = 0.0
         self._stopping = False
 
     def _open_store(self) -> tuple[Store, ServedUpdates | None]:
@@ -317,7 +319,7 @@ class Engine(threading.Thread):
         if time.monotonic() >= self._next_tick:
             self._next_tick = time.monotonic() + _TICK_S
             self._tick(time.time())
-        elif self._trials.has_records and not self._scheduler.has_work:  # or else at the next tick
+        if self._trials.has_records and (not self._scheduler.has_work or time.monotonic() >= self._trials_due):
             self._record_trials()
         if self._results or self.committer.is_due:
             self._commit()
@@ -346,6 +348,7 @@ class Engine(threading.Thread):
         return not self.store.trouble
 
     def _record_trials(self) -> None:
+        self._trials_due = time.monotonic() + _TRIAL_RECORDS_WAIT_S
         self._trials.record_all(self._scheduler.between_packets, self.committer.batch)
 
     def _run_job(self, job: _Job) -> None:
@@ -387,7 +390,8 @@ class Engine(threading.Thread):
             self._watch_senders(now)
         with self._contained("the service", "watching the triggers' outputs"):
             self._trials.watch()
-            self._record_trials()
+        if not self._trials.has_records:
+            self._trials_due = time.monotonic() + _TRIAL_RECORDS_WAIT_S
         if not self.store.trouble:
             with self._contained("the service", "planning checkpoints"):
                 self._plan_checkpoints(now)

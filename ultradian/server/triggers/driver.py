@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from ultradian.errors import quoted
 from ultradian.server.triggers.ports import Port
 from ultradian.server.triggers.stimulus import Message, Report, Stimulus
 from ultradian.updates import OutputReason, OutputState
@@ -161,7 +160,7 @@ class Driver(threading.Thread):
     def _fail(self, error: Exception, asked: deque[Stimulus]) -> None:
         """A port that was open is tried again at once, so that its lines go off as soon as they can."""
         now = time.monotonic()
-        cause = str(error) if isinstance(error, OSError | ValueError) else quoted(error, 160)
+        cause = str(error.args[-1] if error.args else repr(error)).rstrip(".")  # without any error number
         if self._is_open or asked:
             self._alert_from = -math.inf
         if self._is_open or self._failure is None:

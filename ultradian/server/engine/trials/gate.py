@@ -139,9 +139,17 @@ class TrialGate:
             return
         self._followed = followed
         self._triggers = {trigger.name: trigger for trigger in triggers}
-        for name in list(self._handed_over):
-            self._watch_subject(name)
+        self._stop_rerouted()
         self._switchboard.use(line for trigger in triggers for line in self._lines_of(trigger))
+
+    def _stop_rerouted(self) -> None:
+        """Those whose trigger is gone, or has another output now."""
+        for name, stimuli in self._handed_over.items():
+            for stimulus in stimuli:
+                assert stimulus.line
+                trigger = self._triggers.get(stimulus.trial.name)
+                if trigger is None or trigger.outputs_of(name).get(stimulus.yoked) != stimulus.line.output:
+                    self._switchboard.stop(stimulus, "reconfigured")
 
     def _lines_of(self, trigger: TriggerConfig) -> Iterator[Line]:
         """With those of subjects that have yet to send, so that their ports are open and off by then."""
@@ -168,11 +176,10 @@ class TrialGate:
         if running:
             self._handed_over[name] = running
         for stimulus in running:
-            trigger = self._triggers.get(stimulus.trial.name)
-            assert stimulus.line
-            if trigger is None or trigger.outputs_of(name).get(stimulus.yoked) != stimulus.line.output:
-                self._switchboard.stop(stimulus, "reconfigured")
-            elif reason := signal_fault(subject, trigger):
+            if stimulus.stop_reason:
+                continue
+            trigger = self._triggers[stimulus.trial.name]
+            if reason := signal_fault(subject, trigger):
                 self._switchboard.stop(stimulus, reason)
             else:
                 stimulus.heard_until = self._heard_until(subject, trigger)
