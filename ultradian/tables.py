@@ -41,6 +41,7 @@ def run(
     emg_channel: str | None = None,
     eog_channel: str | None = None,
     bipolar: tuple[str, str] | None = None,
+    eeg_reference: str = "recorded",
     unit: str | None = None,
     rate_hz: float | None = None,
     stage_codes: str | None = None,
@@ -68,6 +69,8 @@ def run(
         Likewise.
     bipolar : pair of str, optional
         Analyse the first of these channels minus the second.
+    eeg_reference : {"recorded", "average"}
+        The reference of DFA, HFD and band power. ``"average"`` is the mean of the clean channels.
     unit : {"V", "mV", "uV", "nV"}, optional
         The unit of EEG that does not state one.
     rate_hz : float, optional
@@ -110,6 +113,7 @@ def run(
         emg_channel=emg_channel,
         eog_channel=eog_channel,
         bipolar=bipolar,
+        eeg_reference=eeg_reference,
         unit=unit,
         rate_hz=rate_hz,
         stage_codes=stage_codes,
@@ -136,6 +140,7 @@ def opened(
     emg_channel: str | None = None,
     eog_channel: str | None = None,
     bipolar: tuple[str, str] | None = None,
+    eeg_reference: str = "recorded",
     unit: str | None = None,
     rate_hz: float | None = None,
     stage_codes: str | None = None,
@@ -150,6 +155,7 @@ def opened(
             "emg": emg_channel,
             "eog": eog_channel,
             "bipolar": bipolar,
+            "reference": eeg_reference,
             "unit": unit,
             "rate_hz": rate_hz,
         },

@@ -21,6 +21,7 @@ _OPTIONS = {
     "emg_channel": Option(metavar="LABEL", help="Or 'none'. Default: the chin's, or the only EMG."),
     "eog_channel": Option(metavar="LABEL", help="Or 'none'. Default: the left EOG, or the only one."),
     "bipolar": Option(metavar="A,B", help="Analyse channel A minus channel B."),
+    "eeg_reference": Option(metavar="recorded|average", help="For DFA, HFD and band power. Default: recorded."),
     "unit": Option(metavar="V|mV|uV", help="Of EEG whose file does not say, or is wrong."),
     "rate": Option(metavar="HZ", help="Of EEG whose file does not say."),
     "stream": Option(metavar="NAME", help="Which stream of an XDF file."),
@@ -55,6 +56,8 @@ class Inputs(RecordingInputs):
             return SubjectConfig.parse(values, "").analysis()
         except InputError as error:
             key, _, cause = str(error).partition(": ")
+            if key == "eeg.reference" and self.eeg_reference:
+                raise InputError(f"--eeg-reference: {cause}") from None
             raise InputError(f"--{key.removesuffix('_s')}: {cause}" if key in flags else str(error)) from None
 
     def _flags_as_settings(self) -> dict[str, Any]:
@@ -65,6 +68,7 @@ class Inputs(RecordingInputs):
             "unit": self.unit,
             "rate_hz": self.rate,
             "bipolar": self.bipolar and self.bipolar.split(","),
+            "reference": self.eeg_reference,
         }
         return {
             "species": self.species,

@@ -8,7 +8,7 @@ from typer.core import TyperCommand, TyperGroup
 # A flag that is under none of these headings is the command's own.
 _FLAGS_BY_HEADING = {
     "Files": "eeg hypnogram activity species start timezone date_order",
-    "Reading the EEG": "eeg_channel emg_channel eog_channel bipolar unit rate stream",
+    "Reading the EEG": "eeg_channel emg_channel eog_channel bipolar eeg_reference unit rate stream",
     "Reading stages and activity": "epoch stage_codes stage_column accel_unit",
     "Settings and models": "config lights phase model stager forecast keep_artefacts",
     "Stored sessions": "data session from_subject everyone group",

@@ -26,7 +26,7 @@ DEFAULT_DATA = Path("ultradian-data")
 
 @dataclass(frozen=True)
 class StoredMember(Member):
-    """A stored session, with the settings that it ran under. Of the inputs, only `lights` and `stager` apply."""
+    """A stored session, with the settings that it ran under, but for `lights`, `stager` and `eeg_reference`."""
 
     data: Path = DEFAULT_DATA
     session: str | None = None
@@ -43,6 +43,10 @@ class StoredMember(Member):
         if self.inputs.stager:
             stager = Inputs(stored.settings.species, stager=self.inputs.stager).settings().stager
             stored.settings = stored.settings.model_copy(update={"stager": stager})
+        if self.inputs.eeg_reference:
+            reference = Inputs(eeg_reference=self.inputs.eeg_reference).settings().eeg.reference
+            eeg = stored.settings.eeg.model_copy(update={"reference": reference})
+            stored.settings = stored.settings.model_copy(update={"eeg": eeg})
         return stored
 
     def settings(self) -> Settings:
@@ -96,7 +100,7 @@ class Choice:
             return [Member(self.subjects[0] if self.subjects else "subject", "", self.inputs)]
         if self.inputs.has_files:
             raise InputError("files and stored sessions cannot be given together. List both in a --cohort table.")
-        unused = replace(self.inputs, lights=None, stager=None).as_arguments()
+        unused = replace(self.inputs, lights=None, stager=None, eeg_reference=None).as_arguments()
         if unused:
             log.warning("A stored session keeps the settings that it ran under, so %r is not used.", " ".join(unused))
         data = (self.data or DEFAULT_DATA).absolute()

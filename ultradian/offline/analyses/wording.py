@@ -1,6 +1,7 @@
 """Numbers and stages as they stand in a sentence or a table."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 _SMALLEST_P = 0.001
@@ -38,6 +39,11 @@ def duration(minutes: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def some(names: Sequence[str], most: int, separator: str = ", ") -> str:
+    """The first few, and how many more there are."""
+    return separator.join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
 def stage_word(stage: str) -> str:

@@ -49,6 +49,7 @@ class RecordingInputs(ABC):
     lights: str | None = None
     keep_artefacts: bool = False
     config: Path | None = None
+    eeg_reference: str | None = None
 
     @abstractmethod
     def settings(self, subject: str | None = None) -> "Settings":

@@ -45,12 +45,20 @@ def fractal_windows(eeg: Signal, good: Array, s: Settings) -> pd.DataFrame:
         x = fractal.to_rate(raw - raw.mean(1, keepdims=True), eeg.rate_hz, rate_hz)[:, : length_s * rate_hz]
         usable = ok.mean(1) >= f.min_coverage
         if s.eeg.reference == "average" and usable.sum() > 1:
-            x = x - x[usable].mean(0)
+            x, ok = _on_the_average(x, ok & usable[:, None], rate_hz)
+            usable = ok.mean(1) >= f.min_coverage
         for channel in np.flatnonzero(usable):
             veil = np.where(np.repeat(ok[channel], rate_hz)[: x.shape[1]], 0.0, np.nan)
             head = {"t": eeg.origin_s + end, "length_s": length_s, "channel": eeg.layout.channels[channel]}
             rows.append(head | {"coverage": ok[channel].mean()} | _fractal_measures(x[channel], veil, length_s, s))
     return pd.DataFrame(rows)
+
+
+def _on_the_average(x: Array, clean: Array, rate_hz: int) -> tuple[Array, Array]:
+    """The signals and their clean seconds. Only clean channels enter the mean, or one's artefact would be in all."""
+    has_average = clean.sum(0) > 1
+    weights = np.repeat(np.where(has_average, clean, clean.any(1, keepdims=True)), rate_hz, 1)[:, : x.shape[1]]
+    return x - np.average(x, 0, weights), clean & has_average
 
 
 def _fractal_measures(x: Array, veil: Array, length_s: int, s: Settings) -> dict[str, float]:

@@ -36,7 +36,7 @@ COMMON_WORDS = {
 _ROWS_SHOWN = 48
 _MOST_COLUMNS_OF_ONE_ROW = 2  # a longer row is easier to read as a list
 _COLUMNS_OF_NAMES = ("measure", "factor")  # whose cells name other columns
-_P_VALUES = ("p", "p_fdr", "p_shuffle", "p_kruskal")
+_P_VALUES = ("p", "p_fdr", "p_shuffle", "p_independent", "p_kruskal")
 _PHONE_PX = 640
 
 
