@@ -270,7 +270,7 @@ def test_what_cannot_be_compared_with_the_paper_is_named():
 
 def test_the_exponents_of_white_noise():
     """The constants are means of 400 runs."""
-    for length_s, runs, spread in ((600, 20, 0.03), (61, 40, 0.08)):
+    for length_s, runs, spread in ((600, 25, 0.03), (61, 40, 0.08)):
         found = white_noise(runs, length_s)
         assert found.dfa_alpha.std() == pytest.approx(spread, rel=0.25)
         if length_s == 600:
@@ -299,7 +299,7 @@ def test_a_planted_envelope_exponent_is_found_in_simulated_eeg():
         summaries.append(summary_of_signal(next(person.signal("eeg")).values, 128, f"p{subject}", eyes))
     tests = fractal.analyse(summaries).tables["fractal_post_hoc"].set_index("measure")
     assert tests.difference.dfa_alpha == pytest.approx(-0.3, abs=0.1)  # the simulator holds each to 0.05
-    assert tests.p.dfa_alpha < 0.01 < 0.05 < tests.p.hfd
+    assert max(tests.p.dfa_alpha, tests.p.dfa_beta) < 0.01 < 0.05 < tests.p.dfa_theta  # theta has no such envelope
 
 
 def test_one_channels_artefact_stays_out_of_the_average_and_a_dead_channel_is_named():

@@ -155,4 +155,4 @@ def place_channels(labels: Sequence[str]) -> dict[str, Place]:
     second_electrodes = Counter(own[1] for own in sites if len(own) == 2)
     is_shared = len(second_electrodes) == 1 and second_electrodes.total() >= _FEWEST_WITH_A_COMMON_REFERENCE
     reference = next(iter(second_electrodes)) if is_shared else None
-    return {label: _by_label(*found, reference) for label, *found in zip(labels, words, sites, strict=True)}
+    return {label: _by_label(words[place], sites[place], reference) for place, label in enumerate(labels)}
