@@ -4,15 +4,16 @@ import logging
 import re
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ultradian.cli.inputs import Inputs
-from ultradian.cli.stored import read_whole, review_of
+from ultradian.cli.stored import read_whole, review_of, view_of
 from ultradian.errors import InputError, listed, quoted
 from ultradian.offline.cohort.members import Member, ScoredSession
 from ultradian.offline.cohort.table import Stores, read_cohort
 from ultradian.offline.recorded import Recorded, epochs_of
+from ultradian.offline.time_range import Span, TimeRange
 from ultradian.online.rem.lights import parse_lights
 from ultradian.online.settings import Settings
 from ultradian.server.journal.profiles import read_profile
@@ -54,7 +55,8 @@ class StoredMember(Member):
 
     def sessions(self) -> tuple[list[Recorded], Settings]:
         stored = self.open()
-        return read_whole(stored), stored.settings
+        sessions = read_whole(stored)
+        return self._in_range(sessions, stored.settings, Span(*view_of(stored).extent())), stored.settings
 
     def fingerprint(self) -> list[object]:
         stored = self.open()
@@ -87,12 +89,16 @@ class Choice:
     session: str | None = None
     group: str | None = None
     everyone: bool = False
+    time_range: TimeRange = field(default_factory=TimeRange)
 
     @property
     def is_of_many(self) -> bool:
         return bool(self.cohort or self.everyone or self.group or len(self.subjects) > 1 or self.session == "all")
 
     def members(self) -> list[Member]:
+        return [replace(member, time_range=self.time_range) for member in self._members()]
+
+    def _members(self) -> list[Member]:
         if self.cohort:
             members = read_cohort(self.cohort, self.inputs, Stores(_stored_row, self.data))
             return self._narrowed([one for one in members if not self.subjects or one.subject in self.subjects])

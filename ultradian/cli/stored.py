@@ -1,20 +1,26 @@
 """Reading a stored session for `export` and `analyze`, and saying how the result differs from what is stored."""
 
+import heapq
 import json
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 from ultradian.errors import listed
+from ultradian.offline.cropping import extent_of, range_remark
 from ultradian.offline.recorded import Account, Recorded, read_stored
+from ultradian.offline.time_range import Clock, Span, TimeRange
 from ultradian.online.current_hypnogram import Review
+from ultradian.progress import bar
 from ultradian.server.journal.store import Store
 from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.server.views.review import ReviewReader, next_first_seq, read_review
 from ultradian.server.views.session import ANNOTATION_KINDS, SessionView
 from ultradian.stream.events import SIGNAL_WORDS
 from ultradian.stream.stage_names import UNSCORED
+from ultradian.stream.timing.zones import find_zone
 
 log = logging.getLogger(__name__)
 
@@ -39,12 +45,30 @@ def review_of(stored: StoredRecording) -> Review:
     return read_review(stored.journal, stored.sessions, stored.index)
 
 
-def updates_of(stored: StoredRecording) -> list[dict[str, Any]]:
-    """The session's updates in order of `seq`, with the corrections and notes that were made after it had ended."""
+def updates_of(stored: StoredRecording, kinds: Sequence[str] = ()) -> Iterator[dict[str, Any]]:
+    """The session's updates in order of `seq`, with the corrections and notes that were made after it had ended.
+
+    They are read as they are asked for, but are those that the session had at this call. `kinds` narrows them.
+    """
     view = view_of(stored)
-    found = [update for update in stored.updates() if update.kind not in ANNOTATION_KINDS]
-    found += [update for kind in ANNOTATION_KINDS for update in view.annotations(kind)]
-    return [json.loads(update.json) for update in sorted(found, key=lambda update: update.seq)]
+    if kinds:
+        sources = [view.updates(kind) for kind in kinds if kind not in ANNOTATION_KINDS]
+    else:
+        until_now = takewhile(lambda update: update.seq < view.stop_seq, stored.updates())
+        sources = [(update for update in until_now if update.kind not in ANNOTATION_KINDS)]
+    sources += [iter(view.annotations(kind)) for kind in ANNOTATION_KINDS if kind in kinds or not kinds]
+    return (json.loads(update.json) for update in heapq.merge(*sources, key=lambda update: update.seq))
+
+
+def place_range(stored: StoredRecording, time_range: TimeRange, sessions: Sequence[Recorded] = ()) -> Span:
+    """Where it lies among the session's updates and the data of `sessions`. The log says what it was taken to mean."""
+    if not time_range:
+        return Span()
+    clock = Clock(stored.session.start, find_zone(stored.settings.timezone))
+    extent = extent_of(sessions, clock.start, Span(*view_of(stored).extent()))
+    span = time_range.place(clock, extent)
+    log.warning("%s: %s", stored.session.subject, range_remark(span, extent, clock))
+    return span
 
 
 def read_whole(stored: StoredRecording) -> list[Recorded]:
@@ -52,7 +76,8 @@ def read_whole(stored: StoredRecording) -> list[Recorded]:
 
     The first has the session's `review`, and is there even if nothing is left but a hypnogram.
     """
-    sessions, account = read_stored(stored.packets(600), stored.settings, stored.session.start)
+    with bar("Reading the signals"):
+        sessions, account = read_stored(stored.packets(600), stored.settings, stored.session.start)
     first = sessions[0] if sessions else Recorded(stored.session.start, None, None, None, None, [])
     review = _review_with_late_stages(stored, first)
     if sessions or review.epochs:

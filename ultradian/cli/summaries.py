@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ultradian.cli.members import StoredMember
-from ultradian.cli.stored import review_of, view_of
+from ultradian.cli.stored import place_range, review_of, view_of
 from ultradian.cli.trials import rehearse, stored_trials
 from ultradian.errors import InputError, listed
 from ultradian.offline.analyses.summary import (
@@ -25,8 +25,10 @@ from ultradian.offline.analyses.trials.tables import trial_table
 from ultradian.offline.cohort.jobs import for_each
 from ultradian.offline.cohort.members import Member
 from ultradian.offline.cohort.parallel import Workers
+from ultradian.offline.cropping import crop_review
 from ultradian.offline.recorded import LAYOUT_CHANGES
 from ultradian.offline.spectra import blocks_of_packets
+from ultradian.offline.time_range import Span
 from ultradian.offline.trials import Trial
 from ultradian.server.journal.stored_session import StoredRecording
 
@@ -69,7 +71,7 @@ def _add_trials(member: Member, summaries: Sequence[Summary]) -> None:
 def stages(member: Member) -> list[Summary]:
     """The hypnogram alone. No stored signal is read."""
     if isinstance(member, StoredMember):
-        return [_stored_stages(member, member.open())]
+        return [_stored_stages(member, member.open(), Span())]
     sessions, settings = member.sessions()
     return [summarise_stages(member.subject, member.group, member.condition, one, settings) for one in sessions]
 
@@ -79,9 +81,10 @@ def stages_and_spectra(member: Member) -> list[Summary]:
     if not isinstance(member, StoredMember):
         return whole(member)
     stored = member.open()
-    summary = _stored_stages(member, stored)
+    span = place_range(stored, member.time_range)
+    summary = _stored_stages(member, stored, span)
     with contained(f"The spectrum of {summary.name}", summary.faults):
-        _add_stored_delta(summary, stored)
+        _add_stored_delta(summary, stored, span)
         add_spectra(summary, blocks_of_packets(stored.packets(0), stored.settings, stored.session.start))
     _add_trials(member, [summary])
     return [summary]
@@ -92,9 +95,9 @@ def _add_session(summary: Summary, stored: StoredRecording) -> None:
     summary.logbook.simulated = stored.simulated
 
 
-def _stored_stages(member: Member, stored: StoredRecording) -> Summary:
+def _stored_stages(member: Member, stored: StoredRecording, span: Span) -> Summary:
     summary = empty_summary(member.subject, member.group, member.condition, stored.session.start, stored.settings)
-    add_review(summary, review_of(stored))
+    add_review(summary, crop_review(review_of(stored), span))
     _add_session(summary, stored)
     return summary
 
@@ -107,13 +110,15 @@ def stored_trial_table(stored: StoredRecording, trials: list[Trial]) -> pd.DataF
     return trial_table(summary)
 
 
-def _add_stored_delta(summary: Summary, stored: StoredRecording) -> None:
+def _add_stored_delta(summary: Summary, stored: StoredRecording, span: Span) -> None:
+    window_s = stored.settings.windows.length_s
     ends_s = []
     delta = []
     for update in view_of(stored).updates("ratio"):
-        ends_s.append(update.t)
-        delta.append(json.loads(update.json)["delta"])
-    summary.window_starts_s = np.array(ends_s, float) - stored.settings.windows.length_s
+        if span.holds(update.t - window_s, update.t):
+            ends_s.append(update.t)
+            delta.append(json.loads(update.json)["delta"])
+    summary.window_starts_s = np.array(ends_s, float) - window_s
     summary.delta = np.array(delta, float)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ultradian.offline.sample_file import Rows
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import Data, Layout, Samples, Scored
@@ -26,7 +27,13 @@ _SEARCH_S = 1.0
 _LONGEST_PACKET_S = 600.0  # over which a device's clock error is allowed for
 
 
-@dataclass
+class FiledSamples(Samples, frozen=True):
+    """A packet whose values wait in a file, since a backlog may be days long."""
+
+    values: Rows  # type: ignore[assignment]
+
+
+@dataclass(slots=True)
 class Unused:
     """A packet that the timeline left out. `fills_gap` is set once it has been given a place."""
 
@@ -35,12 +42,12 @@ class Unused:
     fills_gap: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Stretch:
     """Samples without a hole, one row each. `first` numbers the first on the grid. The stamps are the sender's."""
 
     first: int
-    values: Array
+    values: Rows
     start_stamp: float
     end_stamp: float
 
@@ -139,17 +146,17 @@ def _credible(gap: _Gap, tolerance_s: float, settings: Settings) -> list[Data]:
     return [packet for packets in sorted(accepted, key=lambda packets: packets[0].t) for packet in packets]
 
 
-def _was_used(packet: Samples, gap: _Gap, stretches: Sequence[Stretch]) -> bool:
+def _was_used(packet: FiledSamples, gap: _Gap, stretches: Sequence[Stretch]) -> bool:
     """Whether the samples that a packet offers to a gap are already there, under another setting of the clock."""
     rate_hz = packet.layout.rate_hz
     stamp = max(packet.t, gap.start)
     row = round((stamp - packet.t) * rate_hz)
-    wanted = packet.values[row : row + PROBE_ROWS].tobytes()
+    wanted = packet.values[row : row + PROBE_ROWS].read().tobytes()
     for stretch in stretches:
         if stretch.start_stamp <= stamp + 1 / rate_hz < stretch.end_stamp:
             at = (stamp - stretch.start_stamp) / (stretch.end_stamp - stretch.start_stamp) * len(stretch.values)
             nearby = stretch.values[max(0, int(at - _SEARCH_S * rate_hz)) : int(at + _SEARCH_S * rate_hz) + PROBE_ROWS]
-            if wanted in nearby.tobytes():
+            if wanted in nearby.read().tobytes():
                 return True
     return False
 
@@ -163,7 +170,7 @@ class _Joiner:
         self._tolerance_s = tolerance_s
         self._has_jitter = False
 
-    def add_late(self, packet: Samples) -> None:
+    def add_late(self, packet: FiledSamples) -> None:
         values = packet.values
         first = self.laid[-1].stop if self.laid else 0
         if self.laid:
@@ -171,7 +178,7 @@ class _Joiner:
             if lead_s > self._slack_s():
                 first += round(lead_s * self._rate_hz)
             else:
-                values = values[self._repeated_rows(values, lead_s) :]
+                values = values[self._repeated_rows(values.read(), lead_s) :]
         if len(values):
             self.laid.append(Stretch(first, values, _end(packet) - len(values) / self._rate_hz, _end(packet)))
 
@@ -198,7 +205,7 @@ class _Joiner:
     def _last_rows(self, count: int, from_piece: int = 0) -> Array:
         parts: list[Array] = []
         for index in range(len(self.laid) - 1, from_piece - 1, -1):
-            parts.append(self.laid[index].values[-count:])
+            parts.append(self.laid[index].values[-count:].read())
             count -= len(parts[-1])
             if count <= 0 or self.laid[index - 1].stop != self.laid[index].first:
                 break
@@ -221,11 +228,11 @@ class _Joiner:
         expected = max(0, round(-lead_s * self._rate_hz))
         reach = math.ceil(self._slack_s() * self._rate_hz)
         rows = self._last_rows(expected + 2 * reach + PROBE_ROWS, late_from)
-        head = live.values[:PROBE_ROWS]
+        head = live.values[:PROBE_ROWS].read()
         match = find_probe(rows[: 4 * reach + 2 * PROBE_ROWS], checksum(head), len(rows) - expected + PROBE_ROWS, reach)
         if match and match.is_distinct:
             return len(rows) - match.stop + PROBE_ROWS
-        is_short_overlap = not self._has_jitter and overlaps_by(rows, live.values, expected)
+        is_short_overlap = not self._has_jitter and overlaps_by(rows, live.values[:expected].read(), expected)
         return expected if lead_s < -self._slack_s() or is_short_overlap else 0
 
     def _cut_at(self, stop: int, late_from: int) -> None:
@@ -246,9 +253,9 @@ def fill_samples(
     edges = [bounds[0], *(stamp for one in live for stamp in (one.start_stamp, one.end_stamp)), bounds[1]]
     gaps = [_Gap(start, end) for start, end in zip(edges[::2], edges[1::2], strict=True)]
     has_stepped = any(later.start_stamp < earlier.end_stamp for earlier, later in pairwise(live))
-    fitting = [offer for offer in unused if isinstance(offer.packet, Samples) and offer.packet.layout == layout]
+    fitting = [offer for offer in unused if isinstance(offer.packet, FiledSamples) and offer.packet.layout == layout]
     for offer, gap in _overlapped(gaps, fitting, 0.5 / layout.rate_hz):
-        assert isinstance(offer.packet, Samples)
+        assert isinstance(offer.packet, FiledSamples)
         is_outside = gap in (gaps[0], gaps[-1])
         if offer.reason == "duplicate" and is_outside:
             continue
@@ -259,7 +266,7 @@ def fill_samples(
     for index, gap in enumerate(gaps):
         late_from = len(joiner.laid)
         for packet in _credible(gap, tolerance_s, settings):
-            assert isinstance(packet, Samples)
+            assert isinstance(packet, FiledSamples)
             joiner.add_late(packet)
         if index < len(live):
             shift = joiner.add_live(live[index], live[index].first + shift, late_from) - live[index].first

@@ -36,7 +36,7 @@ def writing(path: Path) -> Iterator[Path]:
         yield draft
         draft.replace(path)
     except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}. Choose another --out.") from None
+        raise InputError(f"{path}: cannot be written: {error.strerror or error}. Choose another --out.") from None
     finally:
         if draft.exists():
             draft.unlink()
@@ -52,9 +52,11 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and re.match(r"[=+\-@\t\r]", cell) else cell
 
 
-def write_csv(path: Path, table: "pd.DataFrame") -> None:
+def safe_in_spreadsheets(table: "pd.DataFrame") -> "pd.DataFrame":
     words = table.select_dtypes(exclude=["number", "bool"]).columns
+    return table.assign(**{name: table[name].map(_as_text) for name in words}).rename(columns=_as_text)
+
+
+def write_csv(path: Path, table: "pd.DataFrame") -> None:
     with writing(path) as draft:
-        table.assign(**{name: table[name].map(_as_text) for name in words}).rename(columns=_as_text).to_csv(
-            draft, index=False, encoding="utf-8"
-        )
+        safe_in_spreadsheets(table).to_csv(draft, index=False, encoding="utf-8")

@@ -1,21 +1,26 @@
-"""A session as whole arrays. The timeline places the samples; nothing else of the live side is used."""
+"""A session as arrays, in memory or in a temporary file.
+
+The timeline places the samples; nothing else of the live side is used.
+"""
 
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain, groupby
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from ultradian.errors import InputError
 from ultradian.offline.hypnograms import Epochs
-from ultradian.offline.late import EpochRow, Stretch, Unused, fill_epochs, fill_samples
+from ultradian.offline.late import EpochRow, FiledSamples, Stretch, Unused, fill_epochs, fill_samples
+from ultradian.offline.sample_file import FiledValues, Rows, SampleFile
 from ultradian.online.current_hypnogram import Review
 from ultradian.online.settings import Settings
-from ultradian.stream.channels import pick_columns, select
+from ultradian.scratch import Scratch
+from ultradian.stream.channels import Selector, pick_columns
 from ultradian.stream.codec import Array
 from ultradian.stream.events import Block, Closed, CountEpoch, Dropped, Event, Hole, Opened, Rescored, StageEpoch
 from ultradian.stream.packets import Data, End, Layout, Samples, check_packet
@@ -27,7 +32,10 @@ LAYOUT_CHANGES = "a signal changes its rate or channels within the session"
 
 @dataclass(frozen=True)
 class Signal:
-    """One row a channel, with NaN where samples are missing. Sample 0 lies at `origin_s`."""
+    """One row a channel, with NaN where samples are missing. Sample 0 lies at `origin_s`.
+
+    References are given an array. `analyze` and `export` give `FiledValues`, so what they call must read in slices.
+    """
 
     origin_s: float
     layout: Layout
@@ -61,6 +69,7 @@ class Recorded:
     gaps: list[dict[str, Any]]  # as the live analysis had them
     later_layouts: dict[str, list[Signal]] = field(default_factory=dict)  # after each change of rate or channels
     review: Review | None = None  # of a stored session
+    remarks: tuple[str, ...] = ()  # for its report
 
     @cached_property
     def hypnogram(self) -> Epochs | None:
@@ -71,6 +80,11 @@ class Recorded:
         if self.later_layouts:
             raise InputError(f"{LAYOUT_CHANGES}, which batch analysis cannot take.")
         return self
+
+    def in_memory(self) -> "Recorded":
+        """With its signals as arrays. It must have one layout."""
+        eeg, accel = (one and replace(one, values=np.asarray(one.values)) for one in (self.eeg, self.accel))
+        return replace(self, eeg=eeg, accel=accel)
 
 
 def epochs_of(review: Review) -> Epochs:
@@ -89,21 +103,44 @@ class Account:
     unselected: dict[str, None] = field(default_factory=dict)  # labels of channels, in order
 
 
+class _Series(NamedTuple):
+    """What the live analysis had of a signal, for as long as it kept one layout."""
+
+    origin_s: float
+    layout: Layout
+    stretches: list[Stretch]
+
+
+class _Files:
+    """Where the samples go. Late ones are kept apart, so that each live stretch is one run of rows."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        self._scratch = scratch
+        self._files: dict[tuple[str, int, bool], SampleFile] = {}
+
+    def append(self, signal: str, values: Array, is_late: bool) -> Rows:
+        key = (signal, values.shape[1], is_late)
+        if key not in self._files:
+            self._files[key] = SampleFile(self._scratch, values.shape[1])
+        return self._files[key].append(values)
+
+
 class _Collector:
     """Gathers one session's events, each with the stamp that the sender's clock gives it."""
 
-    def __init__(self, start: float, settings: Settings, account: Account | None) -> None:
+    def __init__(self, start: float, settings: Settings, account: Account | None, files: _Files) -> None:
         self._start = start
         self._settings = settings
         self._account = account
-        self._blocks: dict[str, list[tuple[Block, float]]] = defaultdict(list)
+        self._files = files
+        self._series: dict[str, list[_Series]] = defaultdict(list)
         self._epochs: dict[str, list[EpochRow]] = defaultdict(list)
         self._unused: dict[str, list[Unused]] = defaultdict(list)
         self._gaps: list[dict[str, Any]] = []
 
     def add(self, signal: str, event: Event, tracks: dict[str, Track]) -> None:
         if isinstance(event, Block):
-            self._blocks[signal].append((event, tracks[signal].base))
+            self._add_block(signal, event, tracks[signal].base)
         elif isinstance(event, CountEpoch | StageEpoch):
             value = event.count if isinstance(event, CountEpoch) else event.stage
             clock = tracks[signal].base - tracks[signal].origin_s
@@ -112,12 +149,34 @@ class _Collector:
             gap = {"t": event.end_s, "signal": signal, "start": event.start_s, "end": event.end_s, "cause": event.cause}
             self._gaps.append({"kind": "gap", **gap})
         elif isinstance(event, Rescored) and event.late_packet:
-            self._unused[signal].append(Unused(event.late_packet, "late"))
+            self._add_unused(signal, event.late_packet, "late")
         elif isinstance(event, Dropped) and event.packet and self._account:
             if event.reason == "wrong_rate":
                 self._account.left_out[signal, event.reason] += 1
             else:
-                self._unused[signal].append(Unused(event.packet, event.reason))
+                self._add_unused(signal, event.packet, event.reason)
+
+    def _add_block(self, signal: str, block: Block, base: float) -> None:
+        """`base` is the sender's stamp for sample 0."""
+        series = self._series[signal]
+        if not series or series[-1].layout != block.layout:
+            series.append(_Series(block.origin_s, block.layout, []))
+        stretches = series[-1].stretches
+        rows = self._files.append(signal, block.values.T, is_late=False)
+        end_stamp = base + block.stop / block.layout.rate_hz
+        if stretches and stretches[-1].stop == block.first:
+            last = stretches[-1]
+            stretches[-1] = Stretch(
+                last.first, Rows(rows.file, last.values.first, rows.stop), last.start_stamp, end_stamp
+            )
+        else:
+            stretches.append(Stretch(block.first, rows, base + block.first / block.layout.rate_hz, end_stamp))
+
+    def _add_unused(self, signal: str, packet: Data, reason: str) -> None:
+        if isinstance(packet, Samples):
+            rows = self._files.append(signal, packet.values, is_late=True)
+            packet = FiledSamples(packet.signal, packet.t, packet.layout, rows)
+        self._unused[signal].append(Unused(packet, reason))
 
     def finish(self) -> Recorded:
         parts = {signal: self._signals(signal) for signal in ("eeg", "accel")}
@@ -144,25 +203,19 @@ class _Collector:
 
     def _signals(self, signal: str) -> list[Signal]:
         """One for each layout in turn."""
-        groups = [list(group) for _, group in groupby(self._blocks.pop(signal, []), lambda item: item[0].layout)]
-        edges = [-math.inf, *(_stamp(*group[0]) for group in groups[1:]), math.inf]
+        series = self._series[signal]
+        edges = [-math.inf, *(one.stretches[0].start_stamp for one in series[1:]), math.inf]
         signals = []
-        for index, group in enumerate(groups):
-            head = group[0][0]
-            rate_hz = head.layout.rate_hz
-            pieces = [(block.first, block.values) for block, _ in group]
+        for index, (origin_s, layout, live) in enumerate(series):
+            stretches = live
             if self._account and self._unused[signal]:
-                live = _stretches(group)
                 bounds = (edges[index], edges[index + 1])
-                filled = fill_samples(live, head.layout, self._unused[signal], bounds, self._settings)
-                added = sum(len(one.values) for one in filled) - sum(len(one.values) for one in live)
-                self._account.filled_s[signal] += added / rate_hz
-                pieces = [(one.first, one.values.T) for one in filled]
-            zero = pieces[0][0] if index else min(0, pieces[0][0])
-            values = np.full((len(head.values), pieces[-1][0] + pieces[-1][1].shape[1] - zero), np.nan)
-            for first, piece in pieces:
-                values[:, first - zero : first - zero + piece.shape[1]] = piece
-            signals.append(Signal(head.origin_s + zero / rate_hz, head.layout, values))
+                stretches = fill_samples(live, layout, self._unused[signal], bounds, self._settings)
+                added = sum(len(one.values) for one in stretches) - sum(len(one.values) for one in live)
+                self._account.filled_s[signal] += added / layout.rate_hz
+            zero = stretches[0].first if index else min(0, stretches[0].first)
+            values = FiledValues.of((one.first - zero, one.values) for one in stretches)
+            signals.append(Signal(origin_s + zero / layout.rate_hz, layout, cast(Array, values)))
         return signals
 
 
@@ -170,33 +223,16 @@ def _known_s(rows: list[EpochRow]) -> float:
     return sum(row.duration_s for row in rows if row.value is not None)
 
 
-def _stamp(block: Block, base: float) -> float:
-    return base + block.first / block.layout.rate_hz
-
-
-def _stretches(blocks: list[tuple[Block, float]]) -> list[Stretch]:
-    series: list[list[tuple[Block, float]]] = []
-    for block, base in blocks:
-        if not series or series[-1][-1][0].stop != block.first:
-            series.append([])
-        series[-1].append((block, base))
-    stretches = []
-    for row in series:
-        last, base = row[-1]
-        values = np.concatenate([block.values.T for block, _ in row])
-        stretches.append(Stretch(row[0][0].first, values, _stamp(*row[0]), base + last.stop / last.layout.rate_hz))
-    return stretches
-
-
 def _usable(packets: Iterable[Data], settings: Settings, timeline: Timeline, account: Account | None) -> Iterator[Data]:
     layouts = set()
+    selectors = {"eeg": Selector(settings.eeg), "accel": Selector(settings.accel)}
     for packet in packets:
         try:
             check_packet(packet)
             if isinstance(packet, Samples):
                 sent = packet.layout
                 choice = settings.eeg if packet.signal == "eeg" else settings.accel
-                packet = select(packet, choice)
+                packet = selectors[packet.signal](packet)
                 timeline.check_rate(packet.signal, packet.layout.rate_hz or np.inf)
                 if account and sent not in layouts:
                     layouts.add(sent)
@@ -211,17 +247,18 @@ def _usable(packets: Iterable[Data], settings: Settings, timeline: Timeline, acc
 
 
 def _read(
-    packets: Iterable[Data], settings: Settings, start: float | None, account: Account | None
+    packets: Iterable[Data], settings: Settings, start: float | None, account: Account | None, scratch: Scratch
 ) -> Iterator[Recorded]:
     timeline = settings.new_timeline()
-    collector = _Collector(start or 0.0, settings, account)
+    files = _Files(scratch)
+    collector = _Collector(start or 0.0, settings, account, files)
     for packet in chain(_usable(packets, settings, timeline, account), [End()]):
         if start is not None and not isinstance(packet, End):
             timeline.resume(start, packet)
             start = None
         for signal, event in timeline.push(packet):
             if isinstance(event, Opened):
-                collector = _Collector(event.start, settings, account)
+                collector = _Collector(event.start, settings, account, files)
             elif isinstance(event, Closed):
                 yield collector.finish()
             else:
@@ -229,12 +266,20 @@ def _read(
 
 
 def read_sessions(packets: Iterable[Data], settings: Settings) -> Iterator[Recorded]:
-    """Just what a live analysis of these packets has."""
-    for recorded in _read(packets, settings, None, None):
-        yield recorded.require_one_layout()
+    """Just what a live analysis of these packets has, as arrays in memory."""
+    for recorded in _read(packets, settings, None, None, Scratch(in_memory=True)):
+        yield recorded.require_one_layout().in_memory()
+
+
+def read_long_sessions(packets: Iterable[Data], settings: Settings) -> list[Recorded]:
+    """As `read_sessions`, with the samples in a temporary file."""
+    return [recorded.require_one_layout() for recorded in _read(packets, settings, None, None, Scratch())]
 
 
 def read_stored(packets: Iterable[Data], settings: Settings, start: float) -> tuple[list[Recorded], Account]:
-    """A stored session, with its gaps filled from late packets. Its first packets may have been pruned."""
+    """A stored session, with its gaps filled from late packets. Its first packets may have been pruned.
+
+    The samples are in a temporary file.
+    """
     account = Account()
-    return list(_read(packets, settings, start, account)), account
+    return list(_read(packets, settings, start, account, Scratch())), account

@@ -106,9 +106,10 @@ def liveliest_excerpt(eeg: Signal, ratios: Array, window_s: float) -> Excerpt | 
 
 
 def blocks_of_signal(eeg: Signal) -> Iterator[EegBlock]:
+    """They hold the lead alone."""
     size = round(_WINDOWS_AT_ONCE * _SEGMENT_S * eeg.rate_hz)
     for first in range(0, eeg.values.shape[1], size):
-        yield EegBlock(eeg.origin_s, eeg.layout, first, eeg.values[:, first : first + size])
+        yield EegBlock(eeg.origin_s, eeg.layout, first, eeg.values[:1, first : first + size])
 
 
 def blocks_of_packets(packets: Iterable[Data], settings: Settings, start: float) -> Iterator[EegBlock]:

@@ -80,7 +80,7 @@ def live(packets):
 
 def exported(packets):
     (recorded,), account = read_stored(packets, SETTINGS, packets[0].t)
-    return recorded, account
+    return recorded.in_memory(), account
 
 
 def assert_same_data(got, expected):

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from ultradian.cli.choice_flags import Everyone, Group, Session, Subjects
+from ultradian.cli.choice_flags import Everyone, From, Group, Session, Subjects, To
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, Cycles, OutFolder, Processes, Scheduler, StoredData
 from ultradian.errors import InputError
@@ -25,6 +25,8 @@ def analyze(
     session: Session = None,
     everyone: Everyone = False,
     group: Group = None,
+    first: From = None,
+    last: To = None,
     restage: Annotated[bool, Option("--restage", help="Score the EEG anew, with hindsight. Corrections stay.")] = False,
     processes: Processes = None,
     scheduler: Scheduler = None,
@@ -39,14 +41,17 @@ def analyze(
     from ultradian.offline.report.cycle_table import analyse_cycles
     from ultradian.offline.report.sections import analyse
     from ultradian.offline.report.writer import write_report
+    from ultradian.offline.time_range import TimeRange
 
     if cycles:
-        if inputs.has_files or any((cohort, data, subject, session, everyone, group, restage, inputs.lights)):
+        if inputs.has_files or any(
+            (cohort, data, subject, session, everyone, group, restage, inputs.lights, first, last)
+        ):
             raise InputError("--cycles stands alone. Give with it only --species, --phase, --epoch or --model.")
         write_report(out, analyse_cycles(cycles, inputs.settings(), inputs.epoch))
         log.info("Wrote %s.", out / "report.html")
         return
-    members = Choice(inputs, cohort, data, subject or (), session, group, everyone).members()
+    members = Choice(inputs, cohort, data, subject or (), session, group, everyone, TimeRange(first, last)).members()
     progress = Progress(out / ".progress", list[Summary], restage)
     job = partial(summaries.whole, restage=restage)
     results, failures = for_each(job, members, Workers(processes, scheduler), progress)

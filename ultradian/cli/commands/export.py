@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ultradian.cli.choice_flags import Everyone, Group, Session, Subjects
+from ultradian.cli.choice_flags import Everyone, From, Group, Session, Subjects, To
 from ultradian.cli.inputs import Inputs
 from ultradian.cli.options import Cohort, DataFolder, Processes
 from ultradian.errors import InputError
-from ultradian.progress import bar, tracked
+from ultradian.progress import tracked
 
 if TYPE_CHECKING:
     from ultradian.offline.cohort.members import Member
+    from ultradian.offline.time_range import TimeRange
     from ultradian.server.journal.stored_session import StoredRecording
 
 log = logging.getLogger(__name__)
@@ -40,48 +41,56 @@ def export(
     ] = None,
     raw: Annotated[bool, Option("--raw", help="With many subjects, add each one's signals and updates.")] = False,
     processes: Processes = None,
+    first: From = None,
+    last: To = None,
 ) -> None:
     """Write a stored session as EDF+, BDF+, CSV or Parquet, or many subjects' sleep by hour and by light phase."""
     form = form or {".edf": "edf", ".bdf": "bdf", ".parquet": "parquet"}.get(out.suffix.lower(), "csv")
     if form not in (*_SIGNAL_FORMATS, "csv", "parquet"):
         raise InputError(f"--format: {form!r} is not a format. Use edf, bdf, csv or parquet.")
     from ultradian.cli.members import Choice, StoredMember
+    from ultradian.offline.time_range import TimeRange
 
-    choice = Choice(Inputs(lights=lights), cohort, data, subject or (), session, group, everyone)
+    choice = Choice(
+        Inputs(lights=lights), cohort, data, subject or (), session, group, everyone, TimeRange(first, last)
+    )
     members = choice.members()
     if choice.is_of_many:
         _export_many(out, members, form, raw or form in _SIGNAL_FORMATS, processes)
         return
     assert isinstance(members[0], StoredMember)
     stored = members[0].open()
-    _export_session(out, stored, form)
+    _export_session(out, stored, form, choice.time_range)
     log.info("Wrote session %s of %r to %s.", stored.session.id, stored.session.subject, out)
 
 
-def _export_session(out: Path, stored: "StoredRecording", form: str) -> None:
-    from ultradian.cli.stored import read_whole, updates_of
+def _export_session(out: Path, stored: "StoredRecording", form: str, time_range: "TimeRange") -> None:
+    from ultradian.cli.stored import place_range, read_whole, updates_of
     from ultradian.cli.summaries import stored_trial_table
     from ultradian.cli.trials import stored_trials
-    from ultradian.offline.export.edf import FORMS, write_edf
+    from ultradian.offline.cropping import crop, is_within
+    from ultradian.offline.export.edf import write_edf
+    from ultradian.offline.export.edf_writer import FORMS
     from ultradian.offline.export.tables import write_tables
 
-    with bar("Reading the signals, then the updates, then writing", 3) as move_to:
-        sessions = read_whole(stored)
-        move_to(1)
-        recorded = sessions[0] if sessions else None
-        if len(sessions) > 1:
-            log.warning("The clock jumps by more than session_gap in the stored data. Only those before are exported.")
-        updates = updates_of(stored)
-        trials = stored_trials(stored)
-        move_to(2)
-        if form not in FORMS:
-            write_tables(
-                out, recorded, updates, form == "parquet", stored_trial_table(stored, trials) if trials else None
-            )
-        elif recorded:
-            write_edf(out, recorded, updates, stored.settings, FORMS[form], trials)
-        else:
-            raise InputError("the session's raw data have been pruned. Export it with --format csv.")
+    # These come first, so that the hypnogram of a session that goes on has an epoch for each stage among them.
+    updates = updates_of(stored, ["note"] if form in FORMS else ())
+    trials = stored_trials(stored)
+    sessions = read_whole(stored)
+    recorded = sessions[0] if sessions else None
+    if len(sessions) > 1:
+        log.warning("The clock jumps by more than session_gap in the stored data. Only those before are exported.")
+    if time_range:
+        span = place_range(stored, time_range, sessions[:1])
+        recorded = recorded and crop(recorded, span)
+        updates = (update for update in updates if is_within(update, span))
+        trials = [trial for trial in trials if span.has(trial.start_s)]
+    if form not in FORMS:
+        write_tables(out, recorded, updates, form == "parquet", stored_trial_table(stored, trials) if trials else None)
+    elif recorded:
+        write_edf(out, recorded, list(updates), stored.settings, FORMS[form], trials)
+    else:
+        raise InputError("the session's raw data have been pruned. Export it with --format csv.")
 
 
 def _export_many(out: Path, members: Sequence["Member"], form: str, raw: bool, processes: int | None) -> None:
@@ -110,6 +119,7 @@ def _export_each(folder: Path, members: Sequence["Member"], form: str) -> None:
             stored = member.open()
             plain_subject = re.sub(r"[^\w-]", "_", member.subject)[:_LONGEST_FILE_NAME]
             name = f"{number}-{plain_subject}-{stored.session.id}"
-            _export_session(folder / (f"{name}.{form}" if form in _SIGNAL_FORMATS else name), stored, form)
+            out = folder / (f"{name}.{form}" if form in _SIGNAL_FORMATS else name)
+            _export_session(out, stored, form, member.time_range)
         except InputError as error:
             log.warning("Left out the raw signals of %r: %s", member.subject, error)

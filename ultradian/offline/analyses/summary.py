@@ -12,11 +12,11 @@ import msgspec
 import numpy as np
 
 from ultradian.errors import InputError
+from ultradian.offline import piecewise
 from ultradian.offline.cohort.covariates import Covariates
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.recorded import Recorded, Signal, epochs_of
-from ultradian.offline.reference import paper_forms, staging, windows, wrist
-from ultradian.offline.reference.batch import conditions_of
+from ultradian.offline.reference import paper_forms, staging, wrist
 from ultradian.offline.reference.species import species_warnings
 from ultradian.offline.restage import restage as with_hindsight
 from ultradian.offline.spectra import (
@@ -218,9 +218,9 @@ def summarise(
         with contained(f"The EEG of {summary.name}", summary.faults):
             _add_eeg(summary, recorded.eeg, settings, stager)
     with contained(f"The activity of {summary.name}", summary.faults):
-        activity = wrist.activity_of(recorded, settings)
-        if activity:
-            _add_activity(summary, activity[1], settings)
+        activity = piecewise.activity(recorded, settings)
+        if activity is not None:
+            _add_activity(summary, activity, settings)
     return summary
 
 
@@ -228,7 +228,7 @@ def summarise_stages(subject: str, group: str, condition: str, recorded: Recorde
     """With the hypnogram alone, which is all that the usual statistics need."""
     summary = _with_known_stages(subject, group, condition, recorded, settings)
     if recorded.eeg and _needs_the_model(recorded, settings):
-        conditions = conditions_of(recorded.eeg, settings)[0]
+        conditions = piecewise.conditions(recorded.eeg, 0, settings)
         if len(conditions):
             _set_model_stages(summary, _as_if_live(recorded.eeg, conditions, settings))
     return summary
@@ -242,6 +242,7 @@ def _needs_the_model(recorded: Recorded, settings: Settings) -> bool:
 
 def _with_known_stages(subject: str, group: str, condition: str, recorded: Recorded, settings: Settings) -> Summary:
     summary = empty_summary(subject, group, condition, recorded.start, settings)
+    summary.logbook.remarks += recorded.remarks
     if recorded.stages:
         _set_stages(summary, recorded.stages, {"given": float(recorded.stages.durations_s.sum())})
     if recorded.review:
@@ -316,8 +317,9 @@ def _add_brief_wake(summary: Summary, eeg: Signal) -> None:
 
 
 def _add_eeg(summary: Summary, eeg: Signal, settings: Settings, stager: Stager | None) -> None:
+    """The signal may be weeks long and lie in a file, so nothing here reads a channel from end to end."""
     window_s = settings.windows.length_s
-    conditions = conditions_of(eeg, settings)
+    conditions = np.array([piecewise.conditions(eeg, channel, settings) for channel in range(eeg.layout.eeg_count)])
     is_clean = conditions == "ok"
     if not is_clean.size:
         summary.logbook.remarks.append(f"The EEG is not analysed: it is shorter than one window of {window_s:g} s.")
@@ -337,9 +339,7 @@ def _add_eeg(summary: Summary, eeg: Signal, settings: Settings, stager: Stager |
     with contained(f"The fractal analysis of {summary.name}", summary.faults):
         summary.fractal = paper_forms.fractal_windows(eeg, is_clean, settings).to_dict("list")
     with contained(f"The spectrum of {summary.name}", summary.faults):
-        band = settings.windows
-        filtered = windows.causal_bandpass(eeg.values[0], band.filter_order, band.band_hz, eeg.rate_hz)
-        summary.delta = np.where(is_clean[0], windows.band_powers(filtered, eeg, window_s, settings)[0], np.nan)
+        summary.delta = np.where(is_clean[0], piecewise.delta_power(eeg, settings), np.nan)
         summary.window_starts_s = eeg.origin_s + window_s * np.arange(len(summary.delta))
         add_spectra(summary, blocks_of_signal(eeg))
         _add_brief_wake(summary, eeg)
@@ -347,11 +347,10 @@ def _add_eeg(summary: Summary, eeg: Signal, settings: Settings, stager: Stager |
 
 
 def _ratios(eeg: Signal, good: Array, s: Settings) -> dict[str, Array]:
-    filtered = paper_forms.zero_phase(eeg)
+    powers = piecewise.zero_phase_powers(eeg, {*WINDOWS_S, s.windows.length_s}, s)
     result = {}
     bad = np.r_[0, np.cumsum(~good), np.sum(~good) + 1]
-    for length_s in {*WINDOWS_S, s.windows.length_s}:
-        delta, theta = windows.band_powers(filtered, eeg, length_s, s)
+    for length_s, (delta, theta) in powers.items():
         edges = np.arange(len(delta) + 1) * length_s / s.windows.length_s
         touched = (
             bad[np.minimum(np.ceil(edges[1:] - 1e-9), len(good) + 1).astype(int)] > bad[(edges[:-1] + 1e-9).astype(int)]

@@ -43,7 +43,7 @@ class Progress:
     def file_of(self, member: Member) -> Path:
         """Where the member's result is kept. The name is a hash of all that the result depends on."""
         facts: list[object] = [version("ultradian"), member.subject, member.group, member.condition, member.inputs]
-        facts += [self._options, member.covariates]
+        facts += [self._options, member.covariates, member.time_range]
         with suppress(InputError, OSError):
             facts += member.fingerprint()
         return self._folder / hashlib.sha256(repr(facts).encode()).hexdigest()[:32]

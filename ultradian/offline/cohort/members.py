@@ -8,13 +8,15 @@ from typing import NamedTuple
 from ultradian.errors import InputError
 from ultradian.offline.cohort.covariates import Covariates
 from ultradian.offline.cohort.inputs import RecordingInputs
+from ultradian.offline.cropping import crop, extent_of, is_empty, range_remark
 from ultradian.offline.hypnograms import Epochs
-from ultradian.offline.recorded import Recorded, read_sessions
+from ultradian.offline.recorded import Recorded, read_long_sessions, read_sessions
+from ultradian.offline.time_range import Clock, Span, TimeRange
 from ultradian.online.settings import Settings
 from ultradian.stream.packets import Species
-from ultradian.stream.timing.zones import local_time
+from ultradian.stream.timing.zones import find_zone, local_time
 
-READ_CHUNK_S = 600  # long packets are quicker to read, and their length changes no value
+READ_CHUNK_S = 120  # long packets are quicker to read, and their length changes no value
 
 
 class ScoredSession(NamedTuple):
@@ -35,6 +37,7 @@ class Member:
     line: int = 0
     condition: str = ""
     covariates: Covariates = field(default_factory=Covariates, kw_only=True)
+    time_range: TimeRange = field(default_factory=TimeRange, kw_only=True)  # of its sessions, for analysis and export
 
     @property
     def may_be_left_out(self) -> bool:
@@ -45,9 +48,26 @@ class Member:
         return self.inputs.settings(self.subject)
 
     def sessions(self) -> tuple[list[Recorded], Settings]:
-        """Each session as whole arrays, and the settings under which they are analysed."""
+        """Each session, with its samples in a temporary file, and the settings under which they are analysed."""
         recording, settings = self.inputs.open(self.subject)
-        return list(read_sessions(recording.packets(READ_CHUNK_S), settings)), settings
+        sessions = read_long_sessions(recording.packets(READ_CHUNK_S), settings)
+        return self._in_range(sessions, settings), settings
+
+    def _in_range(self, sessions: list[Recorded], settings: Settings, *known: Span) -> list[Recorded]:
+        """What they have of the time range, which counts from the first one's start. `known` is other data's extent."""
+        if not (self.time_range and sessions):
+            return sessions
+        clock = Clock(sessions[0].start, find_zone(settings.timezone))
+        extent = extent_of(sessions, clock.start, *known)
+        span = self.time_range.place(clock, extent)
+        remark = range_remark(span, extent, clock)
+        parts = []
+        for recorded in sessions:
+            own = Span(*(t - (recorded.start - clock.start) for t in span))
+            parts.append(replace(crop(recorded, own, settings.windows.length_s), remarks=(remark,)))
+        if all(map(is_empty, parts)):
+            raise InputError(f"{self.time_range} holds no signal and no whole epoch. Choose a longer range.")
+        return [part for part in parts if not is_empty(part)]
 
     def fingerprint(self) -> list[object]:
         """Facts that change whenever its data or settings do."""

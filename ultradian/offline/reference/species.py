@@ -6,7 +6,6 @@ from scipy import signal
 from ultradian.offline.recorded import Signal
 from ultradian.offline.reference import Rows
 from ultradian.offline.reference.batch import BatchSession
-from ultradian.offline.reference.windows import cut
 from ultradian.online import species_signs as signs
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
@@ -25,7 +24,8 @@ def species_warnings(eeg: Signal, good: Array, s: Settings) -> Rows:
     if not n_votes:
         return []
     used = np.flatnonzero(good)[: n_votes * per_vote]
-    windows = cut(eeg.values[0], eeg.edges(length_s)[: used[-1] + 2], length_s, eeg.rate_hz)[used]
+    size = int(length_s * eeg.rate_hz + 1e-4)
+    windows = np.array([eeg.values[0, first : first + size] for first in eeg.edges(length_s)[used]])
     below, above = np.median(_exponents(windows, eeg.rate_hz).reshape(2, n_votes, per_vote), axis=2)
     votes = np.interp(below, (0, 2 * signs.NEUTRAL_EXPONENT), (1, -1))
     lead = np.cumsum(np.where(above > signs.RODENT_FALL_EXPONENT, votes, np.minimum(votes, 0)))

@@ -1,5 +1,7 @@
 """References of the window judge and of the ratio."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 from scipy import signal
@@ -34,17 +36,32 @@ def _shape(x: Array, rate_hz: float, s: Settings) -> str:
     return "flat" if lengths.max() >= max(2, min(len(x), round(s.quality.flat_s * rate_hz))) else "ok"
 
 
+class Described(NamedTuple):
+    """What each window shows by itself. `rms` and `peak` are of the filtered signal, and the others of the raw one."""
+
+    conditions: Array
+    rms: Array
+    peak: Array
+    mean: Array
+    median: Array
+
+
 def judge(eeg: Signal, channel: int, s: Settings) -> Array:
     """Each window's condition."""
-    q = s.quality
-    rate_hz = eeg.rate_hz
-    length_s = s.windows.length_s
     x = eeg.values[channel]
-    edges = eeg.edges(length_s)
+    edges = eeg.edges(s.windows.length_s)
     if len(edges) < 2:
         return np.array([], object)
-    raw = cut(x, edges, length_s, rate_hz)
-    filtered = cut(causal_bandpass(x, s.windows.filter_order, s.windows.band_hz, rate_hz), edges, length_s, rate_hz)
+    y = causal_bandpass(x, s.windows.filter_order, s.windows.band_hz, eeg.rate_hz)
+    return judge_by_the_past(describe(x, y, edges, eeg, channel, s), s)
+
+
+def describe(x: Array, y: Array, edges: Array, eeg: Signal, channel: int, s: Settings) -> Described:
+    """`x` are samples of the channel, `y` the same when filtered, and `edges` those of their windows."""
+    q = s.quality
+    rate_hz = eeg.rate_hz
+    raw = cut(x, edges, s.windows.length_s, rate_hz)
+    filtered = cut(y, edges, s.windows.length_s, rate_hz)
     missing = np.add.reduceat(np.isnan(x[: edges[-1]]), edges[:-1]) > 0
     rms = np.sqrt(np.mean(filtered**2, 1))
     conditions = np.array(
@@ -57,19 +74,25 @@ def judge(eeg: Signal, channel: int, s: Settings) -> Array:
     conditions[(conditions == "ok") & (power[:, hum].sum(1) > q.mains_ratio * power[:, ~hum & (hz >= 0.5)].sum(1))] = (
         "mains"
     )
+    return Described(conditions, rms, np.abs(filtered).max(1), raw.mean(1), np.median(raw, 1))
 
+
+def judge_by_the_past(windows: Described, s: Settings) -> Array:
+    """The conditions, with the artefacts and rails that show only against the windows before."""
+    q = s.quality
+    conditions = windows.conditions.copy()
     sound = conditions == "ok"
-    size = max(1, round(q.scale_window_s / length_s))
+    size = max(1, round(q.scale_window_s / s.windows.length_s))
     scale = (
-        pd.Series(rms[sound], np.flatnonzero(sound))
+        pd.Series(windows.rms[sound], np.flatnonzero(sound))
         .rolling(size, min(size, q.scale_warm_up_windows))
         .quantile(q.scale_quantile)
     )
-    limit = q.artefact_factor * scale.reindex(range(len(raw))).ffill().shift().to_numpy()
+    limit = q.artefact_factor * scale.reindex(range(len(conditions))).ffill().shift().to_numpy()
     if not s.keep_artefacts:
-        conditions[sound & (np.abs(filtered).max(1) > limit)] = "artefact"
-    level = pd.Series(raw.mean(1)).where(conditions == "ok").ffill().to_numpy()
-    conditions[(conditions == "flat") & (np.abs(np.median(raw, 1) - level) > limit)] = "railed"
+        conditions[sound & (windows.peak > limit)] = "artefact"
+    level = pd.Series(windows.mean).where(conditions == "ok").ffill().to_numpy()
+    conditions[(conditions == "flat") & (np.abs(windows.median - level) > limit)] = "railed"
     return conditions
 
 
@@ -92,11 +115,15 @@ def quality(eeg: Signal, conditions: Array, length_s: float) -> Rows:
 
 def band_powers(filtered: Array, eeg: Signal, length_s: float, s: Settings) -> Array:
     """Delta and theta of each window, as two rows."""
-    windows = cut(filtered, eeg.edges(length_s), length_s, eeg.rate_hz)
+    return window_powers(cut(filtered, eeg.edges(length_s), length_s, eeg.rate_hz), eeg.rate_hz, s)
+
+
+def window_powers(windows: Array, rate_hz: float, s: Settings) -> Array:
+    """The same of windows that are cut already, with one row each."""
     if not len(windows):
         return np.empty((2, 0))
-    segment = min(round(s.ratio.segment_s * eeg.rate_hz), windows.shape[1])
-    hz, density = signal.welch(np.nan_to_num(windows), eeg.rate_hz, "hann", segment)
+    segment = min(round(s.ratio.segment_s * rate_hz), windows.shape[1])
+    hz, density = signal.welch(np.nan_to_num(windows), rate_hz, "hann", segment)
     nominal = np.arange(len(hz)) / s.ratio.segment_s
     return np.array(
         [density[:, (nominal >= lo) & (nominal < hi)].sum(1) * hz[1] for lo, hi in (s.ratio.delta_hz, s.ratio.theta_hz)]

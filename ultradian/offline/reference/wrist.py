@@ -1,5 +1,6 @@
 """References of counts, LIDS, off-wrist, live sleep bouts and the cosine fit."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,23 +21,30 @@ FIT_FIELDS = ("period_min", "amplitude", "offset", "r", "p", "p_shuffle", "mri",
 def counts_from_acceleration(accel: Signal, settings: Settings) -> Array:
     """Rows of end, duration and count."""
     activity = settings.activity
-    edges = accel.edges(settings.activity.epoch_s)
-    length_g = np.linalg.norm(
-        [causal_bandpass(axis, activity.filter_order, activity.band_hz, accel.rate_hz) for axis in accel.values], axis=0
-    )
+    axes = [causal_bandpass(axis, activity.filter_order, activity.band_hz, accel.rate_hz) for axis in accel.values]
+    return count_rows(counts_of_filtered(axes, accel.edges(activity.epoch_s), settings), accel.origin_s, settings)
+
+
+def counts_of_filtered(axes: list[Array], edges: Array, settings: Settings) -> list[float]:
+    """The count of each epoch between `edges`."""
+    activity = settings.activity
+    length_g = np.linalg.norm(axes, axis=0)
     length_g[length_g < activity.dead_band_g] = 0
-    counts = [piece.mean() * activity.epoch_s * activity.counts_per_g_s for piece in np.split(length_g, edges)[1:-1]]
-    return np.c_[
-        accel.origin_s + activity.epoch_s * np.arange(1, len(edges)), np.full(len(counts), activity.epoch_s), counts
-    ]
+    return [piece.mean() * activity.epoch_s * activity.counts_per_g_s for piece in np.split(length_g, edges)[1:-1]]
 
 
-def activity_of(recorded: Recorded, settings: Settings) -> tuple[str, Array] | None:
+def count_rows(counts: list[float], origin_s: float, settings: Settings) -> Array:
+    epoch_s = settings.activity.epoch_s
+    return np.c_[origin_s + epoch_s * np.arange(1, len(counts) + 1), np.full(len(counts), epoch_s), counts]
+
+
+def activity_of(
+    recorded: Recorded, settings: Settings, count: Callable[[Signal, Settings], Array] = counts_from_acceleration
+) -> tuple[str, Array] | None:
+    """Where the counts come from, and their rows."""
     if recorded.counts is None and recorded.accel is None:
         return None
-    source, epochs = (
-        ("accel", counts_from_acceleration(recorded.accel, settings)) if recorded.accel else ("counts", recorded.counts)
-    )
+    source, epochs = ("accel", count(recorded.accel, settings)) if recorded.accel else ("counts", recorded.counts)
     assert epochs is not None
     return (source, epochs * [1, 1, settings.count_scale]) if len(epochs) else None
 

@@ -12,6 +12,8 @@ from ultradian.server.journal.sqlite_journal import SqliteJournal
 from ultradian.server.journal.stored_settings import read_settings
 from ultradian.stream.packets import Counts, Data, End, Layout, Samples, Scored
 
+_PACKETS_A_PAGE = 16  # few, since each may be megabytes
+
 
 class StoredRecording:
     """The subject may be left out if the journal has one, and the session to take the latest."""
@@ -60,7 +62,7 @@ class StoredRecording:
         """As they arrived, whatever `chunk_s` is."""
         later = self.sessions[self.index + 1 :]
         stop = later[0].first_input if later else float("inf")
-        stored = self.journal.inputs(self.session.subject, self.session.first_input - 1)
+        stored = self.journal.inputs(self.session.subject, self.session.first_input - 1, _PACKETS_A_PAGE)
         for item in takewhile(lambda item: item.number < stop, stored):
             record = decode_record(item.record)
             if isinstance(record, End):

@@ -12,10 +12,11 @@ import tempfile
 from pathlib import Path
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, HTTPException, Query, Request, Response
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.responses import FileResponse
 from starlette.types import Receive, Scope, Send
 
+from ultradian.scratch import scratch_folder
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.store import Store
 from ultradian.server.web.routes import find_session
@@ -39,7 +40,7 @@ class Download:
     def __init__(self, request: Request) -> None:
         self.warnings: list[str] = []
         self._request = request
-        self._folder = Path(tempfile.mkdtemp(prefix="ultradian-download-"))
+        self._folder = Path(tempfile.mkdtemp(prefix="ultradian-download-", dir=scratch_folder()))
         self._process: subprocess.Popen[bytes] | None = None
 
     async def make(self, form: Format, session_flags: list[str]) -> Path:
@@ -126,6 +127,25 @@ def warnings_header(warnings: list[str]) -> str:
             shown.pop()
 
 
+def _range_flags(
+    first: Annotated[str | None, Query(alias="from")] = None,
+    to: str | None = None,
+    start: str | None = None,
+    end: str | None = None,
+) -> list[str]:
+    """A range of time, written as on the command line. `start` and `end`, as other routes call them, do as well."""
+    flags = []
+    for flag, text in (("from", first or start), ("to", to or end)):
+        if text:
+            # A plus that is typed into an address arrives as a space, before a length or before a zone's offset.
+            with_plus = re.sub(r"^ |(?<=:\d\d) (?=\d\d:\d\d$)", "+", text)
+            flags.append(f"--{flag}={with_plus}")
+    return flags
+
+
+RangeFlags = Annotated[list[str], Depends(_range_flags)]
+
+
 def download_routes(dispatcher: Dispatcher, store: Store, data_folder: Path) -> APIRouter:
     """One file is made at a time, and further requests wait their turn."""
     router = APIRouter(prefix="/api")
@@ -141,6 +161,8 @@ def download_routes(dispatcher: Dispatcher, store: Store, data_folder: Path) -> 
             raise
 
     async def respond(request: Request, form: Format, flags: list[str], name: str) -> Response:
+        if any("\0" in flag for flag in flags):
+            raise HTTPException(422, "a name or time holds a null character. Leave it out.")
         try:
             async with turn:
                 return await make(request, form, flags, name)
@@ -154,6 +176,7 @@ def download_routes(dispatcher: Dispatcher, store: Store, data_folder: Path) -> 
     @router.get("/download")
     async def download_all(
         request: Request,
+        time_range: RangeFlags,
         format: Format = "csv",
         subject: Annotated[list[str] | None, Query()] = None,
         group: str | None = None,
@@ -169,22 +192,22 @@ def download_routes(dispatcher: Dispatcher, store: Store, data_folder: Path) -> 
             *(("subject", one) for one in subject or ()),
         ]
         flags = [f"--{flag}={value}" for flag, value in given if value]
-        if any("\0" in flag for flag in flags):
-            raise HTTPException(422, "a name holds a null character. Leave it out.")
         if raw and format != "report":
             flags.append("--raw")
         # One process, so that the monitor keeps its other cores.
-        return await respond(request, format, ["--all", "--processes=1", *flags], group or "all-subjects")
+        return await respond(request, format, ["--all", "--processes=1", *flags, *time_range], group or "all-subjects")
 
     @router.get("/subjects/{subject:path}/download")
-    async def download(request: Request, subject: str, format: Format, session: str | None = None) -> Response:
+    async def download(
+        request: Request, subject: str, format: Format, time_range: RangeFlags, session: str | None = None
+    ) -> Response:
         """The session as EDF+ or BDF+, as a zip of tables, or as the report of `analyze`.
 
         What should be known about the file is in the header `Ultradian-Warnings`, as a JSON list of texts.
         """
         view = await asyncio.to_thread(find_session, dispatcher, store, subject, session)
         subject = view.session.subject
-        flags = [f"--subject={subject}", f"--session={view.session.id}"]
+        flags = [f"--subject={subject}", f"--session={view.session.id}", *time_range]
         return await respond(request, format, flags, f"{subject}-{view.session.id}")
 
     return router

@@ -1,6 +1,6 @@
 """Cutting a whole night into epochs, and turning their probabilities into a hypnogram."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -30,10 +30,27 @@ class Staged(NamedTuple):
         return cls(epochs, np.full(count, np.nan), np.zeros(count, bool), [None] * count, [None] * count)
 
 
-class Cut(NamedTuple):
-    """A night's epochs: the samples of each, with one row a channel, and the numbers of those that can be scored."""
+class Pieces:
+    """The samples of each epoch, with one row a channel. They are sliced from the signal when they are asked for."""
 
-    pieces: list[Array]
+    def __init__(self, eeg: Signal, epoch_s: float) -> None:
+        self._values = eeg.values
+        self._edges = eeg.edges(epoch_s)
+
+    def __len__(self) -> int:
+        return len(self._edges) - 1
+
+    def __getitem__(self, number: int) -> Array:
+        return self._values[:, self._edges[number] : self._edges[number + 1]]
+
+    def __iter__(self) -> Iterator[Array]:
+        return (self[number] for number in range(len(self)))
+
+
+class Cut(NamedTuple):
+    """A night's epochs: their samples, and the numbers of those that can be scored."""
+
+    pieces: Pieces
     usable: Array
     epoch_s: float
     origin_s: float
@@ -57,7 +74,7 @@ def cut(eeg: Signal, conditions: Array, settings: Settings) -> Cut:
     """`conditions` are those of the lead's windows."""
     epoch_s = EPOCH_S[settings.species]
     window_s = settings.windows.length_s
-    pieces = np.split(eeg.values, eeg.edges(epoch_s), axis=1)[1:-1]
+    pieces = Pieces(eeg, epoch_s)
     usable = []
     for number, piece in enumerate(pieces):
         first_window = int(np.ceil(number * epoch_s / window_s - 1e-9))

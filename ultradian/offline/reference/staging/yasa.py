@@ -47,8 +47,8 @@ def channel_measures(eeg: Signal, night: Cut, settings: Settings) -> dict[str, p
     tables = {}
     epochs = list(range(len(night.usable)))
     for role, column in columns_by_role(eeg.layout).items():
-        samples = {epoch: night.pieces[night.usable[epoch]][column] for epoch in epochs if eeg.layout.units[column]}
-        measured = {epoch: measure(one) for epoch, one in samples.items() if is_alive(one, eeg.rate_hz, settings)}
+        samples = ((epoch, night.pieces[night.usable[epoch]][column]) for epoch in epochs if eeg.layout.units[column])
+        measured = {epoch: measure(one) for epoch, one in samples if is_alive(one, eeg.rate_hz, settings)}
         table = pd.DataFrame(np.array(list(measured.values())), list(measured))
         if len(table):
             table = table[_is_within(log_amplitude(table.to_numpy()), LOG_AMPLITUDE_LIMITS[role])]
