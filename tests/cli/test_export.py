@@ -1,8 +1,10 @@
 """Stored sessions as files, from one store that a real broker and service have filled."""
 
+import logging
 import shutil
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 
 import mne
 import numpy as np
@@ -14,6 +16,12 @@ from hypothesis import strategies as st
 from tests.conftest import program
 from tests.support.processes import Mosquitto, ServiceProcess, run_files, ultradian, wait_until
 from tests.support.updates import START, assert_same, eeg_messages, noise, of_kind
+from ultradian.cli import summaries
+from ultradian.cli.inputs import Inputs
+from ultradian.cli.main import app
+from ultradian.cli.members import StoredMember
+from ultradian.errors import InputError
+from ultradian.offline.time_range import TimeRange
 from ultradian.stream.files.eeg.edf_labels import file_labels, read_note
 from ultradian.stream.labels import role_by_label
 
@@ -82,14 +90,23 @@ def store(tmp_path_factory):
     return service.data, updates
 
 
-def export(data, subject, out, *flags, status=0):
-    return ultradian("export", "--data", data, "--subject", subject, "--out", out, *flags, status=status).stderr
+@pytest.fixture
+def export(caplog):
+    """Runs the command in this process, and gives what it said."""
+
+    def run(data, subject, out, *flags):
+        caplog.clear()
+        app(["export", f"--data={data}", f"--subject={subject}", f"--out={out}", *flags], standalone_mode=False)
+        return caplog.text
+
+    caplog.set_level(logging.INFO, "ultradian")  # which is put back afterwards
+    return run
 
 
 pytestmark = pytest.mark.xdist_group("export")
 
 
-def test_a_backlog_is_in_every_export_and_in_the_analysis(store, tmp_path):
+def test_a_backlog_is_in_every_export_and_in_the_analysis(store, tmp_path, export):
     said = export(store[0], "phone", tmp_path / "tables", "--format", "parquet")
     for signal in ("EEG", "Stages", "Counts"):
         assert f"{signal}: filled 360 s from late packets. The stored live updates were made without" in said
@@ -109,7 +126,51 @@ def test_a_backlog_is_in_every_export_and_in_the_analysis(store, tmp_path):
     assert "EEG: filled 360 s" in done.stderr
 
 
-def test_edf_warns_of_a_coarse_step_and_bdf_gives_the_session_again(store, tmp_path):
+def test_a_range_is_that_part_of_the_whole_export(store, tmp_path, export):
+    export(store[0], "phone", tmp_path / "whole")
+    said = export(store[0], "phone", tmp_path / "part", "--from=23:01:10", "--to=+3min")
+    assert "Only 2026-01-05 23:01:10 to 2026-01-05 23:04:10 is taken, which is 70 to 250 s" in said
+    kept = {
+        "eeg": "70 <= t < 250",  # most of which came late
+        "ratio": "70 < t <= 250",
+        "hypnogram": "90 <= start < 240",
+        **dict.fromkeys(("stage", "given_stages", "counts", "activity"), "90 < t <= 240"),
+    }
+    for name, rows in kept.items():
+        whole, part = (pd.read_csv(tmp_path / folder / f"{name}.csv") for folder in ("whole", "part"))
+        assert len(part)
+        pd.testing.assert_frame_equal(part, whole.query(rows).reset_index(drop=True), check_dtype=False)
+    assert not (tmp_path / "part/stage_repeats.csv").exists()
+
+    assert "no data for the rest" in export(store[0], "phone", tmp_path / "a.edf", "--from=8min10s", "--to=1h")
+    raw = mne.io.read_raw_edf(tmp_path / "a.edf", verbose="error")
+    assert raw.info["meas_date"].timestamp() == START + 490
+    np.testing.assert_allclose(raw.get_data(units="uV")[0], X[490 * 128 :, 0], atol=0.01)
+    assert raw.annotations.onset.tolist() == [20, 50, 80]
+
+    with pytest.raises(InputError, match=r"outside the session, which runs from 2026-01-05 23:00:00 to .* 23:10:00"):
+        export(store[0], "phone", tmp_path / "none", "--from=23:30")
+    assert not (tmp_path / "none").exists()
+
+
+def test_a_range_of_an_analysis_keeps_the_windows_and_epochs_of_the_session(store):
+    member = StoredMember("phone", "", Inputs(), data=store[0])
+    (whole,) = summaries.whole(member)
+    ranged = replace(member, time_range=TimeRange("70", "250"))
+    (part,) = summaries.whole(ranged)
+    assert "70 to 250 s" in part.logbook.remarks[0]
+    assert part.window_starts_s.tolist() == list(range(72, 248, 4))
+    np.testing.assert_allclose(part.ratios["4"][1:-1], whole.ratios["4"][19:61], 1e-9)  # but for the filter's ends
+    for summary in (part, *summaries.stages_and_spectra(ranged)):
+        assert (summary.stage_origin_s, summary.stages) == (90, whole.stages[3:8])
+
+
+def test_a_range_after_a_change_of_rate_fits_edf(store, tmp_path, export):
+    export(store[0], "mixed", tmp_path / "a.edf", "--from=25")
+    assert mne.io.read_raw_edf(tmp_path / "a.edf", verbose="error").n_times == 20 * 256
+
+
+def test_edf_warns_of_a_coarse_step_and_bdf_gives_the_session_again(store, tmp_path, export):
     data, live = store
     said = export(data, "rail", tmp_path / "a.edf")
     assert "16-bit step is 5.7 uV" in said
@@ -134,18 +195,18 @@ def test_edf_warns_of_a_coarse_step_and_bdf_gives_the_session_again(store, tmp_p
     ]
 
 
-def test_a_change_of_rate_goes_on_in_another_table(store, tmp_path):
+def test_a_change_of_rate_goes_on_in_another_table(store, tmp_path, export):
     said = export(store[0], "mixed", tmp_path)
     assert "eeg_2" in said
     assert "'ECG' are stored but left out" in said
     assert (len(pd.read_csv(tmp_path / "eeg.csv")), pd.read_csv(tmp_path / "eeg_2.csv").t[0]) == (20 * 128, 25)
 
 
-def test_a_backlog_after_the_end_is_pointed_to(store, tmp_path):
+def test_a_backlog_after_the_end_is_pointed_to(store, tmp_path, export):
     assert "20260105T230030" in export(store[0], "twice", tmp_path, "--session", "20260105T230000")
 
 
-def test_what_pruning_has_left_is_exported_at_its_own_time(store, tmp_path):
+def test_what_pruning_has_left_is_exported_at_its_own_time(store, tmp_path, export):
     shutil.copytree(store[0], copy := tmp_path / "data")
     (path,) = (path for path in copy.iterdir() if path.read_bytes().startswith(b"SQLite format"))
     with closing(sqlite3.connect(path)) as db, db:

@@ -100,8 +100,9 @@ def liveliest_excerpt(eeg: Signal, ratios: Array, window_s: float) -> Excerpt | 
     if not crosses.any():
         return None
     first = int(np.convolve(crosses, np.ones(count - 1), "valid").argmax())
-    starts = eeg.edges(window_s)[first : first + count, None]
-    hz, density = _welch(eeg.values[0][starts + np.arange(int(window_s * eeg.rate_hz))], eeg.rate_hz)
+    size = int(window_s * eeg.rate_hz)
+    samples = [eeg.values[0, start : start + size] for start in eeg.edges(window_s)[first : first + count]]
+    hz, density = _welch(np.array(samples), eeg.rate_hz)
     return Excerpt(first, np.array([np.interp(FREQUENCIES_HZ, hz, row, right=np.nan) for row in density]))
 
 

@@ -21,6 +21,7 @@ _TERM = re.compile(rf"({_NUMBER})([a-z]+)")
 _CLOCK = re.compile(r"([0-9]{1,2})(?::([0-9]{2})(?::([0-9]{2}))?)?(am|pm)?")
 _DATED = re.compile(r"([0-9]{4})[-/]([0-9]{1,2})[-/]([0-9]{1,2})(?:[ T]+(.+))?", re.IGNORECASE)
 _YEARS = range(1800, 3000)
+_LONGEST_S = 1e10  # so that any time has a date
 _DAY = timedelta(days=1)
 _ROUNDING_S = 1e-6
 _FORMS = (
@@ -97,8 +98,9 @@ class TimeRange:
         to_s = math.inf
         if isinstance(first, time):
             from_s = _next_at(first, extent.from_s - _ROUNDING_S, clock)
-            if from_s >= extent.to_s:  # as for 22:00 and a night that began at 22:05
-                from_s = clock.t(datetime.combine(clock.moment(from_s).date() - _DAY, first))
+            day_before_s = clock.t(datetime.combine(clock.moment(from_s).date() - _DAY, first))
+            if from_s - extent.to_s > extent.from_s - day_before_s:  # as for 22:00 and a night that began at 22:05
+                from_s = day_before_s
         elif first is not None:
             from_s = _seconds(first, clock, extent, extent.from_s)
         begin_s = extent.from_s if first is None else from_s
@@ -176,8 +178,11 @@ def _time_of_day(compact: str) -> time:
 def _duration_s(compact: str) -> float:
     """A bare number is in seconds."""
     if re.fullmatch(_NUMBER, compact):
-        return float(compact)
+        compact += "s"
     terms = _TERM.findall(compact)
     if not terms or _TERM.sub("", compact) or any(unit not in _UNITS_S for _, unit in terms):
         raise ValueError
-    return sum(float(number) * _UNITS_S[unit] for number, unit in terms)
+    seconds = sum(float(number) * _UNITS_S[unit] for number, unit in terms)
+    if seconds > _LONGEST_S:
+        raise ValueError
+    return seconds

@@ -5,6 +5,7 @@ import socket
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 
+import edfio
 import psutil
 import pytest
 from hypothesis import given
@@ -64,6 +65,16 @@ def test_all_subjects_in_one_download(service, tmp_path):
     (tmp_path / "tables.zip").write_bytes(answer.content)
     assert {"hourly.csv", "phases_wide.csv"} <= set(zipfile.ZipFile(tmp_path / "tables.zip").namelist())
     assert "only one light phase" in answer.headers["Ultradian-Warnings"]
+    assert_nothing_is_left(service)
+
+
+def test_a_range_of_time(service):
+    answer = service.http.get(f"{PATH}?format=edf&from=2026-01-06T00:00:10+01:00&end=+20s", timeout=200)
+    assert edfio.read_edf(answer.content).duration == 20
+    assert "10 to 30 s of the session" in answer.headers["Ultradian-Warnings"]
+    answer = service.http.get("/api/download", params={"from": "2h"}, timeout=200)
+    assert answer.status_code == 409
+    assert "'2h' is outside the session" in answer.json()["detail"]
     assert_nothing_is_left(service)
 
 
