@@ -11,7 +11,7 @@ from typing import Any
 from ultradian.errors import listed
 from ultradian.offline.cropping import extent_of, range_remark
 from ultradian.offline.recorded import Account, Recorded, read_stored
-from ultradian.offline.time_range import Clock, Span, TimeRange
+from ultradian.offline.time_range import WHOLE, Clock, Span, TimeRange
 from ultradian.online.current_hypnogram import Review
 from ultradian.progress import bar
 from ultradian.server.journal.store import Store
@@ -63,7 +63,7 @@ def updates_of(stored: StoredRecording, kinds: Sequence[str] = ()) -> Iterator[d
 def place_range(stored: StoredRecording, time_range: TimeRange, sessions: Sequence[Recorded] = ()) -> Span:
     """Where it lies among the session's updates and the data of `sessions`. The log says what it was taken to mean."""
     if not time_range:
-        return Span()
+        return WHOLE
     clock = Clock(stored.session.start, find_zone(stored.settings.timezone))
     extent = extent_of(sessions, clock.start, Span(*view_of(stored).extent()))
     span = time_range.place(clock, extent)

@@ -28,7 +28,7 @@ from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.cropping import crop_review
 from ultradian.offline.recorded import LAYOUT_CHANGES
 from ultradian.offline.spectra import blocks_of_packets
-from ultradian.offline.time_range import Span
+from ultradian.offline.time_range import WHOLE, Span
 from ultradian.offline.trials import Trial
 from ultradian.server.journal.stored_session import StoredRecording
 
@@ -56,22 +56,25 @@ def whole(member: Member, restage: bool = False) -> list[Summary]:
             summary.logbook.files = list(dict.fromkeys(path.name for path in paths if path))
         summaries.append(summary)
     if summaries:
-        _add_trials(member, summaries)
+        _add_trials(member, summaries, [recorded.span for recorded in sessions])
     return summaries
 
 
-def _add_trials(member: Member, summaries: Sequence[Summary]) -> None:
+def _add_trials(member: Member, summaries: Sequence[Summary], spans: Sequence[Span]) -> None:
+    """Each summary gets those that begin within its span."""
     with contained(f"The trials of {summaries[0].name}", summaries[0].faults):
         if isinstance(member, StoredMember):
             summaries[0].trials = stored_trials(member.open())
         elif member.inputs.config:
             rehearse(member, summaries)
+    for summary, span in zip(summaries, spans, strict=True):
+        summary.trials = [trial for trial in summary.trials if span.has(trial.start_s)]
 
 
 def stages(member: Member) -> list[Summary]:
     """The hypnogram alone. No stored signal is read."""
     if isinstance(member, StoredMember):
-        return [_stored_stages(member, member.open(), Span())]
+        return [_stored_stages(member, member.open(), WHOLE)]
     sessions, settings = member.sessions()
     return [summarise_stages(member.subject, member.group, member.condition, one, settings) for one in sessions]
 
@@ -86,7 +89,7 @@ def stages_and_spectra(member: Member) -> list[Summary]:
     with contained(f"The spectrum of {summary.name}", summary.faults):
         _add_stored_delta(summary, stored, span)
         add_spectra(summary, blocks_of_packets(stored.packets(0), stored.settings, stored.session.start))
-    _add_trials(member, [summary])
+    _add_trials(member, [summary], [span])
     return [summary]
 
 

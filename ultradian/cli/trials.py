@@ -19,6 +19,8 @@ from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.server.views.session import updates_after
 from ultradian.updates import Trigger, TriggerOutput, Update
 
+_SAME_START_S = 60.0
+
 
 def stored_trials(stored: StoredRecording) -> list[Trial]:
     """The session's own, and those that it shared as a yoked animal, in the order of their starts."""
@@ -67,7 +69,8 @@ def rehearse(member: Member, summaries: Sequence[Summary]) -> None:
             elif update.kind in ReviewBuilder.kinds:
                 hypnograms[update.session].add(update)
     for session, own in changes.items():
-        _session_of(own[0], summaries).trials = read_trials(own, None, hypnograms[session].review().epochs)
+        if summary := _session_of(own[0], summaries):
+            summary.trials = read_trials(own, None, hypnograms[session].review().epochs)
     for summary in summaries:
         fired = {trial.trigger for trial in summary.trials}
         for protocol in rules.read_triggers():
@@ -85,6 +88,7 @@ def _unlogged() -> Iterator[None]:
         logging.disable(before)
 
 
-def _session_of(update: Update, summaries: Iterable[Summary]) -> Summary:
+def _session_of(update: Update, summaries: Iterable[Summary]) -> Summary | None:
+    """A session that lies outside the range of time has no summary."""
     start = datetime.fromisoformat(update.time).timestamp() - update.t
-    return min(summaries, key=lambda summary: abs(summary.start - start))
+    return next((summary for summary in summaries if abs(summary.start - start) < _SAME_START_S), None)

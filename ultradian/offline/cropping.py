@@ -67,6 +67,7 @@ def crop(recorded: Recorded, span: Span, window_s: float | None = None) -> Recor
         gaps=[gap for gap in recorded.gaps if span.overlaps(gap["start"], gap["end"])],
         later_layouts={name: own[1:] for name, own in signals.items() if own[1:]},
         review=recorded.review and crop_review(recorded.review, span),
+        span=span,
     )
 
 

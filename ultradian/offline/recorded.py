@@ -17,6 +17,7 @@ from ultradian.errors import InputError
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.late import EpochRow, FiledSamples, Stretch, Unused, fill_epochs, fill_samples
 from ultradian.offline.sample_file import FiledValues, Rows, SampleFile
+from ultradian.offline.time_range import WHOLE, Span
 from ultradian.online.current_hypnogram import Review
 from ultradian.online.settings import Settings
 from ultradian.scratch import Scratch
@@ -69,6 +70,7 @@ class Recorded:
     gaps: list[dict[str, Any]]  # as the live analysis had them
     later_layouts: dict[str, list[Signal]] = field(default_factory=dict)  # after each change of rate or channels
     review: Review | None = None  # of a stored session
+    span: Span = WHOLE  # to which it has been cropped
     remarks: tuple[str, ...] = ()  # for its report
 
     @cached_property

@@ -47,6 +47,9 @@ class Span(NamedTuple):
         return self.from_s <= t < self.to_s
 
 
+WHOLE = Span()
+
+
 class Clock(NamedTuple):
     """Turns a session's times into the calendar's and back. `start` is in Unix time."""
 
