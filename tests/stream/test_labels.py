@@ -36,6 +36,7 @@ MONTAGES = {
     "Mind Monitor": ("Delta_TP9|HSI_TP9|AUX_RIGHT|Accelerometer_X|RAW_TP9", "RAW_TP9||"),
     "Unicorn": ("Counter|Battery Level|Validation Indicator|Gyroscope X|EEG 1", "EEG 1||"),
     "EGI net": ("E1|E2|E3|E4", "E1||"),
+    "channels counted from 0": ("C0|C1|C2|C3", "C0||"),
     "BioSemi": ("A1|A2|A3|B3|C3|Status", "A1||"),
     "whole words": ("Temp|Temporal left|Machine", "Temporal left||"),
     "posterior": ("Pos|Posterior cortex", "Posterior cortex||"),

@@ -106,6 +106,7 @@ class _Montage:
         words = {word for label in labels for word in _words(label)}
         # Where there is an E3 or an A3, E1 and A1 are electrodes of a numbered net, and no eye or ear.
         self.numbered_letters = {letter for letter in "aem" if f"{letter}3" in words}
+        self.numbered_letters |= {letter for letter in "acefmopt" if f"{letter}0" in words}  # no site has the number 0
         if {"a3", "b3"} <= words:
             self.numbered_letters |= set("cf")
         self.has_scalp_sites = bool(_sites(list(words)))
