@@ -1,4 +1,5 @@
 import inspect
+import logging
 import os
 import re
 from pathlib import Path
@@ -44,6 +45,13 @@ def pytest_runtest_makereport():
         report.outcome = "failed"
         report.longrepr = f"In CI a skip is a failure: {report.longrepr}"
     return report
+
+
+@pytest.fixture(autouse=True)
+def _usual_log_level():
+    """A command that a test runs in this process sets the level, and later tests would see its progress messages."""
+    yield
+    logging.getLogger("ultradian").setLevel(logging.NOTSET)
 
 
 def program(*names):

@@ -174,7 +174,11 @@ def test_a_store_of_each_format_opens_and_goes_on(broker, tmp_path, version):
     try:
         assert field(service.start().updates("a"), "note", "text") == ["Lights off"]
         broker.publish([*eeg_messages("a", X)[300:], ("a/end", {})])
-        assert_same(measures(service.finished("a")), analyse(eeg_packets(X), stages="given"))
+        expected = analyse(eeg_packets(X), stages="given")
+        for update in of_kind(expected, "fractal"):
+            if update["t"] < 300:
+                del update["power"]["delta"]  # which the stored updates were made without
+        assert_same(measures(service.finished("a")), expected)
     finally:
         service.stop()
 

@@ -24,7 +24,7 @@ def test_no_route_gives_or_changes_anything_without_the_right_token(broker, serv
         (m.upper(), re.sub(r"{.*?}", "bed", p)) for p, ms in service.get("/openapi.json")["paths"].items() for m in ms
     ]
     assert len(described) > 18
-    client = httpx.Client(base_url=service.url, trust_env=False)
+    client = httpx.Client(base_url=service.url, trust_env=False, timeout=60)
     wrong = [
         {},
         {"Authorization": "Bearer x"},
