@@ -48,9 +48,13 @@ class OutputConfig(Frozen):
         return any(PLACEHOLDER in text for text in (self.address, self.on or "", self.off or ""))
 
     def of(self, subject: str) -> Self:
-        """With the subject's name filled in."""
-        texts = {key: getattr(self, key) for key in (self.medium, "on", "off")}
-        return self.model_copy(update={key: text.replace(PLACEHOLDER, subject) for key, text in texts.items() if text})
+        """With the subject's name filled in. A serial port is sent it as UTF-8."""
+        sent_name = subject.encode().decode("latin-1") if self.serial else subject
+        filled: dict[str, str] = {self.medium: self.address.replace(PLACEHOLDER, subject)}
+        if self.on and self.off:
+            filled["on"] = self.on.replace(PLACEHOLDER, sent_name)
+            filled["off"] = self.off.replace(PLACEHOLDER, sent_name)
+        return self.model_copy(update=filled)
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:

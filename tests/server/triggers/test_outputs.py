@@ -2,6 +2,9 @@
 
 import json
 import queue
+import re
+import tomllib
+from pathlib import Path
 
 import pylsl
 import pytest
@@ -10,6 +13,8 @@ from tests.conftest import program
 from tests.server.triggers.conftest import QUIET, trigger
 from tests.support.network import Relay
 from tests.support.processes import Mosquitto, unique, wait_until
+from ultradian.server.config import Config
+from ultradian.server.triggers.switchboard import check_outputs
 
 
 def subscribe(broker, topic):
@@ -74,3 +79,11 @@ def test_a_topic_that_the_broker_denies_raises_an_alert(lab, tmp_path):
         answer = service.reload(QUIET + trigger('output = { mqtt = "rig" }'))
         assert (answer.status_code, "there is no broker" in answer.text) == (422, True)
         service.stop()
+
+
+def test_the_manuals_recipes_are_accepted():
+    page = (Path(__file__).parents[3] / "docs/triggers.md").read_text(encoding="utf-8")
+    recipes = [Config(tomllib.loads(text)) for text in re.findall(r"(?ms)^```toml\n(.*?)^```", page)]
+    assert len(recipes) >= 3
+    for config in recipes:
+        check_outputs(config)

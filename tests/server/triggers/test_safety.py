@@ -201,3 +201,9 @@ def test_two_subjects_on_one_pin_are_reported(lab, device):
     service.score("a", "RN")
     service.score("b", "R")
     wait_until(lambda: service.alerts("output-shared"), "the alert")
+
+
+def test_any_name_can_be_sent_on_a_serial_port(lab, device):
+    service = lab(trigger(f"output = {serial(device, '+{subject}', '-{subject}')}"))
+    service.score("мышь", "R")
+    device.hears("-мышь+мышь".encode().decode("latin-1"))

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from datetime import datetime
 from functools import partial
 
@@ -92,24 +93,28 @@ class TrialGate:
                 changes.append(_TRIGGER.decode(stored.json))
                 self._stop_if_ended(changes[-1])
             elif stored.kind == "quality" and stored.subject in self._handed_over:
-                self._watch_subject(stored.subject)
+                with self._contained(stored.subject, "watching its outputs"):
+                    self._watch_subject(stored.subject)
         return changes
 
     def after_commit(self, changes: list[Trigger], is_stored: Callable[[str], bool]) -> None:
         """Deliver the trials that begin among `changes`. `is_stored` says whether a subject's commit has succeeded."""
-        self.follow_config()
         ended = {(change.subject, change.name, change.trial) for change in changes if change.state == "off"}
+        with self._contained(SERVICE, "opening the outputs"):
+            self.follow_config()
         for trial in changes:
             subject = self._subjects.get(trial.subject)
             if subject and trial.state == "on":
                 is_over = (trial.subject, trial.name, trial.trial) in ended
-                self._deliver(trial, subject, is_over, is_stored(trial.subject))
+                with self._contained(trial.subject, "delivering a trial"):
+                    self._deliver(trial, subject, is_over, is_stored(trial.subject))
 
     def watch(self) -> None:
         """Call twice a second. Outputs stay on only for as long as this finds their signals fit."""
         self.follow_config()
         for name in list(self._handed_over):
-            self._watch_subject(name)
+            with self._contained(name, "watching its outputs"):
+                self._watch_subject(name)
 
     def record_all(self, between_packets: Callable[[str, Callable[[], None]], None], batch: Batch) -> None:
         """Record the outputs' reports and the alerts about them, each once its subject is `between_packets`."""
@@ -124,12 +129,17 @@ class TrialGate:
 
     def _record(self, name: str, news: Report | Raise | Resolve, batch: Batch) -> None:
         subject = self._subjects.get(name)
-        if subject is None:
-            return
+        if subject:
+            with self._contained(name, "recording a trial"):
+                subject.record(command_for(news, subject) if isinstance(news, Report) else news, time.time(), batch)
+
+    @contextmanager
+    def _contained(self, name: str, task: str) -> Iterator[None]:
+        """A fault inside is reported, and stays with its subject."""
         try:
-            subject.record(command_for(news, subject) if isinstance(news, Report) else news, time.time(), batch)
+            yield
         except Exception as error:
-            self._problems.add_fault(f"subject {quoted(name)}", "recording a trial", error)
+            self._problems.add_fault(f"subject {quoted(name)}", task, error)
 
     def follow_config(self) -> None:
         """Have the lines in use that the configuration gives the present subjects."""
