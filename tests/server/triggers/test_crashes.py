@@ -58,7 +58,7 @@ def test_on_a_cluster_only_the_worker_that_stored_a_trial_delivers_it(broker, de
     scorers = {}
 
     def score(name, letters):
-        broker.publish((f"{name}/stage", format_payload(p)) for p in scorers.setdefault(name, Scorer(-1))(letters))
+        broker.publish((f"{name}/stage", format_payload(p)) for p in scorers.setdefault(name, Scorer(-50))(letters))
 
     def ons():
         return "".join(letter for letter in device.text if letter.isupper())
@@ -97,7 +97,7 @@ def test_on_a_cluster_only_the_worker_that_stored_a_trial_delivers_it(broker, de
             assert first.records(far, 4)[3] == (3, "on", "condition")
             second.stop()
             assert first.records(far, 5)[4] == (3, "off", "shutdown")
-            wait_until(lambda: sharing(first), "the handover")
+            wait_until(lambda: first.service.engine.snapshots.get(far), "the handover")
             score(far, "RNR")
             assert first.records(far, 6)[5] == (4, "on", "condition")
             assert ons() == (far + near + far + far).upper()

@@ -37,33 +37,34 @@ def test_only_the_stimulus_arm_is_driven_and_the_record_has_the_bytes_time(lab, 
 
 
 def test_data_that_are_not_fresh_drive_nothing_and_the_operator_is_told(lab, device):
-    service = lab(trigger(f"max_delay = 2\noutput = {serial(device)}"))
-    service.scorers = {"replay": Scorer(86400), "backlog": Scorer(3), "ahead": Scorer(-3600)}
+    service = lab(trigger(f"max_delay = 5\noutput = {serial(device)}"))
+    service.scorers = {"replay": Scorer(86400), "backlog": Scorer(6), "ahead": Scorer(-3600)}
     for name, reason in (("replay", "old_data"), ("backlog", "old_data"), ("ahead", "clock_ahead")):
         service.score(name, "R")
         assert service.records(name, 1) == [(1, "withheld", reason)]
     assert "over 90 min old" in service.problems()[0]
     wait_until(lambda: len(service.alerts("trigger-late")) == 2, "the alerts")
     # Stamps that run ahead do not make up for a wait in the service.
-    service.service.engine.deliver(Delivery("waited", *Scorer(-5)("R")), received=time.time() - 3)
+    service.service.engine.deliver(Delivery("waited", *Scorer(-5)("R")), received=time.time() - 6)
     assert service.records("waited", 1) == [(1, "withheld", "old_data")]
     burst = Scorer()("RN")
     service.service.engine.submit(lambda _: service.deliver("burst", burst))
     assert service.records("burst", 1) == [(1, "withheld", "already_over")]
     device.hears("0")
-    service.score("backlog", "N" * 20 + "R")
+    service.score("backlog", "N" * 40 + "R")
     device.hears("01")
     wait_until(lambda: len(service.alerts("trigger-late")) == 2, "its alert to resolve")
 
 
 def test_it_goes_off_by_the_wall_clock_even_while_the_engine_hangs(lab, device):
     brief = trigger(f"max_duration = 0.4\noutput = {serial(device, 'A', 'a')}", "brief")
-    service = lab(brief + trigger(f"max_delay = 1\noutput = {serial(device, 'B', 'b')}"))
+    service = lab("no_data_after = 2\n" + brief + trigger(f"output = {serial(device, 'B', 'b')}"))
+    sent_at = time.time()
     service.score("a", "R")
     service.service.engine.submit(lambda _: device.hears("abABab")).result(30)
     times = {letter: at for at, letter in device.heard}
-    assert times["a"] - times["A"] > 0.3
-    assert times["b"] - times["B"] > 1.5  # the next epoch was due after 1 s
+    assert times["a"] - sent_at > 0.39
+    assert times["b"] - sent_at > 2.99  # the next epoch was due after 1 s
     assert service.records("a", 4)[2:] == [(1, "off", "max_duration"), (1, "off", "signal_loss")]
 
 
@@ -182,8 +183,8 @@ def test_subjects_and_a_yoked_animal_share_a_port_and_each_can_be_disarmed_for_g
     service.start()
     device.hears("aybAYByba" + "ayb" * 2)
     device.heard.clear()
-    service.scorers["a"]("N" * 10)
-    service.scorers["b"]("N" * 10)
+    service.scorers["a"]("N" * 30)
+    service.scorers["b"]("N" * 30)
     service.score("a", "NNNNR")
     service.switch("arm")
     service.score("a", "NR")
