@@ -26,6 +26,7 @@ from ultradian.updates import OutputReason, Trigger
 
 _MOST_AHEAD_S = 60.0  # a stage marker is stamped as its epoch's start, whenever the scorer sends it
 _RENEWAL_S = 1.0  # longer than the engine takes from one round of `watch` to the next
+_CATCHING_UP_S = 60.0  # after a restart. Data that are old even then may come from a slow clock.
 _STOPPING_S = 1.0
 _POLL_S = 0.005
 _TRIGGER = msgspec.json.Decoder(Trigger)
@@ -234,7 +235,8 @@ class TrialGate:
         if age_s > OLD_DATA_S:  # a replay pages nobody
             self._problems.tell(f"subject {quoted(subject.name)}", f"{withheld} its data are over 90 min old.")
             return "old_data"
-        if known_since < self._adopted_at.get(subject.name, 0.0):
+        adopted_at = self._adopted_at.get(subject.name, 0.0)
+        if known_since < adopted_at and now - adopted_at < max(_CATCHING_UP_S, trigger.max_delay):
             return "recovery"
         reason: OutputReason
         if age_s > trigger.max_delay:
