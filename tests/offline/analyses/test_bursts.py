@@ -168,6 +168,7 @@ def test_coupling_is_not_made_by_a_difference_between_animals(planted):
     assert one(section.results["burst_coupling"], order="delta, then theta")["p"] > 0.05
     after_theta = [row for row in section.results["burst_conditionals"] if row["given"] == "theta"]
     assert [(row["rhythm"], row["p"] < 0.05) for row in after_theta] == [("delta", bool(planted))] * 3
+    assert all((row["rank_after_long"] < 0.42) == bool(planted) for row in after_theta)
 
 
 def test_the_pairing_model_keeps_the_durations_and_tells_coupled_data():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import linalg, stats
+from statsmodels.stats.anova import AnovaRM
 
 import ultradian
 from scripts.reproduce.fractal import resting, white_noise
@@ -81,6 +82,14 @@ def test_the_anova_finds_what_was_planted(planted):
         *product(["power_alpha_db"], ["condition", "region", "condition × region"])
     }
     assert "In 12 subjects, repeated-measures ANOVA shows" in planted.finding
+
+
+def test_three_factors_equal_statsmodels_anova(planted):
+    regions = planted.tables["fractal_region_windows"].query("region != 'all channels'")
+    expected = AnovaRM(regions, "dfa_alpha", "subject", ["time_of_day", "condition", "region"]).fit().anova_table
+    found = planted.tables["fractal_anova"].query("measure == 'dfa_alpha'")
+    assert found.f.tolist() == pytest.approx(expected["F Value"].tolist())
+    assert (found.df_error / found.epsilon.fillna(1)).tolist() == pytest.approx(expected["Den DF"].tolist())
 
 
 def test_the_paired_tests_say_where(planted):

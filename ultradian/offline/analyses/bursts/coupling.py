@@ -31,6 +31,7 @@ WORDS = {
     "n_after_long": "Long ones",
     "mean_after_long_s": "Mean after a long one (s)",
     "mean_after_short_s": "Mean after a short one (s)",
+    "rank_after_long": "Mean rank after a long one (%)",
 }
 
 _SHUFFLES = 200
@@ -64,7 +65,7 @@ def _with_surrogates(series: Series, first: str) -> dict[str, float]:
 
 
 def _conditional_rows(series: Series) -> Iterator[dict[str, Any]]:
-    """`p` is by Welch's test on the ranks."""
+    """`p` is by Welch's test on the ranks, whose mean is one half by chance."""
     for given in RHYTHMS:
         pairs = series.pairs(given)
         before, after = np.hstack(pairs)
@@ -85,6 +86,7 @@ def _conditional_rows(series: Series) -> Iterator[dict[str, Any]]:
                 "n_after_long": int(is_long.sum()),
                 "mean_after_long_s": after[is_long].mean() * series.window_s,
                 "mean_after_short_s": after[~is_long].mean() * series.window_s,
+                "rank_after_long": ranks[is_long].mean(),
                 "p": test.pvalue if test else np.nan,
             }
 

@@ -1,13 +1,13 @@
 """Log-binned densities of burst lengths, the paper's fits to them, and their plot."""
 
 from collections.abc import Mapping
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
+from ultradian.offline.figures import COLOURS
 from ultradian.stream.codec import Array
 
 FEWEST_BURSTS_DRAWN = 20
@@ -69,9 +69,16 @@ def plot_densities(ax: Any, samples: Mapping[str, Array], window_s: float, title
     drawn = {name: lengths for name, lengths in samples.items() if can_be_drawn(lengths)}
     if len(drawn) < fewest:
         return False
-    for (name, lengths), marker in zip(drawn.items(), cycle(MARKERS), strict=False):
+    for name, lengths in drawn.items():
         bins = log_density(lengths)
-        style = {"marker": marker, "ms": 3, "lw": 0.8, "label": f"{name}, n = {len(lengths):,}"}
+        place = list(samples).index(name)  # a sample keeps its look where another is not drawn
+        style = {
+            "color": COLOURS[place],
+            "marker": MARKERS[place],
+            "ms": 3,
+            "lw": 0.8,
+            "label": f"{name}, n = {len(lengths):,}",
+        }
         ax.errorbar(bins.length * window_s, bins.density / window_s, bins.error / window_s, **style)
     ax.set(xscale="log", yscale="log", title=title, xlabel="Duration (s)", ylabel="Probability density (1/s)")
     lowest = min(log_density(lengths).density.min() for lengths in drawn.values()) / window_s

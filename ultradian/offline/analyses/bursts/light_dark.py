@@ -95,5 +95,5 @@ def add_paired_tests(section: Section, by_phase: pd.DataFrame) -> None:
     section.finding += _finding(made, words)
     names = [name if len(own) == len(MEASURES) else f"{name} ({'; '.join(own)})" for name, own in lacking.items()]
     section.name_left_out(names, "of dark minus light, for lack of enough bursts in both")
-    caption = "One line for each subject, and a bar for their mean."
+    caption = "Light against dark: one line for each subject, and a bar for their mean."
     section.figures.append((caption, partial(_draw, by_phase, made, words)))

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg, stats
-from statsmodels.stats.anova import AnovaRM
+from statsmodels.regression.linear_model import OLS
 
 from ultradian.offline.analyses.fractal.windows import (
     ALL_CHANNELS,
@@ -137,18 +137,27 @@ def _contrasts(design: Design, effect: Sequence[str]) -> Array:
     return reduce(np.kron, parts)
 
 
+def _f_test(scores: Array) -> tuple[float, float, float]:
+    """F, with both degrees of freedom, for whether every contrast has a mean of 0 over the subjects.
+
+    This is the F of statsmodels' AnovaRM, whose time grows with the cube of the subjects.
+    """
+    subjects, contrasts = scores.shape
+    each = np.eye(contrasts)
+    test = OLS(scores.ravel(), np.tile(each, (subjects, 1))).fit().f_test(each)
+    return float(test.fvalue), float(test.df_num), float(test.df_denom)
+
+
 def effect_rows(design: Design, measure: str) -> Iterator[dict[str, Any]]:
     """As in the paper, the degrees of freedom are corrected where Mauchly's test rejects sphericity."""
     factors = list(design.levels)
-    means = design.complete[measure]
-    by_subject = means.to_numpy().reshape(design.subjects, -1)
+    by_subject = design.complete[measure].to_numpy().reshape(design.subjects, -1)
     effects = [effect for size in range(len(factors)) for effect in combinations(factors, size + 1)]
     scores = {effect: by_subject @ _contrasts(design, effect).T for effect in effects}
     if any(own.std(0).max() < _NO_SPREAD for own in scores.values()):  # as when one file is listed for all subjects
         return
-    table = AnovaRM(means.reset_index(), measure, "subject", factors).fit().anova_table
     for effect in effects:
-        f, df_effect, df_error, _ = table.loc[":".join(effect)]
+        f, df_effect, df_error = _f_test(scores[effect])
         epsilon, mauchly_p = sphericity(scores[effect])
         correction = epsilon if mauchly_p < LEVEL else 1.0
         yield {

@@ -47,10 +47,15 @@ def _varying_factors(windows: pd.DataFrame) -> list[str]:
     return [factor for factor in FACTORS if windows[factor].nunique() > 1]
 
 
+def _most_channels(windows: pd.DataFrame) -> int:
+    """In one recording. Counting labels would count a site twice where two laboratories spell it differently."""
+    return windows.groupby("recording").channel.nunique().max()
+
+
 def _finding(windows: pd.DataFrame, overall: pd.DataFrame) -> str:
     medians = windows[list(FRACTAL)].median().dropna()
     values = [f"{medians[f'dfa_{band}']:.2f} in {band}" for band in BANDS if f"dfa_{band}" in medians]
-    channels = windows.channel.nunique()
+    channels = _most_channels(windows)
     text = f"Over {counted(len(overall), 'window')} of {windows.length_s.max() / 60:.3g} min"
     text += f" and {channels} channels, " if channels > 1 else ", "
     text += f"the median Higuchi dimension is {windows.hfd.median():.2f}"
@@ -79,7 +84,8 @@ def _add_means(section: Section, windows: pd.DataFrame, regional: pd.DataFrame, 
     section.show("fractal_by_channel", by_channel, on_page=has_few_channels or windows.region.nunique() < 2)
     if windows.region.nunique() > 1:
         regions = _in_order(regional.groupby("region", as_index=False)[measures].mean(), "region")
-        channels = windows.groupby("region").channel.nunique().to_dict() | {ALL_CHANNELS: windows.channel.nunique()}
+        channels = {region: _most_channels(own) for region, own in windows.groupby("region")}
+        channels[ALL_CHANNELS] = _most_channels(windows)
         section.show("fractal_by_region", regions.assign(channels=regions.region.map(channels)))
         section.tables["fractal_region_windows"] = regional
     for factor in _varying_factors(windows):
@@ -128,6 +134,8 @@ def _can_be_mapped(sites: Collection[str]) -> bool:
 
 
 def _add_maps(section: Section, windows: pd.DataFrame) -> None:
+    if _most_channels(windows) == 1:
+        return
     needs = f"{FEWEST_CHANNELS} placed channels that span the scalp"
     if not _can_be_mapped(windows.site.dropna().unique()):
         if windows.site.nunique() > 1:
@@ -150,7 +158,7 @@ def _add_maps(section: Section, windows: pd.DataFrame) -> None:
 def _name_places(section: Section, windows: pd.DataFrame) -> None:
     """A lone channel's place matters to nothing."""
     places = windows[["channel", "site", "region", "placement"]].drop_duplicates()
-    if windows.groupby("recording").channel.nunique().max() == 1:
+    if _most_channels(windows) == 1:
         return
     section.show("fractal_places", places, on_page=False)
     for (is_placed, remark), own in places[places.placement != ""].groupby([places.site.notna(), "placement"]):
