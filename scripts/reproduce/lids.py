@@ -177,6 +177,10 @@ def model_rows(found: Analysis, control: bouts.Bouts, less_sensitive: bouts.Bout
     hours = cycles.groupby("bout").hours.first().mean()
     scaled = Models.for_people(less_sensitive.used)
     scaled.decline(bouts.cycles(less_sensitive), "range")
+    theirs, theirs_shuffled = (
+        Models(list(scaled.covariates)).decline(own, "range", as_published=True)
+        for own in (cycles, bouts.cycles(control))
+    )
     shuffled = Models.for_people(control.used)
     shuffled.decline(bouts.cycles(control), "level")
     shuffled.decline(bouts.cycles(control), "range")
@@ -208,6 +212,14 @@ def model_rows(found: Analysis, control: bouts.Bouts, less_sensitive: bouts.Bout
         if term[1] == "cycle" or term[0] == "period_min":
             ours += f"; with bins shuffled, {estimate(of_control.loc[term], 2)}"
         verdict = judge_effect(effect, paper, why if term == ("range", "age_years") else "")
+        if term == ("range", "cycle") and theirs and theirs_shuffled:
+            real, control_effect = (pd.Series(fit.test({"cycle": 1})) for fit in (theirs, theirs_shuffled))
+            ours += f". By the authors' model, {estimate(real, 2)}; shuffled, {estimate(control_effect, 2)}"
+            reason = (
+                "We compare cycles within a bout. Across bouts, late cycles come from short periods, whose range is "
+                "narrower. Compare each with its shuffled control"
+            )
+            verdict = judge(effect.high < 0, "negative, at p < 0.05", theirs_agrees=real.high < 0, why=reason)
         yield Row(source, result, f"{paper:+.2f}", ours, WEEKS, verdict)
 
 

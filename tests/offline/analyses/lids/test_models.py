@@ -45,6 +45,20 @@ def test_nothing_is_found_when_nothing_is_planted():
     assert "no effect of age or sex is shown" in section.finding
 
 
+def test_short_periods_in_the_late_cycles_are_no_decline():
+    """Each bout's range is constant, but it is narrower in a bout of many cycles."""
+    rng = np.random.default_rng(0)
+    rows = [
+        (bout // 4, bout, cycle, 80 - 5 * count + rng.normal(0, 8))
+        for bout, count in enumerate(rng.integers(2, 9, 80))
+        for cycle in range(count)
+    ]
+    cycles = pd.DataFrame(rows, columns=["subject", "bout", "cycle", "range"])
+    ours, published = (Models().decline(cycles, "range", as_published).test({"cycle": 1}) for as_published in (0, 1))
+    assert ours["low"] < 0 < ours["high"]
+    assert published["estimate"] < ours["estimate"] - 0.3
+
+
 def test_a_group_that_is_only_older_does_not_differ_and_one_that_moves_more_does():
     ageing = Planted(per_cycle=-4, per_cycle_a_year=0.15)
     people = sorted(cohort(ageing, 14, nights=2), key=lambda summary: summary.covariates.age_years)

@@ -71,11 +71,15 @@ class Models:
         """Every effect so far, with the false discovery rate held over them."""
         return with_fdr(self.rows)
 
-    def decline(self, cycles: pd.DataFrame, measure: str) -> Fit | None:
-        """Level or range against the cycle's number, with a random slope for each subject (Tables S3 and S4)."""
+    def decline(self, cycles: pd.DataFrame, measure: str, as_published: bool = False) -> Fit | None:
+        """Level or range against the cycle's number, with a random slope for each subject (Tables S3 and S4).
+
+        Cycles are compared within their bout. `as_published` compares them across bouts too. Late cycles then come
+        from the bouts of short period, whose range is narrower, and that passes for a decline.
+        """
         table = self._complete(cycles, measure)
         effects = self._effects(table)
-        cycle = table.cycle - table.cycle.mean()
+        cycle = table.cycle - (table.cycle.mean() if as_published else table.groupby("bout").cycle.transform("mean"))
         slopes = [name for name in effects if name in _CHANGE_THE_DECLINE or name.startswith("group ")]
         effects = effects.assign(cycle=cycle, **{f"cycle:{name}": cycle * effects[name] for name in slopes})
         return self._fit(table, measure, effects, cycle, [table.bout])

@@ -20,7 +20,7 @@ from ultradian.offline.analyses.lids.stage_section import add_stages
 from ultradian.offline.analyses.lids.words import MEASURES, WORDS, in_a_sentence
 from ultradian.offline.analyses.section import Section, line
 from ultradian.offline.analyses.summary import Summary, names_of
-from ultradian.offline.analyses.wording import counted, p_is
+from ultradian.offline.analyses.wording import counted, number, p_is
 
 log = logging.getLogger(__name__)
 
@@ -178,6 +178,7 @@ def _add_decline(section: Section, bouts: Bouts, are_many: bool) -> list[str]:
         )
     for measure in ("period_min", "onset_phase_deg", "offset_phase_deg", "hours"):
         models.of_bouts(bouts.used, measure)
+    declines[1]["shuffled_per_cycle"] = _add_range_control(section, bouts.control, models.covariates)
     section.show("lids_decline", pd.DataFrame(declines), on_page=False)  # the models' table has it
     section.show("lids_models", models.effects)
     section.notes += models.notes
@@ -196,6 +197,19 @@ def _add_decline(section: Section, bouts: Bouts, are_many: bool) -> list[str]:
         caption = "The same bouts by who slept, with no allowance for the other effects. n counts subjects."
         section.figures.append((caption, partial(plots.draw_covariates, bouts, models.covariates)))
     return [*_decline_finding(declines[0]), *_covariate_finding(models.effects)]
+
+
+def _add_range_control(section: Section, control: Bouts, covariates: list[str]) -> float:
+    """A bout's first bin is smoothed less than the others, which widens its first cycle even when bins are shuffled."""
+    fit = Models(covariates).decline(tables.cycles(control), "range")
+    if not fit:
+        return np.nan
+    per_cycle = fit.estimates["cycle"]
+    section.notes.append(
+        f"With the bins shuffled, the range of oscillation changes by {number(per_cycle)} a cycle. "
+        "Only a change beyond that is evidence."
+    )
+    return per_cycle
 
 
 def _plain_decline(cycles: pd.DataFrame, measure: str) -> dict[str, Any]:
