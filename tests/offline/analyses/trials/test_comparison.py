@@ -13,6 +13,7 @@ from ultradian.offline.analyses.summary import empty_summary
 from ultradian.offline.analyses.trials import comparison
 from ultradian.offline.analyses.trials.section import analyse
 from ultradian.offline.trials import Trial, read_trials
+from ultradian.online.settings import Settings
 from ultradian.updates import Trigger, TriggerOutput
 
 
@@ -91,6 +92,14 @@ def test_each_trials_bout_and_whether_a_correction_bears_it_out():
     assert table.remaining_s.fillna(0).tolist() == [4, 8, 0, 0, 0]
     assert "bears out 4 of 5. It was scored anew at the onset of 2, and bears out 1 of those" in section.notes[0]
     assert "5 stimulus and 0 sham trials in 1 subject. A test needs 3 of each" in section.finding
+
+
+def test_whether_rem_follows_a_trial_on_the_forecast():
+    summary = empty_summary("p", "", "", START, Settings(timezone="UTC"))
+    summary.stages = ["N2"] * 40 + ["REM"] * 4 + ["N2"] * 6
+    summary.durations_s = [30.0] * 50
+    summary.trials = [Trial("t", n, "sham", 30.0 * n, outcome="sham", live_stage="N2") for n in (20, 21, 42, 46)]
+    assert analyse([summary]).tables["trials"].percent_then_REM.fillna(-1).tolist() == [0, 100, -1, -1]
 
 
 def test_a_trial_with_no_record_of_its_output_is_not_taken_as_delivered():

@@ -27,6 +27,7 @@ _MEASURES = {
     **{
         f"percent_{stage}": f"Time in {stage_word(stage).replace('Wake', 'wake')} (% of the window)" for stage in STAGES
     },
+    "percent_then_REM": "Chance of REM within two windows (% of trials)",
     "bout_s": "Bout length (s)",
     "remaining_s": "Rest of the bout after the onset (s)",
     **{f"{band}_db": f"{band.capitalize()} power (change in dB)" for band in BANDS_HZ},
@@ -115,6 +116,7 @@ def _gather(having: Sequence[Summary], window_s: float) -> tuple[pd.DataFrame, C
     is_in_such_a_stage = [pair in fired_in for pair in zip(trials.protocol, trials.current_stage, strict=True)]
     trials["borne_out"] = (trials.current_stage != UNSCORED) & np.array(is_in_such_a_stage)
     trials.loc[~trials.borne_out, ["bout_s", "remaining_s"]] = np.nan  # they would be bouts of another stage
+    trials["percent_then_REM"] = tables.leads_to_rem(courses, trials)
     return trials.join(tables.responses(courses, window_s)), courses
 
 

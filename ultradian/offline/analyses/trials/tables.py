@@ -115,9 +115,19 @@ def responses(found: Courses, window_s: float) -> pd.DataFrame:
     means = {}
     for name, values in found.values.items():
         is_covered = np.isfinite(values[:, is_inside]).mean(1) >= (_LEAST_COVERAGE if name in STAGES else 0)
-        means[response_name(name)] = np.where(is_covered, _mean(values[:, is_inside]), np.nan)
+        means[_response_name(name)] = np.where(is_covered, _mean(values[:, is_inside]), np.nan)
     return pd.DataFrame(means)
 
 
-def response_name(course: str) -> str:
+def leads_to_rem(found: Courses, table: pd.DataFrame) -> Array:
+    """100 if REM comes within two windows of the onset, and else 0. It is not asked of a trial that began in REM."""
+    if "REM" not in found.values:
+        return np.full(len(table), np.nan)
+    after = found.values["REM"][:, found.offsets_s > 0]
+    has_rem = (after > 0).any(1)
+    is_known = has_rem | (np.isfinite(after).mean(1) >= _LEAST_COVERAGE)
+    return np.where(is_known & (table.live_stage != "REM") & (table.current_stage != "REM"), 100.0 * has_rem, np.nan)
+
+
+def _response_name(course: str) -> str:
     return f"percent_{course}" if course in (*STAGES, "clean") else f"{course}_db"
