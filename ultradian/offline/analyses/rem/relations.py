@@ -1,6 +1,7 @@
 """What a REM bout says of the interval after it, and propensity of the next bout: the paper's Figures 2 and 6."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -37,8 +38,8 @@ def add_relations(section: Section, selections: Selections) -> None:
     section.results["rem_post_against_propensity"] = _bout_line(kept[kept.rising])
     section.off_page |= {"irem_against_rem_pre", "rem_post_against_propensity"}
 
-    intervals = []
-    bouts = []
+    intervals: list[dict[str, Any]] = []
+    bouts: list[dict[str, Any]] = []
     for own in selections.by_phase():
         ours = own.ours()
         if len(ours) < FEWEST_CYCLES_SHOWN:

@@ -78,7 +78,7 @@ def length_test(bouts: pd.DataFrame, length: str) -> dict[str, float]:
     for done in range(0, _PERMUTATIONS, _PERMUTATIONS_AT_ONCE):
         keys = subjects + rng.random((min(_PERMUTATIONS_AT_ONCE, _PERMUTATIONS - done), len(subjects)))
         shuffled = ((lengths_s[keys.argsort()] @ weights) ** 2).sum(1)
-        as_large += np.count_nonzero(shuffled >= observed * (1 - 1e-9) - 1e-9)
+        as_large += int(np.count_nonzero(shuffled >= observed * (1 - 1e-9) - 1e-9))
     return {"n": len(bouts), "p": (1 + as_large) / (1 + _PERMUTATIONS)}
 
 
