@@ -46,7 +46,10 @@ EXAMPLES = {
     "inspect": (("What a file holds", "ultradian inspect night.edf"),),
     "run": (("Every update of a night", "ultradian run --eeg night.edf > updates.jsonl"),),
     "validate": (("Through a real service", "ultradian validate --eeg night.edf --via lsl --out check"),),
-    "refit": (("Your own mice", "ultradian refit --species mouse m1.csv m2.csv --out our-mice.json"),),
+    "refit": (
+        ("Your own mice", "ultradian refit --species mouse m1.csv m2.csv --out our-mice.json"),
+        ("People, as the paper fitted them", "ultradian refit --cycles cycles.csv --trim 0.01 --out ours.json"),
+    ),
     "train": (("A stager", "ultradian train stager --cohort study.csv --out our-stager.json"),),
     "backup": (("While the monitor runs", "ultradian backup --data ultradian-data --out copy"),),
     "check": (("Verify a store", "ultradian check --data ultradian-data"),),

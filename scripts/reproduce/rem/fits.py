@@ -1,5 +1,6 @@
 """The mixtures and their curves: Figures 3 to 5 and S2 to S4, and Tables S1 to S6 and S12."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
@@ -88,41 +89,37 @@ def _rodent_table(study: Study, group: Group, source: str) -> Row:
     """A bin agrees if its parameters do, or if the cycles cannot tell the published ones from the best."""
     family = family_of(group.species)
     kept = study.kept(group)
-    limit = stats.chi2.isf(LEVEL, family.free) / 2
-    near = []
-    as_likely = []
-    better = []
-    pairs = list(zip(study.model(group)["bins"], published(group.species, group.phase).bins, strict=True))
-    for number, (entry, theirs) in enumerate(pairs, 1):
-        if entry["source"] != "fitted":
-            continue
-        their_params = np.array([*theirs.params.model_dump().values()])
+    ours = study.model(group)["bins"]
+    theirs = published(group.species, group.phase).bins
+    bins: dict[str, list[int]] = defaultdict(list)
+    apart_if_trimmed = []
+    for number, (entry, their_bin) in enumerate(zip(ours, theirs, strict=True), 1):
+        their_params = np.array([*their_bin.params.model_dump().values()])
         cycles = family.rounded(durations_of(kept, entry["rem_pre_s"]))
         gain = (family.log_chance(params_of(entry), cycles) - family.log_chance(their_params, cycles)).sum()
-        if np.abs(params_of(entry) - their_params).max() < NEAR:
-            near.append(number)
-        elif gain < limit:
-            as_likely.append(number)
+        if entry["source"] != "fitted":
+            bins["Too few cycles to fit"].append(number)
+        elif np.abs(params_of(entry) - their_params).max() < NEAR:
+            bins[f"Within {NEAR}"].append(number)
+        elif stats.chi2.sf(2 * gain, family.free) > LEVEL:
+            bins["Further, but about as likely"].append(number)
         else:
-            better.append(f"bin {number} has a fit that is more likely by {gain:.1f} in log-likelihood")
-    text = f"Bins {_listed(near, 'd')} are within {NEAR}"
-    text += f". In {_listed(as_likely, 'd')} the likelihood is too flat to tell" if as_likely else ""
-    text += "".join(f". Bin {n} has too few cycles to fit" for n, (e, _) in enumerate(pairs, 1) if e["source"] != "fitted")
-    first_s = pairs[0][0]["threshold_s"]
+            bins["Another peak, which is more likely"].append(number)
+            trimmed = study.model(group, TRIMMED)["bins"][number - 1]
+            apart_if_trimmed.append(np.abs(params_of(trimmed) - their_params).max())
+    text = ". ".join(f"{kind}: bin {_listed(numbers, 'd')}" for kind, numbers in sorted(bins.items(), reverse=True))
     by_density_s = study.model(group, Method("density"))["bins"][0]["threshold_s"]
-    text += f". Bin 1 is sequential below {first_s:.0f} s, or {by_density_s:.0f} s with `--likelihood density`"
-    why = (
-        f"Only {' and '.join(better)}, with a component of a few short cycles. The authors choose among their restarts "
-        "by the KS distance, and we by likelihood"
+    text += f". Bin 1 is sequential below {ours[0]['threshold_s']:.0f} s, or {by_density_s:.0f} s with `--likelihood density`"
+    furthest = max(apart_if_trimmed, default=0)
+    verdict = judge(
+        not apart_if_trimmed,
+        f"each bin within {NEAR}, or not rejected by a likelihood ratio test",
+        theirs_agrees=furthest < NEAR,
+        why="The published bin is the fit without its one least likely cycle: with `--trim 0.01` it is within "
+        f"{furthest:.2f}. We keep that cycle",
     )
-    return Row(
-        source,
-        f"The mixtures' parameters ({group})",
-        f"Six bins. Bin 1 is sequential below {pairs[0][1].params.threshold_s:.0f} s",
-        text,
-        REFIT_RODENTS,
-        judge(not better, f"each bin within {NEAR}, or not rejected by a likelihood ratio test", why=why),
-    )
+    paper = f"Six bins. Bin 1 is sequential below {theirs[0].params.threshold_s:.0f} s"
+    return Row(source, f"The mixtures' parameters ({group})", paper, text, REFIT_RODENTS, verdict)
 
 
 def _rodent_ks(study: Study) -> Iterator[Row]:
@@ -189,5 +186,8 @@ def _human_table(study: Study) -> Iterator[Row]:
         f"{_listed(distances, '.4f')}; p = {_listed(p_values, '.2f')}. "
         f"With `--trim 0.01`, {_listed([entry['ks'] for entry in trimmed], '.4f')}",
         REFIT_PEOPLE,
-        judge(np.allclose(distances, TABLE_S12_KS, atol=0.005) and min(p_values) > LEVEL, "within 0.005, and none rejected"),
+        judge(
+            np.allclose(distances, TABLE_S12_KS, atol=0.005) and min(p_values) > LEVEL,
+            "within 0.005, and none rejected",
+        ),
     )

@@ -106,10 +106,12 @@ def _bouts(*axes: _Axis) -> Iterator[Row]:
     for axis in axes:
         single, sequential = axis.trends["single"], axis.trends["sequential"]
         holds = single["slope"] > max(0, sequential["slope"]) and single["p"] < LEVEL
-        found.append((holds, f"{single['slope']:+.2f} min a tenth ({p_is(single['p'])}) and {sequential['slope']:+.2f}"))
+        found.append(
+            (holds, f"{single['slope']:+.2f} min a tenth ({p_is(single['p'])}) and {sequential['slope']:+.2f}")
+        )
     result = "Trend of the bout before single and before sequential cycles"
     rule = "the first rises at p < 0.05, and faster"
-    why = "On the clock they are longest in mid-night, and fall again"
+    why = "Our tenths are of clock time, and theirs of the summed intervals"
     yield _row("Fig. 9B", result, "Rises, and nearly flat", rule, found, why)
 
     found = []

@@ -9,7 +9,6 @@ import pandas as pd
 from scripts import corpora
 from ultradian.offline.analyses.rem import section as rem
 from ultradian.offline.analyses.summary import Summary
-from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.hypnograms import CYCLE_COLUMNS
 from ultradian.offline.refit.cycles import cycles_of_table, read_cycles, usable
 from ultradian.offline.refit.family import Method
@@ -19,7 +18,7 @@ from ultradian.online.rem.models import Phase
 from ultradian.online.settings import Settings
 from ultradian.stream.packets import Species
 
-BOOTSTRAP = 99
+BOOTSTRAP = 59
 
 ANALYZE_PEOPLE = "analyze --cycles DATA/cycles/human_with_longest_wake.csv --out OUT"
 ANALYZE_RODENTS = "analyze --species SPECIES --phase PHASE --cycles DATA/cycles/SPECIES_PHASE.csv --out OUT"
@@ -90,7 +89,7 @@ class Study:
         """Of `refit --cycles`."""
         key = (group, method, bootstrap)
         if key not in self._models:
-            self._models[key] = fit_model(group.species, self.kept(group), group.phase, method, bootstrap, Workers())
+            self._models[key] = fit_model(group.species, self.kept(group), group.phase, method, bootstrap)
         return self._models[key]
 
     @cached_property

@@ -9,7 +9,7 @@ from tests.support.processes import run_files
 from tests.support.updates import field
 from ultradian import InputError
 from ultradian.cli.main import app
-from ultradian.offline.hypnograms import Epochs
+from ultradian.offline.hypnograms import CYCLE_COLUMNS, Epochs
 from ultradian.offline.refit import model_file
 from ultradian.offline.refit.curves import turns_of
 from ultradian.offline.refit.cycles import cycles_of_table, read_cycles, usable, without_outliers
@@ -48,6 +48,11 @@ def undrawn(monkeypatch):
 def test_the_papers_cycle_counts_and_epochs(data, name, n, epoch_s):
     kept = usable(cycles_of_table(data / f"cycles/{name}.csv", None, None), name.split("_")[0], "total")
     assert (len(kept), set(kept.epoch_s)) == (n, {epoch_s})
+
+
+def test_the_rats_dark_table_is_mostly_their_light_one(data):
+    light, dark = (read_cycles(data / f"cycles/rat_{phase}.csv")[CYCLE_COLUMNS] for phase in ("light", "dark"))
+    assert (len(dark.merge(light.drop_duplicates())), len(dark)) == (2247, 2312)
 
 
 def test_mice_match_table_s1(data, tmp_path):
