@@ -109,7 +109,8 @@ def _rodent_table(study: Study, group: Group, source: str) -> Row:
             apart_if_trimmed.append(np.abs(params_of(trimmed) - their_params).max())
     text = ". ".join(f"{kind}: bin {_listed(numbers, 'd')}" for kind, numbers in sorted(bins.items(), reverse=True))
     by_density_s = study.model(group, Method("density"))["bins"][0]["threshold_s"]
-    text += f". Bin 1 is sequential below {ours[0]['threshold_s']:.0f} s, or {by_density_s:.0f} s with `--likelihood density`"
+    text += f". Bin 1 is sequential below {ours[0]['threshold_s']:.0f} s"
+    text += f", or {by_density_s:.0f} s with `--likelihood density`"
     furthest = max(apart_if_trimmed, default=0)
     verdict = judge(
         not apart_if_trimmed,

@@ -14,7 +14,7 @@ from ultradian.offline.refit import model_file
 from ultradian.offline.refit.curves import turns_of
 from ultradian.offline.refit.cycles import cycles_of_table, read_cycles, usable, without_outliers
 from ultradian.offline.refit.family import Method
-from ultradian.offline.refit.model import fit_model
+from ultradian.offline.refit.model import durations_of, fit_model
 from ultradian.offline.refit.rodent import Rodent
 from ultradian.online.rem.models import HUMAN_POOLED, load_model, published
 from ultradian.simulators.subject import SimulatedSubject
@@ -77,6 +77,13 @@ def test_no_component_of_the_rats_collapses_onto_their_epoch(data, likelihood, t
     assert (kept.nrem_s[kept.rem_pre_s < 30] < found_s).mean() == pytest.approx(sequential, abs=0.02)
     assert min(params["sigma1"] for params in column(model, "params")) > 0.5
     assert all(column(model, "resolved"))
+
+
+def test_no_narrow_component_sits_on_a_chance_cluster(data):
+    """In these 47 cycles, the highest peak of the likelihood gives two of them a component of their own."""
+    kept = usable(cycles_of_table(data / "cycles/mouse_dark.csv", None, None), "mouse", "total")
+    found = Rodent().fit(durations_of(kept, (120, 150)), Method())
+    assert found == pytest.approx([*published("mouse", "dark").bins[4].params.model_dump().values()], abs=0.03)
 
 
 def test_people_reach_the_maximum_of_the_likelihood(data):
@@ -174,6 +181,11 @@ def test_light_and_dark_from_a_hypnogram(tmp_path):
     ]
     used = pd.Series([cycle["model"] for cycle in cycles if not cycle["long_wake"]]).value_counts().to_dict()
     assert used == {"m.json": model["pooled"]["n"], "m.json (dark)": model["dark"]["pooled"]["n"]}
+
+
+def test_groups_do_not_share_a_recording(tmp_path):
+    (path := tmp_path / "c.csv").write_text("group,recording,rem_pre_s,nrem_s,wake_s\na,0,4,8,0\nb,0,4,8,0\n")
+    assert read_cycles(path).recording.tolist() == ["a 0", "b 0"]
 
 
 def test_a_bad_table_of_cycles(tmp_path):

@@ -34,7 +34,8 @@ def read_cycles(path: Path) -> pd.DataFrame:
     if epoch is not None and not table.columns[epoch].unit:
         places["epoch_s"] = None  # a bare "epoch" is more often an epoch's number than its length
     numbers = {name: place for name, place in places.items() if place is not None or name in CYCLE_COLUMNS}
-    recording = table.find("recording", "subject")
+    # A report numbers the recordings of each group afresh.
+    naming = [place for place in (table.find("group"), table.find("recording", "subject")) if place is not None]
     phase = table.find("phase")
     rows = []
     for line, cells in table.rows():
@@ -48,7 +49,7 @@ def read_cycles(path: Path) -> pd.DataFrame:
         words = {} if phase is None else {"phase": cells[phase].strip().lower()}
         if words.get("phase", "light") not in ("light", "dark"):
             raise table.error(line, "the phase must be light or dark")
-        rows.append(row | words | {"recording": "" if recording is None else cells[recording].strip()})
+        rows.append(row | words | {"recording": " ".join(cells[place].strip() for place in naming)})
     return pd.DataFrame(rows)
 
 
