@@ -38,7 +38,7 @@ def plot_model(species: str, model: dict[str, Any], cycles: pd.DataFrame) -> Fig
     # Each bar holds whole epochs, or the grid would show as a comb.
     epoch_s = cycles.epoch_s.max()
     epochs = np.unique(np.geomspace(1, max(scale.longest_bar_s / epoch_s, 2), _BARS).round())
-    edges_s = (epochs - 0.5) * epoch_s
+    edges_s = np.r_[cycles.epoch_s.min() / 2, (epochs[1:] - 0.5) * epoch_s]
     for number, (ax, entry) in enumerate(zip(axes, entries, strict=False)):
         _draw_bin(ax, species, entry, cycles, edges_s, scale)
         style = {"color": SHADES(number / len(entries))} if number else {"color": "k", "ls": "--"}
