@@ -187,10 +187,7 @@ def model_rows(found: Analysis, control: bouts.Bouts, less_sensitive: bouts.Bout
     shuffled.of_bouts(control.used, "period_min")
     of_control = shuffled.effects.set_index(["measure", "factor"])
     scaled_age = scaled.effects.set_index("factor").loc["age_years"]
-    why = (
-        f"With counts divided by {DEVICE_RATIO} it is {estimate(scaled_age, 2)}. "
-        f"Our ages span {cycles.age_years.min():.0f} to {cycles.age_years.max():.0f}, and the paper's 8 to 92"
-    )
+    why = f"Our ages span {cycles.age_years.min():.0f} to {cycles.age_years.max():.0f}, and the paper's 8 to 92"
     effect = effects.loc["hours", "male"]
     verdict = judge(effect.high < 0, "negative, at p < 0.05")
     yield Row("Fig. 3A", "Bout length (h), male minus female", "Negative", estimate(effect), WEEKS, verdict)
@@ -211,6 +208,8 @@ def model_rows(found: Analysis, control: bouts.Bouts, less_sensitive: bouts.Bout
         ours = estimate(effect, 2)
         if term[1] == "cycle" or term[0] == "period_min":
             ours += f"; with bins shuffled, {estimate(of_control.loc[term], 2)}"
+        if term == ("range", "age_years"):
+            ours += f"; with counts divided by {DEVICE_RATIO}, {estimate(scaled_age, 2)}"
         verdict = judge_effect(effect, paper, why if term == ("range", "age_years") else "")
         if term == ("range", "cycle") and theirs and theirs_shuffled:
             real, control_effect = (pd.Series(fit.test({"cycle": 1})) for fit in (theirs, theirs_shuffled))

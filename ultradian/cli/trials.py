@@ -58,16 +58,16 @@ def rehearse(member: Member, summaries: Sequence[Summary]) -> None:
     rules = Config.load(member.inputs.config).rules(name)
     if not rules.read_triggers():
         return
-    with _unlogged():  # the files have been opened before, and have had their say
-        recording, settings = member.inputs.open(member.subject)
     changes: dict[str, list[Trigger]] = defaultdict(list)
-    hypnograms: dict[str, ReviewBuilder] = defaultdict(lambda: ReviewBuilder(settings.stage_epoch_s))
-    for updates in run_recording(member.subject, settings, recording.packets(READ_CHUNK_S), rules=rules):
-        for update in updates:
-            if isinstance(update, Trigger):
-                changes[update.session].append(update)
-            elif update.kind in ReviewBuilder.kinds:
-                hypnograms[update.session].add(update)
+    with _unlogged():  # the files have been read before, and their warnings given
+        recording, settings = member.inputs.open(member.subject)
+        hypnograms: dict[str, ReviewBuilder] = defaultdict(lambda: ReviewBuilder(settings.stage_epoch_s))
+        for updates in run_recording(member.subject, settings, recording.packets(READ_CHUNK_S), rules=rules):
+            for update in updates:
+                if isinstance(update, Trigger):
+                    changes[update.session].append(update)
+                elif update.kind in ReviewBuilder.kinds:
+                    hypnograms[update.session].add(update)
     for session, own in changes.items():
         if summary := _session_of(own[0], summaries):
             summary.trials = read_trials(own, None, hypnograms[session].review().epochs)
