@@ -31,7 +31,8 @@ on mice. A is 22 min of raw EEG from the Yao Chen laboratory, Washington Univers
 (Katsageorgiou et al.), with {n_theta:,} theta and {n_delta:,} delta bursts. That file holds band powers, with other
 band edges than the paper's, so the script hands their ratios to the burst section of `analyze`. Its lights are taken to
 be on from 07:00 to 19:00, when it sleeps most. A difference here may be one of species or of bands, and does not speak
-against the rats' result. The factor between curves is their root mean square distance on a log scale."""
+against the rats' result. The factor between curves is their root mean square distance on a log scale.
+The rules are ours, and were set with these figures known."""
 
 _RATS_EXPONENT_SD = 0.15
 _RATS_SHAPES = (0.64, 0.72)  # of the paper's fits in Figs. 2 and 3

@@ -248,7 +248,7 @@ def test_numbered_nets_lie_near_their_makers_equivalents():
 def test_real_rest_lies_in_the_papers_range_on_the_average_reference(data, eyes, alpha, channels):
     section = fractal.analyse(resting(data, eyes))
     assert section.results["median"]["dfa_alpha"] == pytest.approx(alpha, abs=0.005)
-    assert "Of 4 waking medians, 4 lie in the range" in section.finding
+    assert "holds 4 of 4 waking medians" in section.finding
     regions = section.tables["fractal_by_region"].set_index("region")
     assert (regions.channels[1:].sum(), regions.power_alpha_db.idxmax()) == (channels, "posterior")
     if eyes == "closed":

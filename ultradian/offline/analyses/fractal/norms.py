@@ -102,7 +102,7 @@ def add_paper_ranges(section: Section, summaries: Sequence[Summary], windows: pd
     table = pd.DataFrame(_range_rows(comparable))
     section.show("fractal_against_paper", table)
     inside = table["median"].between(table.paper_5, table.paper_95).sum()
-    section.finding += f" Of {counted(len(table), 'waking median')}, {inside} lie in the range of the paper's adults."
+    section.finding += f" The range of the paper's adults holds {inside} of {counted(len(table), 'waking median')}."
     caption = (
         "Windows that are not sleep, on the average reference: a point for each channel, and a bar for the median. "
         "The 5th to 95th percentile of the paper's resting adults is shaded."

@@ -12,7 +12,7 @@ from ultradian.offline.analyses.section import LEVEL, Section, with_fdr
 from ultradian.offline.analyses.wording import counted
 
 WORDS = {
-    "fractal_differences": "Paired t tests that hold at a false discovery rate of 5%",
+    "fractal_differences": "Paired t tests that pass at a false discovery rate of 5%",
     "factor": "By",
     "within": "Within",
     "first": "First",
@@ -80,7 +80,7 @@ def add_post_hoc(section: Section, regional: pd.DataFrame, designs: Sequence[Seq
     power_last = holding.sort_values("measure", key=lambda measures: measures.isin(list(POWER)), kind="stable")
     section.show("fractal_differences", power_last)
     section.notes.append(
-        f"Of {counted(len(tests), 'paired test')}, {len(holding) or 'none'} hold at a false discovery rate of "
+        f"{len(holding)} of {counted(len(tests), 'paired test')} passed at a false discovery rate of "
         f"{LEVEL:.0%} for each measure and factor. Each takes every subject that has both of its cells. "
         "All are in fractal_post_hoc.csv, and those of each channel in fractal_paired_tests.csv."
     )
