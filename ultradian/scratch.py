@@ -30,7 +30,7 @@ class Scratch:
 
     def __init__(self, in_memory: bool = False) -> None:
         self._size = 0
-        self._folder = None if in_memory else scratch_folder()
+        self._folder = None if in_memory else str(scratch_folder())
         self._file = tempfile.SpooledTemporaryFile(  # noqa: SIM115
             0 if in_memory else MEMORY_BYTES, prefix="ultradian-", dir=self._folder
         )

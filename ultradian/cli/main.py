@@ -75,6 +75,8 @@ def _options(
 def main() -> None:
     # Our arrays are small, so the threads of a linear algebra library only get in each other's way.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Arrow's own allocator, which pandas uses for text, reserves a gigabyte of addresses, and `ulimit` counts those.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # Loading the libraries makes many objects and no garbage. Searching them now and at exit is slow.
     gc.set_threshold(_GC_THRESHOLD_OBJECTS)
     atexit.register(gc.freeze)

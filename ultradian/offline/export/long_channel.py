@@ -52,8 +52,8 @@ class LongChannel:
         total = 0
         for piece in self.pieces(overlap=1):
             changes = np.abs(np.diff(piece))
-            under += np.count_nonzero((changes > 0) & (changes < limit))
-            total += np.count_nonzero(changes > 0)
+            under += int(np.count_nonzero((changes > 0) & (changes < limit)))
+            total += int(np.count_nonzero(changes > 0))
         return 2 * under > total
 
     def median(self, count: int) -> float:
@@ -62,7 +62,7 @@ class LongChannel:
         up_to_lower = 0
         next_higher = math.inf
         for piece in self.pieces():
-            up_to_lower += np.count_nonzero(piece <= lower)
+            up_to_lower += int(np.count_nonzero(piece <= lower))
             next_higher = piece[piece > lower].min(initial=next_higher)
         return lower if up_to_lower > count // 2 else (lower + next_higher) / 2
 
@@ -93,7 +93,7 @@ def missing_spans(signal: Signal) -> list[Array]:
         is_missing = np.isnan(signal.values[:, first : first + size])
         if not is_missing.any():
             continue
-        is_absent = is_missing.all(0)
+        is_absent = np.logical_and.reduce(is_missing)
         for runs, flags in zip(found, (is_absent, *(is_missing & ~is_absent)), strict=True):
             for start, stop in (first + spans(flags)).tolist():
                 if runs and runs[-1][1] == start:

@@ -39,10 +39,10 @@ def fractal_windows(eeg: Signal, good: Array, s: Settings) -> pd.DataFrame:
     edges = eeg.edges(1.0)
     rows = []
     for end in range(length_s, clean.shape[1] + 1, length_s) if length_s >= _SHORTEST_S else ():
-        raw = eeg.eeg[:, edges[end - length_s] : edges[end]]
+        samples = slice(edges[end - length_s], edges[end])
         ok = clean[:, end - length_s : end]
-        raw = pd.DataFrame(raw.T).ffill().bfill().fillna(0).to_numpy().T if np.isnan(raw).any() else raw
-        x = fractal.to_rate(raw - raw.mean(1, keepdims=True), eeg.rate_hz, rate_hz)[:, : length_s * rate_hz]
+        channels = (_filled(eeg.values[channel, samples]) for channel in range(len(clean)))
+        x = np.array([fractal.to_rate(raw - raw.mean(), eeg.rate_hz, rate_hz)[: length_s * rate_hz] for raw in channels])
         usable = ok.mean(1) >= f.min_coverage
         if s.eeg.reference == "average" and usable.sum() > 1:
             x, ok = _on_the_average(x, ok & usable[:, None], rate_hz)
@@ -59,6 +59,10 @@ def _on_the_average(x: Array, clean: Array, rate_hz: int) -> tuple[Array, Array]
     has_average = clean.sum(0) > 1
     weights = np.repeat(np.where(has_average, clean, clean.any(1, keepdims=True)), rate_hz, 1)[:, : x.shape[1]]
     return x - np.average(x, 0, weights), clean & has_average
+
+
+def _filled(x: Array) -> Array:
+    return pd.Series(x).ffill().bfill().fillna(0).to_numpy() if np.isnan(x).any() else x
 
 
 def _fractal_measures(x: Array, veil: Array, length_s: int, s: Settings) -> dict[str, float]:
