@@ -2,7 +2,9 @@
 
 import json
 import os
+import signal
 import subprocess
+from functools import partial
 
 import pytest
 
@@ -80,6 +82,19 @@ def test_a_job_that_fails_or_ends_its_process_stops_no_other(monkeypatch):
     results = dict(Workers(2).attempt(odd_job, {number: (number,) for number in range(7)}, "Jobs"))
     assert "ZeroDivisionError" in results.pop(4).cause
     assert results == {0: 2, 1: 3, 2: CRASH, 3: Failure("bad"), 5: -10, 6: -5}
+
+
+def test_kept_processes_take_further_jobs_and_without_them_they_are_done_here():
+    workers = Workers(2)
+    with workers.keeping_processes():
+        assert workers.begin(os.getpid)() == os.getpid()
+        assert os.getpid() not in dict(workers.attempt(os.getpid, {0: (), 1: ()}, "Jobs", expected_s=60)).values()
+        helper = workers.begin(os.getpid)()
+        assert helper != os.getpid()
+        with pytest.raises(ZeroDivisionError):
+            workers.begin(partial(divmod, 1, 0))()
+        os.kill(helper, signal.SIGKILL)
+        wait_until(lambda: workers.begin(os.getpid)() == os.getpid(), "a job to be done here")
 
 
 @pytest.mark.parametrize("address", ["tcp://127.0.0.1:{}", "nonsense://127.0.0.1:{}"])

@@ -54,11 +54,13 @@ def analyze(
     members = Choice(inputs, cohort, data, subject or (), session, group, everyone, TimeRange(first, last)).members()
     progress = Progress(out / ".progress", list[Summary], restage)
     job = partial(summaries.whole, restage=restage)
-    results, failures = for_each(job, members, Workers(processes, scheduler), progress)
-    found = [summary for result in results for summary in result]
-    if not found:
-        raise InputError("there are no data to analyse.")
-    write_report(out, analyse(found, failures))
+    workers = Workers(processes, scheduler)
+    with workers.keeping_processes():
+        results, failures = for_each(job, members, workers, progress)
+        found = [summary for result in results for summary in result]
+        if not found:
+            raise InputError("there are no data to analyse.")
+        write_report(out, analyse(found, failures, workers), workers)
     progress.clear()
     log.info("Wrote %s.", out / "report.html")
     check_summaries(found)

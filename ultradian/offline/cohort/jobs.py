@@ -21,6 +21,7 @@ from ultradian.stream import codec
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+_EEG_BYTES_PER_S = 3e6  # roughly what one core analyses of a file
 
 
 def portable(member: Member) -> Member:
@@ -101,8 +102,16 @@ def _attempt_all(
     if outcomes:
         log.info("Going on after the %d of %d recordings that are done.", len(outcomes), len(members))
     remaining = {number: (member,) for number, member in enumerate(members) if number not in outcomes}
-    for number, outcome in workers.attempt(job, remaining, "Recordings"):
+    expected_s = sum(_expected_s(member) for (member,) in remaining.values())
+    for number, outcome in workers.attempt(job, remaining, "Recordings", expected_s):
         outcomes[number] = outcome
         if progress and not isinstance(outcome, Failure):
             progress.save(files[number], outcome)
     return [outcomes[number] for number in range(len(members))]
+
+
+def _expected_s(member: Member) -> float:
+    """Only an EEG file tells beforehand that there is much to do."""
+    with suppress(OSError):  # the job will report it
+        return member.inputs.eeg.stat().st_size / _EEG_BYTES_PER_S if member.inputs.eeg else 0.0
+    return 0.0

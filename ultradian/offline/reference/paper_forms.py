@@ -42,7 +42,9 @@ def fractal_windows(eeg: Signal, good: Array, s: Settings) -> pd.DataFrame:
         samples = slice(edges[end - length_s], edges[end])
         ok = clean[:, end - length_s : end]
         channels = (_filled(eeg.values[channel, samples]) for channel in range(len(clean)))
-        x = np.array([fractal.to_rate(raw - raw.mean(), eeg.rate_hz, rate_hz)[: length_s * rate_hz] for raw in channels])
+        x = np.array(
+            [fractal.to_rate(raw - raw.mean(), eeg.rate_hz, rate_hz)[: length_s * rate_hz] for raw in channels]
+        )
         usable = ok.mean(1) >= f.min_coverage
         if s.eeg.reference == "average" and usable.sum() > 1:
             x, ok = _on_the_average(x, ok & usable[:, None], rate_hz)

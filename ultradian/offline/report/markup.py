@@ -2,6 +2,7 @@
 
 import base64
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -116,20 +117,30 @@ def _url(content: bytes) -> str:
     return f"data:image/png;base64,{base64.b64encode(content).decode()}"
 
 
-def figure(caption: str, draw: Callable[[], Figure], faults: list[tuple[str, str]]) -> str:
-    """Panels flow to fit the page, and wide strips have a second form for phones. A fault is added to `faults`."""
+def figure_html(caption: str, draw: Callable[[], Figure]) -> str:
+    """Panels flow to fit the page, and wide strips have a second form for phones."""
     text = escape(caption)
+    fig = draw()
+    if fig.subfigs:
+        panels = [f'<img src="{_url(panel)}" alt="{text}">' for panel in panel_pngs(fig)]
+        if not panels:
+            return ""
+        columns = 4 if len(panels) == 4 or len(panels) > 6 else 3
+        content = f'<div class="panels of{columns}">{"".join(panels)}</div>'
+    else:
+        wide = f'<img src="{_url(png(fig))}" alt="{text}">'
+        narrow = f'<source media="screen and (max-width: {_PHONE_PX}px)" srcset="{_url(phone_png(fig))}">'
+        content = f"<picture>{narrow}{wide}</picture>"
+    return f"<figure>{content}<figcaption>{text}</figcaption></figure>"
+
+
+def figure(caption: str, draw: Callable[[], Figure], faults: list[tuple[str, str]]) -> str:
+    """A fault is added to `faults`."""
+    return finished_figure(caption, partial(figure_html, caption, draw), faults)
+
+
+def finished_figure(caption: str, finish: Callable[[], str], faults: list[tuple[str, str]]) -> str:
+    """The same of a `figure_html` that may have been begun elsewhere."""
     with contained(f'The figure "{caption}"', faults):
-        fig = draw()
-        if fig.subfigs:
-            panels = [f'<img src="{_url(panel)}" alt="{text}">' for panel in panel_pngs(fig)]
-            if not panels:
-                return ""
-            columns = 4 if len(panels) == 4 or len(panels) > 6 else 3
-            content = f'<div class="panels of{columns}">{"".join(panels)}</div>'
-        else:
-            wide = f'<img src="{_url(png(fig))}" alt="{text}">'
-            narrow = f'<source media="screen and (max-width: {_PHONE_PX}px)" srcset="{_url(phone_png(fig))}">'
-            content = f"<picture>{narrow}{wide}</picture>"
-        return f"<figure>{content}<figcaption>{text}</figcaption></figure>"
+        return finish()
     return paragraph(f"A figure could not be drawn: {caption}", "warning")

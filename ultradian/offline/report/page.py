@@ -12,6 +12,7 @@ from ultradian.offline.analyses.section import Section
 from ultradian.offline.analyses.sleep.section import describe_recordings
 from ultradian.offline.analyses.summary import Summary, contained, names_of
 from ultradian.offline.analyses.wording import counted, duration
+from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.report import markup, timelines
 from ultradian.offline.report.morning import morning_page
 from ultradian.offline.report.sections import ANALYSES, Report
@@ -25,12 +26,13 @@ MOST_OWN_PAGES = 8
 _MEASURES_CAPTION = "Each measure over the recording."
 
 Part = tuple[str, Callable[[], Iterator[str]]]  # a title, and what makes its HTML
+Drawing = tuple[str, Callable[[], str]]  # a caption, and what finishes its figure's HTML
 
 
-def render(report: Report) -> str:
+def render(report: Report, workers: Workers | None = None) -> str:
     """Any part that cannot be made is added to the report's faults, and named at the top."""
     log.info("Drawing the figures.")
-    first, *rest = _parts(report)
+    first, *rest = _parts(report, workers or Workers(1))
     bodies = []
     for number, (title, make) in enumerate(tracked([first, *rest], "Figures")):
         html = markup.paragraph(f"{title}: this part could not be made.", "warning")
@@ -52,7 +54,7 @@ def render(report: Report) -> str:
     return "\n".join(page) + "</html>\n"
 
 
-def _parts(report: Report) -> Iterator[Part]:
+def _parts(report: Report, workers: Workers) -> Iterator[Part]:
     recordings = report.recordings
     names = names_of(recordings)
     if len(recordings) == 1:
@@ -65,14 +67,17 @@ def _parts(report: Report) -> Iterator[Part]:
     elif recordings:
         yield counted(len(recordings), "recording"), partial(_cohort, report)
     if report.comparison:
-        yield report.comparison.title, partial(_analysis, report, report.comparison.title, {"": report.comparison}, "")
+        yield (
+            report.comparison.title,
+            _begin_analysis(report, report.comparison.title, {"": report.comparison}, "", workers),
+        )
     for analysis in ANALYSES:
         found = {group: one for group, own in report.sections.items() for one in own if one.title == analysis.title}
         lacking = [group for group, own in report.summaries.items() if not any(map(analysis.can_use, own))]
         remark = f"Left out of this section, for lack of {analysis.needs}: all of {', '.join(lacking)}."
         says_more = len(recordings) > 1 or any(one.key != "sleep" or one.figures for one in found.values())
         if found and says_more:
-            yield analysis.title, partial(_analysis, report, analysis.title, found, remark if lacking else "")
+            yield analysis.title, _begin_analysis(report, analysis.title, found, remark if lacking else "", workers)
     if 1 < len(recordings) <= MOST_OWN_PAGES:
         for name, summary in zip(names, recordings, strict=True):
             yield name, partial(_own_page, summary, name, report.faults)
@@ -144,17 +149,33 @@ def _cohort(report: Report) -> Iterator[str]:
             yield from (markup.paragraph(f"{name}: {remark}", "warning") for remark in summary.logbook.remarks)
 
 
-def _analysis(report: Report, title: str, by_group: dict[str, Section], remark: str) -> Iterator[str]:
+def _begin_analysis(
+    report: Report, title: str, by_group: dict[str, Section], remark: str, workers: Workers
+) -> Callable[[], Iterator[str]]:
+    """Any processes that `workers` have kept draw its figures meanwhile."""
     drawn_for_all_groups = [caption for caption, _ in report.comparison.figures] if report.comparison else []
+    figures = {
+        group: [
+            (caption, workers.begin(partial(markup.figure_html, caption, draw)))
+            for caption, draw in section.figures
+            if section is report.comparison or caption not in drawn_for_all_groups
+        ]
+        for group, section in by_group.items()
+    }
+    return partial(_analysis, report, title, by_group, remark, figures)
+
+
+def _analysis(
+    report: Report, title: str, by_group: dict[str, Section], remark: str, figures: dict[str, list[Drawing]]
+) -> Iterator[str]:
     yield f"<h2>{escape(title)}</h2>"
     for group, section in by_group.items():
         if group and len(report.summaries) > 1:
             yield f"<h3>{escape(group)}</h3>"
         yield markup.paragraph(section.finding, "finding")
         yield from map(markup.paragraph, section.notes)
-        for caption, draw in section.figures:
-            if section is report.comparison or caption not in drawn_for_all_groups:
-                yield markup.figure(caption, draw, report.faults)
+        for caption, finish in figures[group]:
+            yield markup.finished_figure(caption, finish, report.faults)
         shown = [name for name in section.results if name not in section.off_page]
         tables = (markup.result_table(section, name, len(report.recordings) == 1) for name in shown)
         yield f'<div class="side-by-side">{"".join(tables)}</div>'

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -13,6 +14,7 @@ from ultradian.offline.analyses.section import Section
 from ultradian.offline.analyses.sleep import section as sleep
 from ultradian.offline.analyses.summary import Summary, by_group, contained, names_of
 from ultradian.offline.analyses.trials import section as trials
+from ultradian.offline.cohort.parallel import Workers
 from ultradian.progress import tracked
 
 log = logging.getLogger(__name__)
@@ -52,7 +54,10 @@ class Report:
         return [summary for own in self.summaries.values() for summary in own]
 
 
-def analyse(summaries: Sequence[Summary], failures: Sequence[Mapping[str, Any]] = ()) -> Report:
+def analyse(
+    summaries: Sequence[Summary], failures: Sequence[Mapping[str, Any]] = (), workers: Workers | None = None
+) -> Report:
+    """The analyses are shared among any processes that `workers` have kept."""
     report = Report(by_group(summaries), failures)
     report.faults = [fault for summary in summaries for fault in summary.faults]
     are_groups = len(report.summaries) > 1
@@ -61,13 +66,15 @@ def analyse(summaries: Sequence[Summary], failures: Sequence[Mapping[str, Any]] 
         for warning in recordings.notes:
             log.warning("Warning: %s", warning)
     log.info("Analysing %s.", "the recordings" if len(summaries) > 1 else "the recording")
-    for group, analysis in tracked([(group, one) for group in report.summaries for one in ANALYSES], "Analyses"):
+    begun = []
+    for group, own in report.summaries.items():
+        for analysis in ANALYSES:
+            if usable := [summary for summary in own if analysis.can_use(summary)]:
+                begun.append((group, analysis, (workers or Workers(1)).begin(partial(analysis.analyse, usable))))
+    for group, analysis, finish in tracked(begun, "Analyses"):
         own = report.summaries[group]
-        usable = [summary for summary in own if analysis.can_use(summary)]
-        if not usable:
-            continue
         with contained(f'The section "{analysis.title}"' + (f" of {group}" if are_groups else ""), report.faults):
-            section = analysis.analyse(usable)
+            section = finish()
             unused = [name for name, summary in zip(names_of(own), own, strict=True) if not analysis.can_use(summary)]
             section.name_left_out(unused, f"of this section, for lack of {analysis.needs}")
             report.sections[group].append(section)

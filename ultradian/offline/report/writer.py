@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ultradian.offline.cohort.parallel import Workers
 from ultradian.offline.output import plain, write_csv, write_json, writing
 from ultradian.offline.report.page import render
 from ultradian.offline.report.sections import Report
@@ -53,10 +54,10 @@ def tables_of(report: Report) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def write_report(out: Path, report: Report) -> None:
+def write_report(out: Path, report: Report, workers: Workers | None = None) -> None:
     for name, table in tables_of(report).items():
         write_csv(out / f"{name}.csv", table)
-    page = render(report)  # before the results, which name any figure that could not be drawn
+    page = render(report, workers)  # before the results, which name any figure that could not be drawn
     write_json(out / "results.json", results_of(report))
     with writing(out / "report.html") as draft:
         draft.write_text(page, encoding="utf-8")
