@@ -2,6 +2,7 @@
 
 import resource
 import tracemalloc
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,15 +11,18 @@ from hypothesis import strategies as st
 
 from tests.support.updates import START, eeg_packets, noise
 from ultradian import scratch
+from ultradian.cli import stored
 from ultradian.errors import InputError
 from ultradian.offline import piecewise, sample_file, spectra
 from ultradian.offline.analyses.summary import summarise
+from ultradian.offline.cropping import crop, is_kept
 from ultradian.offline.export import edf_writer, long_channel, table_files
 from ultradian.offline.export.edf import write_edf
 from ultradian.offline.export.tables import write_tables
 from ultradian.offline.recorded import Recorded, Signal, read_long_sessions, read_stored
 from ultradian.offline.reference import paper_forms, windows, wrist
 from ultradian.offline.sample_file import FiledValues, SampleFile
+from ultradian.offline.time_range import Span, TimeRange
 from ultradian.online.settings import Settings
 from ultradian.simulators.subject import SimulatedSubject
 from ultradian.stream.packets import Layout
@@ -140,6 +144,22 @@ def test_an_analysis_never_reads_more_than_the_ten_minutes_of_a_fractal_window(m
     summary = summarise("a", "", "", recorded, mouse)
     assert summary.spectra and summary.fractal and not summary.faults
     assert max(lengths) == 600 * 128
+
+
+@pytest.mark.parametrize(("first", "first_s", "reads"), [("50min", 3000, 1), ("end-10min", 6600, 2)])
+def test_only_a_range_goes_to_the_disk_unless_late_packets_move_it(first, first_s, reads, monkeypatch):
+    """Of two hours, the updates tell only of the first. A minute of it comes late."""
+    x = noise(7200, 64)
+    minutes = eeg_packets(x, 64, 3840)
+    packets = [*minutes[:10], *minutes[11:], minutes[10]]
+    sent = []
+    session = SimpleNamespace(session=SimpleNamespace(start=START), settings=SETTINGS)
+    session.packets = lambda _: sent.append(1) or packets
+    monkeypatch.setattr(stored, "view_of", lambda _: SimpleNamespace(extent=lambda: (0, 3600)))
+    (recorded,), _ = stored._read_for_range(session, TimeRange(first, "+5min"))
+    part = crop(recorded, Span(first_s, first_s + 300)).in_memory()
+    np.testing.assert_array_equal(part.eeg.values.T, x[first_s * 64 :][: 300 * 64])
+    assert (len(sent), is_kept(recorded)) == (reads, reads == 2)
 
 
 def test_a_full_disk_is_named_and_nothing_is_left_on_it(tmp_path, monkeypatch):

@@ -55,7 +55,7 @@ class StoredMember(Member):
 
     def sessions(self) -> tuple[list[Recorded], Settings]:
         stored = self.open()
-        sessions = read_whole(stored)
+        sessions = read_whole(stored, self.time_range)
         return self._in_range(sessions, stored.settings, Span(*view_of(stored).extent())), stored.settings
 
     def fingerprint(self) -> list[object]:

@@ -4,13 +4,15 @@ import heapq
 import json
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
-from ultradian.errors import listed
-from ultradian.offline.cropping import extent_of, range_remark
+from ultradian.errors import InputError, listed
+from ultradian.offline.cropping import crop, extent_of, is_kept, range_remark
 from ultradian.offline.recorded import Account, Recorded, read_stored
+from ultradian.offline.sample_file import NotKeptError
 from ultradian.offline.time_range import WHOLE, Clock, Span, TimeRange
 from ultradian.online.current_hypnogram import Review
 from ultradian.progress import bar
@@ -26,6 +28,7 @@ log = logging.getLogger(__name__)
 
 _NEIGHBOURS = 20  # sessions on each side that are checked for an overlap
 _INPUTS_PER_PAGE = 10_000
+_MARGIN_S = 300.0  # round a range, for the little by which the signals outlast the updates
 _UNREMARKABLE_S = 60.0  # of EEG after the last stage
 _CAUSES = {
     "late": "they came late and fit no gap",
@@ -64,20 +67,50 @@ def place_range(stored: StoredRecording, time_range: TimeRange, sessions: Sequen
     """Where it lies among the session's updates and the data of `sessions`. The log says what it was taken to mean."""
     if not time_range:
         return WHOLE
-    clock = Clock(stored.session.start, find_zone(stored.settings.timezone))
+    clock = _clock(stored)
     extent = extent_of(sessions, clock.start, Span(*view_of(stored).extent()))
     span = time_range.place(clock, extent)
     log.warning("%s: %s", stored.session.subject, range_remark(span, extent, clock))
     return span
 
 
-def read_whole(stored: StoredRecording) -> list[Recorded]:
+def _read_for_range(stored: StoredRecording, time_range: TimeRange) -> tuple[list[Recorded], Account]:
+    """Every packet is read, but the disk is spared the samples that are far from the range.
+
+    Where that lies is foreseen from the updates. If late packets prove that wrong, it is all read again and kept.
+    """
+
+    def read(wanted: Span) -> tuple[list[Recorded], Account]:
+        return read_stored(stored.packets(600), stored.settings, stored.session.start, wanted)
+
+    if not time_range:
+        return read(WHOLE)
+    clock = _clock(stored)
+    of_updates = Span(*view_of(stored).extent())
+    try:
+        foreseen = time_range.place(clock, of_updates)
+    except InputError:
+        foreseen = Span(0.0, 0.0)  # but it may lie in a backlog
+    with suppress(NotKeptError):
+        sessions, account = read(foreseen.widened(2 * _MARGIN_S))
+        span = time_range.place(clock, extent_of(sessions, clock.start, of_updates))
+        if len(sessions) < 2 and all(is_kept(crop(one, span.widened(_MARGIN_S))) for one in sessions):
+            return sessions, account
+    return read(WHOLE)
+
+
+def _clock(stored: StoredRecording) -> Clock:
+    return Clock(stored.session.start, find_zone(stored.settings.timezone))
+
+
+def read_whole(stored: StoredRecording, time_range: TimeRange | None = None) -> list[Recorded]:
     """With late packets filled in. Whatever is stored but not in the result is reported in the log.
 
     The first has the session's `review`, and is there even if nothing is left but a hypnogram.
+    With a `time_range`, they must be cropped to it before their samples are read.
     """
     with bar("Reading the signals"):
-        sessions, account = read_stored(stored.packets(600), stored.settings, stored.session.start)
+        sessions, account = _read_for_range(stored, time_range or TimeRange())
     first = sessions[0] if sessions else Recorded(stored.session.start, None, None, None, None, [])
     review = _review_with_late_stages(stored, first)
     if sessions or review.epochs:

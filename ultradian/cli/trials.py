@@ -5,11 +5,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
+from typing import TYPE_CHECKING
 
 import msgspec
 
 from ultradian.cli.stored import end_of_session, review_of, view_of
-from ultradian.offline.analyses.summary import Summary
 from ultradian.offline.cohort.members import READ_CHUNK_S, Member
 from ultradian.offline.trials import Trial, read_trials, yoked_trials
 from ultradian.online.current_hypnogram import ReviewBuilder
@@ -18,6 +18,9 @@ from ultradian.server.config import Config
 from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.server.views.session import updates_after
 from ultradian.updates import Trigger, TriggerOutput, Update
+
+if TYPE_CHECKING:  # an export has no use for the analyses' libraries
+    from ultradian.offline.analyses.summary import Summary
 
 _SAME_START_S = 60.0
 
@@ -52,7 +55,7 @@ def _shared_outputs(stored: StoredRecording, leader: str) -> Iterator[tuple[floa
             yield start_s, record
 
 
-def rehearse(member: Member, summaries: Sequence[Summary]) -> None:
+def rehearse(member: Member, summaries: Sequence["Summary"]) -> None:
     """Give each session of the member's files the trials that `run --config` gives."""
     name = None if member.subject == "subject" else member.subject
     rules = Config.load(member.inputs.config).rules(name)
@@ -88,7 +91,7 @@ def _unlogged() -> Iterator[None]:
         logging.disable(before)
 
 
-def _session_of(update: Update, summaries: Iterable[Summary]) -> Summary | None:
+def _session_of(update: Update, summaries: Iterable["Summary"]) -> "Summary | None":
     """A session that lies outside the range of time has no summary."""
     start = datetime.fromisoformat(update.time).timestamp() - update.t
     return next((summary for summary in summaries if abs(summary.start - start) < _SAME_START_S), None)

@@ -75,6 +75,12 @@ def is_empty(recorded: Recorded) -> bool:
     return next(_edges_s(recorded), None) is None
 
 
+def is_kept(recorded: Recorded) -> bool:
+    """Whether all its samples can be read."""
+    signals = (*_layouts(recorded, "eeg"), *_layouts(recorded, "accel"))
+    return all(cast(FiledValues, signal.values).is_kept() for signal in signals)
+
+
 def _crop_signal(signal: Signal, span: Span, step_s: float | None) -> Signal | None:
     if not span.overlaps(signal.origin_s, signal.end_s):
         return None

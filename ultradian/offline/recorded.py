@@ -116,15 +116,25 @@ class _Series(NamedTuple):
 class _Files:
     """Where the samples go. Late ones are kept apart, so that each live stretch is one run of rows."""
 
-    def __init__(self, scratch: Scratch) -> None:
+    def __init__(self, scratch: Scratch, wanted: Span = WHOLE) -> None:
         self._scratch = scratch
+        self._wanted = wanted
         self._files: dict[tuple[str, int, bool], SampleFile] = {}
 
-    def append(self, signal: str, values: Array, is_late: bool) -> Rows:
-        key = (signal, values.shape[1], is_late)
+    def add_live(self, signal: str, block: Block, is_after_gap: bool) -> Rows:
+        """The samples round a gap are always wanted, since late ones are joined to them."""
+        rate_hz = block.layout.rate_hz
+        is_wanted = self._wanted.overlaps(block.origin_s + block.first / rate_hz, block.origin_s + block.stop / rate_hz)
+        return self._file(signal, len(block.values), is_late=False).append(block.values.T, is_wanted or is_after_gap)
+
+    def add_late(self, packet: Samples) -> Rows:
+        return self._file(packet.signal, packet.values.shape[1], is_late=True).append(packet.values)
+
+    def _file(self, signal: str, channels: int, is_late: bool) -> SampleFile:
+        key = (signal, channels, is_late)
         if key not in self._files:
-            self._files[key] = SampleFile(self._scratch, values.shape[1])
-        return self._files[key].append(values)
+            self._files[key] = SampleFile(self._scratch, channels)
+        return self._files[key]
 
 
 class _Collector:
@@ -164,9 +174,10 @@ class _Collector:
         if not series or series[-1].layout != block.layout:
             series.append(_Series(block.origin_s, block.layout, []))
         stretches = series[-1].stretches
-        rows = self._files.append(signal, block.values.T, is_late=False)
+        goes_on = bool(stretches) and stretches[-1].stop == block.first
+        rows = self._files.add_live(signal, block, is_after_gap=not goes_on)
         end_stamp = base + block.stop / block.layout.rate_hz
-        if stretches and stretches[-1].stop == block.first:
+        if goes_on:
             last = stretches[-1]
             stretches[-1] = Stretch(
                 last.first, Rows(rows.file, last.values.first, rows.stop), last.start_stamp, end_stamp
@@ -176,8 +187,7 @@ class _Collector:
 
     def _add_unused(self, signal: str, packet: Data, reason: str) -> None:
         if isinstance(packet, Samples):
-            rows = self._files.append(signal, packet.values, is_late=True)
-            packet = FiledSamples(packet.signal, packet.t, packet.layout, rows)
+            packet = FiledSamples(packet.signal, packet.t, packet.layout, self._files.add_late(packet))
         self._unused[signal].append(Unused(packet, reason))
 
     def finish(self) -> Recorded:
@@ -249,10 +259,9 @@ def _usable(packets: Iterable[Data], settings: Settings, timeline: Timeline, acc
 
 
 def _read(
-    packets: Iterable[Data], settings: Settings, start: float | None, account: Account | None, scratch: Scratch
+    packets: Iterable[Data], settings: Settings, start: float | None, account: Account | None, files: _Files
 ) -> Iterator[Recorded]:
     timeline = settings.new_timeline()
-    files = _Files(scratch)
     collector = _Collector(start or 0.0, settings, account, files)
     for packet in chain(_usable(packets, settings, timeline, account), [End()]):
         if start is not None and not isinstance(packet, End):
@@ -269,19 +278,21 @@ def _read(
 
 def read_sessions(packets: Iterable[Data], settings: Settings) -> Iterator[Recorded]:
     """Just what a live analysis of these packets has, as arrays in memory."""
-    for recorded in _read(packets, settings, None, None, Scratch(in_memory=True)):
+    for recorded in _read(packets, settings, None, None, _Files(Scratch(in_memory=True))):
         yield recorded.require_one_layout().in_memory()
 
 
 def read_long_sessions(packets: Iterable[Data], settings: Settings) -> list[Recorded]:
     """As `read_sessions`, with the samples in a temporary file."""
-    return [recorded.require_one_layout() for recorded in _read(packets, settings, None, None, Scratch())]
+    return [recorded.require_one_layout() for recorded in _read(packets, settings, None, None, _Files(Scratch()))]
 
 
-def read_stored(packets: Iterable[Data], settings: Settings, start: float) -> tuple[list[Recorded], Account]:
+def read_stored(
+    packets: Iterable[Data], settings: Settings, start: float, wanted: Span = WHOLE
+) -> tuple[list[Recorded], Account]:
     """A stored session, with its gaps filled from late packets. Its first packets may have been pruned.
 
-    The samples are in a temporary file.
+    The samples are in a temporary file. Reading any outside `wanted`, here or later, may raise `NotKeptError`.
     """
     account = Account()
-    return list(_read(packets, settings, start, account, Scratch())), account
+    return list(_read(packets, settings, start, account, _Files(Scratch(), wanted))), account

@@ -14,31 +14,43 @@ TILE_VALUES = 1 << 18
 _VALUE_BYTES = 8
 
 
+class NotKeptError(LookupError):
+    """Samples are asked for that were said not to be wanted."""
+
+
 class SampleFile:
     """Rows of samples, in the order in which they were appended.
 
     They are written in tiles, each channel after channel, so that one channel can be read without the others.
+    A tile with no row that is wanted is not written.
     """
 
     def __init__(self, scratch: Scratch, channels: int) -> None:
         self.channels = channels
         self._scratch = scratch
         self._tile_rows = max(1, TILE_VALUES // channels)
-        self._offsets: list[int] = []  # of the full tiles
+        self._offsets: list[int | None] = []  # of each tile but the last
         self._last_tile = np.empty((channels, self._tile_rows))
-        self._count = 0
+        self._last_rows = 0
+        self._is_last_wanted = False
 
-    def append(self, rows: Array) -> "Rows":
-        first = self._count
+    def append(self, rows: Array, is_wanted: bool = True) -> "Rows":
+        first = len(self._offsets) * self._tile_rows + self._last_rows
+        appended = Rows(self, first, first + len(rows))
+        self._is_last_wanted |= is_wanted
         while len(rows):
-            at = self._count % self._tile_rows
-            fitting = rows[: self._tile_rows - at]
-            self._last_tile[:, at : at + len(fitting)] = fitting.T
-            self._count += len(fitting)
+            if self._last_rows == self._tile_rows:
+                self._offsets.append(self._scratch.append(self._last_tile.data) if self._is_last_wanted else None)
+                self._last_rows = 0
+                self._is_last_wanted = is_wanted
+            fitting = rows[: self._tile_rows - self._last_rows]
+            self._last_tile[:, self._last_rows : self._last_rows + len(fitting)] = fitting.T
+            self._last_rows += len(fitting)
             rows = rows[len(fitting) :]
-            if at + len(fitting) == self._tile_rows:
-                self._offsets.append(self._scratch.append(self._last_tile.data))
-        return Rows(self, first, self._count)
+        return appended
+
+    def has_kept(self, first: int, stop: int) -> bool:
+        return None not in self._offsets[first // self._tile_rows : (stop - 1) // self._tile_rows + 1]
 
     def read_into(self, out: Array, channels: Sequence[int], first: int) -> None:
         """Fills `out`, which has one row for each of `channels`, with the samples from `first` on."""
@@ -53,7 +65,10 @@ class SampleFile:
     def _of_tile(self, tile: int, channel: int, at: int, count: int) -> Array:
         if tile == len(self._offsets):
             return self._last_tile[channel, at : at + count]
-        offset = self._offsets[tile] + (channel * self._tile_rows + at) * _VALUE_BYTES
+        offset = self._offsets[tile]
+        if offset is None:
+            raise NotKeptError
+        offset += (channel * self._tile_rows + at) * _VALUE_BYTES
         return np.frombuffer(self._scratch.read(offset, count * _VALUE_BYTES))
 
 
@@ -128,6 +143,14 @@ class FiledValues:
     def between(self, first: int, stop: int) -> "FiledValues":
         """These samples of every channel, unread."""
         return replace(self, _samples=self._samples[first:stop])
+
+    def is_kept(self) -> bool:
+        """Whether all of it can be read."""
+        for first, rows in self._parts:
+            own = rows[max(0, self._samples.start - first) : max(0, self._samples.stop - first)]
+            if len(own) and not own.file.has_kept(own.first, own.stop):
+                return False
+        return True
 
     @overload
     def __getitem__(self, key: slice) -> "FiledValues": ...

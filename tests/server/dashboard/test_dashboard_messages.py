@@ -47,10 +47,11 @@ def test_a_download_brings_its_warnings_as_text(broker, serve, page):
     assert page.locator("main img").count() == 0
     page.get_by_role("button", name="Dismiss").click()
     expect(warnings).to_be_hidden()
+    page.get_by_role("textbox", name="File ends").fill("+10s")
     with page.expect_download(timeout=90_000) as download:
         page.get_by_label("Download", exact=True).select_option("bdf")
     assert download.value.suggested_filename == "bed-20260105T230000.bdf"
-    assert abs(edfio.read_bdf(download.value.path()).signals[0].data - values[:, 0]).max() < 0.05
+    assert abs(edfio.read_bdf(download.value.path()).signals[0].data - values[:1280, 0]).max() < 0.05
 
 
 def test_an_alert_about_old_data_is_marked_and_does_not_beep(broker, serve_here, page):

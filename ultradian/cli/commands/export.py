@@ -15,8 +15,11 @@ from ultradian.errors import InputError
 from ultradian.progress import tracked
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from ultradian.offline.cohort.members import Member
     from ultradian.offline.time_range import TimeRange
+    from ultradian.offline.trials import Trial
     from ultradian.server.journal.stored_session import StoredRecording
 
 log = logging.getLogger(__name__)
@@ -66,7 +69,6 @@ def export(
 
 def _export_session(out: Path, stored: "StoredRecording", form: str, time_range: "TimeRange") -> None:
     from ultradian.cli.stored import place_range, read_whole, updates_of
-    from ultradian.cli.summaries import stored_trial_table
     from ultradian.cli.trials import stored_trials
     from ultradian.offline.cropping import crop, is_within
     from ultradian.offline.export.edf import write_edf
@@ -76,7 +78,7 @@ def _export_session(out: Path, stored: "StoredRecording", form: str, time_range:
     # These come first, so that the hypnogram of a session that goes on has an epoch for each stage among them.
     updates = updates_of(stored, ["note"] if form in FORMS else ())
     trials = stored_trials(stored)
-    sessions = read_whole(stored)
+    sessions = read_whole(stored, time_range)
     recorded = sessions[0] if sessions else None
     if len(sessions) > 1:
         log.warning("The clock jumps by more than session_gap in the stored data. Only those before are exported.")
@@ -86,11 +88,18 @@ def _export_session(out: Path, stored: "StoredRecording", form: str, time_range:
         updates = (update for update in updates if is_within(update, span))
         trials = [trial for trial in trials if span.has(trial.start_s)]
     if form not in FORMS:
-        write_tables(out, recorded, updates, form == "parquet", stored_trial_table(stored, trials) if trials else None)
+        write_tables(out, recorded, updates, form == "parquet", _trial_table(stored, trials) if trials else None)
     elif recorded:
         write_edf(out, recorded, list(updates), stored.settings, FORMS[form], trials)
     else:
         raise InputError("the session's raw data have been pruned. Export it with --format csv.")
+
+
+def _trial_table(stored: "StoredRecording", trials: list["Trial"]) -> "pd.DataFrame":
+    """Only this needs the analyses' libraries, which take seconds to load."""
+    from ultradian.cli.summaries import stored_trial_table
+
+    return stored_trial_table(stored, trials)
 
 
 def _export_many(out: Path, members: Sequence["Member"], form: str, raw: bool, processes: int | None) -> None:

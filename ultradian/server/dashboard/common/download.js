@@ -1,4 +1,4 @@
-// A menu of files to download, with the warnings that came with the last one.
+// A menu of files to download, with boxes for a range of time and the warnings that came with the last one.
 
 import { address, throwIfRefused } from "./api.js";
 import { button, el, options } from "./dom.js";
@@ -12,6 +12,11 @@ export class Download {
     this.message = message;
     this.prompt = el("option", { value: "", hidden: true }, label);
     this.menu = el("select", { "aria-label": label, onchange: () => this.fetch() }, this.prompt, ...options(formats));
+    const hint = "For the download: 23:00, 2026-01-06 07:00, 90min from the start, end-24h, or in the second box +8h. Empty takes all.";
+    const box = (name, placeholder) => el("input", { type: "text", size: 9, "aria-label": name, placeholder, title: hint });
+    this.from = box("File begins", "from: start");
+    this.to = box("File ends", "to: end");
+    this.range = el("span", { class: "row time-range" }, this.from, this.to);
     this.warnings = el("div", { class: "card warnings", role: "alert", hidden: true });
   }
 
@@ -20,7 +25,7 @@ export class Download {
     this.menu.value = "";
     this.message.wait("Making the file. Each night or day of EEG takes up to half a minute.");
     try {
-      const response = await fetch(address(path, query));
+      const response = await fetch(address(path, { ...query, from: this.from.value.trim() || null, to: this.to.value.trim() || null }));
       await throwIfRefused(response);
       const href = URL.createObjectURL(await response.blob());
       const name = response.headers.get("content-disposition").match(/filename="(.*)"/)[1];

@@ -21,7 +21,7 @@ export class Tools {
     this.raw = el("input", { type: "checkbox" });
     this.everySession = el("input", { type: "checkbox" });
     const option = (box, words) => el("label", { class: "row muted" }, box, words);
-    this.files = el("span", { class: "row" }, this.download.menu, option(this.everySession, "earlier sessions too"), option(this.raw, "with raw signal"));
+    this.files = el("span", { class: "row" }, this.download.menu, this.download.range, option(this.everySession, "earlier sessions too"), option(this.raw, "with raw signal"));
     this.archiveButton = button("Archive", () => this.askToArchive(), { hidden: true });
     this.reloadButton = button("Reload configuration", () => this.reload());
     this.node = el("div", { class: "row tools" }, this.files, this.archiveButton, this.reloadButton);

@@ -45,7 +45,7 @@ export class SubjectPage {
     };
     this.sessionChoice = el("select", { "aria-label": "Session", onchange: choose });
     this.menus = el("span", { class: "row menus" }, this.sessionChoice, this.download.menu);
-    return el("div", { class: "row heading" }, el("h1", {}, this.name), this.origin, this.stage, this.age, this.agreement, el("span", { class: "spacer" }), this.arming.node, this.menus);
+    return el("div", { class: "row heading" }, el("h1", {}, this.name), this.origin, this.stage, this.age, this.agreement, el("span", { class: "spacer" }), this.arming.node, this.menus, this.download.range);
   }
 
   // Called with each fresh status from the service.
@@ -83,6 +83,7 @@ export class SubjectPage {
     setText(this.agreement, `Scorer and model: κ ${number(subject.agreement?.kappa)} over ${subject.agreement?.epochs} epochs`);
     this.waiting.hidden = Boolean(subject.session);
     this.menus.hidden = !this.shown;
+    this.download.range.hidden = !this.shown;
   }
 
   // Opens the session that holds this Unix time, at that moment.
