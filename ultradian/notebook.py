@@ -10,10 +10,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ultradian.cli import summaries
 from ultradian.cli.inputs import Inputs
-from ultradian.cli.members import Choice, StoredMember
-from ultradian.cli.stored import updates_of
+from ultradian.cli.recordings import summaries
+from ultradian.cli.recordings.members import Choice, StoredMember
+from ultradian.cli.recordings.stored import updates_of
 from ultradian.errors import InputError, listed, quoted, suggest
 from ultradian.offline.analyses.summary import Summary, by_group, names_of, summarise, summarise_stages
 from ultradian.offline.cohort.inputs import PATH_FLAGS

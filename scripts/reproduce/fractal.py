@@ -8,7 +8,7 @@ import pandas as pd
 
 from scripts.reproduce.rows import Row, Section, judge, needs
 from ultradian.cli.inputs import Inputs
-from ultradian.cli.summaries import whole
+from ultradian.cli.recordings.summaries import whole
 from ultradian.offline.analyses import fractal
 from ultradian.offline.analyses.fractal.norms import PAPER_RANGES
 from ultradian.offline.analyses.fractal.windows import FRACTAL

@@ -1,6 +1,6 @@
 """Recordings made ready for the analyses, as `analyze` does it."""
 
-from ultradian.cli.summaries import whole
+from ultradian.cli.recordings.summaries import whole
 from ultradian.offline.analyses.summary import Summary
 from ultradian.offline.cohort.members import Member
 from ultradian.offline.cohort.parallel import Workers

@@ -11,9 +11,9 @@ from tests.releases.laboratory import RATE_HZ, mouse_stages, signals
 from tests.server.views.monitor import Monitor, command
 from tests.support.updates import START
 from ultradian.cli.inputs import Inputs
-from ultradian.cli.members import Choice
-from ultradian.cli.stored import read_whole
-from ultradian.cli.stored_training import night_of_member, scored_members
+from ultradian.cli.recordings.members import Choice
+from ultradian.cli.recordings.stored import read_whole
+from ultradian.cli.recordings.stored_training import night_of_member, scored_members
 from ultradian.errors import InputError
 from ultradian.offline.hypnograms import spans
 from ultradian.offline.training.sources import examples_of_member

@@ -16,10 +16,10 @@ from hypothesis import strategies as st
 from tests.conftest import program
 from tests.support.processes import Mosquitto, ServiceProcess, run_files, ultradian, wait_until
 from tests.support.updates import START, assert_same, eeg_messages, noise, of_kind
-from ultradian.cli import summaries
 from ultradian.cli.inputs import Inputs
 from ultradian.cli.main import app
-from ultradian.cli.members import StoredMember
+from ultradian.cli.recordings import summaries
+from ultradian.cli.recordings.members import StoredMember
 from ultradian.errors import InputError
 from ultradian.offline.time_range import TimeRange
 from ultradian.stream.files.eeg.edf_labels import file_labels, read_note

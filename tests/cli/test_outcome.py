@@ -5,7 +5,7 @@ import ultradian
 from tests.support.updates import noise
 from ultradian.cli.inputs import Inputs
 from ultradian.cli.outcome import Outcome, check_summaries
-from ultradian.cli.summaries import whole
+from ultradian.cli.recordings.summaries import whole
 from ultradian.offline.cohort.members import Member
 
 

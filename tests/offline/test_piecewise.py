@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from tests.support.updates import START, eeg_packets, noise
 from ultradian import scratch
-from ultradian.cli import stored
+from ultradian.cli.recordings import stored
 from ultradian.errors import InputError
 from ultradian.offline import piecewise, sample_file, spectra
 from ultradian.offline.analyses.summary import summarise

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from ultradian.cli.stored import end_of_session, review_of, view_of
+from ultradian.cli.recordings.stored import end_of_session, review_of, view_of
 from ultradian.offline.cohort.members import READ_CHUNK_S, Member
 from ultradian.offline.trials import Trial, read_trials, yoked_trials
 from ultradian.online.current_hypnogram import ReviewBuilder

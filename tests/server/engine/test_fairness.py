@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from tests.support.bench import Bench
 from tests.support.updates import START, analyse, assert_same, eeg_packets, measurements, noise
-from ultradian.cli.stored import read_whole
+from ultradian.cli.recordings.stored import read_whole
 from ultradian.server.engine import Engine, scheduler
 from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.stream.delivery import Delivery

@@ -9,9 +9,9 @@ from tests.support.bench import Bench
 from ultradian.cli.main import app as command_line
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.notify.silences import Silences
-from ultradian.server.web.action_routes import session_routes
-from ultradian.server.web.review_routes import review_routes
-from ultradian.server.web.routes import data_routes, drawing_routes
+from ultradian.server.web.routes.actions import session_routes
+from ultradian.server.web.routes.data import data_routes, drawing_routes
+from ultradian.server.web.routes.review import review_routes
 
 
 def command(*arguments):

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from tests.conftest import program
 from tests.support.processes import Mosquitto, ServiceProcess, wait_until
 from tests.support.updates import eeg_messages, noise
-from ultradian.server.web.downloads import warnings_header
+from ultradian.server.web.routes.downloads import warnings_header
 
 PATH = "/api/subjects/bed/download"
 

@@ -6,9 +6,9 @@ from typing import Annotated
 
 from typer import Option
 
-from ultradian.cli.choice_flags import Everyone, From, Group, Session, Subjects, To
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, Cycles, OutFolder, Processes, Scheduler, StoredData
+from ultradian.cli.recordings.choice_flags import Everyone, From, Group, Session, Subjects, To
 from ultradian.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -32,9 +32,9 @@ def analyze(
     scheduler: Scheduler = None,
 ) -> None:
     """Write a report, with the papers' analyses: report.html, results.json and CSV tables."""
-    from ultradian.cli import summaries
-    from ultradian.cli.members import Choice
     from ultradian.cli.outcome import check_summaries
+    from ultradian.cli.recordings import summaries
+    from ultradian.cli.recordings.members import Choice
     from ultradian.offline.analyses.summary import Summary
     from ultradian.offline.cohort.jobs import Progress, for_each
     from ultradian.offline.cohort.parallel import Workers

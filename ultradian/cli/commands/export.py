@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
-from ultradian.cli.choice_flags import Everyone, From, Group, Session, Subjects, To
 from ultradian.cli.inputs import Inputs
 from ultradian.cli.options import Cohort, DataFolder, Processes
+from ultradian.cli.recordings.choice_flags import Everyone, From, Group, Session, Subjects, To
 from ultradian.errors import InputError
 from ultradian.progress import tracked
 
@@ -51,7 +51,7 @@ def export(
     form = form or {".edf": "edf", ".bdf": "bdf", ".parquet": "parquet"}.get(out.suffix.lower(), "csv")
     if form not in (*_SIGNAL_FORMATS, "csv", "parquet"):
         raise InputError(f"--format: {form!r} is not a format. Use edf, bdf, csv or parquet.")
-    from ultradian.cli.members import Choice, StoredMember
+    from ultradian.cli.recordings.members import Choice, StoredMember
     from ultradian.offline.time_range import TimeRange
 
     choice = Choice(
@@ -68,7 +68,7 @@ def export(
 
 
 def _export_session(out: Path, stored: "StoredRecording", form: str, time_range: "TimeRange") -> None:
-    from ultradian.cli.stored import place_range, read_whole, updates_of
+    from ultradian.cli.recordings.stored import place_range, read_whole, updates_of
     from ultradian.cli.trials import stored_trials
     from ultradian.offline.cropping import crop, is_within
     from ultradian.offline.export.edf import write_edf
@@ -97,13 +97,13 @@ def _export_session(out: Path, stored: "StoredRecording", form: str, time_range:
 
 def _trial_table(stored: "StoredRecording", trials: list["Trial"]) -> "pd.DataFrame":
     """Only this needs the analyses' libraries, which take seconds to load."""
-    from ultradian.cli.summaries import stored_trial_table
+    from ultradian.cli.recordings.summaries import stored_trial_table
 
     return stored_trial_table(stored, trials)
 
 
 def _export_many(out: Path, members: Sequence["Member"], form: str, raw: bool, processes: int | None) -> None:
-    from ultradian.cli import summaries
+    from ultradian.cli.recordings import summaries
     from ultradian.offline.cohort.jobs import for_each
     from ultradian.offline.cohort.parallel import Workers
     from ultradian.offline.export.subjects import write_subjects
@@ -119,7 +119,7 @@ def _export_many(out: Path, members: Sequence["Member"], form: str, raw: bool, p
 
 def _export_each(folder: Path, members: Sequence["Member"], form: str) -> None:
     """Names are numbered, because two subjects' may be the same once they are fit for a file system."""
-    from ultradian.cli.members import StoredMember
+    from ultradian.cli.recordings.members import StoredMember
 
     for number, member in enumerate(tracked(members, "Raw signals"), 1):
         if not isinstance(member, StoredMember):

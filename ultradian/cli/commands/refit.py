@@ -41,7 +41,7 @@ def refit(
     scheduler: Scheduler = None,
 ) -> None:
     """Refit the REM propensity mixtures to your own hypnograms or cycles."""
-    from ultradian.cli.members import Choice
+    from ultradian.cli.recordings.members import Choice
     from ultradian.offline.cohort.members import Member, one_species
     from ultradian.offline.cohort.parallel import Workers
     from ultradian.offline.refit.cycles import cycles_of_table

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
-from ultradian.cli.choice_flags import Everyone, Group, Session, Subjects
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, StoredData
+from ultradian.cli.recordings.choice_flags import Everyone, Group, Session, Subjects
 
 
 @takes_inputs
@@ -23,8 +23,8 @@ def summary(
     hourly: Annotated[bool, Option("--hourly", help="Add a row for each hour. JSON always has them.")] = False,
 ) -> None:
     """Print the usual sleep statistics of files or of stored sessions."""
-    from ultradian.cli import summaries
-    from ultradian.cli.members import Choice
+    from ultradian.cli.recordings import summaries
+    from ultradian.cli.recordings.members import Choice
     from ultradian.offline.report.text import describe_all
 
     found = summaries.with_stages(Choice(inputs, cohort, data, subject or (), session, group, everyone).members())

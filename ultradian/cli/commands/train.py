@@ -28,8 +28,8 @@ def train(
     """Fit a stager or a REM forecast to your own scored recordings, and measure it on held-out subjects."""
     import pandas as pd
 
-    from ultradian.cli.members import Choice
-    from ultradian.cli.stored_training import night_of_member, scored_members
+    from ultradian.cli.recordings.members import Choice
+    from ultradian.cli.recordings.stored_training import night_of_member, scored_members
     from ultradian.offline.cohort.jobs import for_each
     from ultradian.offline.cohort.members import one_species
     from ultradian.offline.cohort.parallel import Workers

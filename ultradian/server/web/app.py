@@ -20,16 +20,16 @@ from ultradian.server.journal.store import Store
 from ultradian.server.notify.pager import Pager
 from ultradian.server.problems import Problems
 from ultradian.server.web.access import Gate, Tokens
-from ultradian.server.web.action_routes import alert_routes, session_routes, silence_routes
-from ultradian.server.web.admin_routes import archive_routes, deletion_routes, reload_routes
-from ultradian.server.web.dashboard_routes import dashboard_routes
-from ultradian.server.web.downloads import download_routes
 from ultradian.server.web.hub import Hub
-from ultradian.server.web.measure_routes import measure_routes
 from ultradian.server.web.pages import DASHBOARD, page_routes
-from ultradian.server.web.review_routes import review_routes
-from ultradian.server.web.routes import data_routes, drawing_routes
-from ultradian.server.web.trigger_routes import trigger_routes
+from ultradian.server.web.routes.actions import alert_routes, session_routes, silence_routes
+from ultradian.server.web.routes.admin import archive_routes, deletion_routes, reload_routes
+from ultradian.server.web.routes.dashboard import dashboard_routes
+from ultradian.server.web.routes.data import data_routes, drawing_routes
+from ultradian.server.web.routes.downloads import download_routes
+from ultradian.server.web.routes.measures import measure_routes
+from ultradian.server.web.routes.review import review_routes
+from ultradian.server.web.routes.triggers import trigger_routes
 from ultradian.server.web.websocket import serve_updates
 
 

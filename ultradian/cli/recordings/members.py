@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ultradian.cli.inputs import Inputs
-from ultradian.cli.stored import read_whole, review_of, view_of
+from ultradian.cli.recordings.stored import read_whole, review_of, view_of
 from ultradian.errors import InputError, listed, quoted
 from ultradian.offline.cohort.members import Member, ScoredSession
 from ultradian.offline.cohort.table import Stores, read_cohort

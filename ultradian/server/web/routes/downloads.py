@@ -19,7 +19,7 @@ from starlette.types import Receive, Scope, Send
 from ultradian.scratch import scratch_folder
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.store import Store
-from ultradian.server.web.routes import find_session
+from ultradian.server.web.routes.data import find_session
 
 log = logging.getLogger(__name__)
 

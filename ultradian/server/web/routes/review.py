@@ -18,7 +18,7 @@ from ultradian.server.journal.store import Store
 from ultradian.server.views.hypnogram import hypnogram, summary
 from ultradian.server.views.review import Reviews
 from ultradian.server.views.session import ANNOTATION_KINDS, SessionView
-from ultradian.server.web.routes import INTEGER_LIMIT, Seconds, find_session, json_response
+from ultradian.server.web.routes.data import INTEGER_LIMIT, Seconds, find_session, json_response
 from ultradian.stream.stage_names import parse_stage
 
 _LIGHTS_BEYOND_DATA_S = 3600.0  # the lights may go off a little before the recording begins

@@ -10,8 +10,8 @@ from ultradian.server.actions import no_such_alert
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.records import Journal
 from ultradian.server.notify.pager import Pager
-from ultradian.server.web.review_routes import Text, Time
-from ultradian.server.web.routes import INTEGER_LIMIT, json_response
+from ultradian.server.web.routes.data import INTEGER_LIMIT, json_response
+from ultradian.server.web.routes.review import Text, Time
 from ultradian.stream.packets import SERVICE
 from ultradian.stream.stage_names import parse_stage
 

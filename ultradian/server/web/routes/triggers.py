@@ -8,8 +8,8 @@ from pydantic import BaseModel, ConfigDict
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.store import Store
 from ultradian.server.views.trials import trials
-from ultradian.server.web.review_routes import Text
-from ultradian.server.web.routes import Seconds, find_session, json_response
+from ultradian.server.web.routes.data import Seconds, find_session, json_response
+from ultradian.server.web.routes.review import Text
 from ultradian.stream.packets import SERVICE
 
 

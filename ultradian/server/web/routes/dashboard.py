@@ -8,7 +8,7 @@ from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.store import Store
 from ultradian.server.views.overlays import context
 from ultradian.server.views.room import room_row
-from ultradian.server.web.routes import find_session, json_response
+from ultradian.server.web.routes.data import find_session, json_response
 
 _LONGEST_STRETCH_DAYS = 31
 _MOST_SUBJECTS = 64

@@ -11,7 +11,7 @@ from ultradian.errors import quoted
 from ultradian.server.admin.deleting import Deleter
 from ultradian.server.admin.reloading import Reloader
 from ultradian.server.dispatcher import Dispatcher
-from ultradian.server.web.routes import json_response
+from ultradian.server.web.routes.data import json_response
 
 
 class Confirmation(BaseModel):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 
-from ultradian.cli.members import Choice, StoredMember
-from ultradian.cli.stored import review_of, view_of
+from ultradian.cli.recordings.members import Choice, StoredMember
+from ultradian.cli.recordings.stored import review_of, view_of
 from ultradian.errors import InputError, quoted
 from ultradian.offline.cohort.members import Member
 from ultradian.offline.training import sources

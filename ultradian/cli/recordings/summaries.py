@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ultradian.cli.members import StoredMember
-from ultradian.cli.stored import place_range, review_of, view_of
+from ultradian.cli.recordings.members import StoredMember
+from ultradian.cli.recordings.stored import place_range, review_of, view_of
 from ultradian.cli.trials import rehearse, stored_trials
 from ultradian.errors import InputError, listed
 from ultradian.offline.analyses.summary import (

@@ -1,0 +1,1 @@
+"""The routes under `/api`, one module a topic. `app` joins them."""
