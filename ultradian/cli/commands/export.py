@@ -69,7 +69,7 @@ def export(
 
 def _export_session(out: Path, stored: "StoredRecording", form: str, time_range: "TimeRange") -> None:
     from ultradian.cli.recordings.stored import place_range, read_whole, updates_of
-    from ultradian.cli.trials import stored_trials
+    from ultradian.cli.recordings.trials import stored_trials
     from ultradian.offline.cropping import crop, is_within
     from ultradian.offline.export.edf import write_edf
     from ultradian.offline.export.edf_writer import FORMS

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ultradian.cli.recordings.members import StoredMember
 from ultradian.cli.recordings.stored import place_range, review_of, view_of
-from ultradian.cli.trials import rehearse, stored_trials
+from ultradian.cli.recordings.trials import rehearse, stored_trials
 from ultradian.errors import InputError, listed
 from ultradian.offline.analyses.summary import (
     Summary,
