@@ -32,7 +32,15 @@ def test_the_examples_and_headings_of_the_help_name_real_flags(capsys):
         assert {word for word in words if word.startswith("--")} <= {*flags, "--help"}, line
     app(["analyze", "--help"], standalone_mode=False)
     own_flags = capsys.readouterr().out.split("Options:")[1].split("Files:")[0]
-    assert re.findall(r"(?m)^  (--\w+)", own_flags) == ["--out", "--subject", "--restage", "--help"]
+    assert re.findall(r"(?m)^  (--\w+)", own_flags) == [
+        "--out",
+        "--cycles",
+        "--subject",
+        "--from",
+        "--to",
+        "--restage",
+        "--help",
+    ]
 
 
 def test_run_ends_with_what_it_found(tmp_path, capsys, caplog):
