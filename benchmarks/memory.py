@@ -2,7 +2,7 @@
 
 python -m benchmarks.memory FOLDER [SESSION...] [--only COMMAND...] [--cap data|address]
 
-Each version stores the sessions with its own service. The stores stay in FOLDER for the next run, and take 7 GB.
+Each version stores the sessions with its own service. The stores stay in FOLDER for the next run, and take 3 GB.
 The release is run on 4 and 40 h only. With --cap, this checkout runs alone, under that limit of 1 GB. It needs Linux.
 """
 
