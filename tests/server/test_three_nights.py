@@ -26,7 +26,7 @@ def test_live_values_are_those_of_run(data, broker, serve, page):
     service = serve(broker.config + '[lsl]\n[defaults]\nno_data_after = "10min"\n')
     expected = {name: run_files(*night_flags(data, name)) for name in PANELS}
     assert not [u for updates in expected.values() for u in updates if u["kind"] == "alert"]
-    # The tests of `validate` send each of the three over each transport.
+    # The tests of `validate` send each long one over the other transport.
     for to, names in (("lsl", ["mouse", "wrist"]), (broker.url, ["mouse", "human"])):
         subjects = {unique(name): name for name in names}
         with service.websocket("&".join(f"subject={s}" for s in subjects)) as socket, ThreadPoolExecutor() as pool:

@@ -172,9 +172,9 @@ def test_the_papers_bouts_equal_the_reference(data):
         assert found == np.flatnonzero(bins.sleep).tolist()
 
 
-@pytest.mark.parametrize("via", ["lsl", "mqtt"])
-@pytest.mark.parametrize("name", ["human", "mouse", "wrist"])
+@pytest.mark.parametrize(("name", "via"), [("mouse", "lsl"), ("mouse", "mqtt"), ("human", "lsl"), ("wrist", "mqtt")])
 def test_the_three_nights_pass(data, tmp_path, name, via):
+    """The service's own test of these nights sends each long one over the other transport."""
     program("mosquitto")
     assert "Passed." in ultradian("validate", *night_flags(data, name), "--via", via, "--out", tmp_path).stdout
     report = json.loads((tmp_path / "validation.json").read_text())

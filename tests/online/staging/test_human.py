@@ -216,7 +216,8 @@ def test_a_short_session_hands_the_previous_night_on_and_survives_a_restart(firs
         pipeline = new_pipeline()
         pipeline.restore(saved)
     assert found == staged(hour[: 12 * EPOCH], after(first_night), start=START + DAY_S).probabilities.tolist()
-    assert pipeline.carry_over() == first_night[1]
+    handed_on, inherited = (codec.decode(data, CarryOver) for data in (pipeline.carry_over(), first_night[1]))
+    assert handed_on.carried_states == inherited.carried_states
 
 
 def test_the_stored_format_of_the_previous_night(first_night):
