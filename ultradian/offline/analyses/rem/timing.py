@@ -108,7 +108,7 @@ def _add_counts(section: Section, selections: Selections) -> None:
     section.results["cycle_counts"] = {"recordings": len(counts), "kept": kept, "fewest": fewest, "most": most}
     section.off_page.add("cycle_counts")
     if kept < len(counts):
-        caption = f"Cycles in each recording. The {len(counts) - kept} recordings beyond the lines are left out."
+        caption = "Cycles in each recording. Those beyond the lines are left out."
         section.figures.append((caption, partial(_draw_counts, counts, (fewest, most))))
 
 
