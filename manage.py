@@ -8,6 +8,7 @@ python3 manage.py lint          ruff, mypy and import-linter
 
 import hashlib
 import os
+import platform
 import signal
 import subprocess
 import sys
@@ -21,13 +22,15 @@ LINTERS = (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"],
 
 
 def set_up(extra: str) -> None:
-    """Install Ultradian with this extra into `.venv`, unless that was done since pyproject.toml last changed."""
+    """Install Ultradian with this extra into `.venv`, unless this Python did so since pyproject.toml last changed."""
     stamp = VENV / f"installed-{extra}"
-    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes()).hexdigest()
+    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + sys.version.encode()).hexdigest()
     if stamp.exists() and stamp.read_text(encoding="utf-8") == wanted:
         return
     print(f"Setting up {VENV}. This takes a minute or two, once.", file=sys.stderr)
-    venv.create(VENV, with_pip=True, symlinks=os.name != "nt")
+    made_by = VENV / "pyvenv.cfg"
+    is_ours = made_by.exists() and f"version = {platform.python_version()}" in made_by.read_text(encoding="utf-8")
+    venv.create(VENV, clear=not is_ours, with_pip=True, symlinks=os.name != "nt")
     status = subprocess.call([BIN / "python", "-m", "pip", "install", "--quiet", "-e", f".[{extra}]"], cwd=ROOT)
     if status:
         sys.exit(status)
@@ -36,8 +39,8 @@ def set_up(extra: str) -> None:
 
 
 def main(arguments: list[str]) -> int:
-    if sys.version_info < (3, 11):  # noqa: UP036
-        sys.exit("Ultradian needs Python 3.11 or later.")
+    if sys.version_info < (3, 15):
+        sys.exit(f"Ultradian needs Python 3.15 or later, and this is {platform.python_version()}.")
     if not arguments:
         sys.exit(__doc__)
     set_up("dev" if arguments[0] in ("test", "lint") else "all")

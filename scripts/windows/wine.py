@@ -9,7 +9,7 @@ import tomllib
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
-PYTHON_VERSION = "3.11"
+PYTHON_VERSION = "3.15"
 _COMPILER = "x86_64-w64-mingw32-gcc"
 _DEBIAN_PACKAGES = {"wine": ["wine", "wine64"], _COMPILER: ["gcc-mingw-w64-x86-64-win32"]}
 # Wine 8 lacks bcryptprimitives.dll, from which pydantic takes its random numbers.
