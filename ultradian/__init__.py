@@ -20,18 +20,16 @@ InputError
     Raised for any input that cannot be used.
 """
 
-from importlib import import_module as _import_module
-from typing import TYPE_CHECKING
+lazy from importlib.metadata import version as _version
 
+# The rest of the API is lazy, so that the command line's help does not wait for SciPy.
 from ultradian.errors import InputError
-
-if TYPE_CHECKING:
-    from ultradian import measures, updates
-    from ultradian.api import Pipeline
-    from ultradian.client import follow
-    from ultradian.measure_check import check_measure
-    from ultradian.notebook import analyze, summary
-    from ultradian.tables import run, tidy
+lazy from ultradian import measures, updates
+lazy from ultradian.api import Pipeline
+lazy from ultradian.client import follow
+lazy from ultradian.measure_check import check_measure
+lazy from ultradian.notebook import analyze, summary
+lazy from ultradian.tables import run, tidy
 
 __all__ = [
     "InputError",
@@ -47,26 +45,10 @@ __all__ = [
 ]
 __version__: str
 
-# These are loaded on first use, so that the command line's help does not wait for SciPy.
-_SUBMODULES = ("measures", "updates")
-_MODULE_OF = {
-    "Pipeline": "api",
-    "check_measure": "measure_check",
-    "follow": "client",
-    "run": "tables",
-    "tidy": "tables",
-    "analyze": "notebook",
-    "summary": "notebook",
-}
 
-
-def __getattr__(name: str) -> object:
-    if name in _SUBMODULES:
-        return _import_module(f"ultradian.{name}")
-    if name in _MODULE_OF:
-        return getattr(_import_module(f"ultradian.{_MODULE_OF[name]}"), name)
+def __getattr__(name: str) -> str:
     if name == "__version__":
-        return _import_module("importlib.metadata").version("ultradian")
+        return _version("ultradian")
     raise AttributeError(f"module 'ultradian' has no attribute {name!r}")
 
 

@@ -17,6 +17,7 @@ from websockets.sync.client import connect
 
 from ultradian.errors import InputError, quoted
 from ultradian.updates import CLASSES, Update
+lazy from ultradian.online.registry import update_classes
 
 log = logging.getLogger(__name__)
 
@@ -117,8 +118,6 @@ def _latest_seq(base: str, subject: str, headers: dict[str, str], tls: ssl.SSLCo
 def _class_of(kind: str) -> type[Update] | None:
     if kind in CLASSES:
         return CLASSES[kind]
-    from ultradian.online.registry import update_classes  # loads SciPy, which most clients never need
-
     return update_classes().get(kind)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from msgspec.structs import replace
@@ -22,7 +22,7 @@ from ultradian.stream import codec
 from ultradian.stream.chunks import interleave, rechunk
 from ultradian.stream.packets import Data, End, Samples
 
-Rows: TypeAlias = list[dict[str, Any]]
+type Rows = list[dict[str, Any]]
 
 _START = 1767654000.0
 _GAP_START_S = 1000.5  # within a window, an epoch and a bin

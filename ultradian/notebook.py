@@ -4,11 +4,12 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+lazy from mne.io import BaseRaw
 
 from ultradian.cli.inputs import Inputs
 from ultradian.cli.recordings import summaries
@@ -24,9 +25,6 @@ from ultradian.offline.recorded import read_sessions
 from ultradian.offline.report import sections, timelines, writer
 from ultradian.offline.report.text import describe_all
 from ultradian.tables import FileOrTable, live_updates, opened, tidy, timestamps
-
-if TYPE_CHECKING:
-    from mne.io import BaseRaw
 
 _COLUMNS_OF_SECONDS = {"t": "time", "start": "start_time", "rem_end_s": "rem_end_time"}
 _COLUMNS_OF_ISO_TIMES = ("time", "start_time", "end_time")
@@ -120,7 +118,7 @@ class Analysis:
 
 def analyze(
     *,
-    eeg: "FileOrTable | BaseRaw | None" = None,
+    eeg: FileOrTable | BaseRaw | None = None,
     hypnogram: FileOrTable | None = None,
     activity: FileOrTable | None = None,
     cohort: str | Path | None = None,
@@ -199,7 +197,7 @@ def analyze(
 
 def summary(
     *,
-    eeg: "FileOrTable | BaseRaw | None" = None,
+    eeg: FileOrTable | BaseRaw | None = None,
     hypnogram: FileOrTable | None = None,
     data: str | Path | None = None,
     subject: str | None = None,

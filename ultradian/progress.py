@@ -5,12 +5,9 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import TYPE_CHECKING, TypeVar
 
-if TYPE_CHECKING:
-    from rich.progress import Progress
-
-T = TypeVar("T")
+lazy from rich.console import Console
+lazy from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 _REDRAWS_PER_S = 4
 
@@ -35,11 +32,8 @@ def bars_are_shown() -> bool:
 
 
 @cache
-def _display() -> "Progress":
+def _display() -> Progress:
     """Rich is loaded only now, so that a command with no bar does not wait for it."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
-
     return Progress(
         TextColumn("{task.description}", markup=False),
         BarColumn(),
@@ -67,7 +61,7 @@ def bar(what: str, total: float | None = None) -> Iterator[Callable[[float], Non
         yield lambda done: display.update(task, completed=done)
 
 
-def tracked(items: Iterable[T], what: str, total: int | None = None) -> Iterator[T]:
+def tracked[T](items: Iterable[T], what: str, total: int | None = None) -> Iterator[T]:
     """The items, with a bar that moves on as each is finished with."""
     with bar(what, len(items) if isinstance(items, Sized) else total) as move_to:
         for done, item in enumerate(items, 1):

@@ -61,6 +61,6 @@ class Scratch:
             ) from None
 
 
-def _discard(file: "tempfile.SpooledTemporaryFile[bytes]") -> None:
+def _discard(file: tempfile.SpooledTemporaryFile[bytes]) -> None:
     with suppress(OSError):  # what a full disk has refused is offered to it again
         file.close()

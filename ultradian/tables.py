@@ -6,10 +6,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 from msgspec.structs import fields
+lazy from mne.io import BaseRaw
 
 from ultradian.errors import InputError
 from ultradian.online.pipeline import run_recording
@@ -23,10 +24,7 @@ from ultradian.stream.stage_names import parse_codes
 from ultradian.stream.timing.zones import find_zone, parse_start
 from ultradian.updates import CLASSES, Update
 
-if TYPE_CHECKING:
-    from mne.io import BaseRaw
-
-FileOrTable: TypeAlias = str | Path | pd.DataFrame | pd.Series
+type FileOrTable = str | Path | pd.DataFrame | pd.Series
 
 _CHUNK_S = 30  # changes no value
 _COLUMN_OF_UNNAMED_SERIES = {"eeg": "EEG", "activity": "counts", "hypnogram": "stage"}
@@ -34,7 +32,7 @@ _COLUMN_OF_UNNAMED_SERIES = {"eeg": "EEG", "activity": "counts", "hypnogram": "s
 
 def run(
     *,
-    eeg: "FileOrTable | BaseRaw | None" = None,
+    eeg: FileOrTable | BaseRaw | None = None,
     hypnogram: FileOrTable | None = None,
     activity: FileOrTable | None = None,
     channels: str | Sequence[str] | None = None,
@@ -133,7 +131,7 @@ def live_updates(subject: str, recording: Playable, settings: Settings) -> Itera
 def opened(
     caller: str,
     *,
-    eeg: "FileOrTable | BaseRaw | None" = None,
+    eeg: FileOrTable | BaseRaw | None = None,
     hypnogram: FileOrTable | None = None,
     activity: FileOrTable | None = None,
     channels: str | Sequence[str] | None = None,

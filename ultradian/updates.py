@@ -3,7 +3,7 @@
 `t`, `start` and `end` are seconds from the session's start. A value that cannot be computed is `None`.
 """
 
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import msgspec
 
@@ -217,7 +217,7 @@ class Lights(Update, kw_only=True, tag="lights"):
     start: float | None
 
 
-TriggerReason: TypeAlias = Literal["condition", "max_duration", "session_end", "reconfigured", "restart"]
+TriggerReason = Literal["condition", "max_duration", "session_end", "reconfigured", "restart"]
 
 
 class Trigger(Update, kw_only=True, tag="trigger"):
@@ -234,8 +234,8 @@ class Trigger(Update, kw_only=True, tag="trigger"):
     start: float
 
 
-OutputState: TypeAlias = Literal["on", "off", "withheld", "unknown"]
-OutputReason: TypeAlias = Literal[
+OutputState = Literal["on", "off", "withheld", "unknown"]
+OutputReason = Literal[
     TriggerReason,
     "old_data",
     "clock_ahead",

@@ -46,7 +46,7 @@ class SigmaEstimator(Estimator[NoState]):
         return float(2 * np.sum(np.abs(in_band) ** 2) / (len(samples) * np.sum(taper**2)))
 
 
-def reference(settings: SigmaSettings, session: "measures.BatchSession") -> Iterator[dict[str, float | None]]:
+def reference(settings: SigmaSettings, session: measures.BatchSession) -> Iterator[dict[str, float | None]]:
     """The same by other means, for `ultradian validate`."""
     from scipy.signal import periodogram  # slow to import, and the monitor does not need it
 

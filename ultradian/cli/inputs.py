@@ -4,15 +4,14 @@ import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import fields
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Option
 
 from ultradian.errors import InputError
 from ultradian.offline.cohort.inputs import RecordingInputs
-
-if TYPE_CHECKING:
-    from ultradian.online.settings import Settings
+lazy from ultradian.online.settings import Settings
+lazy from ultradian.server.config import Config, SubjectConfig, merged
 
 _OPTIONS = {
     "species": Option(metavar="human|mouse|rat", help="Default: human."),
@@ -47,9 +46,7 @@ _OPTIONS = {
 class Inputs(RecordingInputs):
     """A recording's inputs, whose settings are those of `--config` with the other flags over them."""
 
-    def settings(self, subject: str | None = None) -> "Settings":
-        from ultradian.server.config import Config, SubjectConfig, merged
-
+    def settings(self, subject: str | None = None) -> Settings:
         flags = self._flags_as_settings()
         values = merged(Config.load(self.config).values(subject), _given(flags))
         try:

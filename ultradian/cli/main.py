@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Callable
 from typing import Annotated
+lazy from importlib.metadata import version
 
 import typer
 
@@ -55,8 +56,6 @@ for heading, commands in _COMMANDS.items():
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        from importlib.metadata import version
-
         print(f"ultradian {version('ultradian')}")
         raise typer.Exit
 

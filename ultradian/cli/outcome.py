@@ -1,15 +1,12 @@
 """Whether a run has analysed anything, so that a script which calls it can tell."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ultradian.errors import InputError
 from ultradian.updates import Activity, Quality, Ratio, Stage, Update
-
-if TYPE_CHECKING:
-    from ultradian.offline.analyses.summary import Summary
+lazy from ultradian.offline.analyses.summary import Summary
 
 _LEAD_FAULTS = ("flat", "railed", "mains")
 
@@ -51,7 +48,7 @@ class Outcome:
         raise InputError(f"nothing was analysed: {cause}.")
 
 
-def check_summaries(summaries: Sequence["Summary"]) -> None:
+def check_summaries(summaries: Sequence[Summary]) -> None:
     """The same rule for a report: raises `InputError` if no recording has a result or a dead lead."""
     for summary in summaries:
         has_values = summary.is_scored or np.isfinite(summary.delta).any() or bool(summary.bins)

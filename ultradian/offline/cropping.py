@@ -97,7 +97,7 @@ def _crop_signal(signal: Signal, span: Span, step_s: float | None) -> Signal | N
 
 def _crop_epochs(epochs: Epochs, span: Span) -> Epochs | None:
     starts_s = np.round(epochs.ends_s - epochs.durations_s, 6)
-    kept = np.flatnonzero(list(map(span.holds, starts_s.tolist(), epochs.ends_s.tolist())))
+    kept = np.flatnonzero(list(map(span.holds, starts_s.tolist(), epochs.ends_s.tolist(), strict=True)))
     return Epochs(epochs.stages[kept], epochs.durations_s[kept], float(starts_s[kept[0]])) if len(kept) else None
 
 

@@ -26,7 +26,7 @@ class Epochs:
     origin_s: float = 0.0
 
     @classmethod
-    def even(cls, stages: object, epoch_s: float) -> "Epochs":
+    def even(cls, stages: object, epoch_s: float) -> Epochs:
         names = np.asarray(stages, str)
         return cls(names, np.full(len(names), float(epoch_s)))
 

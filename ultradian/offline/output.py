@@ -6,14 +6,12 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+lazy import pandas as pd
 
 from ultradian.errors import InputError
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def plain(value: Any) -> Any:
@@ -52,11 +50,11 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and re.match(r"[=+\-@\t\r]", cell) else cell
 
 
-def safe_in_spreadsheets(table: "pd.DataFrame") -> "pd.DataFrame":
+def safe_in_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:
     words = table.select_dtypes(exclude=["number", "bool"]).columns
     return table.assign(**{name: table[name].map(_as_text) for name in words}).rename(columns=_as_text)
 
 
-def write_csv(path: Path, table: "pd.DataFrame") -> None:
+def write_csv(path: Path, table: pd.DataFrame) -> None:
     with writing(path) as draft:
         safe_in_spreadsheets(table).to_csv(draft, index=False, encoding="utf-8")

@@ -78,12 +78,12 @@ class Recorded:
         """A stored session's current hypnogram, or else the scorer's."""
         return epochs_of(self.review) if self.review and self.review.epochs else self.stages
 
-    def require_one_layout(self) -> "Recorded":
+    def require_one_layout(self) -> Recorded:
         if self.later_layouts:
             raise InputError(f"{LAYOUT_CHANGES}, which batch analysis cannot take.")
         return self
 
-    def in_memory(self) -> "Recorded":
+    def in_memory(self) -> Recorded:
         """With its signals as arrays. It must have one layout."""
         eeg, accel = (one and replace(one, values=np.asarray(one.values)) for one in (self.eeg, self.accel))
         return replace(self, eeg=eeg, accel=accel)

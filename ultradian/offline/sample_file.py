@@ -34,7 +34,7 @@ class SampleFile:
         self._last_rows = 0
         self._is_last_wanted = False
 
-    def append(self, rows: Array, is_wanted: bool = True) -> "Rows":
+    def append(self, rows: Array, is_wanted: bool = True) -> Rows:
         first = len(self._offsets) * self._tile_rows + self._last_rows
         appended = Rows(self, first, first + len(rows))
         self._is_last_wanted |= is_wanted
@@ -83,7 +83,7 @@ class Rows:
     def __len__(self) -> int:
         return self.stop - self.first
 
-    def __getitem__(self, rows: slice) -> "Rows":
+    def __getitem__(self, rows: slice) -> Rows:
         chosen = range(self.first, self.stop)[rows]
         return Rows(self.file, chosen.start, chosen.start + len(chosen))
 
@@ -118,7 +118,7 @@ class FiledValues:
     _samples: range
 
     @classmethod
-    def of(cls, stretches: Iterable[tuple[int, Rows]]) -> "FiledValues":
+    def of(cls, stretches: Iterable[tuple[int, Rows]]) -> FiledValues:
         """From rows in order, each with the number of its first sample. Where two overlap, the later counts."""
         parts: list[_Placed] = []
         for first, rows in stretches:
@@ -140,7 +140,7 @@ class FiledValues:
     def __len__(self) -> int:
         return len(self._channels)
 
-    def between(self, first: int, stop: int) -> "FiledValues":
+    def between(self, first: int, stop: int) -> FiledValues:
         """These samples of every channel, unread."""
         return replace(self, _samples=self._samples[first:stop])
 
@@ -153,12 +153,12 @@ class FiledValues:
         return True
 
     @overload
-    def __getitem__(self, key: slice) -> "FiledValues": ...
+    def __getitem__(self, key: slice) -> FiledValues: ...
 
     @overload
     def __getitem__(self, key: int | tuple[int | slice, slice]) -> Array: ...
 
-    def __getitem__(self, key: int | slice | tuple[int | slice, slice]) -> "Array | FiledValues":
+    def __getitem__(self, key: int | slice | tuple[int | slice, slice]) -> Array | FiledValues:
         if isinstance(key, slice):
             return replace(self, _channels=self._channels[key])
         channels, samples = key if isinstance(key, tuple) else (key, slice(None))

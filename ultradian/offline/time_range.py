@@ -43,7 +43,7 @@ class Span(NamedTuple):
     def overlaps(self, start_s: float, end_s: float) -> bool:
         return self.from_s < end_s and start_s < self.to_s
 
-    def widened(self, by_s: float) -> "Span":
+    def widened(self, by_s: float) -> Span:
         return Span(self.from_s - by_s, self.to_s + by_s)
 
     def has(self, t: float) -> bool:

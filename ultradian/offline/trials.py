@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Sequence
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import msgspec
 
@@ -11,7 +11,7 @@ from ultradian.online.rules.protocol import Arm
 from ultradian.stream.stage_names import UNSCORED
 from ultradian.updates import Trigger, TriggerOutput
 
-Outcome: TypeAlias = Literal["delivered", "sham", "withheld", "unknown", "rehearsed"]
+type Outcome = Literal["delivered", "sham", "withheld", "unknown", "rehearsed"]
 
 ROUNDING_S = 0.001
 

@@ -1,6 +1,6 @@
 """The measures that come with Ultradian. Each stands after those whose results it reads."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 from ultradian.online.bursts.finder import BurstFinder
 from ultradian.online.bursts.ratio import RatioEstimator, RatioSettings
@@ -38,7 +38,7 @@ from ultradian.updates import (
     Stage,
 )
 
-Context: TypeAlias = SessionContext[Settings]
+type Context = SessionContext[Settings]
 
 _REFERENCES = "ultradian.offline.reference.built_in"  # named and not imported, since the live side never needs them
 _WRIST_SIGNALS = ("accel", "counts")

@@ -1,6 +1,6 @@
 """What a person or the service can tell a pipeline, beside giving it data. The journal stores each command."""
 
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import msgspec
 
@@ -63,5 +63,5 @@ class TurnOff(msgspec.Struct, frozen=True, tag="turn off"):
 
 
 # Each is about the latest session, unless it names an earlier one.
-Annotation: TypeAlias = AddNote | Correct | MarkLights | ReportOutput
-Command: TypeAlias = SetRules | Raise | Resolve | Acknowledge | KeepWatching | Annotation | SkipSeq | TurnOff
+Annotation = AddNote | Correct | MarkLights | ReportOutput  # no `type` statement, so that `isinstance` takes it
+type Command = SetRules | Raise | Resolve | Acknowledge | KeepWatching | Annotation | SkipSeq | TurnOff

@@ -5,13 +5,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar
 
 import msgspec
 
 from ultradian.stream.timing.zones import local_time
-
-StateT = TypeVar("StateT", bound=msgspec.Struct)
 
 
 class NoState(msgspec.Struct):
@@ -29,7 +27,7 @@ class SessionClock:
         return local_time(self.start + t, self.zone)
 
 
-class Estimator(ABC, Generic[StateT]):
+class Estimator[StateT: msgspec.Struct](ABC):
     """Frozen settings, and a `state` of plain data that is all there is to save. No clock, file or socket.
 
     An estimator is given each event whose type it `reads`. What it returns goes to the estimators that read
@@ -57,7 +55,7 @@ class Estimator(ABC, Generic[StateT]):
         """What should outlast the session. It is a stored format: later versions must still read it."""
         return None
 
-    def inherit(self, earlier: StateT) -> None:
+    def inherit(self, earlier: StateT) -> None:  # noqa: B027
         """Take up the previous session's `carry_over`."""
 
 

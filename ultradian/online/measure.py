@@ -2,17 +2,15 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, TypeVar
+from typing import Any, Literal
 
 from ultradian.online.estimator import Estimator, SessionClock
 from ultradian.stream.settings import Frozen
 from ultradian.updates import Update
 
-SettingsT = TypeVar("SettingsT")
-
 
 @dataclass(frozen=True)
-class SessionContext(Generic[SettingsT]):
+class SessionContext[SettingsT]:
     """What an estimator may know of its session: all the subject's `settings`, and the `clock` that dates it."""
 
     settings: SettingsT

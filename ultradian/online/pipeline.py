@@ -5,7 +5,7 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
-from typing import Any, TypeAlias
+from typing import Any
 
 import msgspec
 
@@ -41,7 +41,7 @@ _TRIGGERS = "triggers"  # and so can these
 
 
 # A `Session` comes when it opens and again when it ends. `None` says only that the caller may pause here.
-Output: TypeAlias = Update | Spectrum | Session | Dropped | None
+type Output = Update | Spectrum | Session | Dropped | None
 
 
 def _make_plain(update: Update) -> None:

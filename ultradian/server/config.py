@@ -239,7 +239,7 @@ class Config:
             self._checked(name and check_subject(name), None)
 
     @classmethod
-    def load(cls, path: Path | None) -> "Config":
+    def load(cls, path: Path | None) -> Config:
         """Read a TOML file. No file, or an empty one, gives the defaults."""
         if path is None:
             return cls({})
@@ -248,7 +248,7 @@ class Config:
         config.path = path
         return config
 
-    def take(self, edited: "Config") -> None:
+    def take(self, edited: Config) -> None:
         """Become the edited configuration. Other threads may be reading this one."""
         self.file = edited.file
         self._cache = edited._cache  # last, so that `_checked` puts nothing old into the new one

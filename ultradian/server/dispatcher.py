@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 from fastapi import HTTPException
 
@@ -17,7 +17,7 @@ from ultradian.server.notify.silences import Silences
 from ultradian.server.views.raw_signal import raw_signal
 from ultradian.stream.packets import SERVICE
 
-Overview: TypeAlias = dict[str, Any]
+type Overview = dict[str, Any]
 
 
 class Dispatcher:

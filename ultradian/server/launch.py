@@ -3,6 +3,7 @@
 from ultradian.extras import require
 from ultradian.server.config import Config
 from ultradian.server.service import Service
+lazy from ultradian.server.cluster.worker import Worker
 
 
 def new_service(config: Config) -> Service:
@@ -10,6 +11,4 @@ def new_service(config: Config) -> Service:
     if not config.nats.servers:
         return Service(config)
     require("[nats]", "nats")
-    from ultradian.server.cluster.worker import Worker  # it needs that extra
-
     return Worker(config)

@@ -152,7 +152,7 @@ class LslPlayer:
                     inlet = lsl.StreamInlet(info, recover=False)
                     try:
                         inlet.open_stream(5.0)
-                    except (RuntimeError, TimeoutError):
+                    except RuntimeError, TimeoutError:
                         continue
                     by_uid[info.source_id()].stored[inlet] = 0
                     deadline = time.monotonic() + 3 * _FIND_RECEIPTS_S

@@ -1,11 +1,11 @@
 """MessagePack for structs that hold NumPy arrays. It stores data only: decoding runs no code."""
 
-from typing import Any, TypeAlias
+from typing import Any
 
 import msgspec
 import numpy as np
 
-Array: TypeAlias = np.ndarray[Any, Any]
+type Array = np.ndarray[Any, Any]
 
 _ARRAY = 1
 _DTYPES = ("<f8", "<f4", "<i8", "|b1")

@@ -11,9 +11,8 @@ import sys
 import time
 from collections import defaultdict
 from collections.abc import Coroutine, Sequence
-from typing import Any, TypeVar
+from typing import Any
 
-Result = TypeVar("Result")
 Ready = list[tuple[selectors.SelectorKey, int]]
 
 WINDOWS_SOCKETS_PER_SELECT = 512
@@ -62,7 +61,7 @@ def _windows_loop() -> asyncio.AbstractEventLoop:
     return asyncio.SelectorEventLoop(GroupedSelector())
 
 
-def run_async(job: Coroutine[Any, Any, Result]) -> Result:
+def run_async[Result](job: Coroutine[Any, Any, Result]) -> Result:
     """`asyncio.run`, on a loop that the MQTT client can use on every platform."""
     with asyncio.Runner(loop_factory=_windows_loop if sys.platform == "win32" else None) as runner:
         return runner.run(job)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import msgspec
 
@@ -132,4 +132,4 @@ class Closed:
     pass
 
 
-Event: TypeAlias = Block | CountEpoch | StageEpoch | Rescored | Hole | Dropped | Notice | Opened | Closed
+type Event = Block | CountEpoch | StageEpoch | Rescored | Hole | Dropped | Notice | Opened | Closed

@@ -2,15 +2,15 @@
 
 import re
 from functools import lru_cache
-from typing import Literal, TypeAlias
+from typing import Literal
 
 import msgspec
 
 from ultradian.errors import InputError, quoted
 from ultradian.stream.codec import Array
 
-Species: TypeAlias = Literal["human", "mouse", "rat"]
-SampledSignal: TypeAlias = Literal["eeg", "accel"]
+Species = Literal["human", "mouse", "rat"]  # no `type` statement, so that its words can be listed
+type SampledSignal = Literal["eeg", "accel"]
 
 SERVICE = "(service)"  # the subject of alerts about the service itself
 EPOCH_S: dict[str, float] = {"human": 30.0, "mouse": 4.0, "rat": 4.0}
@@ -94,8 +94,8 @@ class End(msgspec.Struct, frozen=True, tag="end"):
     """Ends the session."""
 
 
-Data: TypeAlias = Samples | Counts | Scored
-Packet: TypeAlias = Samples | Counts | Scored | End
+Data = Samples | Counts | Scored  # no `type` statement, so that `isinstance` takes it
+type Packet = Samples | Counts | Scored | End
 
 
 def check_subject(name: str) -> str:

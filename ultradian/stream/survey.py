@@ -118,7 +118,7 @@ def _lsl_streams(scope: Scope, wait_s: float) -> Iterator[tuple[StreamId, Layout
                 stream,
                 Description.of(stream, lsl.StreamInlet(found[stream], 1, recover=False).info(2.0).as_xml()).layout,
             )
-        except (RuntimeError, TimeoutError, UnicodeError):
+        except RuntimeError, TimeoutError, UnicodeError:
             yield stream, None
 
 

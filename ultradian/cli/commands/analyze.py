@@ -10,6 +10,16 @@ from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, Cycles, OutFolder, Processes, Scheduler, StoredData
 from ultradian.cli.recordings.choice_flags import Everyone, From, Group, Session, Subjects, To
 from ultradian.errors import InputError
+lazy from ultradian.cli.outcome import check_summaries
+lazy from ultradian.cli.recordings import summaries
+lazy from ultradian.cli.recordings.members import Choice
+lazy from ultradian.offline.analyses.summary import Summary
+lazy from ultradian.offline.cohort.jobs import Progress, for_each
+lazy from ultradian.offline.cohort.parallel import Workers
+lazy from ultradian.offline.report.cycle_table import analyse_cycles
+lazy from ultradian.offline.report.sections import analyse
+lazy from ultradian.offline.report.writer import write_report
+lazy from ultradian.offline.time_range import TimeRange
 
 log = logging.getLogger(__name__)
 
@@ -32,17 +42,6 @@ def analyze(
     scheduler: Scheduler = None,
 ) -> None:
     """Write a report, with the papers' analyses: report.html, results.json and CSV tables."""
-    from ultradian.cli.outcome import check_summaries
-    from ultradian.cli.recordings import summaries
-    from ultradian.cli.recordings.members import Choice
-    from ultradian.offline.analyses.summary import Summary
-    from ultradian.offline.cohort.jobs import Progress, for_each
-    from ultradian.offline.cohort.parallel import Workers
-    from ultradian.offline.report.cycle_table import analyse_cycles
-    from ultradian.offline.report.sections import analyse
-    from ultradian.offline.report.writer import write_report
-    from ultradian.offline.time_range import TimeRange
-
     if cycles:
         if inputs.has_files or any(
             (cohort, data, subject, session, everyone, group, restage, inputs.lights, first, last)

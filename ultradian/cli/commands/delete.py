@@ -7,10 +7,14 @@ import sys
 import time
 from pathlib import Path
 from typing import Annotated, Any
+lazy from urllib.error import HTTPError
+lazy from urllib.parse import quote
+lazy from urllib.request import Request, urlopen
 
 from typer import Argument, Option, prompt
 
 from ultradian.errors import InputError, quoted
+lazy from ultradian.server.admin.deleting import NOT_REACHED, delete_from_folder
 
 log = logging.getLogger(__name__)
 
@@ -38,8 +42,6 @@ def delete(
     if data is None:
         not_reached = _delete_through_monitor(str(url), subject)
     else:
-        from ultradian.server.admin.deleting import NOT_REACHED, delete_from_folder
-
         delete_from_folder(data, subject)
         not_reached = [*NOT_REACHED]
     print(f"The data of {quoted(subject)} are erased. This has not reached:")
@@ -49,8 +51,6 @@ def delete(
 
 def _delete_through_monitor(url: str, subject: str) -> list[str]:
     """Waits until all is erased, and gives what that has not reached."""
-    from urllib.parse import quote
-
     if not url.startswith(("http://", "https://")):
         raise InputError(f"--url: {quoted(url)} is not the monitor's address. Write it as http://127.0.0.1:8765")
     address = f"{url.rstrip('/')}/api/subjects/{quote(subject, safe='')}"
@@ -65,9 +65,6 @@ def _delete_through_monitor(url: str, subject: str) -> list[str]:
 
 def _call(address: str, body: bytes | None) -> Any:
     """A POST, or with no body a GET."""
-    from urllib.error import HTTPError
-    from urllib.request import Request, urlopen
-
     request = Request(address, body, {"Content-Type": "application/json"})
     if token := os.environ.get("ULTRADIAN_TOKEN"):
         request.add_unredirected_header("Authorization", f"Bearer {token}")

@@ -2,10 +2,13 @@
 
 from pathlib import Path
 from typing import Annotated
+lazy import tempfile
 
 from typer import Option
 
 from ultradian.cli.commands.serve import Host, OpenBrowser, Port, run_service
+lazy from ultradian.server.config import SIGNALS, Config
+lazy from ultradian.simulators.demo import DemoSubjects
 
 
 def demo(
@@ -15,11 +18,6 @@ def demo(
     open_browser: OpenBrowser = False,
 ) -> None:
     """Run the monitor with a simulated person and mouse. Needs no broker, device or file."""
-    import tempfile
-
-    from ultradian.server.config import SIGNALS, Config
-    from ultradian.simulators.demo import DemoSubjects
-
     subjects = DemoSubjects()
     streams = {name: {signal: {"lsl": stream} for signal in SIGNALS} for name, stream in subjects.streams.items()}
     config = Config({"lsl": {"discover": False}, "subjects": streams})

@@ -4,23 +4,32 @@ import logging
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
+lazy import pandas as pd
 
 from ultradian.cli.inputs import Inputs
 from ultradian.cli.options import Cohort, DataFolder, Processes
 from ultradian.cli.recordings.choice_flags import Everyone, From, Group, Session, Subjects, To
 from ultradian.errors import InputError
 from ultradian.progress import tracked
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from ultradian.offline.cohort.members import Member
-    from ultradian.offline.time_range import TimeRange
-    from ultradian.offline.trials import Trial
-    from ultradian.server.journal.stored_session import StoredRecording
+lazy from ultradian.cli.recordings import summaries
+lazy from ultradian.cli.recordings.members import Choice, StoredMember
+lazy from ultradian.cli.recordings.stored import place_range, read_whole, updates_of
+lazy from ultradian.cli.recordings.summaries import stored_trial_table
+lazy from ultradian.cli.recordings.trials import stored_trials
+lazy from ultradian.offline.cohort.jobs import for_each
+lazy from ultradian.offline.cohort.members import Member
+lazy from ultradian.offline.cohort.parallel import Workers
+lazy from ultradian.offline.cropping import crop, is_within
+lazy from ultradian.offline.export.edf import write_edf
+lazy from ultradian.offline.export.edf_writer import FORMS
+lazy from ultradian.offline.export.subjects import write_subjects
+lazy from ultradian.offline.export.tables import write_tables
+lazy from ultradian.offline.time_range import TimeRange
+lazy from ultradian.offline.trials import Trial
+lazy from ultradian.server.journal.stored_session import StoredRecording
 
 log = logging.getLogger(__name__)
 
@@ -51,9 +60,6 @@ def export(
     form = form or {".edf": "edf", ".bdf": "bdf", ".parquet": "parquet"}.get(out.suffix.lower(), "csv")
     if form not in (*_SIGNAL_FORMATS, "csv", "parquet"):
         raise InputError(f"--format: {form!r} is not a format. Use edf, bdf, csv or parquet.")
-    from ultradian.cli.recordings.members import Choice, StoredMember
-    from ultradian.offline.time_range import TimeRange
-
     choice = Choice(
         Inputs(lights=lights), cohort, data, subject or (), session, group, everyone, TimeRange(first, last)
     )
@@ -67,14 +73,7 @@ def export(
     log.info("Wrote session %s of %r to %s.", stored.session.id, stored.session.subject, out)
 
 
-def _export_session(out: Path, stored: "StoredRecording", form: str, time_range: "TimeRange") -> None:
-    from ultradian.cli.recordings.stored import place_range, read_whole, updates_of
-    from ultradian.cli.recordings.trials import stored_trials
-    from ultradian.offline.cropping import crop, is_within
-    from ultradian.offline.export.edf import write_edf
-    from ultradian.offline.export.edf_writer import FORMS
-    from ultradian.offline.export.tables import write_tables
-
+def _export_session(out: Path, stored: StoredRecording, form: str, time_range: TimeRange) -> None:
     # These come first, so that the hypnogram of a session that goes on has an epoch for each stage among them.
     updates = updates_of(stored, ["note"] if form in FORMS else ())
     trials = stored_trials(stored)
@@ -95,19 +94,12 @@ def _export_session(out: Path, stored: "StoredRecording", form: str, time_range:
         raise InputError("the session's raw data have been pruned. Export it with --format csv.")
 
 
-def _trial_table(stored: "StoredRecording", trials: list["Trial"]) -> "pd.DataFrame":
+def _trial_table(stored: StoredRecording, trials: list[Trial]) -> pd.DataFrame:
     """Only this needs the analyses' libraries, which take seconds to load."""
-    from ultradian.cli.recordings.summaries import stored_trial_table
-
     return stored_trial_table(stored, trials)
 
 
-def _export_many(out: Path, members: Sequence["Member"], form: str, raw: bool, processes: int | None) -> None:
-    from ultradian.cli.recordings import summaries
-    from ultradian.offline.cohort.jobs import for_each
-    from ultradian.offline.cohort.parallel import Workers
-    from ultradian.offline.export.subjects import write_subjects
-
+def _export_many(out: Path, members: Sequence[Member], form: str, raw: bool, processes: int | None) -> None:
     results, _ = for_each(summaries.stages_and_spectra, members, Workers(processes))
     found = [summary for result in results for summary in result]
     if any(summary.is_scored for summary in found) or not raw:
@@ -117,10 +109,8 @@ def _export_many(out: Path, members: Sequence["Member"], form: str, raw: bool, p
     log.info("Wrote %d sessions of %d subjects to %s.", len(found), len({one.subject for one in found}), out)
 
 
-def _export_each(folder: Path, members: Sequence["Member"], form: str) -> None:
+def _export_each(folder: Path, members: Sequence[Member], form: str) -> None:
     """Names are numbered, because two subjects' may be the same once they are fit for a file system."""
-    from ultradian.cli.recordings.members import StoredMember
-
     for number, member in enumerate(tracked(members, "Raw signals"), 1):
         if not isinstance(member, StoredMember):
             continue  # its signals are files already

@@ -2,17 +2,19 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument, Option
 
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, Cycles, Processes, Scheduler
 from ultradian.errors import InputError
-
-if TYPE_CHECKING:
-    from ultradian.offline.refit.cycles import Rule
-    from ultradian.offline.refit.family import Likelihood
+lazy from ultradian.cli.recordings.members import Choice
+lazy from ultradian.offline.cohort.members import Member, one_species
+lazy from ultradian.offline.cohort.parallel import Workers
+lazy from ultradian.offline.refit.cycles import Rule, cycles_of_table
+lazy from ultradian.offline.refit.family import Likelihood
+lazy from ultradian.offline.refit.model_file import cycles_of_cohort, write_model
 
 _MOST_TRIMMED = 0.25
 
@@ -41,12 +43,6 @@ def refit(
     scheduler: Scheduler = None,
 ) -> None:
     """Refit the REM propensity mixtures to your own hypnograms or cycles."""
-    from ultradian.cli.recordings.members import Choice
-    from ultradian.offline.cohort.members import Member, one_species
-    from ultradian.offline.cohort.parallel import Workers
-    from ultradian.offline.refit.cycles import cycles_of_table
-    from ultradian.offline.refit.model_file import cycles_of_cohort, write_model
-
     if data and hypnograms:
         raise InputError("give hypnograms or --data, and not both. A --cohort table can name both.")
     if cohort:
@@ -79,7 +75,7 @@ def refit(
     write_model(out, table, species, rule, bootstrap, workers, show=print, likelihood=chosen_likelihood, trim=trim)
 
 
-def _long_wake_rule(flag: str | None, has_table_of_cycles: bool) -> "Rule":
+def _long_wake_rule(flag: str | None, has_table_of_cycles: bool) -> Rule:
     if flag == "total" or (flag is None and has_table_of_cycles):
         return "total"
     if flag in (None, "contiguous"):
@@ -87,7 +83,7 @@ def _long_wake_rule(flag: str | None, has_table_of_cycles: bool) -> "Rule":
     raise InputError(f"--long-wake: {flag!r} cannot be used. Use contiguous or total.")
 
 
-def _likelihood(flag: str | None) -> "Likelihood | None":
+def _likelihood(flag: str | None) -> Likelihood | None:
     if flag == "interval":
         return "interval"
     if flag == "density":

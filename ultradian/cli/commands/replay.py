@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Option
 
@@ -12,10 +12,18 @@ from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import StoredData, StoredSession
 from ultradian.errors import InputError
 from ultradian.progress import bar, bars_are_shown
-
-if TYPE_CHECKING:
-    from ultradian.stream.chunks import Playable
-    from ultradian.stream.packets import Data
+lazy from ultradian.server.journal.stored_session import StoredRecording
+lazy from ultradian.simulators.faults import Faulty, parse_faults
+lazy from ultradian.simulators.lsl_player import LslPlayer
+lazy from ultradian.simulators.mqtt_player import MqttPlayer
+lazy from ultradian.simulators.player import Pace
+lazy from ultradian.simulators.subject import SimulatedSubject
+lazy from ultradian.stream.chunks import Playable
+lazy from ultradian.stream.delivery import Sender
+lazy from ultradian.stream.event_loop import run_async
+lazy from ultradian.stream.mqtt.broker import Broker
+lazy from ultradian.stream.packets import Data, check_subject
+lazy from ultradian.stream.timing.zones import find_zone, parse_start
 
 _LONGEST_CHUNK_S = 600
 
@@ -37,13 +45,6 @@ def replay(
     wait: Annotated[float, Option(metavar="SECONDS", help="How long to wait for an LSL consumer.")] = 60.0,
 ) -> None:
     """Send files, a stored session or a simulated subject, as a device would."""
-    from ultradian.simulators.faults import Faulty, parse_faults
-    from ultradian.simulators.player import Pace
-    from ultradian.stream.delivery import Sender
-    from ultradian.stream.event_loop import run_async
-    from ultradian.stream.mqtt.broker import Broker
-    from ultradian.stream.packets import check_subject
-
     check_subject(subject)
     chunk_is_usable = chunk is None or 0 < chunk <= _LONGEST_CHUNK_S
     if not (speed >= 0 and duration > 0 and chunk_is_usable):
@@ -56,8 +57,6 @@ def replay(
     recording: Playable
     total_s = None
     if data or session:
-        from ultradian.server.journal.stored_session import StoredRecording
-
         stored = StoredRecording(data or Path("ultradian-data"), from_subject, session)
         recording = stored
         settings = stored.settings
@@ -66,9 +65,6 @@ def replay(
         recording, settings = inputs.open(subject)
         simulated = False
     else:
-        from ultradian.simulators.subject import SimulatedSubject
-        from ultradian.stream.timing.zones import find_zone, parse_start
-
         settings = inputs.settings(subject)
         simulated = True
         start = parse_start(inputs.start, find_zone(settings.timezone)) if inputs.start else round(time.time())
@@ -86,16 +82,12 @@ def replay(
         pace.faults = faults
     packets = _with_bar(recording.packets(chunk or pace.chunk_s), f"Sending {subject}", total_s)
     if broker:
-        from ultradian.simulators.mqtt_player import MqttPlayer
-
         run_async(MqttPlayer(broker, subject, sender).play(packets, pace))
     else:
-        from ultradian.simulators.lsl_player import LslPlayer
-
         LslPlayer(subject, sender, "lan" if lan else "machine", wait).play(recording.signals, packets, pace)
 
 
-def _with_bar(packets: Iterator["Data"], what: str, total_s: float | None) -> Iterator["Data"]:
+def _with_bar(packets: Iterator[Data], what: str, total_s: float | None) -> Iterator[Data]:
     """`total_s` is the length of all the signals added up."""
     sent_s = 0.0
     with bar(what, total_s) as move_to:

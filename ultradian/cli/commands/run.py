@@ -5,9 +5,16 @@ import sys
 from typing import Annotated
 
 from typer import Exit, Option
+lazy import msgspec
 
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.errors import InputError
+lazy from ultradian.cli.closing_summary import ClosingSummary
+lazy from ultradian.cli.outcome import Outcome
+lazy from ultradian.online.pipeline import MEASURE_FAILED, run_recording
+lazy from ultradian.server.config import Config
+lazy from ultradian.stream.packets import check_subject
+lazy from ultradian.updates import Alert, Quality
 
 log = logging.getLogger(__name__)
 
@@ -21,15 +28,6 @@ def run(
     ] = "subject",
 ) -> None:
     """Put files through the live pipeline at full speed. Updates go to standard output as JSON Lines."""
-    import msgspec
-
-    from ultradian.cli.closing_summary import ClosingSummary
-    from ultradian.cli.outcome import Outcome
-    from ultradian.online.pipeline import MEASURE_FAILED, run_recording
-    from ultradian.server.config import Config
-    from ultradian.stream.packets import check_subject
-    from ultradian.updates import Alert, Quality
-
     if not 0 < chunk <= 1e9:
         raise InputError(f"--chunk: {chunk:g} is not a length in seconds above 0.")
     recording, settings = inputs.open(check_subject(subject))

@@ -3,14 +3,16 @@
 import logging
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
+lazy import threading
+lazy import webbrowser
 
 from typer import Argument, Option
 
 from ultradian.cli import open_files
-
-if TYPE_CHECKING:
-    from ultradian.server.config import Config
+lazy from ultradian.server.config import Config
+lazy from ultradian.server.launch import new_service
+lazy from ultradian.stream.event_loop import run_async
 
 Host = Annotated[str | None, Option(metavar="ADDRESS", help="Default: 127.0.0.1. Any other needs ULTRADIAN_TOKEN.")]
 Port = Annotated[int | None, Option(min=0, max=65535, help="Default: 8765. 0 picks a free one.")]
@@ -25,13 +27,11 @@ def serve(
     open_browser: OpenBrowser = False,
 ) -> None:
     """Run the live monitor. With no configuration, it finds LSL streams on this machine."""
-    from ultradian.server.config import Config
-
     run_service(Config.load(config), host, port, data, open_browser)
 
 
 def run_service(
-    config: "Config",
+    config: Config,
     host: str | None,
     port: int | None,
     data: Path | None,
@@ -39,12 +39,6 @@ def run_service(
     on_ready: Callable[[], None] | None = None,
 ) -> None:
     """Serve until stopped. Those flags that are given take the place of the configuration's values."""
-    import threading
-    import webbrowser
-
-    from ultradian.server.launch import new_service
-    from ultradian.stream.event_loop import run_async
-
     flags = {key: value for key, value in (("host", host), ("port", port)) if value is not None}
     config.file = config.file.model_copy(update={"server": config.file.server.model_copy(update=flags)})
     config.data = data or config.data

@@ -3,7 +3,8 @@
 import logging
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
+lazy import asyncio
 
 from typer import Argument, Exit, Option
 
@@ -11,14 +12,18 @@ from ultradian.cli.commands.delete import delete
 from ultradian.cli.options import DataFolder, OutFolder
 from ultradian.errors import InputError
 from ultradian.extras import require
-
-if TYPE_CHECKING:
-    from ultradian.server.integrity.verify import Verdict
+lazy from ultradian.server.cluster.jetstream import migration
+lazy from ultradian.server.config import Config
+lazy from ultradian.server.integrity.copies import as_original, back_up, check_is_free, copy_store, renew_identity
+lazy from ultradian.server.integrity.salvage import salvage
+lazy from ultradian.server.integrity.verify import Verdict, verify
+lazy from ultradian.server.journal.sqlite_files import FILE_NAME, held_still, journal_in
+lazy from ultradian.server.journal.sqlite_journal import SqliteJournal
 
 log = logging.getLogger(__name__)
 
 
-def _counts(verdict: "Verdict") -> str:
+def _counts(verdict: Verdict) -> str:
     text = f"{verdict.verified_rows} rows match their checksums."
     if verdict.unverified_rows:
         text += f" {verdict.unverified_rows} rows are from format 1, which had none, and could not be verified."
@@ -27,9 +32,6 @@ def _counts(verdict: "Verdict") -> str:
 
 def backup(out: OutFolder, data: DataFolder = Path("ultradian-data")) -> None:
     """Make a verified copy of the store. It is safe while the service runs, and the copy is a data folder."""
-    from ultradian.server.integrity.copies import back_up
-    from ultradian.server.journal.sqlite_journal import SqliteJournal
-
     with closing(SqliteJournal(data, writable=False)) as journal:
         verdict = back_up(journal.path, out)
     log.info("Copied %s to %s. %s", data, out, _counts(verdict))
@@ -40,9 +42,6 @@ def restore(
     data: DataFolder = Path("ultradian-data"),
 ) -> None:
     """Put a backup in the original's place, so that what the broker has queued for the original arrives."""
-    from ultradian.server.integrity.copies import as_original, copy_store
-    from ultradian.server.journal.sqlite_files import FILE_NAME
-
     if not (copy / FILE_NAME).is_file():
         raise InputError(f"{copy}: there is no journal in it. Give the folder that `backup` wrote with --from.")
     verdict = copy_store(copy / FILE_NAME, data, as_original)
@@ -54,10 +53,6 @@ def identity(
     new: Annotated[bool, Option("--new", help="Give it a new one first, as a copy made by hand needs.")] = False,
 ) -> None:
     """Show the store's identity, by which the MQTT broker knows the service."""
-    from ultradian.server.integrity.copies import renew_identity
-    from ultradian.server.journal.sqlite_files import journal_in
-    from ultradian.server.journal.sqlite_journal import SqliteJournal
-
     if new:
         renew_identity(journal_in(data))
     with closing(SqliteJournal(data, writable=False)) as journal:
@@ -71,10 +66,6 @@ def check(
     ] = None,
 ) -> None:
     """Verify a store without changing it. Exits with 1 if it is damaged."""
-    from ultradian.server.integrity.copies import check_is_free
-    from ultradian.server.integrity.verify import verify
-    from ultradian.server.journal.sqlite_files import journal_in
-
     path = journal_in(data)
     if salvage:
         check_is_free(salvage)
@@ -91,10 +82,6 @@ def check(
 
 
 def _salvage(path: Path, folder: Path, is_damaged: bool) -> None:
-    from ultradian.server.integrity.copies import copy_store
-    from ultradian.server.integrity.salvage import salvage
-    from ultradian.server.journal.sqlite_files import held_still
-
     report = []
     with held_still(path.parent):
         if is_damaged:
@@ -111,11 +98,6 @@ def migrate(
 ) -> None:
     """Copy a stopped service's store to the NATS JetStream that the configuration names."""
     require("migrate", "nats")
-    import asyncio
-
-    from ultradian.server.cluster.jetstream import migration
-    from ultradian.server.config import Config
-
     nats = Config.load(config).nats
     if not nats.servers:
         raise InputError(f"{config}: it names no NATS server. Add servers under [nats].")

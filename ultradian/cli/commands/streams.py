@@ -6,6 +6,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from ultradian.cli.console import READER_EXPECTS_UTF8
+lazy from ultradian.server.config import Config
+lazy from ultradian.stream.survey import escape_non_ascii, survey
 
 
 def streams(
@@ -15,9 +17,6 @@ def streams(
     wait: Annotated[float, Option(min=0.1, max=600, metavar="SECONDS", help="How long to look.")] = 2.0,
 ) -> None:
     """List the LSL streams and MQTT subjects in reach, with a configuration to paste."""
-    from ultradian.server.config import Config
-    from ultradian.stream.survey import escape_non_ascii, survey
-
     file = Config.load(config).file
     toml = survey("lan" if lan else file.lsl.scope, mqtt or file.mqtt.url, wait, file.mqtt.mappings)
     # PowerShell reads redirected output in a code page of its own, and only ASCII is the same in all of them.

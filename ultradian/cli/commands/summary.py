@@ -8,6 +8,9 @@ from typer import Option
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, StoredData
 from ultradian.cli.recordings.choice_flags import Everyone, Group, Session, Subjects
+lazy from ultradian.cli.recordings import summaries
+lazy from ultradian.cli.recordings.members import Choice
+lazy from ultradian.offline.report.text import describe_all
 
 
 @takes_inputs
@@ -23,10 +26,6 @@ def summary(
     hourly: Annotated[bool, Option("--hourly", help="Add a row for each hour. JSON always has them.")] = False,
 ) -> None:
     """Print the usual sleep statistics of files or of stored sessions."""
-    from ultradian.cli.recordings import summaries
-    from ultradian.cli.recordings.members import Choice
-    from ultradian.offline.report.text import describe_all
-
     found = summaries.with_stages(Choice(inputs, cohort, data, subject or (), session, group, everyone).members())
     if as_json:
         for one in found:

@@ -4,10 +4,18 @@ from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
+lazy import pandas as pd
 
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import Cohort, Cycles, Processes, Scheduler
 from ultradian.errors import InputError
+lazy from ultradian.cli.recordings.members import Choice
+lazy from ultradian.cli.recordings.stored_training import night_of_member, scored_members
+lazy from ultradian.offline.cohort.jobs import for_each
+lazy from ultradian.offline.cohort.members import one_species
+lazy from ultradian.offline.cohort.parallel import Workers
+lazy from ultradian.offline.output import write_json
+lazy from ultradian.offline.training import forecast, sources, stager
 
 
 @takes_inputs
@@ -26,16 +34,6 @@ def train(
     folds: Annotated[int, Option(min=2, help="How many groups of subjects to hold out in turn.")] = 5,
 ) -> None:
     """Fit a stager or a REM forecast to your own scored recordings, and measure it on held-out subjects."""
-    import pandas as pd
-
-    from ultradian.cli.recordings.members import Choice
-    from ultradian.cli.recordings.stored_training import night_of_member, scored_members
-    from ultradian.offline.cohort.jobs import for_each
-    from ultradian.offline.cohort.members import one_species
-    from ultradian.offline.cohort.parallel import Workers
-    from ultradian.offline.output import write_json
-    from ultradian.offline.training import forecast, sources, stager
-
     if what not in ("stager", "forecast") or (cycles and what == "stager"):
         raise InputError(f"{what!r} cannot be trained here. Choose stager, or forecast, which also takes --cycles.")
     if (subject or session) and not (data or cohort):

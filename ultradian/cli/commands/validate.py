@@ -9,6 +9,12 @@ from typer import Option
 from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import OutFolder
 from ultradian.errors import InputError
+lazy from ultradian.cli.round_trip import round_trip
+lazy from ultradian.offline.output import plain, write_json
+lazy from ultradian.offline.recorded import read_sessions
+lazy from ultradian.offline.reference.session import keeps_time, reference_updates
+lazy from ultradian.offline.validation.fidelity import describe, fidelity
+lazy from ultradian.offline.validation.parity import parity
 
 log = logging.getLogger(__name__)
 
@@ -24,13 +30,6 @@ def validate(
     broker: Annotated[str | None, Option(metavar="URL", help="Default: a private mosquitto on loopback.")] = None,
 ) -> None:
     """Replay files through a real service, and compare what it sends with offline results."""
-    from ultradian.cli.round_trip import round_trip
-    from ultradian.offline.output import plain, write_json
-    from ultradian.offline.recorded import read_sessions
-    from ultradian.offline.reference.session import keeps_time, reference_updates
-    from ultradian.offline.validation.fidelity import describe, fidelity
-    from ultradian.offline.validation.parity import parity
-
     if via.startswith(("mqtt://", "mqtts://")):
         via, broker = "mqtt", via
     if via not in ("lsl", "mqtt") or (broker and via == "lsl"):

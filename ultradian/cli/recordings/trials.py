@@ -5,7 +5,6 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 import msgspec
 
@@ -18,9 +17,7 @@ from ultradian.server.config import Config
 from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.server.views.session import updates_after
 from ultradian.updates import Trigger, TriggerOutput, Update
-
-if TYPE_CHECKING:  # an export has no use for the analyses' libraries
-    from ultradian.offline.analyses.summary import Summary
+lazy from ultradian.offline.analyses.summary import Summary
 
 _SAME_START_S = 60.0
 
@@ -55,7 +52,7 @@ def _shared_outputs(stored: StoredRecording, leader: str) -> Iterator[tuple[floa
             yield start_s, record
 
 
-def rehearse(member: Member, summaries: Sequence["Summary"]) -> None:
+def rehearse(member: Member, summaries: Sequence[Summary]) -> None:
     """Give each session of the member's files the trials that `run --config` gives."""
     name = None if member.subject == "subject" else member.subject
     rules = Config.load(member.inputs.config).rules(name)
@@ -91,7 +88,7 @@ def _unlogged() -> Iterator[None]:
         logging.disable(before)
 
 
-def _session_of(update: Update, summaries: Iterable["Summary"]) -> "Summary | None":
+def _session_of(update: Update, summaries: Iterable[Summary]) -> Summary | None:
     """A session that lies outside the range of time has no summary."""
     start = datetime.fromisoformat(update.time).timestamp() - update.t
     return next((summary for summary in summaries if abs(summary.start - start) < _SAME_START_S), None)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from functools import cached_property, lru_cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -45,7 +45,7 @@ WINDOWS_S = (2.0, 4.0, 6.0, 8.0, 10.0)
 
 _ROUNDING_S = 0.001
 
-Stager: TypeAlias = Callable[[Signal, Array, Settings], Epochs]  # takes the conditions of the lead's windows
+type Stager = Callable[[Signal, Array, Settings], Epochs]  # takes the conditions of the lead's windows
 
 
 class Logbook(msgspec.Struct):

@@ -5,22 +5,20 @@ import operator
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import CancelledError
 from importlib.metadata import version
-from typing import Any, TypeVar
+from typing import Any
+
+lazy from distributed import Client, KilledWorker, as_completed
 
 from ultradian.errors import InputError, listed, quoted
 from ultradian.extras import require
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
-F = TypeVar("F")
 _CONNECT_S = 15
 
 
 def _connect(scheduler: str) -> Any:
     """A client of the cluster, whose workers must all have this version of Ultradian."""
-    from distributed import Client
-
     try:
         client = Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
@@ -38,11 +36,9 @@ def _connect(scheduler: str) -> Any:
     return client
 
 
-def run_on_dask(scheduler: str, jobs: Mapping[int, Callable[[], T]], crash: F) -> Iterator[tuple[int, T | F]]:
+def run_on_dask[T, F](scheduler: str, jobs: Mapping[int, Callable[[], T]], crash: F) -> Iterator[tuple[int, T | F]]:
     """`crash` stands for the result of a job that ended every worker that took it."""
     require("--scheduler", "distributed")
-    from distributed import KilledWorker, as_completed
-
     with _connect(scheduler) as client:
         futures = client.map(operator.call, list(jobs.values()), pure=False)
         numbers = dict(zip(futures, jobs, strict=True))
@@ -51,7 +47,7 @@ def run_on_dask(scheduler: str, jobs: Mapping[int, Callable[[], T]], crash: F) -
                 result = future.result()
             except KilledWorker:
                 result = crash
-            except (CancelledError, OSError):
+            except CancelledError, OSError:
                 raise InputError("--scheduler: the connection was lost. Run the command again.") from None
             yield numbers.pop(future), result
             future.release()

@@ -6,14 +6,14 @@ The command line makes its flags from this class, so heavy modules are imported 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ultradian.errors import InputError
-
-if TYPE_CHECKING:
-    from ultradian.online.settings import Settings
-    from ultradian.stream.chunks import Playable
-    from ultradian.stream.files.signal import ReadOptions
+lazy from ultradian.online.settings import Settings
+lazy from ultradian.stream.chunks import Playable
+lazy from ultradian.stream.files.recording import open_recording
+lazy from ultradian.stream.files.signal import ReadOptions
+lazy from ultradian.stream.stage_names import parse_codes
+lazy from ultradian.stream.timing.zones import parse_start
 
 PATH_FLAGS = ("eeg", "hypnogram", "activity", "model", "stager", "forecast", "config")
 _SHORTEST_EPOCH_S = 0.1
@@ -52,7 +52,7 @@ class RecordingInputs(ABC):
     eeg_reference: str | None = None
 
     @abstractmethod
-    def settings(self, subject: str | None = None) -> "Settings":
+    def settings(self, subject: str | None = None) -> Settings:
         """The subject's settings. They may come from the service's configuration, which `offline` cannot read."""
 
     @property
@@ -64,10 +64,8 @@ class RecordingInputs(ABC):
         """Every file that is named, by its flag."""
         return {flag: getattr(self, flag) for flag in PATH_FLAGS if getattr(self, flag)}
 
-    def read_options(self, settings: "Settings") -> "ReadOptions":
+    def read_options(self, settings: Settings) -> ReadOptions:
         """What the file readers need to know."""
-        from ultradian.stream.stage_names import parse_codes
-
         if self.date_order not in (None, "dmy", "mdy"):
             raise InputError(f"--date-order: {self.date_order!r} is not an order. Use dmy or mdy.")
         if self.epoch is not None and not _SHORTEST_EPOCH_S <= self.epoch <= _LONGEST_EPOCH_S:
@@ -84,11 +82,8 @@ class RecordingInputs(ABC):
             stage_column=self.stage_column,
         )
 
-    def open(self, subject: str | None = None) -> tuple["Playable", "Settings"]:
+    def open(self, subject: str | None = None) -> tuple[Playable, Settings]:
         """The files, and the settings under which their packets are analysed."""
-        from ultradian.stream.files.recording import open_recording
-        from ultradian.stream.timing.zones import parse_start
-
         if not self.has_files:
             raise InputError("there is nothing to read. Give --eeg, --hypnogram or --activity.")
         settings = self.settings(subject)

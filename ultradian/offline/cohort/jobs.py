@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import msgspec
 
@@ -20,7 +20,6 @@ from ultradian.stream import codec
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 _EEG_BYTES_PER_S = 3e6  # roughly what one core analyses of a file
 
 
@@ -53,7 +52,7 @@ class Progress:
         """The result in the file, or None if it is absent or unreadable."""
         try:
             return codec.decode(file.read_bytes(), self._result_type)
-        except (OSError, msgspec.MsgspecError, ValueError, LookupError):
+        except OSError, msgspec.MsgspecError, ValueError, LookupError:
             return None
 
     def save(self, file: Path, result: object) -> None:
@@ -64,7 +63,7 @@ class Progress:
         shutil.rmtree(self._folder, ignore_errors=True)
 
 
-def for_each(
+def for_each[T](
     job: Callable[[Member], T], members: Sequence[Member], workers: Workers, progress: Progress | None = None
 ) -> tuple[list[T], list[dict[str, Any]]]:
     """The results in the members' order, and those left out."""
@@ -89,7 +88,7 @@ def for_each(
     return results, failures
 
 
-def _attempt_all(
+def _attempt_all[T](
     job: Callable[[Member], T], members: Sequence[Member], workers: Workers, progress: Progress | None
 ) -> list[T | Failure]:
     """Each member's result or failure. Those that `progress` holds are not computed again."""

@@ -13,14 +13,14 @@ from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from ultradian.errors import InputError
 from ultradian.progress import bars_are_shown, tracked
+lazy from ultradian.offline.cohort.dask_jobs import run_on_dask
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 _REPORT_EVERY_S = 2.0
 _WORTH_PROCESSES_S = 8.0  # a new process takes seconds to load SciPy
 
@@ -34,7 +34,7 @@ class Failure(NamedTuple):
 CRASH = Failure("it ended the process that worked on it, perhaps for lack of memory.")
 
 
-def _attempt(job: Callable[..., T], *arguments: Any) -> T | Failure:
+def _attempt[T](job: Callable[..., T], *arguments: Any) -> T | Failure:
     try:
         return job(*arguments)
     except InputError as error:
@@ -63,14 +63,14 @@ class Workers:
             self._keeps_pool = False
             self._close_pool()
 
-    def begin(self, job: Callable[[], T]) -> Callable[[], T]:
+    def begin[T](self, job: Callable[[], T]) -> Callable[[], T]:
         """Starts the job if processes have been kept. Calling what is returned acts as calling the job would."""
         if self._pool:
             with suppress(BrokenProcessPool):
                 return partial(_result_or_again, self._pool.submit(job), job)
         return job
 
-    def map(self, job: Callable[..., T], arguments: Sequence[tuple[Any, ...]], what: str) -> list[T]:
+    def map[T](self, job: Callable[..., T], arguments: Sequence[tuple[Any, ...]], what: str) -> list[T]:
         """All results in order, or the error of a job that failed."""
         jobs = {number: partial(job, *values) for number, values in enumerate(arguments)}
         results = {}
@@ -80,7 +80,7 @@ class Workers:
             results[number] = result
         return [results[number] for number in range(len(arguments))]
 
-    def attempt(
+    def attempt[T](
         self, job: Callable[..., T], arguments: Mapping[int, tuple[Any, ...]], what: str, expected_s: float = 0.0
     ) -> Iterator[tuple[int, T | Failure]]:
         """Each result with its number, as it comes. A job that fails stops no other.
@@ -90,12 +90,10 @@ class Workers:
         jobs = {number: partial(_attempt, job, *values) for number, values in arguments.items()}
         return self._each(jobs, what, expected_s)
 
-    def _each(
+    def _each[T](
         self, jobs: Mapping[int, Callable[[], T]], what: str, expected_s: float = 0.0
     ) -> Iterator[tuple[int, T | Failure]]:
         if self.scheduler and jobs:
-            from ultradian.offline.cohort.dask_jobs import run_on_dask
-
             results = run_on_dask(self.scheduler, jobs, CRASH)
         else:
             results = self._locally(jobs, expected_s)
@@ -108,7 +106,7 @@ class Workers:
                 log.info("%s: %d of %d.", what, done, len(jobs))
                 reported = time.monotonic()
 
-    def _locally(self, jobs: Mapping[int, Callable[[], T]], expected_s: float) -> Iterator[tuple[int, T | Failure]]:
+    def _locally[T](self, jobs: Mapping[int, Callable[[], T]], expected_s: float) -> Iterator[tuple[int, T | Failure]]:
         """Begins in this process, and moves to a pool once the rest look long enough to be worth one."""
         processes = self.processes or os.cpu_count() or 1
         began = time.monotonic()
@@ -128,7 +126,9 @@ class Workers:
                 if left.pop(number, None):
                     yield number, CRASH
 
-    def _in_pool(self, left: dict[int, Callable[[], T]], numbers: list[int], processes: int) -> Iterator[tuple[int, T]]:
+    def _in_pool[T](
+        self, left: dict[int, Callable[[], T]], numbers: list[int], processes: int
+    ) -> Iterator[tuple[int, T]]:
         """Takes each job that is done out of `left`."""
         self._close_pool()
         context = multiprocessing.get_context("spawn")
@@ -149,7 +149,7 @@ class Workers:
             self._pool = None
 
 
-def _result_or_again(future: Future[T], job: Callable[[], T]) -> T:
+def _result_or_again[T](future: Future[T], job: Callable[[], T]) -> T:
     """A job that failed, or lost its process, is run here. So its error, if it has one, is raised as usual."""
     return job() if future.cancelled() or future.exception() else future.result()
 

@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import msgspec
 import numpy as np
 import pandas as pd
+lazy import pyarrow as pa
+lazy from pyarrow import parquet
 
 from ultradian.offline.output import safe_in_spreadsheets, writing
 from ultradian.scratch import Scratch
@@ -30,7 +32,7 @@ class Table(NamedTuple):
     parts: Iterable[pd.DataFrame]
 
     @classmethod
-    def whole(cls, table: pd.DataFrame) -> "Table":
+    def whole(cls, table: pd.DataFrame) -> Table:
         return cls(table, [table])
 
 
@@ -94,9 +96,6 @@ def _csv_heading(example: pd.DataFrame) -> str:
 
 
 def _write_parquet(path: Path, table: Table, group_rows: int) -> None:
-    import pyarrow as pa
-    from pyarrow import parquet
-
     schema = pa.Table.from_pandas(table.example, preserve_index=False, nthreads=1).schema
     with parquet.ParquetWriter(path, schema) as writer:
         group = schema.empty_table()

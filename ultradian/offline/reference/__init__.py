@@ -3,6 +3,6 @@
 They share settings with the live code and none of its arithmetic. Each returns updates as dictionaries.
 """
 
-from typing import Any, TypeAlias
+from typing import Any
 
-Rows: TypeAlias = list[dict[str, Any]]
+type Rows = list[dict[str, Any]]

@@ -29,7 +29,7 @@ class Durations(NamedTuple):
     nrem_s: Array
     epoch_s: Array
 
-    def take(self, which: Array) -> "Durations":
+    def take(self, which: Array) -> Durations:
         return Durations(self.nrem_s[which], self.epoch_s[which])
 
 

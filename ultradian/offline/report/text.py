@@ -109,7 +109,7 @@ def _aligned(rows: Iterable[Sequence[str]]) -> str:
     """The first column to the left, and the others to the right."""
     table = list(rows)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table)
+    lines = ("  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:], strict=True)]) for row in table)
     return "\n".join(f"  {line}".rstrip() for line in lines)
 
 

@@ -43,7 +43,7 @@ class Night:
     stages: Array
     from_yasa: Array | None = None
 
-    def part(self, rows: slice) -> "Night":
+    def part(self, rows: slice) -> Night:
         from_yasa = None if self.from_yasa is None else self.from_yasa[rows]
         return Night(self.subject, self.measures[rows], self.stages[rows], from_yasa)
 

@@ -33,14 +33,14 @@ class Scoring:
     probability: Array
 
     @classmethod
-    def of(cls, night: Night, probabilities: Array, decision: Decision) -> "Scoring":
+    def of(cls, night: Night, probabilities: Array, decision: Decision) -> Scoring:
         found: list[int] = []
         for row in probabilities:
             found.append(decision.choose(row, found[-1:] == [len(row) - 1]))
         return cls(night.stages, np.array(found), probabilities[np.arange(len(found)), found])
 
     @classmethod
-    def joined(cls, parts: Sequence["Scoring"]) -> "Scoring":
+    def joined(cls, parts: Sequence[Scoring]) -> Scoring:
         """Of the epochs that the scorer scored."""
         columns = zip(*((p.truth, p.found, p.probability) for p in parts), strict=True)
         truth, found, probability = map(np.concatenate, columns)

@@ -118,7 +118,7 @@ def _agrees(name: str, mine: Any, theirs: Any, fields: dict[str, Any]) -> bool:
         try:
             moment = datetime.fromisoformat(mine)
             expected = datetime.fromisoformat(theirs)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             return False
         if moment.utcoffset() != expected.utcoffset():
             return False

@@ -8,7 +8,7 @@ from the curvature of the log-likelihood at its maximum.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -38,7 +38,7 @@ _MIN_STEP_SHARE = 1e-9
 _COST_ROUNDING = 1e-13
 
 # From the logs of shape and scale to minus the mean log-likelihood, and its derivative by each of the two.
-_Cost: TypeAlias = Callable[[float, float], tuple[float, float, float]]
+type _Cost = Callable[[float, float], tuple[float, float, float]]
 
 
 class Estimate(NamedTuple):

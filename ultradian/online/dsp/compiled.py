@@ -10,12 +10,10 @@ Rules for writing one:
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 from numba.extending import overload
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: Any = {
     "fastmath": {"reassoc", "contract"},  # sums may be regrouped for vector instructions, but NaN keeps its meaning
@@ -24,7 +22,7 @@ _OPTIONS: Any = {
 }
 
 
-def kernel(function: Function) -> Function:
+def kernel[Function: Callable[..., Any]](function: Function) -> Function:
     """Compile `function` on first use. A read-only install or a full disk slows the start, and stops nothing."""
     try:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)

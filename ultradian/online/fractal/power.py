@@ -66,6 +66,6 @@ def _band_weights(settings: FractalSettings) -> Array:
     weights = np.zeros((len(frequencies_hz), len(settings.power_bands_hz)))
     for column, (low_hz, high_hz) in enumerate(settings.power_bands_hz):
         inside = (frequencies_hz > low_hz - _ROUNDING_HZ) & (frequencies_hz < high_hz + _ROUNDING_HZ)
-        weights[inside, column] = 1 / max(1, inside.sum())
+        weights[inside, column] = 1 / max(1, int(inside.sum()))
     last_bin = np.flatnonzero(weights.any(axis=1)).max()
     return weights[: last_bin + 1].copy()

@@ -84,7 +84,7 @@ class History(msgspec.Struct):
     since_deep_s: float = 0.0
     shares: list[float] = msgspec.field(default_factory=lambda: [0.0] * len(MEMORIES))  # one for each of MEMORIES
 
-    def after(self, stage: str, duration_s: float, species: str) -> "History":
+    def after(self, stage: str, duration_s: float, species: str) -> History:
         """The history after one more epoch: this one, changed in place, or an empty one between a person's nights."""
         if stage != self.stage:
             self.stage = stage

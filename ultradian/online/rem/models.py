@@ -84,7 +84,7 @@ class PropensityModel(BaseModel):
     name: str
     species: Species
     bins: tuple[ModelBin, ...]
-    dark: "PropensityModel | None" = None  # for the dark phase, if that was fitted apart
+    dark: PropensityModel | None = None  # for the dark phase, if that was fitted apart
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

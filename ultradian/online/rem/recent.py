@@ -36,7 +36,7 @@ class Run(msgspec.Struct, array_like=True):
         edge_s = round(self.start_s + max(0, epochs) * self.epoch_s, _TIME_DIGITS)
         return self.end_s if edge_s > self.end_s - _ROUNDING_S else edge_s
 
-    def goes_on_with(self, later: "Run") -> bool:
+    def goes_on_with(self, later: Run) -> bool:
         is_alike = (self.published, self.corrected, self.epoch_s) == (later.published, later.corrected, later.epoch_s)
         return is_alike and abs(later.start_s - self.end_s) < _ROUNDING_S
 

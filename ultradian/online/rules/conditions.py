@@ -4,7 +4,7 @@ import ast
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
-from typing import Annotated, Any, Literal, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self
 
 import msgspec
 from msgspec import inspect
@@ -21,9 +21,9 @@ Severity = Literal["info", "warning", "critical"]
 # The names that rules may not take. Adding one, such as worker-lost, would refuse configurations that are in use.
 BUILT_IN = ("no-data", "bad-lead", "off-wrist", "broker-lost", "disk-low", "store-failing", "overload")
 
-FieldPath: TypeAlias = tuple[str, ...]  # such as ("fractal", "dfa", "alpha")
-Allowed: TypeAlias = type | tuple[Any, ...]  # a field's type, or the words that it can hold
-Test: TypeAlias = Callable[[Mapping[str, Update], float], bool]  # takes the latest update of each kind, and the slack
+type FieldPath = tuple[str, ...]  # such as ("fractal", "dfa", "alpha")
+type Allowed = type | tuple[Any, ...]  # a field's type, or the words that it can hold
+type Test = Callable[[Mapping[str, Update], float], bool]  # takes the latest update of each kind, and the slack
 
 _COMPARISONS = {ast.Gt: operator.gt, ast.GtE: operator.ge, ast.Lt: operator.lt, ast.LtE: operator.le}
 _WORDS = {"true": True, "false": False, "null": None}
@@ -42,7 +42,7 @@ class Condition:
             self.test = self._compile(ast.parse(text.strip(), mode="eval").body, is_negated=False)
         except InputError:
             raise
-        except (SyntaxError, ValueError, RecursionError, MemoryError):
+        except SyntaxError, ValueError, RecursionError, MemoryError:
             raise InputError(f"cannot read {quoted(text)}. Write a comparison, such as propensity.p > 0.05") from None
         self.kinds = frozenset(path[0] for path in self.fields)
 

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from fractions import Fraction
-from typing import Annotated, Literal, Self, TypeAlias
+from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -12,7 +12,7 @@ from ultradian.online.rem.lights import parse_lights
 from ultradian.online.rules.conditions import When, condition
 from ultradian.stream.settings import Count, Duration, Frozen, Wait
 
-Arm: TypeAlias = Literal["stimulus", "sham"]
+type Arm = Literal["stimulus", "sham"]
 
 _OWN_KINDS = ("trigger", "trigger_output")
 _SMALLEST_BLOCK = 4  # in a block of two, the first trial gives the second away

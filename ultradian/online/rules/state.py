@@ -2,7 +2,6 @@
 
 import logging
 from functools import lru_cache
-from typing import TypeVar
 
 import msgspec
 from pydantic import TypeAdapter, ValidationError
@@ -16,10 +15,9 @@ NO_DATA = "no-data"
 _RULES = TypeAdapter(tuple[Rule, ...])
 _PROTOCOLS = TypeAdapter(tuple[Protocol, ...])
 _SEPARATOR = "\n"  # between the parts of a key. No rule's name holds it.
-_RuleT = TypeVar("_RuleT", Rule, Protocol)
 
 
-def _read(text: str, kind: type[_RuleT]) -> tuple[_RuleT, ...]:
+def _read[RuleT: (Rule, Protocol)](text: str, kind: type[RuleT]) -> tuple[RuleT, ...]:
     rules = []
     for values in msgspec.json.decode(text):
         try:
@@ -46,7 +44,7 @@ class SetRules(msgspec.Struct, frozen=True, cache_hash=True, tag="rules"):
     triggers: str = "[]"
 
     @classmethod
-    def of(cls, rules: tuple[Rule, ...], triggers: tuple[Protocol, ...] = ()) -> "SetRules":
+    def of(cls, rules: tuple[Rule, ...], triggers: tuple[Protocol, ...] = ()) -> SetRules:
         """Of a subclass of `Protocol`, only the fields of `Protocol` are kept."""
         return cls(
             rules=_RULES.dump_json(rules, by_alias=True).decode(),

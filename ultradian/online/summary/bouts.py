@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from ultradian.stream.stage_names import UNSCORED
 
-Epoch: TypeAlias = tuple[float, float, str]  # start_s, duration_s, stage
+type Epoch = tuple[float, float, str]  # start_s, duration_s, stage
 
 _ROUNDING_S = 0.001  # epochs this close together touch
 

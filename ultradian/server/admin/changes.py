@@ -40,7 +40,7 @@ class Changes(msgspec.Struct):
     changed: list[str] = []  # keys that have taken effect
     needs_restart: list[str] = []
 
-    def merge(self, other: "Changes") -> None:
+    def merge(self, other: Changes) -> None:
         """Add what another worker has done."""
         for name in self.__struct_fields__:
             setattr(self, name, sorted({*getattr(self, name), *getattr(other, name)}))

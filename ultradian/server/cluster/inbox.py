@@ -83,7 +83,7 @@ async def read_inbox(
     after: InboxPosition,
     stored_position: Callable[[], InboxPosition],
     clear_every_s: float = _CLEAR_EVERY_S,
-) -> AsyncGenerator[dict[InboxPosition, InboxPacket], None]:
+) -> AsyncGenerator[dict[InboxPosition, InboxPacket]]:
     """A shard's packets from all sources, a message at a time and without end.
 
     Now and then it removes the messages before `stored_position`, which tells how far the journal has got.

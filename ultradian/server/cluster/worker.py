@@ -9,7 +9,7 @@ import socket
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ultradian.errors import InputError
 from ultradian.server.cluster.inbox import erase_from_inbox, read_inbox
@@ -36,7 +36,6 @@ from ultradian.stream.packets import SERVICE
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 _POLL_S = 0.25
 _PAUSE_AFTER_FAULT_S = 5.0
@@ -205,7 +204,7 @@ class Worker(Service):
             await self._on_engine(lambda _: self.engine.forget(shard))
             self._journal.release(shard)
 
-    async def _on_engine(self, job: Callable[[Batch], T]) -> T | None:
+    async def _on_engine[T](self, job: Callable[[Batch], T]) -> T | None:
         """Run `job` on the engine's thread, and wait for its commit. None if the engine has died."""
         done = asyncio.wrap_future(self.engine.submit(job))
         while self.engine.is_alive() and not done.done():

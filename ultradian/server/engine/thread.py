@@ -11,7 +11,7 @@ from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
 from importlib.metadata import version
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from ultradian.errors import quoted
 from ultradian.online import model_files
@@ -40,7 +40,6 @@ from ultradian.stream.packets import SERVICE
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 _TICK_S = 0.5  # between two rounds of housekeeping
 _QUIET_S = 0.05  # without work, before the journal is tidied
@@ -223,7 +222,9 @@ class Engine(threading.Thread):
         if not self._wake.is_set():
             self._wake.set()
 
-    def submit(self, job: Callable[[Batch], T], subject: str | None = None, after_backlog: bool = False) -> Future[T]:
+    def submit[T](
+        self, job: Callable[[Batch], T], subject: str | None = None, after_backlog: bool = False
+    ) -> Future[T]:
         """Run `job` on the engine's thread. The future is done once what it added to the batch has been committed.
 
         With `subject`, it runs between two of that subject's packets, and `after_backlog` after all that wait.

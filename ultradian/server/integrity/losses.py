@@ -119,7 +119,7 @@ def _first_time(db: sqlite3.Connection, table: str, clauses: str, subject: str, 
                 packet = decode_record(stored)
                 if isinstance(packet, Data):
                     return _utc(packet.t + (packet.duration_s if at_end else 0.0))
-            except (ValueError, OverflowError, OSError):
+            except ValueError, OverflowError, OSError:
                 continue  # an update from before any session has no time, and a refused packet may have any
     return ""
 

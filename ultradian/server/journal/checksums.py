@@ -5,10 +5,10 @@ Numbers are summed as SQLite gives them back: adding 0.0 turns a whole number in
 
 from collections.abc import Callable, Iterable, Sequence
 from struct import Struct
-from typing import Any, TypeAlias
+from typing import Any
 from zlib import crc32
 
-Row: TypeAlias = Sequence[Any]
+type Row = Sequence[Any]
 
 _NUMBER_AND_TIME = Struct("<qd").pack
 _INPUT_NUMBERS = Struct("<qd?q").pack

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import msgspec
 import numpy as np
@@ -26,7 +26,7 @@ class Setup(msgspec.Struct, frozen=True, tag="setup"):
 
 _SAFE_IN_SINGLE_PRECISION = 1e30  # a larger number may overflow, with a warning
 RAW_SIGNALS = ("eeg", "accel")  # which may be pruned
-Record: TypeAlias = Samples | Counts | Scored | End | Setup | Command
+type Record = Samples | Counts | Scored | End | Setup | Command
 
 
 @lru_cache(maxsize=1 << 16)
@@ -129,7 +129,7 @@ class Batch:
     resumed: list[tuple[str, int]] = field(default_factory=list)  # (subject, offset), removed after `deferred` is added
     deleted: list[str] = field(default_factory=list)  # digests of subjects' names. All else is stored first.
 
-    def extend(self, later: "Batch") -> None:
+    def extend(self, later: Batch) -> None:
         for name, items in vars(later).items():
             getattr(self, name).extend(items)
 

@@ -67,10 +67,12 @@ def is_sound(table: str, row: Row) -> bool:
             _subject, _number, _version, state_crc, state = values
             if zlib.crc32(state) != state_crc:
                 return False
+        if len(values) != len(types) or not all(map(isinstance, values, types, strict=True)):
+            return False
         if has_checksum(table, row):
-            return bool(CHECKSUMS[table](*values) == row[-1]) and all(map(isinstance, values, types))
-        return len(values) == len(types) and all(map(isinstance, values, types)) and _is_plausible(table, values)
-    except (TypeError, ValueError, LookupError, AttributeError, struct.error, msgspec.MsgspecError, RecursionError):
+            return bool(CHECKSUMS[table](*values) == row[-1])
+        return _is_plausible(table, values)
+    except TypeError, ValueError, LookupError, AttributeError, struct.error, msgspec.MsgspecError, RecursionError:
         return False  # damage can put any value in any column
 
 

@@ -75,6 +75,6 @@ def retry_after_s(header: str | None) -> float:
     text = (header or "").strip()
     try:
         wait_s = int(text) if text.isdecimal() else parsedate_to_datetime(text).timestamp() - time.time()
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         return 0.0
     return min(max(wait_s, 0.0), _LONGEST_RETRY_AFTER_S)

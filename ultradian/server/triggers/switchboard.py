@@ -3,7 +3,6 @@
 import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
-from typing import TypeAlias
 
 from ultradian.errors import InputError, quoted
 from ultradian.server.config import Config
@@ -16,7 +15,7 @@ from ultradian.server.triggers.ports import new_port
 from ultradian.server.triggers.stimulus import Line, Report, Stimulus
 from ultradian.updates import OutputReason
 
-_PortKey: TypeAlias = tuple[str, str, int, float]
+type _PortKey = tuple[str, str, int, float]
 
 _CLOSING_S = 3.0
 

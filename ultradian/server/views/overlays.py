@@ -3,7 +3,7 @@
 import bisect
 import json
 from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 from ultradian.online.settings import Settings
 from ultradian.online.summary.periods import DAY_S, find_periods
@@ -13,7 +13,7 @@ from ultradian.server.journal.stored_settings import read_settings
 from ultradian.server.views.session import SessionView
 from ultradian.stream.timing.zones import find_zone
 
-Run: TypeAlias = tuple[float, float, str]  # start, end, stage
+type Run = tuple[float, float, str]  # start, end, stage
 
 _PAGE_UPDATES = 5000
 _SHOWN_SETTINGS: dict[str, Any] = {

@@ -48,7 +48,7 @@ class Tokens:
     by_role: dict[Role, str]
 
     @classmethod
-    def from_environment(cls, host: str) -> "Tokens":
+    def from_environment(cls, host: str) -> Tokens:
         """Refuses to leave open a service on a `host` that other machines can reach."""
         full = os.environ.get("ULTRADIAN_TOKEN")
         read = os.environ.get("ULTRADIAN_READ_TOKEN")

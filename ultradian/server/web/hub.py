@@ -34,7 +34,7 @@ class Framed(NamedTuple):
     frames: bytes
 
     @classmethod
-    def of(cls, updates: Sequence[StoredUpdate]) -> "Framed":
+    def of(cls, updates: Sequence[StoredUpdate]) -> Framed:
         return cls(updates, b"".join([text_frame(update.json) for update in updates]))
 
     def frames_after(self, seq: int | None) -> bytes:

@@ -45,7 +45,7 @@ class StreamId:
     is_text: bool
 
     @classmethod
-    def of(cls, info: Any) -> "StreamId":
+    def of(cls, info: Any) -> StreamId:
         return cls(
             info.name(),
             info.type(),
@@ -97,7 +97,7 @@ class Description:
     lead: int | None = None  # the best EEG channel, where the layout's roles would make another the lead
 
     @classmethod
-    def of(cls, stream: StreamId, xml: str) -> "Description":
+    def of(cls, stream: StreamId, xml: str) -> Description:
         is_malformed = False
         try:
             desc = ElementTree.fromstring(xml).find("desc")

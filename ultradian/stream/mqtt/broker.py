@@ -5,13 +5,12 @@ import os
 import socket
 import ssl
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import urlsplit
 
-from ultradian.errors import InputError
+lazy import aiomqtt
 
-if TYPE_CHECKING:
-    import aiomqtt
+from ultradian.errors import InputError
 
 KEEP_ALIVE_S = 15
 
@@ -33,7 +32,7 @@ class Broker:
     @classmethod
     def from_url(
         cls, url: str, ca_file: str | None = None, cert_file: str | None = None, key_file: str | None = None
-    ) -> "Broker":
+    ) -> Broker:
         if "@" in url:  # never repeat such a URL: it holds a secret
             raise InputError(
                 "the broker's URL must not hold credentials. Set ULTRADIAN_MQTT_USERNAME and ULTRADIAN_MQTT_PASSWORD"
@@ -43,7 +42,7 @@ class Broker:
             tls = {"mqtt": False, "mqtts": True}[parts.scheme]
             if parts.hostname and parts.hostname.encode("idna"):
                 return cls(parts.hostname, parts.port or (8883 if tls else 1883), tls, ca_file, cert_file, key_file)
-        except (KeyError, ValueError):
+        except KeyError, ValueError:
             pass
         raise InputError(f"{url[:80]!r} is not a broker's URL. Write mqtt://HOST:PORT or mqtts://HOST:PORT")
 
@@ -54,9 +53,7 @@ class Broker:
     def credentials() -> tuple[str | None, str | None]:
         return os.environ.get("ULTRADIAN_MQTT_USERNAME"), os.environ.get("ULTRADIAN_MQTT_PASSWORD")
 
-    def client(self, **options: Any) -> "aiomqtt.Client":
-        import aiomqtt  # not for commands that only check a configuration
-
+    def client(self, **options: Any) -> aiomqtt.Client:
         try:
             context = self.tls_context() if self.tls else None
         except InputError as error:

@@ -220,7 +220,7 @@ def _field(node: Any, path: str) -> Any:
     for key in path.split("."):
         try:
             node = node[int(key)] if isinstance(node, list) else node[key]
-        except (LookupError, TypeError, ValueError):
+        except LookupError, TypeError, ValueError:
             raise InputError(f"the payload has no field {quoted(path)}.") from None
     return node
 

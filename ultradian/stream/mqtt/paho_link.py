@@ -79,7 +79,7 @@ class Listener(Protocol):
     def is_full(self) -> bool:
         """While true, messages stay with the broker."""
 
-    def on_message(self, link: "PahoLink", message: Message, acknowledge: Callable[[], None]) -> None: ...
+    def on_message(self, link: PahoLink, message: Message, acknowledge: Callable[[], None]) -> None: ...
 
     def on_oversized(self, topic: str, size_bytes: int) -> None:
         """A message that was too large to be kept. It is acknowledged already."""

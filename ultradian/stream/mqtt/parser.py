@@ -122,7 +122,7 @@ class ChildParser:
             pickle.dump((self._mappings, topic, payload), child.stdin, pickle.HIGHEST_PROTOCOL)
             child.stdin.flush()
             return pickle.load(child.stdout)
-        except (OSError, EOFError, pickle.UnpicklingError):
+        except OSError, EOFError, pickle.UnpicklingError:
             self.rest()
             raise ParserError(f"the parsing process ended with status {child.returncode}") from None
         finally:

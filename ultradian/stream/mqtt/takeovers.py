@@ -82,6 +82,6 @@ class TakeoverWatch:
             return False
         try:
             await asyncio.wait_for(round_trip(self._witness), _ANSWER_S)
-        except (aiomqtt.MqttError, TimeoutError):
+        except aiomqtt.MqttError, TimeoutError:
             return False
         return True

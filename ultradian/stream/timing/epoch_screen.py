@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import TypeAlias
 
 import msgspec
 from msgspec.structs import replace
@@ -12,7 +11,7 @@ from ultradian.stream.packets import Counts, Scored
 from ultradian.stream.timing.epoch_history import MISSING, UNKNOWN, stage_of, value_code
 from ultradian.stream.timing.track import LONGEST_EPOCH_S, TimingSettings, Track
 
-Epoch: TypeAlias = Counts | Scored
+type Epoch = Counts | Scored
 
 STEP_SLACK_S = 120.0  # how far apart two signals of one machine may show the same clock step
 _MOST_HELD = 256

@@ -19,7 +19,7 @@ def machine_zone() -> str:
     with warnings.catch_warnings(action="ignore"):
         try:
             return ZoneInfo(tzlocal.get_localzone_name() or "").key
-        except (ZoneInfoNotFoundError, ValueError, OSError):
+        except ZoneInfoNotFoundError, ValueError, OSError:
             offset = datetime.now().astimezone().utcoffset() or timedelta()
             hours = round(offset / timedelta(hours=1))
             return f"Etc/GMT{-hours:+d}" if hours else "UTC"  # these names have the opposite sign
@@ -28,7 +28,7 @@ def machine_zone() -> str:
 def find_zone(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
+    except ZoneInfoNotFoundError, ValueError, OSError:
         raise InputError(f"{quoted(name)} is not a time zone. Use a name such as Europe/Berlin or UTC") from None
 
 
@@ -54,5 +54,5 @@ def parse_start(start: datetime | str, zone: tzinfo) -> float:
     """A start that the user gave, as Unix time."""
     try:
         return unix_time(datetime.fromisoformat(start) if isinstance(start, str) else start, zone)
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         raise InputError(f"the start {quoted(start)} is not an ISO time. Write it as 2026-01-05T23:00") from None

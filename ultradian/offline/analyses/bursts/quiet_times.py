@@ -44,13 +44,13 @@ class ThetaTrain(NamedTuple):
     bad: Array  # the same
 
     @classmethod
-    def of(cls, ratios: Array, bursts: pd.DataFrame) -> "ThetaTrain":
+    def of(cls, ratios: Array, bursts: pd.DataFrame) -> ThetaTrain:
         theta = bursts[(bursts.rhythm == "theta") & ~bursts.censored]
         firsts = theta["first"].to_numpy()
         lengths = theta.length.to_numpy(copy=True)
         return cls(lengths, firsts - (lengths.cumsum() - lengths), np.isnan(ratios).cumsum()[firsts])
 
-    def shuffled(self, rng: np.random.Generator) -> "ThetaTrain":
+    def shuffled(self, rng: np.random.Generator) -> ThetaTrain:
         """The paper's control: the theta durations change places, and the pauses stay."""
         return self._replace(lengths=rng.permutation(self.lengths))
 

@@ -47,11 +47,11 @@ class Series:
             return [pairs_of(bursts) for bursts in self.bursts]
         return [pairs_of(bursts[::-1])[::-1, ::-1] for bursts in self.bursts]
 
-    def each(self) -> Iterator["Series"]:
+    def each(self) -> Iterator[Series]:
         """Each recording on its own."""
         return (replace(self, ratios=[ratios]) for ratios in self.ratios)
 
-    def shuffled(self, rng: np.random.Generator) -> "Series":
+    def shuffled(self, rng: np.random.Generator) -> Series:
         """The paper's surrogate: each recording's clean windows in a random order. Bad ones keep their places."""
         surrogates = [ratios.copy() for ratios in self.ratios]
         for ratios in surrogates:

@@ -64,7 +64,7 @@ class Design:
     cells: pd.DataFrame
 
     @classmethod
-    def of(cls, regional: pd.DataFrame, factors: Sequence[str]) -> "Design":
+    def of(cls, regional: pd.DataFrame, factors: Sequence[str]) -> Design:
         table = _rows_for(regional, factors)
         levels = {factor: _common_levels(table, factor) for factor in factors}
         rare = [
@@ -82,7 +82,7 @@ class Design:
     def missing(self) -> pd.DataFrame:
         """The subject and cell of each mean that is lacking."""
         empty = self.cells.index[self.cells.isna().any(axis=1)]
-        rows = [(subject, ", ".join(map(level_word, self.levels, cell))) for subject, *cell in empty]
+        rows = [(subject, ", ".join(map(level_word, self.levels, cell, strict=True))) for subject, *cell in empty]
         return pd.DataFrame(rows, columns=["subject", "cell"])
 
     @cached_property

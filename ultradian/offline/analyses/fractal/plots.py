@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+lazy from mne.viz import plot_topomap
 
 from ultradian.offline.analyses.fractal.scalp import seen_from_above
 from ultradian.offline.analyses.fractal.windows import (
@@ -111,8 +112,6 @@ def site_means(windows: pd.DataFrame, factor: str | None) -> pd.DataFrame:
 
 
 def _plot_map(ax: Any, values: pd.Series, limits: tuple[float, float]) -> Any:
-    from mne.viz import plot_topomap
-
     positions = np.array([seen_from_above(site) for site in values.index])
     radius = max(_HEAD_RADIUS, 1.05 * np.hypot(*positions.T).max())
     style = {"cmap": SHADES, "vlim": limits, "contours": 0, "res": _MAP_PIXELS, "sphere": radius}

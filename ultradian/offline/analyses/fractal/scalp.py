@@ -7,6 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+lazy from mne.channels import get_builtin_montages, make_standard_montage
 
 from ultradian.stream.codec import Array
 
@@ -46,8 +47,6 @@ class Place(NamedTuple):
 @cache
 def _directions(montage: str) -> dict[str, Array]:
     """Unit vectors from the best-fitting sphere's centre to each electrode. The axes point right, forward and up."""
-    from mne.channels import make_standard_montage
-
     positions = make_standard_montage(montage).get_positions()["ch_pos"]
     points = np.array(list(positions.values()))
     centre = np.linalg.lstsq(np.c_[2 * points, np.ones(len(points))], (points**2).sum(1))[0][:3]
@@ -56,8 +55,6 @@ def _directions(montage: str) -> dict[str, Array]:
 
 @cache
 def _sites() -> dict[str, Array]:
-    from mne.channels import get_builtin_montages
-
     montage = "colin27_1005" if "colin27_1005" in get_builtin_montages() else "standard_1005"  # MNE renamed it
     found = _directions(montage)
     return {name: one for name, one in found.items() if name not in _EARS and name.lower() not in _OLD_NAMES}

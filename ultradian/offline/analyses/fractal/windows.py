@@ -53,7 +53,7 @@ def _recording_table(summary: Summary, name: str) -> pd.DataFrame:
 
 def window_table(summaries: Sequence[Summary]) -> pd.DataFrame:
     """Power is compared in decibels, where a recording's gain is only an offset."""
-    windows = pd.concat(map(_recording_table, summaries, names_of(summaries)), ignore_index=True)
+    windows = pd.concat(map(_recording_table, summaries, names_of(summaries), strict=True), ignore_index=True)
     powers = windows[[f"power_{band}" for band in BANDS]]
     windows[list(POWER)] = 10 * np.log10(powers.where(powers > 0))
     return windows

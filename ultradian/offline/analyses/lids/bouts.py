@@ -47,7 +47,7 @@ class Bouts:
         return self.fits[self.fits.p < LEVEL]
 
     @property
-    def control(self) -> "Bouts":
+    def control(self) -> Bouts:
         """The same bouts, with their bins shuffled."""
         fits = self.fits.assign(**{name: self.fits[SHUFFLED + name] for name in _OF_THE_CONTROL})
         return Bouts(self.fates, fits, self.shuffled_lids, self.shuffled_lids)

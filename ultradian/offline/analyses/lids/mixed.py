@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import stats
+lazy from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
 
 from ultradian.stream.codec import Array
 
@@ -102,8 +103,6 @@ def _covariances(
     values: Array, design: Array, units: Array, rows_of_units: Sequence[Array], random: Array, labels: Sequence[Array]
 ) -> list[Array] | None:
     """The fitted covariance of each unit's rows, or None if the fit did not converge."""
-    from statsmodels.regression.mixed_linear_model import MixedLM, VCSpec
-
     parts = [[_indicators(label[rows]) for rows in rows_of_units] for label in labels]
     part_names = [[list(map(str, range(own.shape[1]))) for own in part] for part in parts]
     components = VCSpec(list(map(str, range(len(parts)))), part_names, parts)

@@ -43,7 +43,7 @@ class Models:
     rows: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
-    def for_people(cls, table: pd.DataFrame, groups: Sequence[str] = ()) -> "Models":
+    def for_people(cls, table: pd.DataFrame, groups: Sequence[str] = ()) -> Models:
         """A covariate is used if half of the subjects have it, and eight at least. The others are then left out."""
         models = cls(groups=groups)
         people = table.groupby("subject")[list(_COVARIATE_WORDS)].first()

@@ -36,7 +36,7 @@ def analyse(summaries: Sequence[Summary]) -> Section:
     section = Section("rem", TITLE, WORDS)
     species = summaries[0].settings.species
     each = [cycles_of(summary, number) for number, summary in enumerate(summaries)]
-    section.metrics = pd.DataFrame(map(_in_numbers, summaries, each))
+    section.metrics = pd.DataFrame(map(_in_numbers, summaries, each, strict=True))
     section.show("sleep_summary", section.metrics)
     if any(summary.stage_source == "model" for summary in summaries):
         section.notes.append(

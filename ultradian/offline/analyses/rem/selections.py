@@ -36,10 +36,10 @@ class Selections:
     phase: str = ""
 
     @classmethod
-    def of(cls, species: Species, cycles: pd.DataFrame) -> "Selections":
+    def of(cls, species: Species, cycles: pd.DataFrame) -> Selections:
         return cls(species, cycles, without_outliers(cycles) if species == "human" else cycles)
 
-    def by_phase(self) -> list["Selections"]:
+    def by_phase(self) -> list[Selections]:
         """Light first."""
         if self.species == "human":
             return [self]

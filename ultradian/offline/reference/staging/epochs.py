@@ -24,7 +24,7 @@ class Staged(NamedTuple):
     models: Sequence[str | None]
 
     @classmethod
-    def given(cls, epochs: Epochs) -> "Staged":
+    def given(cls, epochs: Epochs) -> Staged:
         """A scorer's, which has none of those fields."""
         count = len(epochs.stages)
         return cls(epochs, np.full(count, np.nan), np.zeros(count, bool), [None] * count, [None] * count)

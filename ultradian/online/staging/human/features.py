@@ -102,7 +102,7 @@ class Context(msgspec.Struct):
     asleep_at_onset: list[float] = []  # the probability of sleep in each of the first few epochs
 
     @classmethod
-    def fixed_at(cls, norms: Norms) -> "Context":
+    def fixed_at(cls, norms: Norms) -> Context:
         """One that compares each epoch with a whole night, and not with the epochs before it."""
         memories = {name: sums.copy() for name, sums in norms.stage_sums.items()}
         return cls(_EARLY_EPOCHS, None, norms.quantiles, memories, is_fixed=True)

@@ -46,7 +46,7 @@ class Hypothesis(msgspec.Struct):
     evidence: float = 0.0  # the log probability of the remembered epochs, but for a constant that rivals share
 
     @classmethod
-    def from_states(cls, epochs: Epochs, states: Array, prior: RodentPrior) -> "Hypothesis":
+    def from_states(cls, epochs: Epochs, states: Array, prior: RodentPrior) -> Hypothesis:
         """Begin with a guess at the probability of each state in each epoch."""
         means, _ = _fit_means(epochs, np.array([states, states * epochs.has_emg[:, None]]), prior)
         return cls(means, _AT_START)

@@ -3,15 +3,12 @@
 import asyncio
 import secrets
 from collections.abc import Awaitable, Callable, Mapping, Sequence
-from typing import TypeVar
 
 from nats.js.api import Header
 from nats.js.errors import APIError, NotFoundError
 
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S
 from ultradian.server.cluster.jetstream.link import Link
-
-T = TypeVar("T")
 
 _PARTS_HEADER = "Ultradian-Parts"  # has the offsets of the parts of a content that is too large for one message
 _WRONG_LAST_SEQUENCE = 10071  # JetStream's error code
@@ -118,7 +115,7 @@ class Chain:
         return answer.seq
 
 
-async def together(*writes: Awaitable[T]) -> list[T]:
+async def together[T](*writes: Awaitable[T]) -> list[T]:
     """Like `asyncio.gather`, but it leaves none running when one fails."""
     results = []
     for result in await asyncio.gather(*writes, return_exceptions=True):

@@ -80,9 +80,7 @@ class StreamEnd:
         return False
 
 
-async def tail(
-    link: Link, stream: str, pattern: str, after: int, trust_chains: bool = False
-) -> AsyncGenerator[Page, None]:
+async def tail(link: Link, stream: str, pattern: str, after: int, trust_chains: bool = False) -> AsyncGenerator[Page]:
     """The entries past the offset `after` whose NATS subject matches `pattern`, as they come and without end.
 
     The reader keeps its own offset, so a consumer that fails is simply replaced. One can also pass over messages, as
@@ -109,7 +107,7 @@ async def tail(
         await asyncio.sleep(RETRY_S)
 
 
-async def stored_entries(link: Link, stream: str, pattern: str) -> AsyncGenerator[list[Entry], None]:
+async def stored_entries(link: Link, stream: str, pattern: str) -> AsyncGenerator[list[Entry]]:
     """Those that match, from the first until there are no more for now. `TimeoutError` says that they stopped."""
     end = StreamEnd(link, stream, pattern)
     async with contextlib.aclosing(tail(link, stream, pattern, after=0)) as pages:
@@ -150,7 +148,7 @@ async def _entry(link: Link, stream: str, offset: int, message: Msg | RawStreamM
     return Entry(offset, subject, content, parts)
 
 
-async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[_Pulled, None]:
+async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[_Pulled]:
     """Pulls messages through one new consumer, and ends at the first sign that one may have been lost."""
     config = ConsumerConfig(
         deliver_policy=DeliverPolicy.BY_START_SEQUENCE,

@@ -316,7 +316,7 @@ class Subject:
             settings = read_settings(stored_settings) if stored_settings else self.pipeline.settings
             pipeline = self._new_pipeline(settings)
             pipeline.restore(saved.pipeline)
-        except (msgspec.MsgspecError, ValueError, LookupError):
+        except msgspec.MsgspecError, ValueError, LookupError:
             return False
         self.pipeline = pipeline
         self.outputs.notes = saved.notes

@@ -22,7 +22,7 @@ class SessionStatus(msgspec.Struct, frozen=True, gc=False):
     ended: bool
 
     @classmethod
-    def of(cls, pipeline: SubjectPipeline) -> "SessionStatus | None":
+    def of(cls, pipeline: SubjectPipeline) -> SessionStatus | None:
         session = pipeline.session
         return cls(session.id, session.start, session.ended) if session else None
 
@@ -36,7 +36,7 @@ class EegExtent(msgspec.Struct, frozen=True, gc=False):
     start_stamp: float  # what the sender's present clock would stamp on the first sample
 
     @classmethod
-    def of(cls, pipeline: SubjectPipeline) -> "EegExtent | None":
+    def of(cls, pipeline: SubjectPipeline) -> EegExtent | None:
         track = pipeline.timeline.state.tracks.get("eeg")
         if track is None or track.layout is None:
             return None

@@ -69,7 +69,7 @@ class FreeSpace:
                 self._is_free[np.frombuffer(page, ">u4", count, _TRUNK_HEADER_BYTES)] = True
                 self._trunk_ends[trunk] = _TRUNK_HEADER_BYTES + LINK_BYTES * count
                 trunk = following
-        except (ValueError, IndexError):
+        except ValueError, IndexError:
             raise damaged(self._path, "its list of free pages is broken") from None
         if np.count_nonzero(self._is_free) != stated_count:
             raise damaged(self._path, "its list of free pages is broken")
@@ -84,7 +84,7 @@ class FreeSpace:
                 if content.count(0, start, stop) < stop - start:
                     self._file.seek((owner - 1) * self._page_bytes + start)
                     self._file.write(bytes(stop - start))
-        except (ValueError, IndexError, struct.error):
+        except ValueError, IndexError, struct.error:
             raise damaged(self._path, f"page {number} makes no sense") from None
 
     def flush(self) -> None:

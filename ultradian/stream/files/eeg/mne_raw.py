@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+lazy import mne
 
 from ultradian.errors import InputError
 from ultradian.stream.channels import unique_labels
@@ -90,8 +91,6 @@ def read_with_mne(name: str, header_suffix: str | None, path: Path, options: Rea
 
 def _removed_stretches(raw: Any, path: Path) -> list[tuple[int, float]]:
     """EEGLAB marks each cut with a boundary event, whose duration is what was cut out."""
-    import mne
-
     pauses = []
     removed_s = 0.0
     # The recording's own annotations are cropped to its length.
@@ -110,8 +109,6 @@ def _removed_stretches(raw: Any, path: Path) -> list[tuple[int, float]]:
 
 
 def _open(path: Path, name: str) -> Any:
-    import mne
-
     arguments = {"ch_type": "eeg"} if name == "Nicolet" else {}
     try:
         return getattr(mne.io, _READERS.get(name, "read_raw"))(path, verbose="error", **arguments)

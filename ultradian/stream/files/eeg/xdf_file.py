@@ -48,7 +48,7 @@ class Stream:
     samples: int = 0
     is_unix: bool = False  # its stamps are
     starts: list[float] = field(default_factory=list)  # when it began, by each of its first chunks
-    offsets: "array[float]" = field(default_factory=lambda: array("d"))  # the sender's time and its offset, in turn
+    offsets: array[float] = field(default_factory=lambda: array("d"))  # the sender's time and its offset, in turn
 
     @property
     def has_stamps_in_seconds(self) -> bool:

@@ -9,7 +9,6 @@ from enum import Enum, auto
 from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
-from typing import TypeVar
 
 from ultradian.errors import InputError, listed
 from ultradian.stream.files.scoring.hypnogram import (
@@ -40,8 +39,6 @@ _MOST_SHORTFALL_MS = 1000  # of an end that names the epoch's last second or sam
 _LEAST_EPOCH_IN_MS = 1000
 _LEAST_ROWS_FOR_A_PATTERN = 5
 
-Key = TypeVar("Key")
-
 
 class _Kind(Enum):
     STAGE = auto()  # or a name so like one that the user will be asked about it
@@ -50,7 +47,7 @@ class _Kind(Enum):
     EVENT = auto()
 
 
-def _count(counts: Counter[Key], key: Key) -> None:
+def _count[Key](counts: Counter[Key], key: Key) -> None:
     if key in counts or len(counts) < _MOST_KEPT:
         counts[key] += 1
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from ultradian.errors import InputError, listed
 from ultradian.stream.files.signal import ReadOptions
@@ -33,7 +33,7 @@ class StageRow(NamedTuple):
     label: str
 
 
-Rows: TypeAlias = Callable[[], Iterator[StageRow]]
+type Rows = Callable[[], Iterator[StageRow]]
 
 
 class UnknownStagesError(InputError):

@@ -86,7 +86,7 @@ def _items(path: Path) -> Iterator[Any]:
                 at = 0
             try:
                 item, at = decoder.raw_decode(text, at)
-            except (ValueError, RecursionError):
+            except ValueError, RecursionError:
                 raise InputError(f"{path}: this is not a whole JSON list of stages. Export it again.") from None
             after = _AFTER_ITEM.match(text, at)
             if after is None:

@@ -72,7 +72,7 @@ def _rows(path: Path, times: _Times) -> Iterator[StageRow]:
             onset_s, duration_s = times.span(cells[column], cells[column + 1])
             if not abs(onset_s) < 1e9:
                 raise ValueError(line)
-        except (KeyError, ValueError):
+        except KeyError, ValueError:
             raise InputError(
                 f"{path}, line {number}: cannot read {quoted(line.strip())}. "
                 "Expected class, instance, channel, start, stop and meta, with tabs between them."

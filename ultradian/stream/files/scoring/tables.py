@@ -179,7 +179,7 @@ def _length_reader(table: Table, times: TimeColumn | None, options: ReadOptions)
         if times and not times.is_numeric:
             try:
                 return _between(cells[times.column].strip(), cell, options)
-            except (ValueError, TypeError, OverflowError):
+            except ValueError, TypeError, OverflowError:
                 raise table.error(line, f"the end {quoted(cell)} is not written as the start is") from None
         end = table.number(line, cell)
         end_s = (end - times.zero) * times.scale if times else end * seconds_per_unit(table, column)

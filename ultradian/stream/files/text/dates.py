@@ -66,7 +66,7 @@ def parse_date(text: str, order: DateOrder) -> date:
         century = 0 if len(year) > 2 else 1900 if int(year) >= 69 else 2000
         number = int(month) if month.isdigit() else _MONTHS.get(month[:4]) or _MONTHS[month[:3]]
         return date(century + int(year), number, int(day))
-    except (ValueError, KeyError, OverflowError):
+    except ValueError, KeyError, OverflowError:
         raise ValueError(f"{quoted(text)} is not a time. Write seconds, or dates as 2026-01-05 23:00") from None
 
 

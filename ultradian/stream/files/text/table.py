@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, lru_cache
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from ultradian.errors import InputError, quoted
 from ultradian.stream.files.text.lines import first_lines, read_lines
@@ -17,7 +17,7 @@ from ultradian.stream.stage_names import UNSCORED, find_stage
 
 log = logging.getLogger(__name__)
 
-Row: TypeAlias = tuple[int, list[str]]  # line number and cells
+type Row = tuple[int, list[str]]  # line number and cells
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]?$)")  # but not a spreadsheet's error, such as #DIV/0!

@@ -12,6 +12,8 @@ from itertools import islice, repeat
 from pathlib import Path
 from typing import Any
 
+lazy import openpyxl
+
 from ultradian.errors import InputError, listed, quoted
 
 log = logging.getLogger(__name__)
@@ -29,7 +31,7 @@ def is_workbook(path: Path, head: bytes) -> bool:
     try:
         with zipfile.ZipFile(path) as archive:
             return "xl/workbook.xml" in archive.namelist()
-    except (zipfile.BadZipFile, NotImplementedError, ValueError):
+    except zipfile.BadZipFile, NotImplementedError, ValueError:
         return False
 
 
@@ -48,8 +50,6 @@ def _text(value: Any) -> str:
 @contextmanager
 def _sheets(path: Path) -> Iterator[list[Any]]:
     """The visible ones."""
-    import openpyxl
-
     try:
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())

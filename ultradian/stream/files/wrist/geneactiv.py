@@ -24,7 +24,7 @@ def _page_time_s(line: bytes) -> float | None:
     try:
         year, month, day, hour, minute, second, ms = map(int, re.findall(rb"\d+", line))
         return (datetime(year, month, day, hour, minute, second, 1000 * ms) - CLOCK_ZERO).total_seconds()
-    except (ValueError, OverflowError):
+    except ValueError, OverflowError:
         return None
 
 

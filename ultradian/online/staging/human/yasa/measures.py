@@ -156,7 +156,7 @@ def _shape_measures(signal: Array) -> list[float]:
 
     lengths = np.zeros(_HIGUCHI_LAGS)
     _add_curve_lengths(signal, lengths)
-    higuchi = _FALL_WITH_LOG_LAG @ np.log(lengths + _TINY)
+    higuchi = float(_FALL_WITH_LOG_LAG @ np.log(lengths + _TINY))
     return [
         deviation,
         _interquartile_range(signal),
