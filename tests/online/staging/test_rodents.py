@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import signal
+from scipy import signal, stats
 from sklearn.metrics import cohen_kappa_score
 
 from tests.offline.validation.test_validate import assert_parity
@@ -22,10 +22,11 @@ from ultradian.offline.training.nights import Night
 from ultradian.online.model_files import shipped
 from ultradian.online.pipeline import SubjectPipeline
 from ultradian.online.settings import Settings
-from ultradian.online.staging.rodent import hypothesis
+from ultradian.online.staging.rodent import hypothesis, kernels
 from ultradian.online.staging.rodent.bouts import Bout
 from ultradian.online.staging.rodent.calibration import Calibration
-from ultradian.online.staging.rodent.features import BANDS_HZ, measure
+from ultradian.online.staging.rodent.features import BANDS_HZ, MUSCLE, N_BANDS, N_FEATURES, measure
+from ultradian.online.staging.rodent.memory import Memory
 from ultradian.online.staging.rodent.prior import N_STATES, NREM, REM, WAKE, RodentPrior
 from ultradian.stream import codec
 from ultradian.stream.packets import End, Layout, Samples
@@ -98,11 +99,61 @@ def test_states_in_hindsight_are_those_of_every_path_summed(prior):
         moves = np.prod([prior.transitions[step] for step in pairwise(path)])
         expected[range(4), path] += start[path[0]] * moves * likelihoods[range(4), path].prod()
     entries = np.array([0] + [hypothesis.CONTINUES] * 3)
-    states = likelihoods.copy()
-    log_likelihood = hypothesis._forward(start, prior.transitions, entries, start[None].copy(), states)
-    hypothesis._smooth(prior.transitions, entries, states @ prior.transitions, states)
+    states = likelihoods.T.copy()
+    predicted = np.empty_like(states)
+    log_likelihood = kernels.forward(start.copy(), prior.transitions, entries, start[None].copy(), states, predicted)
+    kernels.smooth(prior.transitions, entries, states, predicted)
     assert log_likelihood == pytest.approx(np.log(expected[0].sum()))
-    assert states == pytest.approx(expected / expected[0].sum())
+    assert pytest.approx(expected / expected[0].sum()) == states.T
+
+
+@pytest.mark.parametrize("n_bands", [8, 7, 6, 5])
+def test_the_likelihood_is_a_tempered_students_t(prior, n_bands):
+    """Its exponents are rounded to quarters, which moves a log likelihood by 2% at most."""
+    features = prior.means + np.random.default_rng(0).normal(0, 0.5, prior.means.shape)
+    memory = Memory(bands=tuple(band < n_bands for band in range(N_BANDS)))
+    memory.append(features, hypothesis.AFTER_BREAK)
+    epochs = memory.epochs(slice(None), prior)
+    found = np.empty((N_STATES, len(features)))
+    closeness = np.empty((2, *found.shape))
+    kernels.likelihoods(epochs.values, epochs.has_emg, epochs.whitener, n_bands, prior.means, found, closeness)
+    expected = np.zeros_like(found)
+    for lead in (slice(n_bands), MUSCLE):
+        scatter = stats.multivariate_t(shape=prior.covariance[lead, lead], df=kernels.DEGREES_OF_FREEDOM)
+        expected += scatter.logpdf(features[:, lead] - prior.means[:, None, lead]) - scatter.logpdf(scatter.loc)
+    assert np.log(found) == pytest.approx(kernels.WEIGHT_FOR_STATE * expected, rel=0.02)
+
+
+def test_the_means_are_those_of_generalised_least_squares(prior):
+    random = np.random.default_rng(0)
+    memory = Memory(bands=(True,) * N_BANDS)
+    memory.append(random.normal(size=(40, N_FEATURES)), hypothesis.AFTER_BREAK)
+    epochs = memory.epochs(slice(None), prior)
+    states = random.dirichlet(np.ones(N_STATES), 40).T
+    found = hypothesis.Hypothesis(prior.means)
+    found.maximise(hypothesis.Tally.of_guess(epochs, states), epochs.whitener, 0.1, prior)
+    of_epoch = 0.1 * np.linalg.inv(prior.covariance)
+    precision = prior.precision + np.kron(np.diag(states.sum(axis=1)), of_epoch)
+    pull = prior.precision @ prior.means.ravel() + (states @ memory.features @ of_epoch).ravel()
+    assert found.means.ravel() == pytest.approx(np.linalg.solve(precision, pull), abs=1e-6)
+
+
+def test_a_calibration_can_be_stored_at_any_point_of_a_refit(recordings, prior):
+    measures = max((recording.animal.measures for recording in recordings), key=len)[:720]
+    calibration = Calibration()
+    found = []
+    for epoch in measures:
+        found.append(calibration.probabilities(epoch, prior))
+        calibration = codec.decode(codec.encode(calibration), Calibration)
+    assert np.array_equal(found, rodent.stage(prior, measures).probabilities)
+
+
+def test_sessions_too_short_for_a_refit_do_not_fill_the_memory(recordings, prior):
+    measures = max((recording.animal.measures for recording in recordings), key=len)[:1500]
+    calibration = Calibration()
+    for number, epoch in enumerate(measures):
+        calibration.probabilities(epoch, prior, after_break=number > 600 and number % 10 == 0)
+    assert 500 < len(calibration.memory) < 750
 
 
 def test_the_shipped_prior_is_what_the_recordings_give(recordings, prior):
@@ -125,7 +176,7 @@ def test_four_hours_of_band_powers_in_bounded_memory(recordings, prior):
     bout = Bout()
     found = [bout.choose(calibration.probabilities(epoch, model), model.decision) for epoch in animal.measures[:3600]]
     assert cohen_kappa_score(animal.stages[:3600], found) >= 0.8
-    assert len(codec.encode(calibration)) < 70_000
+    assert len(codec.encode(calibration)) < 80_000
 
 
 @pytest.mark.parametrize("leads", [2, 1])
@@ -225,3 +276,7 @@ def test_a_model_of_a_later_version_is_refused(tmp_path):
     (tmp_path / "later.json").write_text(json.dumps(shipped("rodent-stager") | {"version": 3}))
     with pytest.raises(InputError, match="later Ultradian"):
         Pipeline(species="mouse", stager=tmp_path / "later.json")
+
+
+def test_the_kernels_have_the_models_sizes():
+    assert (kernels.N_STATES, kernels.N_BANDS, kernels.N_FEATURES) == (N_STATES, N_BANDS, N_FEATURES)

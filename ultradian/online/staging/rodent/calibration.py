@@ -1,35 +1,28 @@
 """Learns one animal's own means while it is staged, without a scorer.
 
 With the gain unknown and one stage seen, wake cannot be told from NREM for sure. So rival hypotheses are kept about the
-remembered epochs. Every minute each is refitted, and a challenger is begun from another guess. A wrong start is thus
-undone as soon as the animal has shown both stages.
+remembered epochs. Every minute or two each is refitted, and a challenger is begun from another guess. A wrong start is
+thus undone as soon as the animal has shown both stages.
 """
+
+import math
 
 import msgspec
 import numpy as np
 
 from ultradian.online.staging.rodent.features import EEG
-from ultradian.online.staging.rodent.hypothesis import AFTER_BREAK, Epochs, Hypothesis
+from ultradian.online.staging.rodent.hypothesis import AFTER_BREAK, Hypothesis
 from ultradian.online.staging.rodent.memory import MINUTE_EPOCHS, Memory
-from ultradian.online.staging.rodent.prior import (
-    ACTIVE,
-    ESTABLISHED,
-    IN_STAGE,
-    N_STATES,
-    NREM,
-    QUIET,
-    WAKE,
-    RodentPrior,
-)
+from ultradian.online.staging.rodent.prior import IN_STAGE, NREM, STAGE_OF_STATE, STAGES, WAKE, RodentPrior
+from ultradian.online.staging.rodent.refit import FEW_EPOCHS, Refit
 from ultradian.stream.codec import Array
 
 LONG_BREAK_EPOCHS = 75  # 5 min: after so many unscored epochs, the animal may have been unplugged
 
+_LEAST_RIVALS = 2  # a refit has at least so many candidates
 _MOST_RIVALS = 3
 _GUESSES = (0.0, 1.0, 0.5, 0.0, 0.85, 0.15)  # the shares of NREM from which challengers begin, in turn
-_CHALLENGER_ROUNDS = 3
 _LEAST_DISAGREEMENT = 0.05  # hypotheses that differ in a smaller share of epochs are one
-_REFIT_AFTER_SHARE = 0.2  # at first, they are refitted whenever the epochs have grown by this share
 
 _WARM_UP_WAKE_EPOCHS = 30
 _WARM_UP_NREM_EPOCHS = 45
@@ -49,102 +42,116 @@ class Calibration(msgspec.Struct):
     next_refit: int = 0  # counted in epochs seen
     challengers: int = 0  # so far
     warming_up: bool = True
+    refit: Refit | None = None  # while one is under way
+    next_gain_check: int = 0
 
     def probabilities(self, measures: Array, prior: RodentPrior, after_break: bool = False) -> Array:
         """Learn from one epoch's `MEASURES`, and return the probability of each of `STAGES`."""
-        memory = self.memory
-        memory.add(measures, after_break)
-        if after_break and self.rivals:
-            self.next_refit = memory.epochs_seen + MINUTE_EPOCHS - 1  # so that its gain is checked before it is learnt
-        if memory.epochs_seen >= self.next_refit or memory.has_lost_a_band():
-            if self._has_other_gain(prior):
-                self._start_afresh(measures)
-            self._refit(prior)
-        else:
-            epoch = memory.last(1, prior)
-            for rival in self.rivals:
+        self.memory.add(measures, after_break)
+        if after_break and self.rivals and not self.memory.is_overfull():
+            self.refit = None
+            self.next_gain_check = self.memory.epochs_seen + MINUTE_EPOCHS - 1
+            self.next_refit = self.next_gain_check  # so that the gain is checked before it is learnt
+        rivals = self.rivals
+        self._do_next_task(measures, prior)
+        if self.rivals is rivals:  # new ones have taken in this epoch already
+            epoch = self.memory.epochs(slice(-1, None), prior)
+            for rival in rivals:
                 rival.step(epoch, prior)
         beliefs = np.array([rival.belief for rival in self.rivals])
-        return np.asarray(self._weights() @ beliefs @ IN_STAGE)
+        return np.asarray(np.array(self._weights()).dot(beliefs).dot(IN_STAGE))
 
-    def _weights(self) -> Array:
+    def _do_next_task(self, measures: Array, prior: RodentPrior) -> None:
+        """The most urgent part of the learning. One is done in an epoch, so that none takes long."""
+        seen = self.memory.epochs_seen
+        if not self.rivals:
+            self._start_afresh(measures, prior)
+        elif self.memory.has_lost_a_band():
+            self._begin_refit(prior)
+        elif seen >= self.next_gain_check:
+            self.next_gain_check = seen + MINUTE_EPOCHS
+            if self._has_other_gain(prior):
+                self._start_afresh(measures, prior)
+        elif self.refit is None:
+            if seen >= self.next_refit or seen <= FEW_EPOCHS:
+                self._begin_refit(prior)
+        elif self.refit.is_done:
+            self._adopt(self.refit, prior)
+        else:
+            self.refit.advance(self.memory, prior)
+
+    def _weights(self) -> list[float]:
         """The probability of each rival."""
-        evidence = np.array([rival.evidence for rival in self.rivals])
-        weights = np.exp(evidence - evidence.max())
-        return weights / weights.sum()
+        highest = max(rival.evidence for rival in self.rivals)
+        odds = [math.exp(rival.evidence - highest) for rival in self.rivals]
+        total = sum(odds)
+        return [own / total for own in odds]
 
-    def _start_afresh(self, measures: Array) -> None:
+    def _start_afresh(self, measures: Array, prior: RodentPrior) -> None:
         self.memory = Memory()
         self.memory.add(measures, after_break=True)
         self.rivals = []
         self.challengers = 0
         self.warming_up = True
+        self.next_refit = 0
+        self.next_gain_check = 2 * MINUTE_EPOCHS
+        self._adopt(self._begin_refit(prior), prior)
 
     def _has_other_gain(self, prior: RodentPrior) -> bool:
         """Whether the last minute is like the remembered EEG in its shape, and unlike it in its size."""
-        if not self.rivals or len(self.memory) <= MINUTE_EPOCHS or self.memory.has_lost_a_band():
+        if len(self.memory) <= MINUTE_EPOCHS:
             return False
-        minute = self.memory.last(MINUTE_EPOCHS, prior)
+        minute = self.memory.epochs(slice(-MINUTE_EPOCHS, None), prior)
         gain = minute.whitener[EEG, EEG].sum(axis=1)
         if gain @ gain < 1e-9:
             return False
-        residuals = (minute.values[:, None] - self.rivals[0].means @ minute.whitener.T)[..., EEG]  # (epoch, state, row)
+        residuals = minute.values[EEG].T[:, None] - self.rivals[0].means @ minute.whitener[EEG].T  # (epoch, state, row)
         gains = residuals @ gain / (gain @ gain)
         distances = ((residuals - gains[..., None] * gain) ** 2).sum(axis=2)
-        nearest_gains = np.take_along_axis(gains, distances.argmin(axis=1)[:, None], axis=1)
+        nearest_gains = gains[np.arange(MINUTE_EPOCHS), distances.argmin(axis=1)]
         if minute.entries[0] == AFTER_BREAK:
             return bool(abs(np.median(nearest_gains)) > _OTHER_GAIN_AFTER_BREAK)
         if nearest_gains.min() < _OTHER_GAIN and nearest_gains.max() > -_OTHER_GAIN:
             return False
         return bool(np.median(distances.min(axis=1)) < _USUAL_SHAPE * minute.n_bands)
 
-    def _refit(self, prior: RodentPrior) -> None:
+    def _begin_refit(self, prior: RodentPrior) -> Refit:
+        """The first minutes change the means quickly, so then most refits save time by doing without a challenger."""
         memory = self.memory
         memory.review()
-        epochs = memory.last(len(memory), prior)
-        fitted = [(rival, rival.refit(epochs, prior)) for rival in self.rivals]
-        for _ in range(1 if fitted else 2):
-            fitted.append(_challenger(epochs, _GUESSES[self.challengers % len(_GUESSES)], prior))
-            self.challengers += 1
-        fitted.sort(key=lambda pair: -pair[0].evidence)
+        count = max(0, _LEAST_RIVALS - len(self.rivals))
+        if memory.epochs_seen >= self.next_refit:
+            count = max(1, count)
+            self.next_refit = memory.epochs_seen + MINUTE_EPOCHS
+        guesses = [_GUESSES[(self.challengers + number) % len(_GUESSES)] for number in range(count)]
+        self.challengers += count
+        self.refit = Refit.begin(len(memory), self.rivals, guesses, prior)
+        return self.refit
 
+    def _adopt(self, refit: Refit, prior: RodentPrior) -> None:
+        """Put the best candidates that differ in place of the rivals."""
+        candidates = refit.finish(self.memory, prior)
+        self.refit = None
         self.rivals = []
         hypnograms: list[Array] = []
-        for rival, states in fitted:
-            stages = states @ IN_STAGE
+        for hypothesis, states in candidates:
+            stages = STAGE_OF_STATE[states]
             is_new = all(_disagreement(stages, other) > _LEAST_DISAGREEMENT for other in hypnograms)
             if is_new and len(self.rivals) < _MOST_RIVALS:
-                self.rivals.append(rival)
+                self.rivals.append(hypothesis)
                 hypnograms.append(stages)
         self.warming_up = self.warming_up and not self._is_sure(hypnograms)
-
-        seen = memory.epochs_seen
-        self.next_refit = seen + min(MINUTE_EPOCHS, 1 + int(_REFIT_AFTER_SHARE * seen))
-        memory.make_room(fitted[0][1])
+        self.memory.make_room(candidates[0][1])
 
     def _is_sure(self, hypnograms: list[Array]) -> bool:
         """Whether the best rival has found both wake and NREM, and no likely rival says otherwise."""
         best = hypnograms[0]
-        epochs = best.sum(axis=0)
-        doubt = self._weights() @ [_disagreement(best, other) for other in hypnograms]
+        epochs = np.bincount(best, minlength=len(STAGES))
+        doubt = np.dot(self._weights(), [_disagreement(best, other) for other in hypnograms])
         has_both = epochs[WAKE] >= _WARM_UP_WAKE_EPOCHS and epochs[NREM] >= _WARM_UP_NREM_EPOCHS
         return bool(has_both and doubt < _WARM_UP_DISAGREEMENT)
 
 
 def _disagreement(stages: Array, other: Array) -> float:
-    """The share of epochs in which two hypnograms of probabilities differ."""
-    return float(np.abs(stages - other).sum() / 2 / len(stages))
-
-
-def _challenger(epochs: Epochs, nrem_share: float, prior: RodentPrior) -> tuple[Hypothesis, Array]:
-    """The hypothesis that grows from calling this share of the epochs NREM, the sleepiest, and the rest wake."""
-    awake = np.eye(N_STATES)[[ACTIVE, QUIET]].mean(axis=0)
-    asleep = np.eye(N_STATES)[ESTABLISHED]
-    sleepiness = epochs.values @ (epochs.whitener @ ((asleep - awake) @ prior.means))
-    sleepiest_first = np.argsort(-sleepiness, kind="stable")
-    states = np.tile(awake, (len(sleepiness), 1))
-    states[sleepiest_first[: round(nrem_share * len(sleepiness))]] = asleep
-    challenger = Hypothesis.from_states(epochs, states, prior)
-    for _ in range(_CHALLENGER_ROUNDS):
-        states = challenger.refit(epochs, prior)
-    return challenger, states
+    """The share of epochs in which two hypnograms differ."""
+    return int(np.count_nonzero(stages != other)) / len(stages)

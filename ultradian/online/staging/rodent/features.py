@@ -48,10 +48,10 @@ def measure(eeg: Array, emg: Array | None, rate_hz: float) -> Array:
     `emg` is the logarithm of the power from 10 to 98 Hz without the mains, or NaN if there is no EMG.
     """
     densities, emg_power = spectrum_and_emg(eeg, emg, rate_hz)
-    powers = np.empty(len(MEASURES))
-    powers[EEG] = _band_means(len(densities)) @ densities
+    powers = _band_means(len(densities)).dot(densities)
     powers[EMG] = emg_power
-    return np.log(powers + 1e-200)
+    powers += 1e-200
+    return np.log(powers, out=powers)
 
 
 def spectrum_and_emg(eeg: Array, emg: Array | None, rate_hz: float) -> tuple[Array, float]:
@@ -59,12 +59,13 @@ def spectrum_and_emg(eeg: Array, emg: Array | None, rate_hz: float) -> tuple[Arr
     signals = eeg[None] if emg is None else np.array((eeg, emg))
     densities = welch(signals, round(_SEGMENT_S * rate_hz), rate_hz, len(_FREQUENCIES_HZ))
     bins = densities.shape[1]  # fewer at a rate below 200 Hz
-    return densities[0], np.nan if emg is None else densities[1] @ _IN_EMG_BAND[:bins] / _SEGMENT_S
+    return densities[0], np.nan if emg is None else densities[1].dot(_IN_EMG_BAND[:bins]) / _SEGMENT_S
 
 
 @lru_cache(maxsize=64)
 def _band_means(bins: int) -> Array:
-    return band_means(_FREQUENCIES_HZ[:bins])
+    """With a row of zeros in the EMG's place."""
+    return np.vstack((band_means(_FREQUENCIES_HZ[:bins]), np.zeros(bins)))
 
 
 def band_means(frequencies_hz: Array) -> Array:

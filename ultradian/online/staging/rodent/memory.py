@@ -1,16 +1,17 @@
 """The epochs from which an animal's calibration is fitted: the last few minutes, and earlier minutes of each stage."""
 
 import math
+from itertools import compress
 
 import msgspec
 import numpy as np
 
+from ultradian.online.staging.rodent import kernels
 from ultradian.online.staging.rodent.features import (
     EEG,
     EMG,
     FLOOR_QUANTILE,
     N_FEATURES,
-    RISE,
     RISE_EPOCHS,
     TONE,
     emg_rise,
@@ -18,12 +19,13 @@ from ultradian.online.staging.rodent.features import (
     usable_bands,
 )
 from ultradian.online.staging.rodent.hypothesis import AFTER_BREAK, CONTINUES, Epochs
-from ultradian.online.staging.rodent.prior import IN_STAGE, REM, STAGES, RodentPrior
+from ultradian.online.staging.rodent.prior import REM, STAGE_OF_STATE, STAGES, RodentPrior
 from ultradian.stream.codec import Array
 
 MINUTE_EPOCHS = 15
 
 _MOST_EPOCHS = 40 * MINUTE_EPOCHS
+_OVERDUE_EPOCHS = 5 * MINUTE_EPOCHS
 _OLDEST_EPOCHS = 12 * 60 * MINUTE_EPOCHS
 _RECENT_MINUTES = 8  # which are kept whatever their stage
 _SHARES = np.array([0.4, 0.4, 0.2])  # of the earlier minutes, by stage
@@ -57,22 +59,23 @@ class Memory(msgspec.Struct):
         if after_break:
             self.emg = np.full(len(self), np.nan)
             self.emg_floor = math.inf
-        emg = float(measures[EMG])
-        self.emg = np.append(self.emg, emg)
-        features = np.full(N_FEATURES, np.nan)
-        features[EEG] = measures[EEG]
+        *bands, emg = measures.tolist()
+        tone = math.nan
+        rise = math.nan
+        self.emg = np.concatenate((self.emg, measures[EMG:]))
         recent = [power for power in self.emg[-RISE_EPOCHS:].tolist() if not math.isnan(power)]
         if not math.isnan(emg) and len(recent) >= _LEAST_RISE_EPOCHS:
             if math.isinf(self.emg_floor):
                 self.emg_floor = min(recent)
-            features[TONE] = emg_tone(emg, self.emg_floor)
-            features[RISE] = emg_rise(emg, min(recent))
-        self.append(features[None], AFTER_BREAK if after_break or not len(self) else CONTINUES)
+            tone = float(emg_tone(emg, self.emg_floor))
+            rise = float(emg_rise(emg, min(recent)))
+        self.append(np.array([[*bands, tone, rise]]), AFTER_BREAK if after_break or not len(self) else CONTINUES)
 
     def append(self, features: Array, entry: int) -> None:
         """Remember a run of epochs by their features."""
         count = len(features)
-        self.numbers = np.concatenate((self.numbers, self.epochs_seen + np.arange(count)))
+        first = self.epochs_seen
+        self.numbers = np.concatenate((self.numbers, np.arange(first, first + count)))
         self.features = np.concatenate((self.features, features))
         self.entries = np.concatenate((self.entries, np.array([entry] + [CONTINUES] * (count - 1), np.int64)))
         if len(self.emg) < len(self):
@@ -80,52 +83,63 @@ class Memory(msgspec.Struct):
 
     def review(self) -> None:
         """Find again which bands are usable and where the EMG's floor lies, and measure every tone from that floor."""
-        self.bands = usable_bands(self.features[:, EEG].mean(axis=0))
+        self.bands = usable_bands(np.ones(len(self)).dot(self.features)[EEG] / len(self))
         has_emg = ~np.isnan(self.emg)
         if has_emg.any():
             powers = self.emg[has_emg]
-            self.emg_floor = float(np.sort(powers)[int(FLOOR_QUANTILE * len(powers))])
-            self.features[has_emg, TONE] = emg_tone(powers, self.emg_floor)
+            rank = int(FLOOR_QUANTILE * len(powers))
+            self.emg_floor = float(np.partition(powers, rank)[rank])
+            self.features[:, TONE][has_emg] = emg_tone(powers, self.emg_floor)
+
+    def is_overfull(self) -> bool:
+        """Whether room is overdue, as it is after many sessions that were each too short for a refit."""
+        return len(self) > _MOST_EPOCHS + _OVERDUE_EPOCHS
 
     def has_lost_a_band(self) -> bool:
         """Whether the last epoch lacks a band that was usable, as it does when the rate has fallen."""
-        return any(
-            usable and math.isnan(power) for usable, power in zip(self.bands, self.features[-1].tolist(), strict=False)
-        )
+        return any(map(math.isnan, compress(self.features[-1].tolist(), self.bands)))
 
-    def last(self, count: int, prior: RodentPrior) -> Epochs:
-        """The last `count` epochs."""
-        features = self.features[-count:]
-        missing = np.isnan(features)
-        whitener = prior.whitener(self.bands)
-        return Epochs(
-            values=np.where(missing, 0.0, features) @ whitener.T,
-            has_emg=1.0 - missing[:, RISE],
-            entries=self.entries[-count:],
-            whitener=whitener,
-            n_bands=int(whitener[EEG].any(axis=1).sum()),
-            weight=1 / (1 / _WEIGHT_OF_AN_EPOCH + len(self) / _WEIGHT_OF_ALL),
-        )
+    def epochs(self, which: slice, prior: RodentPrior) -> Epochs:
+        """Some of the epochs, as a hypothesis reads them."""
+        features = self.features[which]
+        whitener, n_bands = prior.whitener(self.bands)
+        values = np.zeros((N_FEATURES, len(features)))
+        has_emg = np.empty(len(features))
+        kernels.whiten(features, whitener, values, has_emg)
+        return Epochs(values, has_emg, self.entries[which], whitener, n_bands, weight_among(len(self)))
 
     def make_room(self, states: Array) -> None:
-        """If it is full, forget the oldest minute of the commonest stage. `states` is the best hypothesis's."""
-        if len(self) <= _MOST_EPOCHS:
-            return
-        is_stale = self.numbers[-1] - self.numbers[0] > _OLDEST_EPOCHS
-        start = 0 if is_stale else MINUTE_EPOCHS * _least_needed_minute(states @ IN_STAGE)
-        stop = start + MINUTE_EPOCHS
-        if self.entries[stop] == CONTINUES:
-            self.entries[stop] = states[stop].argmax()
-        kept = np.r_[:start, stop : len(self)]
-        self.features = self.features[kept]
-        self.emg = self.emg[kept]
-        self.entries = self.entries[kept]
-        self.numbers = self.numbers[kept]
+        """While it is too full, forget the oldest minute of the commonest stage.
+
+        `states` is the likeliest state of each epoch by the best hypothesis. It may lack the last few.
+        """
+        while len(states) > _MOST_EPOCHS:
+            is_stale = self.numbers[-1] - self.numbers[0] > _OLDEST_EPOCHS
+            start = 0 if is_stale else MINUTE_EPOCHS * _least_needed_minute(states)
+            stop = start + MINUTE_EPOCHS
+            if self.entries[stop] == CONTINUES:
+                self.entries[stop] = states[stop]
+            self.features = _without(self.features, start, stop)
+            self.emg = _without(self.emg, start, stop)
+            self.entries = _without(self.entries, start, stop)
+            self.numbers = _without(self.numbers, start, stop)
+            states = _without(states, start, stop)
 
 
-def _least_needed_minute(stages: Array) -> int:
-    minutes = len(stages) // MINUTE_EPOCHS - _RECENT_MINUTES
-    shares = stages[: minutes * MINUTE_EPOCHS].reshape(minutes, MINUTE_EPOCHS, -1).mean(axis=1)
-    kinds = np.where(shares[:, REM] > _REM_IN_A_MINUTE, REM, shares.argmax(axis=1))
+def weight_among(n_epochs: int) -> float:
+    """What each of so many epochs counts as, in independent observations."""
+    return 1 / (1 / _WEIGHT_OF_AN_EPOCH + n_epochs / _WEIGHT_OF_ALL)
+
+
+def _without(rows: Array, start: int, stop: int) -> Array:
+    return np.concatenate((rows[:start], rows[stop:]))
+
+
+def _least_needed_minute(states: Array) -> int:
+    minutes = len(states) // MINUTE_EPOCHS - _RECENT_MINUTES
+    stages = STAGE_OF_STATE[states[: minutes * MINUTE_EPOCHS]].reshape(minutes, MINUTE_EPOCHS)
+    slots = len(STAGES) * np.arange(minutes)[:, None] + stages
+    counts = np.bincount(slots.ravel(), minlength=minutes * len(STAGES)).reshape(minutes, len(STAGES))
+    kinds = np.where(counts[:, REM] > _REM_IN_A_MINUTE * MINUTE_EPOCHS, REM, counts.argmax(axis=1))
     commonest = (np.bincount(kinds, minlength=len(STAGES)) / _SHARES).argmax()
-    return int(np.argmax(kinds == commonest))
+    return int((kinds == commonest).argmax())

@@ -20,7 +20,8 @@ WAKE, NREM, REM = range(len(STAGES))
 STATES = ("active wake", "quiet wake", "arousal", "light NREM", "NREM", "before REM", "REM")
 ACTIVE, QUIET, AROUSAL, LIGHT, ESTABLISHED, BEFORE_REM, IN_REM = range(len(STATES))
 N_STATES = len(STATES)
-IN_STAGE = np.eye(len(STAGES))[[WAKE, WAKE, WAKE, NREM, NREM, NREM, REM]]  # (state, stage)
+STAGE_OF_STATE = np.array([WAKE, WAKE, WAKE, NREM, NREM, NREM, REM])
+IN_STAGE = np.eye(len(STAGES))[STAGE_OF_STATE]  # (state, stage)
 
 # How far an animal's means lie from the prior's, as standard deviations in natural log units of power.
 # The rig moves all states alike, and may move them far:
@@ -61,12 +62,13 @@ class RodentPrior:
             raise ValueError("its means or transitions are not usable")
         self.precision = np.linalg.inv(between_animals(self.means))
         self._view = view
-        self._whiteners: dict[tuple[bool, ...], Array] = {}
+        self._whiteners: dict[tuple[bool, ...], tuple[Array, int]] = {}
 
-    def whitener(self, usable_bands: tuple[bool, ...]) -> Array:
+    def whitener(self, usable_bands: tuple[bool, ...]) -> tuple[Array, int]:
+        """The module's `whitener` for these bands, and the number of its rows that the EEG fills."""
         if usable_bands not in self._whiteners:
             view = np.eye(N_BANDS)[list(usable_bands)] if self._view is None else self._view
-            self._whiteners[usable_bands] = whitener(self.covariance, view)
+            self._whiteners[usable_bands] = whitener(self.covariance, view), len(view)
         return self._whiteners[usable_bands]
 
 

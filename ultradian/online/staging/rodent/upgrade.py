@@ -5,7 +5,7 @@ import numpy as np
 from ultradian.online.staging.rodent import filter as first_version
 from ultradian.online.staging.rodent.calibration import Calibration
 from ultradian.online.staging.rodent.features import EEG, FEATURES, MUSCLE
-from ultradian.online.staging.rodent.hypothesis import Hypothesis
+from ultradian.online.staging.rodent.hypothesis import Hypothesis, Tally
 from ultradian.online.staging.rodent.prior import ESTABLISHED, N_STATES, QUIET, RodentPrior
 
 # Its offsets are from the prior that it was shipped with: these log powers of its five bands, in wake and in NREM.
@@ -40,8 +40,10 @@ def upgraded(earlier: first_version.Calibration, prior: RodentPrior) -> Calibrat
         features[MUSCLE] = np.nan
         memory.append(np.tile(features, (_EPOCHS_OF_A_STAGE, 1)), entry=state)
     memory.review()
-    epochs = memory.last(len(memory), prior)
-    states = np.eye(N_STATES)[np.repeat((QUIET, ESTABLISHED), _EPOCHS_OF_A_STAGE)]
-    calibration.rivals = [Hypothesis.from_states(epochs, states, prior)]
+    epochs = memory.epochs(slice(None), prior)
+    states = np.eye(N_STATES)[:, np.repeat((QUIET, ESTABLISHED), _EPOCHS_OF_A_STAGE)]
+    hypothesis = Hypothesis(prior.means)
+    hypothesis.maximise(Tally.of_guess(epochs, states), epochs.whitener, epochs.weight, prior)
+    calibration.rivals = [hypothesis]
     calibration.warming_up = False
     return calibration
