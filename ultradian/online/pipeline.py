@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 
 Builder = Callable[[Settings, SessionClock], dict[str, Estimator[Any]]]
 
-STATE_VERSION = 2  # raise it when any estimator's state changes shape or meaning
+STATE_VERSION = 3  # raise it when any estimator's state changes shape or meaning
 MEASURE_FAILED = "measure-failed"
 _REMEMBERED_SESSIONS = 1000
 _TIME_DIGITS = 6
