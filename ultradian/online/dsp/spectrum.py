@@ -7,6 +7,7 @@ first `bins` bins are given. Every bin is doubled, those at 0 Hz and at half the
 from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 
 from ultradian.online.dsp import design
 from ultradian.online.dsp.compiled import kernel
@@ -16,13 +17,13 @@ from ultradian.stream.codec import Array
 def welch(windows: Array, segment: int, rate_hz: float, bins: int) -> Array:
     """Each row's mean density over Hann segments of `segment` samples, as (row, bin)."""
     length = min(segment, windows.shape[1])
-    segments = _tapered_segments(windows, 0, length, "hann", rate_hz)
+    segments = tapered_segments(windows, _density_taper("hann", length, rate_hz))
     return mean_powers(segments, len(windows), bins)
 
 
 def densities(signals: Array, first: int, length: int, rate_hz: float, bins: int) -> Array:
     """The density of each Hamming segment of `length` samples from sample `first` on, as (row, segment, bin)."""
-    segments = _tapered_segments(signals, first, length, "hamming", rate_hz)
+    segments = tapered_segments(signals, _density_taper("hamming", length, rate_hz), first)
     rows = len(signals)
     if not len(segments):
         return np.empty((rows, 0, min(bins, length // 2 + 1)))
@@ -40,18 +41,19 @@ def low_powers(windows: Array, segment: int, bins: int) -> Array:
 
 def mean_powers(segments: Array, groups: int, bins: int) -> Array:
     """The squared magnitude of each row's FFT, averaged within `groups` equal runs of rows, as (group, bin)."""
-    spectra = np.fft.rfft(segments)
+    spectra = fft.rfft(segments)
     powers = np.zeros((groups, min(bins, spectra.shape[1])))
     _add_powers(spectra, powers)
     return powers
 
 
-def _tapered_segments(signals: Array, first: int, length: int, taper: str, rate_hz: float) -> Array:
-    """The segments of every row, one after another, ready for the FFT."""
+def tapered_segments(signals: Array, taper: Array, first: int = 0, keep_mean: bool = False) -> Array:
+    """The segments of every row from sample `first` on, one after another, ready for the FFT."""
+    length = len(taper)
     hop = length - length // 2
     per_row = (signals.shape[1] - first - length) // hop + 1
     segments = np.empty((len(signals), per_row, length))
-    _cut_and_taper(np.ascontiguousarray(signals), first, hop, _density_taper(taper, length, rate_hz), segments)
+    _cut_and_taper(np.ascontiguousarray(signals), first, hop, taper, keep_mean, segments)
     return segments.reshape(-1, length)
 
 
@@ -73,14 +75,15 @@ def _fourier_basis(length: int, bins: int) -> Array:
 
 
 @kernel
-def _cut_and_taper(signals: Array, first: int, hop: int, taper: Array, out: Array) -> None:
+def _cut_and_taper(signals: Array, first: int, hop: int, taper: Array, keep_mean: bool, out: Array) -> None:
     for row in range(len(signals)):
         for number in range(out.shape[1]):
             segment = signals[row, first + number * hop :]
             mean = 0.0
-            for i in range(len(taper)):
-                mean += segment[i]
-            mean /= len(taper)
+            if not keep_mean:
+                for i in range(len(taper)):
+                    mean += segment[i]
+                mean /= len(taper)
             for i in range(len(taper)):
                 out[row, number, i] = (segment[i] - mean) * taper[i]
 

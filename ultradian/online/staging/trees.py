@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ultradian.online.dsp.compiled import kernel
+from ultradian.online.staging.probabilities import softmax
 from ultradian.stream.codec import Array
 
 _MAX_DEPTH = 64
+# All that one step down a tree needs, side by side in memory. The right child follows the left one.
+_STEP = np.dtype([("threshold", np.float64), ("feature", np.uint32), ("left", np.uint32)])
 
 
 class _Nodes(NamedTuple):
@@ -33,42 +36,33 @@ class Trees:
         nodes, roots = _parse_trees(fields)
 
         # The compiled loop checks no index, so a damaged file must be caught here.
-        children = np.column_stack((nodes.left, nodes.right)).ravel()
+        children = np.concatenate((nodes.left, nodes.right))
         if nodes.feature.min() < 0 or children.min() < 0 or children.max() >= len(nodes.value):
             raise ValueError("a split leads outside the trees")
-        self._depth = _depth(nodes, roots)
+        levels = _levels(nodes, roots)
         if len(roots) % self.classes or nodes.feature.max() >= self.features or not np.isfinite(nodes.value).all():
             raise ValueError("the trees do not fit their header")
 
-        self._roots = roots.astype(np.uint32)
-        self._feature = nodes.feature.astype(np.uint32)
-        self._children = children.astype(np.uint32)
-        self._threshold = nodes.threshold
-        self._value = nodes.value
+        order = np.concatenate(levels)
+        self._depth = len(levels) - 1
+        self._steps = _steps(nodes, order, len(roots))
+        self._value = nodes.value[order]
+        self._tree_count = len(roots)
 
     def thresholds(self, feature: int) -> Array:
         """The distinct values at which a feature is split, in rising order."""
-        is_split = self._children[::2] != self._children[1::2]
-        return np.unique(self._threshold[is_split & (self._feature == feature)])
+        steps = self._steps
+        is_split = steps["left"] != np.arange(len(steps))
+        return np.unique(steps["threshold"][is_split & (steps["feature"] == feature)])
 
     def predict(self, rows: Array) -> Array:
         """Class probabilities, one row for each row of features."""
         if rows.shape[1] != self.features:
             raise ValueError(f"the trees take {self.features} features, not {rows.shape[1]}")
         scores = np.zeros((len(rows), self.classes))
-        _add_leaf_values(
-            np.ascontiguousarray(rows, float),
-            self._roots,
-            self._feature,
-            self._threshold,
-            self._children,
-            self._value,
-            self._depth,
-            self._roots.copy(),
-            scores,
-        )
-        odds = np.exp(scores - scores.max(axis=1, keepdims=True))
-        return odds / odds.sum(axis=1, keepdims=True)
+        reached = np.empty(self._tree_count, np.uint32)
+        _add_leaf_values(np.ascontiguousarray(rows, float), self._steps, self._value, self._depth, reached, scores)
+        return softmax(scores)
 
 
 def _fields(lines: Sequence[str]) -> dict[str, list[str]]:
@@ -119,42 +113,46 @@ def _parse_trees(fields: Mapping[str, Sequence[str]]) -> tuple[_Nodes, Array]:
     return nodes, np.where(split_counts > 0, first_splits, first_leaves)
 
 
-def _depth(nodes: _Nodes, roots: Array) -> int:
-    """The most splits on any path from a root to a leaf."""
-    level = roots
-    for depth in range(_MAX_DEPTH + 1):
+def _levels(nodes: _Nodes, roots: Array) -> list[Array]:
+    """The nodes at each depth, from the roots down. The two children of a split stand side by side."""
+    levels = [roots]
+    while len(levels) <= _MAX_DEPTH + 1 and sum(map(len, levels)) <= len(nodes.value):
+        level = levels[-1]
         splits = level[nodes.left[level] != level]
         if not len(splits):
-            return depth
-        level = np.union1d(nodes.left[splits], nodes.right[splits])
+            return levels
+        levels.append(np.column_stack((nodes.left[splits], nodes.right[splits])).ravel())
     raise ValueError("a tree has no end")
 
 
+def _steps(nodes: _Nodes, order: Array, trees: int) -> Array:
+    """The nodes as `_STEP`, numbered in the `order` of their levels. No value passes a leaf's threshold."""
+    is_split = nodes.left[order] != order
+    earlier_splits = is_split.cumsum() - is_split
+    steps = np.empty(len(order), _STEP)
+    steps["threshold"] = np.where(is_split, nodes.threshold[order], np.inf)
+    steps["feature"] = nodes.feature[order]
+    steps["left"] = np.where(is_split, trees + 2 * earlier_splits, np.arange(len(order)))
+    return steps
+
+
 @kernel
-def _add_leaf_values(
-    rows: Array,
-    roots: Array,
-    feature: Array,
-    threshold: Array,
-    children: Array,
-    value: Array,
-    depth: int,
-    reached: Array,
-    scores: Array,
-) -> None:
+def _add_leaf_values(rows: Array, steps: Array, value: Array, depth: int, reached: Array, scores: Array) -> None:
     """Add the leaf that each row reaches in each tree to the row's `scores`. The trees take the classes in turn.
 
-    All trees descend one level at a time, so that the processor never waits for the step before. Node n has its
-    children at 2n and 2n + 1 of `children`, and `reached` is room for each tree's present node.
+    All trees descend one level at a time, so that the processor never waits for the step before. `reached` is room
+    for each tree's present node.
     """
     classes = scores.shape[1]
     for number in range(len(rows)):
         row = rows[number]
-        for level in range(depth):
-            for tree in range(len(roots)):
-                node = reached[tree] if level else roots[tree]
-                goes_right = np.uint32(row[feature[node]] > threshold[node])
-                reached[tree] = children[node + node + goes_right]
-        for first_tree in range(0, len(roots), classes):
+        for tree in range(len(reached)):
+            reached[tree] = tree
+        for _ in range(depth):
+            for tree in range(len(reached)):
+                step = steps[reached[tree]]
+                goes_right = np.uint32(row[step.feature] > step.threshold)
+                reached[tree] = step.left + goes_right
+        for first_tree in range(0, len(reached), classes):
             for column in range(classes):
                 scores[number, column] += value[reached[first_tree + column]]

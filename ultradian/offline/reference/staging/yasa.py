@@ -11,13 +11,13 @@ import pandas as pd
 from ultradian.offline.recorded import Signal
 from ultradian.offline.reference.staging.epochs import Cut, is_alive
 from ultradian.online.settings import Settings
-from ultradian.online.staging.human.blending import blend
 from ultradian.online.staging.human.features import STAGES
 from ultradian.online.staging.human.monitor import Limits
 from ultradian.online.staging.human.yasa.classifier import classifier, model_lines, unweighted
 from ultradian.online.staging.human.yasa.context import NightClock
 from ultradian.online.staging.human.yasa.measures import measure
 from ultradian.online.staging.human.yasa.opinion import LOG_AMPLITUDE_LIMITS, columns_by_role, log_amplitude
+from ultradian.online.staging.probabilities import blend
 from ultradian.stream.codec import Array
 
 _PRIOR_EPOCHS = 60

@@ -16,9 +16,11 @@ from functools import lru_cache
 
 import numpy as np
 import pywt
+from scipy import fft
 
 from ultradian.online.dsp import design
-from ultradian.online.dsp.spectrum import mean_powers
+from ultradian.online.dsp.compiled import kernel
+from ultradian.online.dsp.spectrum import mean_powers, tapered_segments
 from ultradian.stream.codec import Array
 
 WAVELET_LEVELS = ("A5", "D5", "D4", "D3", "D2", "D1")
@@ -33,7 +35,6 @@ _TREND_BASIS = np.linalg.qr(np.vander(np.arange(float(_EPOCH_SAMPLES)), 2))[0].T
 
 _SEGMENT_SAMPLES = 200
 _HOP_SAMPLES = 100
-_SEGMENT_INDICES = np.arange(0, _EPOCH_SAMPLES + 1, _HOP_SAMPLES)[:, None] + np.arange(_SEGMENT_SAMPLES)
 _TAPER = design.taper("hann", _SEGMENT_SAMPLES)
 _FREQUENCIES_HZ = np.arange(101) / 2
 _IN_BAND = np.array([(low <= _FREQUENCIES_HZ) & (high >= _FREQUENCIES_HZ) for low, high in BANDS_HZ.values()], float).T
@@ -63,8 +64,8 @@ def _detrended_at_100_hz(eeg: Array) -> Array:
     # A Fourier transform takes the epoch to be periodic. Its two ends are made level first, or the step would ring.
     rise = eeg[-1] - eeg[0]
     levelled = eeg - eeg[0] - rise * _unit_ramp(len(eeg))
-    spectrum = np.fft.rfft(levelled)[:_KEPT_BINS]
-    signal = np.fft.irfft(spectrum * (_EPOCH_SAMPLES / len(eeg)), _EPOCH_SAMPLES)
+    spectrum = fft.rfft(levelled)[:_KEPT_BINS]
+    signal = fft.irfft(spectrum * (_EPOCH_SAMPLES / len(eeg)), _EPOCH_SAMPLES)
     signal -= (_TREND_BASIS @ signal) @ _TREND_BASIS
     return signal
 
@@ -78,21 +79,32 @@ def _band_shares(signal: Array) -> Array:
     """Each band's share of the power. As in SciPy's `stft`, the signal has half a segment of zeros at each end."""
     padded = np.zeros(_EPOCH_SAMPLES + _SEGMENT_SAMPLES)
     padded[_HOP_SAMPLES:-_HOP_SAMPLES] = signal
-    (power,) = mean_powers(padded[_SEGMENT_INDICES] * _TAPER, 1, len(_FREQUENCIES_HZ))
+    (power,) = mean_powers(tapered_segments(padded[None], _TAPER, keep_mean=True), 1, len(_FREQUENCIES_HZ))
     return power @ _IN_BAND / (power.sum() + 1e-300)
 
 
 def _wavelet_statistics(signal: Array) -> tuple[Array, Array]:
     """The variance of each wavelet level, and the entropy of each detail level."""
     coefficients = np.concatenate(pywt.wavedec(signal, _WAVELET, mode="symmetric", level=5))
-    squares = coefficients * coefficients
-    energies = _sum_by_level(squares)
-    means = _sum_by_level(coefficients) / _LEVEL_SIZES
-    variances = energies / _LEVEL_SIZES - means * means + 1e-200
-    shares = squares / (energies + 1e-300).repeat(_LEVEL_SIZES)
-    entropies = -_sum_by_level(shares * np.log(shares + 1e-12))
+    variances = np.empty(len(WAVELET_LEVELS))
+    shares = np.empty(len(coefficients))
+    _describe_levels(coefficients, _LEVEL_STARTS, _LEVEL_SIZES, variances, shares)
+    entropies = -np.add.reduceat(shares * np.log(shares + 1e-12), _LEVEL_STARTS)
     return variances, entropies[1:]
 
 
-def _sum_by_level(values: Array) -> Array:
-    return np.add.reduceat(values, _LEVEL_STARTS)
+@kernel
+def _describe_levels(coefficients: Array, starts: Array, sizes: Array, variances: Array, shares: Array) -> None:
+    """Find each level's variance, and each coefficient's share of its level's energy."""
+    for level in range(len(starts)):
+        own = coefficients[starts[level] : starts[level] + sizes[level]]
+        own_shares = shares[starts[level] :]
+        total = 0.0
+        energy = 0.0
+        for i in range(len(own)):
+            total += own[i]
+            energy += own[i] * own[i]
+        variances[level] = energy / len(own) - (total / len(own)) ** 2 + 1e-200
+        per_energy = 1 / (energy + 1e-300)
+        for i in range(len(own)):
+            own_shares[i] = own[i] * own[i] * per_energy

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from ultradian.online.staging.decision import Decision
-from ultradian.online.staging.human.blending import blend
 from ultradian.online.staging.human.features import STAGES, Context
 from ultradian.online.staging.human.measures import MEASURES
 from ultradian.online.staging.human.network import Network
+from ultradian.online.staging.probabilities import blend
 from ultradian.online.staging.trees import Trees
 from ultradian.stream.codec import Array
 
@@ -30,7 +30,7 @@ _PLAIN_WARM_UP_EPOCHS = 20  # of a file that does not say
 
 def _epochs_seen(context: Context, rows: int) -> Array:
     """At each of the context's latest epochs, that one included."""
-    return context.epochs - np.arange(rows)[::-1]
+    return np.arange(context.epochs - rows, context.epochs) + 1.0
 
 
 def _fading(epochs_seen: Array) -> Array:
@@ -40,7 +40,8 @@ def _fading(epochs_seen: Array) -> Array:
 
 def start_features(first_features: Array, epochs_seen: Array) -> Array:
     """The first model's features, and the logarithm of the number of epochs that they rest on."""
-    return np.column_stack((first_features, np.log(np.minimum(epochs_seen, START_STRETCH_EPOCHS))))
+    log_epochs = np.log(np.minimum(epochs_seen, START_STRETCH_EPOCHS))
+    return np.concatenate((first_features, log_epochs[:, None]), axis=1)
 
 
 def with_start(main: Array, start: Network, first_features: Array, context: Context) -> Array:
@@ -50,8 +51,10 @@ def with_start(main: Array, start: Network, first_features: Array, context: Cont
     onset = context.asleep_at_onset
     if wanted := _ONSET_EPOCHS - len(onset):
         onset += (1 - blend(main[:wanted], from_start[:wanted], _WEIGHT_TO_TELL_WHICH)[:, STAGES.index("W")]).tolist()
-    counts = np.minimum(epochs_seen, _ONSET_EPOCHS)
-    asleep = np.cumsum(onset)[counts - 1] / counts
+    asleep: float | Array = sum(onset) / len(onset)
+    if wanted:  # each of the first epochs goes by those up to it
+        counts = np.minimum(epochs_seen, _ONSET_EPOCHS).astype(int)
+        asleep = np.cumsum(onset)[counts - 1] / counts
     weight = _WEIGHT_BEGUN_AWAKE + (_WEIGHT_BEGUN_ASLEEP - _WEIGHT_BEGUN_AWAKE) * asleep
     return blend(main, from_start, weight * _fading(epochs_seen))
 

@@ -4,16 +4,28 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ultradian.online.staging.human.blending import normalised
+from ultradian.online.dsp.compiled import kernel
+from ultradian.online.staging.probabilities import blend, softmax
 from ultradian.stream.codec import Array
 
-_LIMIT_SD = 4
+_LIMIT_SD = 4.0
 
 
 def standardised(features: Array, centre: Array, spread: Array) -> Array:
     """Z-scores, held within 4 SD because a network, unlike a tree, extrapolates beyond what it has seen."""
-    scores = (features - centre) / spread
-    return np.minimum(np.maximum(scores, -_LIMIT_SD), _LIMIT_SD)
+    if not features.shape[1] == centre.size == spread.size:  # the compiled loop checks no index
+        raise ValueError(f"the network does not take {features.shape[1]} features")
+    scores = np.empty(features.shape)
+    _standardise(np.ascontiguousarray(features, float), centre.ravel(), spread.ravel(), scores)
+    return scores
+
+
+@kernel
+def _standardise(features: Array, centre: Array, spread: Array, out: Array) -> None:
+    for row in range(len(out)):
+        for column in range(out.shape[1]):
+            score = (features[row, column] - centre[column]) / spread[column]
+            out[row, column] = min(max(score, -_LIMIT_SD), _LIMIT_SD)
 
 
 def _matrix(lines: Sequence[str]) -> Array:
@@ -33,14 +45,10 @@ class Network:
 
     def probabilities(self, features: Array) -> Array:
         """With one row an epoch."""
-        return normalised(self._odds(features))
+        inputs = standardised(features, self._centre, self._spread)
+        hidden = np.maximum(inputs @ self._hidden_weights + self._hidden_bias, 0)
+        return softmax(hidden @ self._output_weights + self._output_bias)
 
     def combined(self, features: Array, tree_probabilities: Array) -> Array:
         """The geometric mean of the network's probabilities and the trees', with one row an epoch."""
-        return normalised(np.sqrt(self._odds(features) * tree_probabilities))
-
-    def _odds(self, features: Array) -> Array:
-        inputs = standardised(features, self._centre, self._spread)
-        hidden = np.maximum(inputs @ self._hidden_weights + self._hidden_bias, 0)
-        scores = hidden @ self._output_weights + self._output_bias
-        return np.exp(scores - scores.max(axis=1, keepdims=True))
+        return blend(self.probabilities(features), tree_probabilities, weight_of_second=0.5)

@@ -84,17 +84,17 @@ class HumanStager(Estimator[HumanState]):
 
         model = self._load_model()
         measures = measure(epoch.eeg)
-        (main,), (own,) = model.main_and_started(measures[None], present.context)
+        (main,), own = model.main_and_started(measures[None], present.context)
         previous = present.previous_night
         if previous and not present.context.resembles(previous.norms):
             previous = None
         if previous:
             present.previous_context = present.previous_context or Context.fixed_at(previous.norms)
-            (own,) = model.with_previous_night(own[None], measures[None], present.context, present.previous_context)
+            own = model.with_previous_night(own, measures[None], present.context, present.previous_context)
         opinion = None
         if model.yasa_weight:
-            opinion = present.yasa.opinion(epoch, own, previous.yasa_percentiles if previous else None)
-        probabilities = join_yasa(own, opinion.probabilities, model.yasa_weight) if opinion else own
+            opinion = present.yasa.opinion(epoch, own[0], previous.yasa_percentiles if previous else None)
+        (probabilities,) = join_yasa(own, opinion.probabilities[None], model.yasa_weight) if opinion else own
         decision = model.joined_decision if opinion else model.decision
 
         choice = decision.choose(probabilities, present.in_rem)

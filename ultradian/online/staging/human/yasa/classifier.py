@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from ultradian.errors import InputError
-from ultradian.online.staging.human.blending import normalised
 from ultradian.online.staging.human.features import STAGES
 from ultradian.online.staging.human.yasa.context import SMOOTHINGS
 from ultradian.online.staging.human.yasa.measures import MEASURES
+from ultradian.online.staging.probabilities import normalised
 from ultradian.online.staging.trees import Trees
 from ultradian.stream.codec import Array
 
@@ -42,8 +42,9 @@ class Classifier:
 
     def inputs(self, channels: Sequence[Array], hours: Array, night_h: float = _USUAL_NIGHT_H) -> Array:
         """The trees' features, from each channel's measures and scaled smoothings. All have one row an epoch."""
-        times = np.column_stack((hours, np.minimum(hours / night_h, 1)))
-        return np.concatenate((*channels, times), axis=1).take(self._wanted, axis=1).astype(np.float32)
+        time_hour = hours[:, None]
+        time_norm = np.minimum(time_hour / night_h, 1)
+        return np.concatenate((*channels, time_hour, time_norm), axis=1).take(self._wanted, axis=1).astype(np.float32)
 
     def probabilities(self, inputs: Array) -> Array:
         """Of each of `STAGES`, with one row an epoch."""

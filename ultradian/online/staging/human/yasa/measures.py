@@ -15,13 +15,14 @@ abspow                          The power in 0.4 to 30 Hz, in µV²
 ==============================  ====================================================================================
 """
 
-import math
 from functools import lru_cache
 
 import numpy as np
+from scipy import fft
 
 from ultradian.online.dsp import design
-from ultradian.online.dsp.compiled import kernel
+from ultradian.online.dsp.spectrum import tapered_segments
+from ultradian.online.staging.human.yasa.shape import SHAPE_MEASURES, TINY, shape_measures
 from ultradian.stream.codec import Array
 
 BANDS_HZ = {
@@ -32,17 +33,13 @@ BANDS_HZ = {
     "sigma": (12, 16),
     "beta": (16, 30),
 }
-_SHAPE_MEASURES = ("std", "iqr", "skew", "kurt", "nzc", "hmob", "hcomp", "perm", "higuchi", "petrosian")
-MEASURES = (*_SHAPE_MEASURES, *BANDS_HZ, "dt", "ds", "db", "at", "abspow")
+MEASURES = (*SHAPE_MEASURES, *BANDS_HZ, "dt", "ds", "db", "at", "abspow")
 
 _RATE_HZ = 100
 _EPOCH_SAMPLES = 3000
 _PASS_BAND_HZ = (0.4, 30)
 _SEGMENT_SAMPLES = 500
-_HIGUCHI_LAGS = 10
-_ORDERS_OF_THREE = 6
 _LARGEST = 1e20  # the classifier works in single precision, which one wild sample would overflow
-_TINY = 1e-300  # keeps a share finite where a band is empty
 
 
 def measure(samples: Array) -> Array:
@@ -52,7 +49,7 @@ def measure(samples: Array) -> Array:
 
 def describe(signal: Array) -> Array:
     """The `MEASURES` of an epoch that is already filtered and at 100 Hz."""
-    return np.minimum(_shape_measures(signal) + _spectral_measures(signal), _LARGEST)
+    return np.minimum(shape_measures(signal) + _spectral_measures(signal), _LARGEST)
 
 
 def band_passed(samples: Array) -> Array:
@@ -62,9 +59,16 @@ def band_passed(samples: Array) -> Array:
     """
     ramp = _centred_ramp(len(samples))
     levelled = samples - samples.mean() - (samples @ ramp) * ramp
-    spectrum = np.fft.rfft(np.concatenate((levelled, levelled[::-1])))[: len(_FILTER_GAINS)]
-    spectrum *= _FILTER_GAINS[: len(spectrum)] * (_EPOCH_SAMPLES / len(samples))
-    return np.fft.irfft(spectrum, 2 * _EPOCH_SAMPLES)[:_EPOCH_SAMPLES]
+    cosines = fft.dct(levelled)[: len(_FILTER_GAINS)]
+    return fft.irfft(cosines * _from_cosines(len(samples)), 2 * _EPOCH_SAMPLES)[:_EPOCH_SAMPLES]
+
+
+@lru_cache(maxsize=64)
+def _from_cosines(length: int) -> Array:
+    """Turns an epoch's cosine transform into the filtered spectrum of the epoch and its mirror image, at 100 Hz."""
+    gains = _FILTER_GAINS[:length]
+    half_sample_shift = np.exp(1j * np.pi * np.arange(len(gains)) / (2 * length))
+    return half_sample_shift * gains * (_EPOCH_SAMPLES / length)
 
 
 @lru_cache(maxsize=64)
@@ -115,7 +119,6 @@ def _trapezoid_weights(band_hz: tuple[float, float]) -> Array:
 
 _INTEGRALS = np.array([*map(_simpson_weights, (*BANDS_HZ.values(), _PASS_BAND_HZ)), _trapezoid_weights(_PASS_BAND_HZ)])
 _SEGMENT_STARTS = np.arange(0, _EPOCH_SAMPLES - _SEGMENT_SAMPLES + 1, _SEGMENT_SAMPLES // 2)
-_SEGMENT_INDICES = _SEGMENT_STARTS[:, None] + np.arange(_SEGMENT_SAMPLES)
 _TAPER = design.taper("hamming", _SEGMENT_SAMPLES)
 # The expected median of so many exponential variables of mean 1.
 _MEDIAN_BIAS = sum((-1) ** (term + 1) / term for term in range(1, len(_SEGMENT_STARTS) + 1))
@@ -124,90 +127,11 @@ _TO_DENSITY = 2 / (_RATE_HZ * (_TAPER @ _TAPER) * _MEDIAN_BIAS)
 
 def _spectral_measures(signal: Array) -> list[float]:
     # A segment's mean is left in, since through this taper it reaches no bin above 0.2 Hz.
-    spectra = np.fft.rfft(signal[_SEGMENT_INDICES] * _TAPER)[:, :_BINS]
-    powers = np.sort(spectra.real**2 + spectra.imag**2, axis=0)
-    density = powers[len(powers) // 2] * _TO_DENSITY
-    *band_powers, total, absolute = (_INTEGRALS @ density + _TINY).tolist()
+    spectra = fft.rfft(tapered_segments(signal[None], _TAPER, keep_mean=True))[:, :_BINS]
+    magnitudes = np.sort(np.abs(spectra), axis=0)
+    density = magnitudes[len(magnitudes) // 2] ** 2 * _TO_DENSITY
+    *band_powers, total, absolute = (_INTEGRALS @ density + TINY).tolist()
     slow_delta, fast_delta, theta, alpha, sigma, beta = band_powers
     delta = slow_delta + fast_delta
     shares = [power / total for power in band_powers]
     return [*shares, delta / theta, delta / sigma, delta / beta, alpha / theta, absolute]
-
-
-_LAGS = np.arange(1.0, _HIGUCHI_LAGS + 1)
-_CENTRED_LOG_LAGS = np.log(_LAGS) - np.log(_LAGS).mean()
-_FALL_WITH_LOG_LAG = -_CENTRED_LOG_LAGS / (_CENTRED_LOG_LAGS @ _CENTRED_LOG_LAGS)  # minus the least-squares slope
-
-
-def _shape_measures(signal: Array) -> list[float]:
-    count = len(signal)
-    centred = signal - signal.sum() / count
-    squares = centred * centred
-    variance = squares.sum() / count + _TINY
-    deviation = math.sqrt(variance * count / (count - 1))
-    skewness = (squares / variance) @ centred / count / math.sqrt(variance)
-    kurtosis = (squares / variance) @ squares / count / variance - 3
-
-    steps = signal[1:] - signal[:-1]
-    step_variance = _variance(steps)
-    mobility = math.sqrt(step_variance / variance)
-    complexity = math.sqrt(_variance(steps[1:] - steps[:-1]) / step_variance) / mobility
-    petrosian = math.log(count) / math.log(count * count / (count + 0.4 * _zero_crossings(steps)))
-
-    lengths = np.zeros(_HIGUCHI_LAGS)
-    _add_curve_lengths(signal, lengths)
-    higuchi = float(_FALL_WITH_LOG_LAG @ np.log(lengths + _TINY))
-    return [
-        deviation,
-        _interquartile_range(signal),
-        skewness,
-        kurtosis,
-        _zero_crossings(signal),
-        mobility,
-        complexity,
-        _permutation_entropy(signal),
-        higuchi,
-        petrosian,
-    ]
-
-
-def _variance(values: Array) -> float:
-    """Of values whose mean is near 0."""
-    return values @ values / len(values) - (values.sum() / len(values)) ** 2 + _TINY
-
-
-def _zero_crossings(values: Array) -> int:
-    is_negative = values < 0
-    return int(np.count_nonzero(is_negative[1:] != is_negative[:-1]))
-
-
-def _interquartile_range(signal: Array) -> float:
-    ordered = np.sort(signal)
-
-    def quantile(share: float) -> float:
-        rank, fraction = divmod(share * (len(ordered) - 1), 1)
-        below, above = ordered[int(rank) : int(rank) + 2].tolist()
-        return below + fraction * (above - below)
-
-    return quantile(0.75) - quantile(0.25)
-
-
-def _permutation_entropy(signal: Array) -> float:
-    """Three comparisons tell the order of three successive samples."""
-    rises = (signal[:-1] <= signal[1:]).view(np.uint8)
-    rises_over_two = (signal[:-2] <= signal[2:]).view(np.uint8)
-    counts = np.bincount(4 * rises[:-1] + 2 * rises[1:] + rises_over_two).tolist()
-    shares = [count / len(rises_over_two) for count in counts if count]
-    return -sum(share * math.log(share, _ORDERS_OF_THREE) for share in shares)
-
-
-@kernel
-def _add_curve_lengths(signal: Array, lengths: Array) -> None:
-    """Higuchi's L(k) for k from 1 on, but for a constant factor: the mean over offsets of the mean step, over k²."""
-    for lag in range(1, len(lengths) + 1):
-        for offset in range(lag):
-            steps = (len(signal) - 1 - offset) // lag
-            total = 0.0
-            for step in range(steps):
-                total += abs(signal[offset + (step + 1) * lag] - signal[offset + step * lag])
-            lengths[lag - 1] += total / steps / (lag * lag * lag)

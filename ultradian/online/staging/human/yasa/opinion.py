@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 
 from ultradian.online.staging.epochs import EegEpoch
-from ultradian.online.staging.human.blending import blend
 from ultradian.online.staging.human.monitor import Limits, Monitor
 from ultradian.online.staging.human.yasa.classifier import classifier
 from ultradian.online.staging.human.yasa.context import ChannelContext, NightClock, prior_weight
 from ultradian.online.staging.human.yasa.measures import MEASURES, measure
+from ultradian.online.staging.probabilities import blend
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import Layout
 
@@ -22,13 +22,13 @@ LOG_AMPLITUDE_LIMITS = {
     role: Limits(math.log(low_uv), math.log(high_uv), margin=0.15, epochs=9)
     for role, (low_uv, high_uv) in AMPLITUDES_UV.items()
 }
-_MID_BANDS = slice(MEASURES.index("theta"), MEASURES.index("sigma") + 1)
+_IS_MID_BAND = np.isin(MEASURES, ("theta", "alpha", "sigma")).astype(float)
 _POWER = MEASURES.index("abspow")
 
 
 def log_amplitude(measures: Array) -> Array:
     """The logarithm of the RMS at 4 to 16 Hz, of one epoch or of each row."""
-    return (np.log(measures[..., _MID_BANDS].sum(axis=-1)) + np.log(measures[..., _POWER])) / 2
+    return np.log(measures @ _IS_MID_BAND * measures[..., _POWER]) / 2
 
 
 def columns_by_role(layout: Layout) -> dict[str, int]:
@@ -73,7 +73,8 @@ class CausalYasa(msgspec.Struct):
                 contexts[role] = context
             elif role == "eeg":
                 return None
-        return Opinion(self._probabilities(contexts, previous_night), tuple(contexts))
+        (probabilities,) = self._probabilities(contexts, previous_night)
+        return Opinion(probabilities, tuple(contexts))
 
     def _take(self, role: str, label: str, samples: Array) -> ChannelContext | None:
         """The channel's context with this epoch in it, or None if its amplitude is not plausible."""
@@ -96,6 +97,7 @@ class CausalYasa(msgspec.Struct):
         return blend(self._classify(contexts, previous_night), from_eeg, prior_weight(fewest_epochs))
 
     def _classify(self, contexts: Mapping[str, ChannelContext], previous_night: Array | None) -> Array:
+        """One row of probabilities, from the variant for these signals."""
         variant = classifier(tuple(contexts))
         parts = []
         for role, context in contexts.items():
@@ -103,4 +105,4 @@ class CausalYasa(msgspec.Struct):
             if role == "eeg" and previous_night is not None:
                 prior = (prior + previous_night) / 2
             parts.append(context.features(prior)[None])
-        return variant.probabilities(variant.inputs(parts, np.array([self.clock.hours])))[0]
+        return variant.probabilities(variant.inputs(parts, np.array([self.clock.hours])))
