@@ -18,6 +18,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent
 VENV = ROOT / ".venv"
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
+COMPILE_KERNELS = "from ultradian.online.pipeline.warm_up import warm_up; warm_up()"
 LINTERS = (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["lint-imports"])
 
 
@@ -34,7 +35,7 @@ def set_up(extra: str) -> None:
     status = subprocess.call([BIN / "python", "-m", "pip", "install", "--quiet", "-e", f".[{extra}]"], cwd=ROOT)
     if status:
         sys.exit(status)
-    subprocess.call([BIN / "python", "-c", "from ultradian.online.warm_up import warm_up; warm_up()"])  # compiles
+    subprocess.call([BIN / "python", "-c", COMPILE_KERNELS])
     stamp.write_text(wanted, encoding="utf-8")
 
 

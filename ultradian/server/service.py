@@ -15,7 +15,7 @@ from typing import Any
 
 from fastapi import FastAPI
 
-from ultradian.online.warm_up import warm_up
+from ultradian.online.pipeline.warm_up import warm_up
 from ultradian.server.admin.deleting import Deleter
 from ultradian.server.admin.parts import Parts, Start
 from ultradian.server.admin.reloading import Reloader, check_addresses

@@ -29,7 +29,7 @@ from ultradian.offline.reference.session import reference_of
 from ultradian.offline.restage import restage
 from ultradian.offline.validation.parity import parity
 from ultradian.online.built_in import HYPNOGRAM
-from ultradian.online.ledger import CarryOver
+from ultradian.online.pipeline.ledger import CarryOver
 from ultradian.online.settings import Settings
 from ultradian.stream import codec
 from ultradian.stream.chunks import rechunk

@@ -153,7 +153,9 @@ def test_a_subject_that_cannot_be_recovered_does_not_keep_the_service_from_start
             bench.deliver(name, PACKETS[:16])
         bench.work_off()
     replay = Subject.replay
-    monkeypatch.setattr(Subject, "replay", lambda self, stored: fail() if self.name == "a" else replay(self, stored))
+    monkeypatch.setattr(
+        Subject, "replay", lambda self, *given, **named: fail() if self.name == "a" else replay(self, *given, **named)
+    )
     with Bench(tmp_path) as bench:
         for name in "ab":
             bench.deliver(name, [*PACKETS[16:], End()])

@@ -1,8 +1,10 @@
 """Decides whose work the engine does next, so that no subject waits long for another.
 
 Deliveries are taken in order. Nearly all are analysed at once, but for the slow estimators, which wait until no packet
-does. A subject whose work outlasts a slice, or that sends more than its share while others wait, is *behind*. Its
-further packets go to its backlog, and such subjects take turns in the time that the others leave.
+does. A subject's next packet waits for its slow work, unless many subjects have some: then its samples overtake it.
+
+A subject whose work outlasts a slice, or that sends more than its share while others wait, is *behind*. Its further
+packets go to its backlog, and such subjects take turns in the time that the others leave.
 """
 
 import time
@@ -20,11 +22,13 @@ from ultradian.server.journal.records import DamagedStoreError, encode_record
 from ultradian.server.journal.store import Store
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery
+from ultradian.stream.packets import Samples
 
 _SLICE_S = 0.02
 _PATIENCE_S = 0.1  # once packets have waited this long, a subject that has had its share must make way
 _SHARE_S = 0.05  # of the time since no packet was waiting
-_LONGEST_SLOW_WAIT_S = 2.0
+_LONGEST_SLOW_WAIT_S = 8.0
+_FEWEST_TO_OVERTAKE = 50  # the slow work of fewer subjects than this holds up no window for long
 _MOST_WORKING_BYTES = 32 << 20  # analysis takes several times a packet's size, so large ones are not begun together
 
 
@@ -194,12 +198,15 @@ class Scheduler:
         """Do the quick part of a packet's work now, unless that would hold up the others."""
         name = subject.name
         began = time.monotonic()
-        if name not in self._behind and subject.is_busy:
-            subject.advance(self._batch, began + _SLICE_S)
-        self._unsettled.pop(name, None)
+        overtakes = name in self._unsettled and self._may_overtake(subject, delivery, began)
+        if not overtakes:
+            if name not in self._behind and subject.is_busy:
+                subject.advance(self._batch, began + _SLICE_S)
+            self._unsettled.pop(name, None)
+        must_wait = name in self._behind or (not overtakes and subject.is_busy)
         has_had_share = self._spent_s[name] > _SHARE_S and time.time() - received > _PATIENCE_S
         is_too_large = delivery.size_bytes > LARGE_BYTES and not self._has_memory()
-        if name in self._behind or subject.is_busy or has_had_share or is_too_large:
+        if must_wait or has_had_share or is_too_large:
             self._fall_behind(name).add(delivery, received, self._batch)
             return
         self._begin(subject, delivery, received)
@@ -209,7 +216,17 @@ class Scheduler:
         if subject.is_urgent or subject.packet_bytes > LARGE_BYTES:
             self._fall_behind(name)
         elif subject.is_busy:
-            self._unsettled[name] = now
+            self._unsettled.setdefault(name, now)
+
+    def _may_overtake(self, subject: Subject, delivery: Delivery, now: float) -> bool:
+        """Or the epochs of many subjects that end together would hold up all their next windows."""
+        return (
+            len(self._unsettled) >= _FEWEST_TO_OVERTAKE
+            and isinstance(delivery.packet, Samples)
+            and delivery.packet.duration_s <= _LONGEST_SLOW_WAIT_S
+            and subject.may_be_overtaken
+            and now - self._unsettled[subject.name] < _LONGEST_SLOW_WAIT_S
+        )
 
     def _begin(self, subject: Subject, delivery: Delivery, received: float, is_from_earlier_run: bool = False) -> None:
         try:

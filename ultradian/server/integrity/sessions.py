@@ -7,7 +7,7 @@ from datetime import datetime
 from typing import NamedTuple
 
 from ultradian.errors import quoted
-from ultradian.online.ledger import CarryOver
+from ultradian.online.pipeline.ledger import CarryOver
 from ultradian.online.settings import Settings
 from ultradian.server.integrity.rescue import Rescued
 from ultradian.server.journal.checksums import sealed

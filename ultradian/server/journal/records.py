@@ -14,7 +14,7 @@ from ultradian.online.commands import Command
 from ultradian.stream import codec
 from ultradian.stream.codec import Array
 from ultradian.stream.delivery import Sender
-from ultradian.stream.packets import Counts, End, Samples, Scored
+from ultradian.stream.packets import Counts, End, Packet, Samples, Scored
 
 
 class Setup(msgspec.Struct, frozen=True, tag="setup"):
@@ -47,13 +47,35 @@ def _narrowed(values: Array) -> Array:
 
 
 def encode_record(record: Record) -> bytes:
-    if isinstance(record, Samples):
-        record = msgspec.structs.replace(record, values=_narrowed(record.values))
+    if isinstance(record, Samples) and (narrow := _narrowed(record.values)) is not record.values:
+        record = msgspec.structs.replace(record, values=narrow)
     return codec.encode(record)
 
 
 def decode_record(data: bytes) -> Record:
     return codec.decode(data, Record)
+
+
+class _OvertakingSamples(Samples, frozen=True, tag="samples"):
+    """Samples that were analysed ahead of the slow work before them. They are read back as plain `Samples`."""
+
+    overtakes: bool = True
+
+
+class _Order(msgspec.Struct):
+    """All that is read of a record to tell whether it overtook."""
+
+    overtakes: bool = False
+
+
+def mark_overtaking(packet: Packet) -> Samples:
+    """So that a replay does the work in the same order, and gives the same `seq`."""
+    assert isinstance(packet, Samples)
+    return _OvertakingSamples(packet.signal, packet.t, packet.layout, packet.values)
+
+
+def has_overtaken(stored: StoredInput) -> bool:
+    return stored.signal in RAW_SIGNALS and msgspec.msgpack.decode(stored.record, type=_Order).overtakes
 
 
 class StoredInput(NamedTuple):

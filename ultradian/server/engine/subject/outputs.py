@@ -6,7 +6,7 @@ import msgspec
 import numpy as np
 
 from ultradian.online.fractal.estimator import Spectrum
-from ultradian.online.ledger import Session
+from ultradian.online.pipeline.ledger import Session
 from ultradian.server.engine.subject.notes import Notes
 from ultradian.server.journal.records import Batch, Setup, StoredSession, StoredUpdate, encode_record
 from ultradian.stream.delivery import Sender

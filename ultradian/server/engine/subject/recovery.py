@@ -9,14 +9,15 @@ import math
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import chain, pairwise
 
 import msgspec
 
-from ultradian.online.ledger import Session
+from ultradian.online.pipeline.ledger import Session
 from ultradian.online.registry import update_classes
 from ultradian.online.rules.state import KeepWatching, id_number
 from ultradian.server.engine.subject.running import Subject
-from ultradian.server.journal.records import Batch, Journal, StoredSession, StoredUpdate, decode_record
+from ultradian.server.journal.records import Batch, Journal, StoredSession, StoredUpdate, decode_record, has_overtaken
 from ultradian.server.journal.rows import read_update_head
 from ultradian.updates import Alert, Trigger
 
@@ -120,14 +121,15 @@ def _replay(
     """Run the subject through all the inputs that follow its present state."""
     stored_seq = last_stored.seq if last_stored else 0
     replay = _Replay(is_in_step=subject.seq == stored_seq)
-    for stored in journal.inputs(subject.name, subject.number):
+    for stored, following in pairwise(chain(journal.inputs(subject.name, subject.number), [None])):
+        assert stored
         if stored.number != subject.number + 1:
             replay.is_whole = False
             break
         if replay.is_in_step and replay.unstored.updates:
             replay.is_in_step = False  # only the last input can have been cut off, so this version makes more updates
             replay.unstored = Batch()
-        replay.last_input = subject.replay(stored)
+        replay.last_input = subject.replay(stored, was_overtaken=bool(following and has_overtaken(following)))
         for update in replay.last_input.updates:
             if replay.is_in_step:
                 replay.unstored.updates.append(update)

@@ -3,14 +3,15 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 
 import msgspec
 
 from ultradian.errors import InputError, quoted
 from ultradian.online.commands import Annotation, SkipSeq
 from ultradian.online.fractal.estimator import Spectrum
-from ultradian.online.ledger import Session
 from ultradian.online.pipeline import STATE_VERSION, Output, SubjectPipeline
+from ultradian.online.pipeline.ledger import Session
 from ultradian.online.rules.state import KeepWatching, Raise, Resolve, SetRules, make_key
 from ultradian.online.settings import Settings
 from ultradian.server.config import Config
@@ -25,6 +26,7 @@ from ultradian.server.journal.records import (
     StoredInput,
     decode_record,
     encode_record,
+    mark_overtaking,
 )
 from ultradian.server.journal.stored_settings import changed_settings, read_settings, settings_json
 from ultradian.server.problems import INTERNAL_FAULT, Problems
@@ -94,14 +96,20 @@ class Subject:
     @property
     def is_busy(self) -> bool:
         """Until the last packet's work is done, nothing else may be recorded and no checkpoint taken."""
-        return self._work is not None
+        return self._work is not None or not self.pipeline.is_settled
+
+    @property
+    def may_be_overtaken(self) -> bool:
+        """Whether further samples may go ahead of its slow work, which must not have been begun."""
+        return self._work is None and not self.pipeline.is_settled and not self.served_seq
 
     # New records
 
     def accept(self, delivery: Delivery, now: float, batch: Batch, is_repeat: bool = False) -> None:
         """Add a packet to `batch`, and begin its work. One that the pipeline refuses is stored all the same.
 
-        `is_repeat` says that the service had this very delivery before its last start.
+        `is_repeat` says that the service had this very delivery before its last start. The subject must not be busy,
+        unless these are samples and it `may_be_overtaken`.
         """
         packet = delivery.packet
         assert packet
@@ -113,8 +121,9 @@ class Subject:
             self.skip_served(now, batch)
         if not self.pipeline.in_session and not isinstance(packet, End):
             self._set_up_session(delivery.sender, now, batch)
-        self._add_input(packet, now, batch, delivery.dedup_key)
-        if not delivery.is_kept_by_broker:
+        overtakes = self.is_busy
+        self._add_input(mark_overtaking(packet) if overtakes else packet, now, batch, delivery.dedup_key)
+        if overtakes or not delivery.is_kept_by_broker:  # a packet that is sent again need not overtake again
             self.unrepeatable_number = self.number
         self._begin(packet, now)
 
@@ -163,7 +172,7 @@ class Subject:
 
     def next_input(self, record: Record, now: float, dedup_key: int | None = None) -> StoredInput:
         """The record as the journal would hold it, if it came next."""
-        assert not self.is_busy
+        assert self._work is None
         signal = record.signal if isinstance(record, _DATA) else ""
         return StoredInput(self.name, self.number + 1, now, signal, dedup_key, encode_record(record))
 
@@ -181,8 +190,8 @@ class Subject:
 
     # The work for a record
 
-    def apply(self, record: Record, received: float, batch: Batch) -> list[Update]:
-        """All the work for a record, at once."""
+    def apply(self, record: Record, received: float, batch: Batch, urgent_only: bool = False) -> list[Update]:
+        """All the work for a record at once, or with `urgent_only` all but a packet's slow work."""
         self._on_change(self.name)
         if isinstance(record, Setup):
             self.notes.setup = record
@@ -190,7 +199,7 @@ class Subject:
             return []
         if isinstance(record, _PACKETS):
             self._begin(record, received)
-            return self.advance(batch)
+            return self.advance(batch, urgent_only=urgent_only)
         updates = self.pipeline.command(record, received)
         if isinstance(record, Annotation) and record.session:
             self.outputs.store_update(updates[0], batch)
@@ -198,19 +207,23 @@ class Subject:
             self.outputs.add_updates(updates, batch)
         return updates
 
-    def apply_stored(self, stored: StoredInput, batch: Batch) -> list[Update]:
+    def apply_stored(self, stored: StoredInput, batch: Batch, urgent_only: bool = False) -> list[Update]:
         """Go on with an input that is in the journal already."""
         self.number = stored.number
-        return self.apply(decode_record(stored.record), stored.received, batch)
+        return self.apply(decode_record(stored.record), stored.received, batch, urgent_only)
 
-    def replay(self, stored: StoredInput) -> Batch:
-        """What a stored input gives. Its refusals and faults were reported when it came."""
+    def replay(self, stored: StoredInput, was_overtaken: bool) -> Batch:
+        """What a stored input gives, without the slow work that the next one overtook.
+
+        Its refusals and faults were reported when it came.
+        """
         batch = Batch()
         self._is_replaying = True
         try:
-            self.apply_stored(stored, batch)
-        except InputError:
-            pass
+            with suppress(InputError):
+                self.apply_stored(stored, batch, urgent_only=True)
+            if not was_overtaken:
+                self.advance(batch)
         finally:
             self._is_replaying = False
         return batch
@@ -219,17 +232,22 @@ class Subject:
         """Go on with the last packet's work until it is done, or until `deadline` on the monotonic clock."""
         self._on_change(self.name)
         updates = []
-        for output in self._work or ():
-            if isinstance(output, Update):
-                self.outputs.add_update(output, batch)
-                updates.append(output)
-            elif output is not None:
-                self._keep_other(output, batch)
-            if (urgent_only and not self.is_urgent) or time.monotonic() >= deadline:
+        while True:
+            for output in self._work or ():
+                if isinstance(output, Update):
+                    self.outputs.add_update(output, batch)
+                    updates.append(output)
+                elif output is not None:
+                    self._keep_other(output, batch)
+                if time.monotonic() >= deadline:
+                    return updates
+            self._work = None
+            if self.pipeline.is_settled:
+                self.packet_bytes = 0
                 return updates
-        self._work = None
-        self.packet_bytes = 0
-        return updates
+            if urgent_only:
+                return updates
+            self._work = self.pipeline.settle()
 
     def _begin(self, packet: Packet, received: float) -> None:
         quick_part = self.pipeline.begin(packet, self.number, received)
@@ -238,7 +256,7 @@ class Subject:
         self.packet_bytes = packet.values.nbytes if isinstance(packet, Samples) else 0
 
     def _analyse(self, packet: Packet, received: float, quick_part: Iterator[Output]) -> Iterator[Output]:
-        """A packet's work in steps: first the quick part, and after a pause the estimators that can wait."""
+        """The quick part of a packet's work, in steps."""
         pipeline = self.pipeline
         open_session = pipeline.session if pipeline.in_session else None
         try:
@@ -252,9 +270,6 @@ class Subject:
         track = pipeline.timeline.state.tracks.get(packet.signal) if isinstance(packet, Samples) else None
         self.notes.note_packet(packet, received, track.layout if track else None)
         self.is_urgent = False
-        if not pipeline.is_settled:
-            yield None
-            yield from pipeline.settle()
 
     def _report_fault(self, error: Exception, received: float) -> list[Update]:
         if not self._is_replaying:

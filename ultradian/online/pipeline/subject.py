@@ -1,53 +1,36 @@
-"""One subject's packets in, updates out. `run`, `serve` and recovery all feed this."""
+"""The pipeline of one subject: its packets, its sessions, the commands that it is given, and its saved state."""
 
-import logging
-import math
-from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
 import msgspec
 
-from ultradian.errors import quoted
 from ultradian.online.commands import AddNote, Annotation, Command, Correct, ReportOutput, SkipSeq, TurnOff
-from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator, SessionClock, Unbuilt
-from ultradian.online.fractal.estimator import Spectrum
-from ultradian.online.ledger import CarryOver, Ledger, SavedPipeline, Session
+from ultradian.online.pipeline.ledger import CarryOver, Ledger, SavedPipeline, Session
+from ultradian.online.pipeline.routing import Output, Router
+from ultradian.online.pipeline.stamps import Stamper
 from ultradian.online.registry import build_estimators, with_dependants
-from ultradian.online.rules.alerts import OLD_DATA_S, Alerter
-from ultradian.online.rules.state import Raise, SetRules, make_key
-from ultradian.online.rules.triggers import Change, Triggerer
+from ultradian.online.rules.alerts import Alerter
+from ultradian.online.rules.state import SetRules
+from ultradian.online.rules.triggers import Triggerer
 from ultradian.online.settings import Settings
 from ultradian.stream import codec
 from ultradian.stream.channels import Selector
 from ultradian.stream.events import Block, Closed, Dropped, Hole, Notice, Opened
 from ultradian.stream.packets import End, Packet, Samples, check_packet
+from ultradian.stream.timing.timeline import Timeline
 from ultradian.stream.timing.zones import find_zone, iso_time, local_time
-from ultradian.updates import CLASSES, Alert, Correction, Gap, Lights, Note, Quality, Trigger, Update
+from ultradian.updates import Alert, Correction, Gap, Lights, Note, Quality, Trigger, Update
 
-log = logging.getLogger(__name__)
+type Builder = Callable[[Settings, SessionClock], dict[str, Estimator[Any]]]
 
-Builder = Callable[[Settings, SessionClock], dict[str, Estimator[Any]]]
-
-STATE_VERSION = 3  # raise it when any estimator's state changes shape or meaning
-MEASURE_FAILED = "measure-failed"
 _REMEMBERED_SESSIONS = 1000
-_TIME_DIGITS = 6
-_BUILT_IN_UPDATES = frozenset(CLASSES.values())
-_RULES = "alert rules"  # can fail and be turned off, like an estimator
-_TRIGGERS = "triggers"  # and so can these
 
 
-# A `Session` comes when it opens and again when it ends. `None` says only that the caller may pause here.
-type Output = Update | Spectrum | Session | Dropped | None
-
-
-def _make_plain(update: Update) -> None:
-    """A laboratory's estimator may leave NumPy's numbers and arrays in its update, which JSON cannot hold."""
-    for name, value in msgspec.structs.asdict(update).items():
-        setattr(update, name, msgspec.to_builtins(value, enc_hook=lambda array: array.tolist()))
+def _updates_among(outputs: Iterable[Output]) -> list[Update]:
+    return [output for output in outputs if isinstance(output, Update)]
 
 
 def _update_of(command: Annotation, t: float) -> Update:
@@ -73,26 +56,35 @@ class SubjectPipeline:
         self, subject: str, settings: Settings, build: Builder = build_estimators, contain_faults: bool = False
     ) -> None:
         self.subject = subject
-        self.ledger = Ledger()
         self.alerter = Alerter(subject)
         self.triggerer = Triggerer(subject)
-        self.estimators: dict[str, Estimator[Any]] = {}
         self.barred: dict[str, str] = {}  # estimators that must not run in any session, each with the cause
         self._builder = build
-        self._contain_faults = contain_faults
-        self._readers: dict[type, list[tuple[str, Estimator[Any]]]] = {}
-        self._waiting: deque[tuple[str, object, str]] = deque()  # (estimator, event, signal)
-        self._awaited: deque[tuple[str, object, str]] = deque()  # the same, of estimators that a trigger reads
-        self._now = math.inf  # when the last packet came
+        self._stamper = Stamper(subject, checks_json=contain_faults)
+        self._router = Router(self._stamper, self.alerter, self.triggerer, contain_faults)
         self.configure(settings)
 
     @property
+    def ledger(self) -> Ledger:
+        return self._stamper.ledger
+
+    @property
+    def timeline(self) -> Timeline:
+        return self._stamper.timeline
+
+    @property
+    def estimators(self) -> Mapping[str, Estimator[Any]]:
+        """Those that run, by the name of their measure."""
+        return self._router.estimators
+
+    @property
     def is_settled(self) -> bool:
-        return not self._waiting
+        """Whether no slow work is left."""
+        return self._router.is_settled
 
     @property
     def in_session(self) -> bool:
-        return self.ledger.session is not None and not self.ledger.session.ended
+        return self._stamper.in_session
 
     @property
     def session(self) -> Session | None:
@@ -107,7 +99,7 @@ class SubjectPipeline:
     @property
     def present(self) -> float:
         """The Unix time at which the last packet came."""
-        return self._now
+        return self._stamper.now
 
     @property
     def dropped(self) -> Mapping[str, int]:
@@ -118,20 +110,22 @@ class SubjectPipeline:
         """Use these settings from the next session on. No session may be open."""
         assert not self.in_session
         self.settings = settings
-        self.timeline = settings.new_timeline()
-        self._zone = find_zone(settings.timezone)
+        self._stamper.timeline = settings.new_timeline()
+        self._stamper.zone = find_zone(settings.timezone)
         self._selectors = {"eeg": Selector(settings.eeg), "accel": Selector(settings.accel)}
 
     def feed(self, packet: Packet, number: int = 0, received: float | None = None) -> list[Update]:
         """The updates that `packet` completes. An `InputError` leaves the pipeline as it was."""
-        outputs = list(self.begin(packet, number, received))
-        if self._waiting:
-            outputs += self.settle()
-        return [output for output in outputs if isinstance(output, Update)]
+        updates = _updates_among(self.begin(packet, number, received))
+        if not self.is_settled:
+            updates += _updates_among(self.settle())
+        return updates
 
     def begin(self, packet: Packet, number: int = 0, received: float | None = None) -> Iterator[Output]:
-        """Check the packet, and give the quick part of its work. That and `settle` must be used up, in this order."""
-        assert not self._waiting
+        """Check the packet, and give the quick part of its work, which must be used up.
+
+        The slow part is left for `settle`. If another packet is begun first, the two act as one longer packet would.
+        """
         if not isinstance(packet, End):
             check_packet(packet)
         if isinstance(packet, Samples):
@@ -139,62 +133,44 @@ class SubjectPipeline:
             if packet.layout.rate_hz:
                 self.timeline.check_rate(packet.signal, packet.layout.rate_hz)
         if received is not None:
-            self._now = received
+            self._stamper.now = received
         return self._take(packet, number, received)
 
     def settle(self) -> Iterator[Output]:
         """The work of the estimators that could wait. What a trigger reads is done in the quick part."""
-        while self._awaited or self._waiting:
-            yield from self._work_off(self._awaited or self._waiting)
-
-    def _work_off(self, queue: deque[tuple[str, object, str]]) -> Iterator[Output]:
-        while queue:
-            name, event, signal = queue.popleft()
-            if estimator := self.estimators.get(name):
-                yield from self._run(name, estimator.update, (event,), signal)
-                yield None
+        return self._router.settle()
 
     def set_present(self, now: float) -> None:
         """The Unix time by which alerts are about old data or not. Until it is given, all data are old."""
-        self._now = now
+        self._stamper.now = now
 
     def command(self, command: Command, received: float) -> list[Update]:
         """What a person or the service does, placed where the data now end."""
-        t = self._present_s()
+        t = self._stamper.present_s()
         outputs: Iterable[Output]
         if isinstance(command, Annotation):
             outputs = self._annotate(command, t)
         elif isinstance(command, TurnOff):
-            outputs = self._turn_off(command.estimator, command.cause) if self.in_session else ()
+            outputs = self._router.turn_off(command.estimator, command.cause) if self.in_session else ()
         elif isinstance(command, SkipSeq):
             self.alerter.skip_ids(max(0, command.seq - self.ledger.seq))
             self.ledger.seq = max(self.ledger.seq, command.seq)
             outputs = ()
         elif isinstance(command, SetRules):
-            alerts = self.announce(self.alerter.command(command, t), received)
-            outputs = chain(alerts, self._give_trials(self.triggerer.set_rules(command, t)))
+            alerts = self._stamper.announce(self.alerter.command(command, t), received)
+            outputs = chain(alerts, self._router.give_trials(self.triggerer.set_rules(command, t)))
         else:
-            return self.announce(self.alerter.command(command, t), received)
-        return [output for output in outputs if isinstance(output, Update)]
-
-    def announce(self, alerts: Iterable[Alert], now: float) -> list[Update]:
-        """Number and date alerts that the data did not cause."""
-        announced: list[Update] = []
-        for alert in alerts:
-            alert.wall_time = local_time(now, self._zone).isoformat(timespec="seconds")
-            self._stamp(alert, "")
-            alert.time = alert.time or alert.wall_time
-            announced.append(alert)
-        return announced
+            outputs = self._stamper.announce(self.alerter.command(command, t), received)
+        return _updates_among(outputs)
 
     def reconcile_alerts(self, unresolved: list[Alert], highest_id: int, now: float) -> list[Update]:
         """After recovery, make the alerts agree with those that clients were told of. Gives what they must hear."""
-        return self.announce(self.alerter.reconcile(unresolved, highest_id, self._present_s()), now)
+        return self._stamper.announce(self.alerter.reconcile(unresolved, highest_id, self._stamper.present_s()), now)
 
     def reconcile_trials(self, published: Iterable[Trigger]) -> list[Update]:
         """After recovery, make the trials agree with each trigger's last published update. Gives those that end."""
-        outputs = self._give_trials(self.triggerer.reconcile(published, self._present_s()))
-        return [output for output in outputs if isinstance(output, Update)]
+        outputs = self._router.give_trials(self.triggerer.reconcile(published, self._stamper.present_s()))
+        return _updates_among(outputs)
 
     def count_dropped(self, reason: str) -> None:
         self.ledger.dropped[reason] = self.ledger.dropped.get(reason, 0) + 1
@@ -224,9 +200,8 @@ class SubjectPipeline:
         """Give up the open session without a last word, when its state cannot be trusted."""
         if self.ledger.session:
             self.ledger.session.ended = True
-        self._use({})
-        self._waiting.clear()
-        self._awaited.clear()
+        self._router.use({})
+        self._router.forget_waiting()
         self.configure(self.settings)
 
     def carry_over(self) -> bytes:
@@ -242,7 +217,7 @@ class SubjectPipeline:
 
     def save(self) -> bytes:
         """All that the pipeline remembers, for a checkpoint."""
-        assert not self._waiting
+        assert self.is_settled
         states = {name: codec.encode(estimator.state) for name, estimator in self.estimators.items()}
         saved = SavedPipeline(self.ledger, self.timeline.state, self.alerter.state, states, self.triggerer.state)
         return codec.encode(saved)
@@ -250,29 +225,26 @@ class SubjectPipeline:
     def restore(self, data: bytes) -> None:
         """Go on from what `save` gave. `LookupError` or a decoding error means that it does not fit these measures."""
         saved: SavedPipeline = codec.decode(data, SavedPipeline)
-        self.ledger = saved.ledger
+        self._stamper.ledger = saved.ledger
         self.timeline.state = saved.timeline
         self.alerter.state = saved.alerts
         self.triggerer.resume(saved.triggers, self.alerter.rules)
         if saved.ledger.session and self.in_session:
-            built = self._builder(self.settings, SessionClock(saved.ledger.session.start, self._zone))
+            built = self._builder(self.settings, SessionClock(saved.ledger.session.start, self._stamper.zone))
             left_out = with_dependants([*self.ledger.turned_off, *self.barred])
-            self._use({name: estimator for name, estimator in built.items() if name not in left_out})
+            self._router.use({name: estimator for name, estimator in built.items() if name not in left_out})
             for name, estimator in self.estimators.items():
                 if isinstance(estimator, Unbuilt):
                     raise LookupError(name)
                 estimator.state = codec.decode(saved.estimators[name], type(estimator.state))
-
-    def _present_s(self) -> float:
-        return self.timeline.latest_s() if self.in_session else self.ledger.now_s
 
     def _annotate(self, command: Annotation, present_s: float) -> Iterable[Output]:
         """Estimators and rules hear only of what concerns an open session."""
         earlier = command.session
         update = _update_of(command, earlier.end_s if earlier else present_s)
         if self.in_session and not earlier:
-            return chain(self._dispatch(update), self._judge_triggers())
-        self._stamp(update, "")
+            return chain(self._router.dispatch(update), self._router.judge_triggers())
+        self._stamper.stamp(update)
         if earlier:
             update.session = earlier.id
             update.time = iso_time(earlier.start + update.t, find_zone(earlier.timezone))
@@ -283,7 +255,7 @@ class SubjectPipeline:
         for signal, event in self.timeline.push(packet, number, received):
             match event:
                 case Block():
-                    yield from self._hand_on(event, signal)
+                    yield from self._router.hand_on(event, signal)
                 case Opened() | Closed():
                     try:
                         yield from self._open(event) if isinstance(event, Opened) else self._close()
@@ -294,57 +266,32 @@ class SubjectPipeline:
                     self.count_dropped(event.reason)
                     yield event
                 case Hole(start, end, cause):
-                    yield from self._dispatch(Gap(t=end, signal=signal, start=start, end=end, cause=cause), signal)
+                    gap = Gap(t=end, signal=signal, start=start, end=end, cause=cause)
+                    yield from self._router.dispatch(gap, signal)
                 case Notice(t, condition, message):
                     notice = Quality(t=t, signal=signal, condition=condition, start=t, message=message)
-                    yield from self._dispatch(notice, signal)
+                    yield from self._router.dispatch(notice, signal)
                 case _:
-                    yield from self._dispatch(event, signal)
+                    yield from self._router.dispatch(event, signal)
                     yield None
         if self.triggerer.protocols and self.in_session:
-            yield from self._work_off(self._awaited)
-            yield from self._judge_triggers()
-
-    def _judge_triggers(self, is_final: bool = False) -> Iterator[Output]:
-        if _TRIGGERS in self.ledger.turned_off:
-            return
-        try:
-            changes = self.triggerer.judge(self.timeline, self._zone, is_final)
-        except Exception as error:
-            yield from self._contain(_TRIGGERS, error)
-        else:
-            yield from self._give_trials(changes)
-
-    def _give_trials(self, changes: Iterable[Change]) -> Iterator[Output]:
-        for update, signal in changes:
-            if self.in_session:
-                yield from self._dispatch(update, signal)
-            else:
-                self._stamp(update, signal)
-                yield update
+            yield from self._router.finish_packet()
 
     def _carried_states(self) -> dict[str, bytes]:
         own = ((name, estimator.carry_over()) for name, estimator in self.estimators.items() if self.in_session)
         return self.ledger.carried_states | {name: codec.encode(state) for name, state in own if state is not None}
 
-    def _use(self, estimators: dict[str, Estimator[Any]]) -> None:
-        self.estimators = estimators
-        self._readers = defaultdict(list)
-        for name, estimator in estimators.items():
-            for kind in estimator.reads:
-                self._readers[kind].append((name, estimator))
-
     def _open(self, opened: Opened) -> Iterator[Output]:
         ledger = self.ledger
-        start = local_time(opened.start, self._zone)
+        start = local_time(opened.start, self._stamper.zone)
         for alert in self.alerter.begin_session(ledger.now_s):  # such as the wait for a first packet
-            self._stamp(alert, "")
+            self._stamper.stamp(alert)
             alert.time = alert.time or start.isoformat()
             yield alert
-        yield from self._give_trials(self.triggerer.end_session(ledger.now_s))  # of a session that was abandoned
+        yield from self._router.give_trials(self.triggerer.end_session(ledger.now_s))  # of a session that was abandoned
         carry_over = self.carry_over()
         self.triggerer.begin_session(opened.start)
-        self._use(self._builder(self.settings, SessionClock(opened.start, self._zone)))
+        self._router.use(self._builder(self.settings, SessionClock(opened.start, self._stamper.zone)))
         name = start.strftime("%Y%m%dT%H%M%S")
         repeats = ledger.recent_ids.count(name)  # the same recording, replayed again
         ledger.recent_ids = [*ledger.recent_ids[1 - _REMEMBERED_SESSIONS :], name]
@@ -352,12 +299,12 @@ class SubjectPipeline:
         ledger.turned_off = []
         yield ledger.session
         for name, cause in self.barred.items():
-            yield from self._turn_off(name, cause)
+            yield from self._router.turn_off(name, cause)
         for name, estimator in self.estimators.items():
             if isinstance(estimator, Unbuilt):
-                yield from self._run(name, estimator.update, (opened,), "")
+                yield from self._router.run(name, estimator.update, (opened,), "")
             elif name in ledger.carried_states:
-                yield from self._run(name, self._hand_down, (name,), "")
+                yield from self._router.run(name, self._hand_down, (name,), "")
 
     def _hand_down(self, name: str) -> Iterable[object]:
         """Give an estimator what it kept from the previous session."""
@@ -372,107 +319,16 @@ class SubjectPipeline:
         yield from self.settle()
         for name, estimator in self.estimators.items():
             signal = next((signal for signal in estimator.signals if signal in self.timeline.state.tracks), "")
-            yield from self._run(name, estimator.finish, (), signal)
+            yield from self._router.run(name, estimator.finish, (), signal)
             yield from self.settle()
         ledger.now_s = self.timeline.latest_s()
-        yield from self._judge_triggers(is_final=True)
-        yield from self._give_trials(self.triggerer.end_session(ledger.now_s))
+        yield from self._router.judge_triggers(is_final=True)
+        yield from self._router.give_trials(self.triggerer.end_session(ledger.now_s))
         ledger.carried_states = self._carried_states()
         for alert in self.alerter.end_session(ledger.now_s):
-            yield from self._dispatch(alert)
+            yield from self._router.dispatch(alert)
         ledger.session.ended = True
         yield ledger.session
-
-    def _dispatch(self, event: object, signal: str = "") -> Iterator[Output]:
-        """Give out an event if it is for clients, and hand it to the estimators that read it."""
-        if isinstance(event, Update):
-            if isinstance(event, Correction):
-                event.t = self._present_s()  # so that they come in order of `t`, whichever epochs they are about
-            unix_time = self._stamp(event, signal)
-            yield event
-            if self.triggerer.protocols and _TRIGGERS not in self.ledger.turned_off:
-                self.triggerer.watch(event, signal)
-            if self.alerter.is_watching(event) and _RULES not in self.ledger.turned_off:
-                is_old = self._now - unix_time > OLD_DATA_S
-                yield from self._run(_RULES, self.alerter.watch, (event, signal, is_old), signal)
-        elif isinstance(event, Spectrum):
-            yield event
-        if isinstance(event, Windows) and self.alerter.has_bad_leads and not event.partial:
-            yield from self._hand_on_and_judge_leads(event, signal)
-        elif type(event) in self._readers:
-            yield from self._hand_on(event, signal)
-
-    def _hand_on(self, event: object, signal: str) -> Iterator[Output]:
-        for name, estimator in self._readers.get(type(event), ()):
-            if estimator.can_wait and (self._waiting or self._awaited or not estimator.only_stores(event)):
-                queue = self._awaited if name in self.triggerer.measures else self._waiting
-                queue.append((name, event, signal))
-            else:
-                yield from self._run(name, estimator.update, (event,), signal)
-
-    def _hand_on_and_judge_leads(self, windows: Windows, signal: str) -> Iterator[Output]:
-        """The alerter judges the leads at each window's end: as updates reach that time, or else afterwards."""
-        ends_s = [round(windows.end_s(offset), _TIME_DIGITS) for offset in range(windows.stop - windows.first)]
-        self.alerter.expect_windows(ends_s)
-        yield from self._hand_on(windows, signal)
-        is_old = self._now - self.timeline.unix_time(signal, ends_s[-1]) > OLD_DATA_S
-        yield from self._run(_RULES, self.alerter.judge_leads, (ends_s[-1], is_old), signal)
-
-    def _run(
-        self, name: str, step: Callable[..., Iterable[object]], arguments: tuple[object, ...], signal: str
-    ) -> Iterator[Output]:
-        """One call of an estimator, and all that follows from its results."""
-        turned_off = self.ledger.turned_off
-        if name in turned_off:
-            return
-        try:
-            for result in step(*arguments):
-                yield from self._dispatch(result, signal)
-                if name in turned_off:
-                    return
-                if not isinstance(result, Update):
-                    yield None
-        except Exception as error:
-            yield from self._contain(name, error)
-
-    def _contain(self, name: str, error: Exception) -> Iterator[Output]:
-        if not self._contain_faults:
-            raise error
-        log.error("The measure %r of %r met a fault.", name, self.subject, exc_info=error)
-        yield from self._turn_off(name, f"met a fault ({quoted(error, 160)})")
-
-    def _turn_off(self, name: str, cause: str) -> Iterator[Output]:
-        """What reads its results stops too, or it would go on reporting from stale ones."""
-        if name in self.ledger.turned_off:
-            return
-        stopped = with_dependants([name])
-        others = [other for other in self.estimators if other in stopped and other != name]
-        self.ledger.turned_off += [name, *others]
-        self._use({other: estimator for other, estimator in self.estimators.items() if other not in stopped})
-        message = f"The measure {name} {cause}, and is off until this session ends."
-        if others:
-            message += f" What needs it is off too: {', '.join(others)}."
-        failure = Raise(make_key("measure", name), MEASURE_FAILED, "critical", message)
-        for alert in self.alerter.command(failure, self._present_s()):
-            yield from self._dispatch(alert)
-
-    def _stamp(self, update: Update, signal: str) -> float:
-        """Give the update its number and date, and return its Unix time. One that cannot be sent takes no number."""
-        ledger = self.ledger
-        if type(update) not in _BUILT_IN_UPDATES:
-            _make_plain(update)
-        update.subject = self.subject
-        update.t = round(update.t, _TIME_DIGITS)
-        unix_time = self._now
-        if session := ledger.session:
-            unix_time = session.start + update.t if session.ended else self.timeline.unix_time(signal, update.t)
-            update.session = session.id
-            update.time = iso_time(unix_time, self._zone)
-        if self._contain_faults:
-            msgspec.json.encode(update)
-        ledger.seq += 1
-        update.seq = ledger.seq
-        return unix_time
 
 
 def run_recording(

@@ -6,6 +6,8 @@ from ultradian.online.rules.state import AlertState
 from ultradian.online.rules.triggers import TriggerState
 from ultradian.stream.timing.timeline import TimelineState
 
+STATE_VERSION = 3  # raise it when any estimator's state changes shape or meaning
+
 
 class CarryOver(msgspec.Struct):
     """What one session leaves to the next: calibrations, the activity trend, alerts and trials. A stored format."""
