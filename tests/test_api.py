@@ -13,7 +13,6 @@ from websockets.sync.server import serve
 
 import ultradian
 from ultradian import api, client, notebook, tables
-from ultradian.online import registry
 from ultradian.online.settings import Settings
 from ultradian.server.config import SubjectConfig
 from ultradian.updates import Update
@@ -74,7 +73,7 @@ class Spindles(Update, tag="spindles"):
 
 
 def test_follow_yields_an_installed_measure_and_warns_once_of_an_unknown_one(monkeypatch, caplog):
-    monkeypatch.setattr(registry, "update_classes", lambda: {"spindles": Spindles})
+    monkeypatch.setattr(client, "update_classes", lambda: {"spindles": Spindles})
 
     def monitor(socket):
         for seq, kind in enumerate(["unheard", "unheard", "spindles", "note"], 1):

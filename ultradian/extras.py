@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from ultradian.errors import InputError
 
 # The packages are named, and not the extras, because pip can look up an extra only in a checkout or a wheel.
-OPTIONAL_PACKAGES = {"nats": "nats-py>=2.10,<3", "distributed": "dask[distributed]>=2024.8"}
+OPTIONAL_PACKAGES = {"nats": "nats-py>=2.17,<3", "distributed": "dask[distributed]>=2027.1"}
 
 
 def require(purpose: str, module: str) -> None:
