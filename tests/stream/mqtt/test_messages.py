@@ -101,3 +101,24 @@ def test_channels_are_chosen_by_label_or_number():
     assert pick_eeg(labels, judged, ("c3", "1"), emg="5") == ([1, 0], None, 4)
     with pytest.raises(InputError, match=r"no channel 'C4'.*'C3'"):
         pick_eeg(labels, judged, ("C4",))
+
+
+NUMBER = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(2**40), 2**40)
+TABLE = st.integers(1, 3).flatmap(lambda width: st.lists(st.lists(NUMBER, min_size=width, max_size=width), max_size=5))
+NESTED = st.recursive(NUMBER | st.none() | st.sampled_from(["1", "],["]), lambda inner: st.lists(inner, max_size=3))
+
+
+@settings(max_examples=300)
+@given(TABLE | NESTED, st.sampled_from([None, 1]))
+def test_any_samples_in_json_are_read_or_refused_as_in_messagepack(samples, indent):
+    message = {"t": START, "rate": 128, "samples": samples}
+
+    def outcome(payload):
+        try:
+            return parse_payload("eeg", payload)[0].values
+        except InputError:
+            return None
+
+    np.testing.assert_equal(
+        outcome(json.dumps(message, indent=indent).encode()), outcome(msgspec.msgpack.encode(message))
+    )

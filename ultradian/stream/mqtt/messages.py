@@ -52,6 +52,10 @@ class _SamplesMessage(_Message, kw_only=True):
     samples: list[tuple[float | None, ...] | float | None]
 
 
+class _UnreadSamplesMessage(_SamplesMessage, kw_only=True):
+    samples: msgspec.Raw  # type: ignore[assignment]
+
+
 class _CountsMessage(_Message, kw_only=True):
     t: float
     duration: float
@@ -73,6 +77,9 @@ _TYPES = {
 }
 _JSON = {signal: msgspec.json.Decoder(kind) for signal, kind in _TYPES.items()}
 _MSGPACK = {signal: msgspec.msgpack.Decoder(kind) for signal, kind in _TYPES.items()}
+_UNREAD_SAMPLES = msgspec.json.Decoder(_UnreadSamplesMessage)
+_NUMBERS = msgspec.json.Decoder(list[float])
+_NUMBERS_AND_SPACES = b"0123456789+-.eE \t\r\n"
 _NO_HINTS = Sender()
 
 
@@ -107,8 +114,29 @@ def check_size(size_bytes: int) -> None:
         raise InputError(f"{size_bytes} bytes are over the limit of {MAX_PAYLOAD_BYTES}. Send shorter packets.")
 
 
+def _decode_plain_table(payload: bytes) -> tuple[_SamplesMessage, Array] | None:
+    """The usual JSON, whose samples are equal rows of numbers. Reading them as one list takes half the time.
+
+    It gives None for anything else, which `_decode` then reads or refuses.
+    """
+    try:
+        message = _UNREAD_SAMPLES.decode(payload)
+        text = bytes(message.samples)
+        punctuation = text.translate(None, _NUMBERS_AND_SPACES)
+        first_row = punctuation[1 : punctuation.find(b"]") + 1]
+        channels = len(first_row) - 1
+        rows = punctuation.count(b"[") - 1
+        if first_row != b"[%s]" % (b"," * (channels - 1)) or len(punctuation) != rows * (channels + 2) + 1:
+            return None
+        if punctuation != b"[%s%s]" % ((first_row + b",") * (rows - 1), first_row):
+            return None
+        numbers = _NUMBERS.decode(b"[%s]" % text.translate(None, b"[]"))
+        return message, np.fromiter(numbers, np.float64, rows * channels).reshape(rows, channels)
+    except msgspec.DecodeError, ValueError, RecursionError, OverflowError:
+        return None
+
+
 def _decode(signal: str, payload: bytes) -> Any:
-    check_size(len(payload))
     try:
         if payload and payload[0] in _MSGPACK_MAP_BYTES:
             return _MSGPACK[signal].decode(payload)
@@ -143,8 +171,6 @@ def _layout(
 def _array(rows: list[Any]) -> Array:
     """NumPy reads nested sequences slowly, so the usual rows are laid end to end."""
     with suppress(TypeError, ValueError):  # for bare numbers, or rows that differ in length
-        if len(rows[0] if rows else ()) == 1:
-            return np.array([value for (value,) in rows], np.float64)[:, None]
         (width,) = set(map(len, rows))
         return np.fromiter(chain.from_iterable(rows), np.float64, width * len(rows)).reshape(len(rows), width)
     try:
@@ -154,8 +180,7 @@ def _array(rows: list[Any]) -> Array:
     return values[:, None] if values.ndim == 1 else values
 
 
-def _samples(signal: SampledSignal, message: _SamplesMessage, is_small: bool) -> Samples:
-    values = _array(message.samples)
+def _samples(signal: SampledSignal, message: _SamplesMessage, values: Array, is_small: bool) -> Samples:
     names = ("",) * values.shape[1] if message.channels is None else message.channels
     make_layout = _layout if is_small else _layout.__wrapped__  # with the cache, or without
     layout = make_layout(message.rate, names, message.unit, message.roles)
@@ -164,10 +189,13 @@ def _samples(signal: SampledSignal, message: _SamplesMessage, is_small: bool) ->
 
 def parse_payload(signal: str, payload: bytes) -> tuple[Packet, Sender, str | None]:
     """The packet, what the sender says of its subject, and the receipt that it asks for."""
-    message = _decode(signal, payload)
+    check_size(len(payload))
+    table = _decode_plain_table(payload) if _TYPES[signal] is _SamplesMessage else None
+    message = table[0] if table else _decode(signal, payload)
     packet: Packet = End()
     if isinstance(message, _SamplesMessage):
-        packet = _samples("eeg" if signal == "eeg" else "accel", message, len(payload) < _CACHED_BYTES)
+        values = table[1] if table else _array(message.samples)
+        packet = _samples("eeg" if signal == "eeg" else "accel", message, values, len(payload) < _CACHED_BYTES)
     elif isinstance(message, _CountsMessage):
         count = message.count
         packet = Counts(message.t, message.duration, count if count is not None and np.isfinite(count) else None)
