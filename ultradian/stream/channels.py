@@ -239,7 +239,7 @@ class Selector:
         if packet.layout is not self._sent and packet.layout != self._sent:
             self._plan(packet.signal, packet.layout)
         values = packet.values[:, self._columns].astype(np.float64)
-        if not np.maximum.reduce(np.abs(values), None) < _LARGEST_VALUE:  # true for NaN too
+        if not np.vdot(values, values) < _LARGEST_VALUE**2:  # a quick look, which is true for NaN too
             values = np.where(np.abs(values) < _LARGEST_VALUE, values, np.nan)
         if self._factors is not None:
             values *= self._factors

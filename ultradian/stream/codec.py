@@ -1,5 +1,6 @@
 """MessagePack for structs that hold NumPy arrays. It stores data only: decoding runs no code."""
 
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -16,9 +17,16 @@ def _encode_array(value: object) -> object:
         return value.item()
     if not isinstance(value, np.ndarray):
         raise NotImplementedError(f"cannot store a {type(value).__name__}")
-    dtype = value.dtype.newbyteorder("<").str
-    parts = (_DTYPES.index(dtype), value.shape, value.astype(dtype, copy=False).tobytes())
+    number, dtype = _stored_dtype(value.dtype)
+    parts = (number, value.shape, value.astype(dtype, copy=False).tobytes())
     return msgspec.msgpack.Ext(_ARRAY, msgspec.msgpack.encode(parts))
+
+
+@cache
+def _stored_dtype(given: np.dtype[Any]) -> tuple[int, np.dtype[Any]]:
+    """The same type with its least significant byte first, and its place among `_DTYPES`."""
+    stored = given.newbyteorder("<")
+    return _DTYPES.index(stored.str), stored
 
 
 def _decode_array(_code: int, data: memoryview) -> Array:

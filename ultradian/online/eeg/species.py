@@ -72,13 +72,20 @@ def _exponents(samples: Array, rate_hz: float) -> tuple[float, float]:
     """How steeply a window's spectrum falls from the slow band to the middle one, and from theta to the fast one."""
     bins = round(signs.FAST_HZ[1] * signs.SEGMENT_S) + 1
     (density,) = welch(samples[None], round(signs.SEGMENT_S * rate_hz), rate_hz, bins)
-    return _exponent(density, signs.SLOW_HZ, signs.MIDDLE_HZ), _exponent(density, signs.THETA_HZ, signs.FAST_HZ)
+    levels = density.tolist()
+    return _exponent(levels, signs.SLOW_HZ, signs.MIDDLE_HZ), _exponent(levels, signs.THETA_HZ, signs.FAST_HZ)
 
 
-def _exponent(density: Array, lower_hz: tuple[float, float], upper_hz: tuple[float, float]) -> float:
+def _exponent(density: list[float], lower_hz: tuple[float, float], upper_hz: tuple[float, float]) -> float:
     """It is 0 if a band has no power, or lies above half the rate."""
-    lower = density[round(lower_hz[0] * signs.SEGMENT_S) : round(lower_hz[1] * signs.SEGMENT_S) + 1]
-    upper = density[round(upper_hz[0] * signs.SEGMENT_S) : round(upper_hz[1] * signs.SEGMENT_S) + 1]
-    if not (lower.any() and upper.any()):
+    lower = _mean_in(density, lower_hz)
+    upper = _mean_in(density, upper_hz)
+    if not (lower and upper):
         return 0.0
-    return math.log(lower.mean() / upper.mean()) / math.log(sum(upper_hz) / sum(lower_hz))
+    return math.log(lower / upper) / math.log(sum(upper_hz) / sum(lower_hz))
+
+
+def _mean_in(density: list[float], band_hz: tuple[float, float]) -> float:
+    low_hz, high_hz = band_hz
+    bins = density[round(low_hz * signs.SEGMENT_S) : round(high_hz * signs.SEGMENT_S) + 1]
+    return sum(bins) / len(bins) if bins else 0.0
