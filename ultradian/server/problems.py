@@ -4,6 +4,8 @@ import logging
 import re
 import threading
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +85,14 @@ class Problems:
             problem.logged = now
             self._lines += 1
         log.warning("%s: %s%s", origin, cause, f" ({problem.count} times so far)" if problem.count > 1 else "")
+
+    @contextmanager
+    def contained(self, origin: str, task: str) -> Iterator[None]:
+        """A fault inside is reported, and the caller goes on."""
+        try:
+            yield
+        except Exception as error:
+            self.add_fault(origin, task, error)
 
     def add_fault(self, origin: str, task: str, error: Exception, outcome: str = "", is_alerted: bool = False) -> None:
         """A fault of ours was contained. Unless its subject `is_alerted` already, the service's alert fires."""

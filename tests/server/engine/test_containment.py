@@ -22,7 +22,7 @@ from ultradian.online.pipeline import SubjectPipeline
 from ultradian.online.rules.alerts import Alerter
 from ultradian.online.rules.state import Acknowledge
 from ultradian.online.staging.hypnogram import Hypnogram
-from ultradian.server.engine import checkpoints, pruning
+from ultradian.server.engine.housekeeping import checkpoints, pruning
 from ultradian.server.engine.redeliveries import Redeliveries
 from ultradian.server.engine.subject import Subject
 from ultradian.stream.delivery import Delivery

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from tests.support.bench import Bench
 from tests.support.updates import START, analyse, assert_same, eeg_packets, measurements, noise
 from ultradian.cli.recordings.stored import read_whole
-from ultradian.server.engine import Engine, scheduler
+from ultradian.server.engine import Engine, committer, scheduler
 from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import End, Scored
@@ -104,6 +104,7 @@ def test_a_crash_between_any_two_slices_loses_and_repeats_nothing(tmp_path_facto
     unacknowledged = list(packets)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(scheduler, "_SLICE_S", 0.0)  # a slice is then one step
+        patch.setattr(committer, "_BUSY_GATHER_S", 0.0)  # and each is committed
         patch.setattr(Engine, "_checkpoint_s", rng.choice([0.0, 300.0]))
         for _ in range(50):
             with Bench(rough, {"species": "mouse"}, alerts=[RULE]) as bench:

@@ -9,7 +9,7 @@ from websockets.frames import Frame, Opcode
 from tests.support.bench import Bench
 from tests.support.updates import eeg_packets, noise
 from ultradian.server.engine import scheduler
-from ultradian.server.engine.watchdog import ServiceHealth, Watchdog
+from ultradian.server.engine.housekeeping.watchdog import ServiceHealth, Watchdog
 from ultradian.server.journal.records import Batch
 from ultradian.server.web.frames import text_frame
 from ultradian.stream.mqtt.paho_link import split_publish

@@ -11,7 +11,7 @@ from ultradian.server.cluster.jetstream.shards import shard_of, shard_of_digest
 from ultradian.server.cluster.members import WorkerHealth
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
-from ultradian.server.engine.watchdog import ServiceHealth
+from ultradian.server.engine.housekeeping.watchdog import ServiceHealth
 from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Batch
 from ultradian.server.journal.store import Acknowledgement, Store

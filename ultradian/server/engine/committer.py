@@ -1,6 +1,7 @@
 """Gathers what the engine makes, commits it, and only then lets out trials, snapshots, updates and acknowledgements."""
 
 import copy
+import math
 import time
 from collections.abc import Callable, Sequence
 
@@ -14,6 +15,7 @@ from ultradian.server.journal.store import Acknowledgement, Store
 Publish = Callable[[Sequence[StoredUpdate], Sequence[Acknowledgement]], object]
 
 _GATHER_S = 0.1  # the longest that input waits for a commit, when nobody is waiting for it
+_BUSY_GATHER_S = 0.015  # and when somebody is, but the engine has more to do
 
 
 class Committer:
@@ -43,18 +45,23 @@ class Committer:
         self._trials = trials
         self._is_stored = is_stored
         self._acknowledgements: list[Acknowledgement] = []
-        self._next_commit = 0.0
+        self._last_commit = -math.inf  # on the monotonic clock
 
     def acknowledge(self, acknowledgement: Acknowledgement) -> None:
         """Send this once all that has been gathered so far is stored."""
         self._acknowledgements.append(acknowledgement)
 
-    @property
-    def is_due(self) -> bool:
-        """Packets that nobody waits for, such as LSL's between two windows, share a commit with the next few."""
+    def is_due(self, has_more_work: bool) -> bool:
+        """Packets that nobody waits for, such as LSL's between two windows, share a commit with the next few.
+
+        A busy engine commits less often than it could, since a commit costs as much as several packets.
+        """
         batch = self.batch
+        since_commit_s = time.monotonic() - self._last_commit
+        if has_more_work and since_commit_s < _BUSY_GATHER_S:
+            return False
         is_awaited = self._acknowledgements or batch.updates or batch.sessions or batch.checkpoints or batch.deferred
-        return bool(is_awaited) or not batch.inputs or time.monotonic() >= self._next_commit
+        return bool(is_awaited) or not batch.inputs or since_commit_s >= _GATHER_S
 
     def commit(self, at_once: bool = False) -> None:
         """If the journal takes nothing, the updates go out all the same. `at_once` tries it without waiting."""
@@ -65,7 +72,7 @@ class Committer:
         if trial_changes:
             self._trials.after_commit(trial_changes, self._is_stored)
         self._acknowledgements = []
-        self._next_commit = time.monotonic() + _GATHER_S
+        self._last_commit = time.monotonic()
         self.packets += len(batch.inputs)
         self.updates += len(batch.updates)
         self._note_served(batch)

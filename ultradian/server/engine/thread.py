@@ -1,34 +1,29 @@
 """The engine's loop: jobs, a turn of analysis, housekeeping, a commit."""
 
-import gc
 import logging
 import threading
 import time
 import zlib
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager
-from functools import partial
 from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ultradian.errors import quoted
 from ultradian.online import model_files
 from ultradian.online.pipeline import STATE_VERSION
-from ultradian.online.rules.state import Resolve
 from ultradian.server.config import Config
 from ultradian.server.engine.archive import Archive, refuse_unless_idle
-from ultradian.server.engine.checkpoints import CheckpointSchedule
 from ultradian.server.engine.committer import Committer, Publish
+from ultradian.server.engine.housekeeping.rounds import Housekeeper
+from ultradian.server.engine.housekeeping.watchdog import ServiceHealth
 from ultradian.server.engine.intake import ROOM_PACKETS, Intake
-from ultradian.server.engine.pruning import Pruner
+from ultradian.server.engine.jobs import Jobs
 from ultradian.server.engine.scheduler import Scheduler
 from ultradian.server.engine.served import ServedUpdates
 from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subjects import Subjects
 from ultradian.server.engine.trials import TrialGate
-from ultradian.server.engine.watchdog import ServiceHealth, Watchdog
 from ultradian.server.faults import Fault
 from ultradian.server.journal.deletion.tombstones import deletion_of, end_of_deletion, is_being_deleted
 from ultradian.server.journal.records import Batch, Journal, digest
@@ -44,24 +39,7 @@ log = logging.getLogger(__name__)
 _TICK_S = 0.5  # between two rounds of housekeeping
 _QUIET_S = 0.05  # without work, before the journal is tidied
 _TRIAL_RECORDS_WAIT_S = 1.0  # at most, for a pause in the packets, so that they delay no other subject's trial
-_CHECKPOINTS_PER_TICK = 8
 _WINDING_UP_S = 3.0  # for unfinished packets at a stop. The next start does what is left.
-_GC_YOUNG_OBJECTS = 700
-_GC_YOUNG_COLLECTIONS = 10
-_GC_MIDDLE_COLLECTIONS = 100
-
-
-def _collect_garbage() -> None:
-    """In a quiet moment, so that Python has no cause to do it amid a burst of packets."""
-    young_objects, young_collections, middle_collections = gc.get_count()
-    if young_objects <= _GC_YOUNG_OBJECTS:
-        return
-    if middle_collections > _GC_MIDDLE_COLLECTIONS:
-        gc.collect(generation=2)
-    elif young_collections > _GC_YOUNG_COLLECTIONS:
-        gc.collect(generation=1)
-    else:
-        gc.collect(generation=0)
 
 
 def _room_and_fingerprint(config: Config) -> tuple[int, int]:
@@ -69,15 +47,6 @@ def _room_and_fingerprint(config: Config) -> tuple[int, int]:
     file = config.file
     decisive = (version("ultradian"), STATE_VERSION, file.defaults, file.subjects, file.alerts, file.triggers)
     return file.limits.subjects + len(file.subjects) + 1, zlib.crc32(ascii(decisive).encode())
-
-
-class _Job(NamedTuple):
-    """Work that another thread has asked of the engine. See `Engine.submit`."""
-
-    run: Callable[[Batch], Any]
-    future: Future[Any]
-    subject: str | None
-    after_backlog: bool
 
 
 class EngineLoad(NamedTuple):
@@ -133,11 +102,19 @@ class Engine(threading.Thread):
         self._scheduler = Scheduler(
             self._intake, self.subjects, self.store, self.committer, self.problems, self._screen
         )
-        self._watchdog = Watchdog(config)
-        self._checkpoints = CheckpointSchedule(self._checkpoint_s)
-        self._pruner = Pruner(journal, config.file.keep_raw_days)
-        self._jobs: deque[_Job] = deque()
-        self._results: list[tuple[Future[Any], Any]] = []  # of jobs whose changes have yet to be committed
+        self._housekeeper = Housekeeper(
+            config=config,
+            store=self.store,
+            subjects=self.subjects,
+            intake=self._intake,
+            scheduler=self._scheduler,
+            archive=self.archive,
+            batch=self.committer.batch,
+            problems=self.problems,
+            health=self._health,
+            checkpoint_s=self._checkpoint_s,
+        )
+        self._jobs = Jobs(self._scheduler, self.committer.batch)
         self._next_tick = 0.0
         self._trials_due = 0.0
         self._stopping = False
@@ -162,7 +139,7 @@ class Engine(threading.Thread):
         """
         self._share_model_files(batch)
         self.config.take(edited)
-        self._pruner = Pruner(self.journal, edited.file.keep_raw_days)
+        self._housekeeper.follow_config()
         if self._served:
             self._served.follow_config(*_room_and_fingerprint(edited))
         self._adopt_configured(batch)
@@ -191,8 +168,8 @@ class Engine(threading.Thread):
                 continue
             self.subjects.adopt(name, batch, self._beat)
             self._scheduler.adopt(name)
-            self._watchdog.adopt(name)
-            with self._contained(f"subject {quoted(name)}", "taking up its trials"):
+            self._housekeeper.adopt(name)
+            with self.problems.contained(f"subject {quoted(name)}", "taking up its trials"):
                 self._trials.adopt(self.subjects[name], batch)
             self._beat()
 
@@ -200,8 +177,7 @@ class Engine(threading.Thread):
         """Do no more for this subject."""
         self._trials.release(name)
         self.subjects.forget(name)
-        self._checkpoints.forget(name)
-        self._pruner.forget(name)
+        self._housekeeper.forget(name)
         self._scheduler.forget(name)
 
     def delete(self, subject: Subject, _batch: Batch) -> None:
@@ -229,8 +205,7 @@ class Engine(threading.Thread):
 
         With `subject`, it runs between two of that subject's packets, and `after_backlog` after all that wait.
         """
-        future: Future[T] = Future()
-        self._jobs.append(_Job(job, future, subject, after_backlog))
+        future = self._jobs.add(job, subject, after_backlog)
         self._wake.set()
         return future
 
@@ -277,7 +252,7 @@ class Engine(threading.Thread):
         self.join()
 
     def run(self) -> None:
-        self._watchdog.start()
+        self._housekeeper.start()
         while not self._stopping:
             self._wait_for_work()
             began = time.monotonic()
@@ -289,9 +264,7 @@ class Engine(threading.Thread):
         """Returns by the next tick at the latest. A quiet spell is used to tidy up."""
         is_idle = not self._jobs and not self._scheduler.has_work
         if is_idle and not self._wake.wait(_QUIET_S) and not self.committer.batch:
-            with self._contained("the journal", "housekeeping"):
-                self.journal.tidy()
-            _collect_garbage()
+            self._housekeeper.tidy()
             self._wake.wait(_TICK_S)
         self._wake.clear()
 
@@ -310,19 +283,14 @@ class Engine(threading.Thread):
     def work(self) -> None:
         """One round of the loop."""
         self._beat()
-        while self._jobs:
-            job = self._jobs.popleft()
-            if job.subject is None:
-                self._run_job(job)
-            else:
-                self._scheduler.between_packets(job.subject, partial(self._run_job, job), job.after_backlog)
+        self._jobs.start_all()
         self._scheduler.turn(self._turn_s)
         if time.monotonic() >= self._next_tick:
             self._next_tick = time.monotonic() + _TICK_S
-            self._tick(time.time())
+            self._tick()
         if self._trials.has_records and (not self._scheduler.has_work or time.monotonic() >= self._trials_due):
             self._record_trials()
-        if self._results or self.committer.is_due:
+        if self._jobs.await_commit or self.committer.is_due(has_more_work=self._scheduler.has_work):
             self._commit()
 
     def wind_up(self, names: Sequence[str]) -> None:
@@ -333,7 +301,7 @@ class Engine(threading.Thread):
         for name in sorted(names, key=self._scheduler.is_behind):
             self._beat()
             self.subjects[name].advance(self.committer.batch, deadline)
-            self._save(name)
+            self._housekeeper.save(name)
 
     def _beat(self) -> None:
         self.beats += 1
@@ -352,27 +320,18 @@ class Engine(threading.Thread):
         self._trials_due = time.monotonic() + _TRIAL_RECORDS_WAIT_S
         self._trials.record_all(self._scheduler.between_packets, self.committer.batch)
 
-    def _run_job(self, job: _Job) -> None:
-        if job.future.set_running_or_notify_cancel():
-            try:
-                self._results.append((job.future, job.run(self.committer.batch)))
-            except Exception as error:  # it belongs to whoever asked
-                job.future.set_exception(error)
-
     def _commit(self, at_once: bool = False) -> None:
         """Commit, and then answer those whose jobs were part of it."""
         self.committer.commit(at_once)
-        for future, result in self._results:
-            future.set_result(result)
-        self._results = []
+        self._jobs.answer()
 
-    @contextmanager
-    def _contained(self, origin: str, task: str) -> Iterator[None]:
-        """A fault inside is reported, and the engine goes on."""
-        try:
-            yield
-        except Exception as error:
-            self.problems.add_fault(origin, task, error)
+    def _tick(self) -> None:
+        """The work that goes by the wall clock."""
+        self._housekeeper.make_round(time.time())
+        with self.problems.contained("the service", "watching the triggers' outputs"):
+            self._trials.watch()
+        if not self._trials.has_records:
+            self._trials_due = time.monotonic() + _TRIAL_RECORDS_WAIT_S
 
     def _health(self) -> ServiceHealth:
         return ServiceHealth(
@@ -382,65 +341,3 @@ class Engine(threading.Thread):
             broker_trouble=self._broker_trouble(),
             faults=self._faults(),
         )
-
-    def _tick(self, now: float) -> None:
-        """The housekeeping that goes by the wall clock."""
-        with self._contained("the service", "raising its alerts"):
-            self._watch_service(now)
-        with self._contained("the service", "watching for silent senders"):
-            self._watch_senders(now)
-        with self._contained("the service", "watching the triggers' outputs"):
-            self._trials.watch()
-        if not self._trials.has_records:
-            self._trials_due = time.monotonic() + _TRIAL_RECORDS_WAIT_S
-        if not self.store.trouble:
-            with self._contained("the service", "planning checkpoints"):
-                self._plan_checkpoints(now)
-            with self._contained("the journal", "pruning"):
-                self.committer.batch.pruned += self._pruner.due(self.subjects, now)
-
-    def _watch_service(self, now: float) -> None:
-        if self._broker_trouble():
-            self._watchdog.note_broker_down(now)
-        service = self.subjects.get(SERVICE)
-        if service:  # among several workers, only one has it
-            for command in self._watchdog.service_alerts(service, self._health(), now):
-                service.record(command, now, self.committer.batch)
-
-    def _watch_senders(self, now: float) -> None:
-        heard_up_to = now - self._intake.lag_s  # a packet that waits in the intake is not silence
-        for subject in self.subjects.all():
-            name = subject.name
-            if self.archive.holds(name):
-                if subject.pipeline.in_session:
-                    self._scheduler.between_packets(name, partial(self._heed_new_data, name))
-            elif not self._scheduler.is_behind(name) and self._watchdog.no_data_alert(subject, heard_up_to):
-                self._scheduler.between_packets(name, partial(self._alert_of_silence, name, heard_up_to))
-
-    def _heed_new_data(self, name: str) -> None:
-        with self._contained(f"subject {quoted(name)}", "bringing it back from the archive"):
-            self.archive.heed_new_data(name, self.committer.batch)
-
-    def _alert_of_silence(self, name: str, heard_up_to: float) -> None:
-        with self._contained(f"subject {quoted(name)}", "raising no-data"):
-            subject = self.subjects.get(name)
-            if subject is None or self.archive.holds(name):
-                return
-            if command := self._watchdog.no_data_alert(subject, heard_up_to):
-                subject.record(command, time.time(), self.committer.batch)
-                if isinstance(command, Resolve):
-                    self._watchdog.note_resumed(name, heard_up_to)
-
-    def _plan_checkpoints(self, now: float) -> None:
-        in_burst = bool(self._intake)
-        due = [subject for subject in self.subjects.all() if self._checkpoints.is_due(subject, now, in_burst)]
-        for subject in due[:_CHECKPOINTS_PER_TICK]:
-            self._checkpoints.note(subject, now)
-            self._scheduler.between_packets(subject.name, partial(self._save, subject.name))
-
-    def _save(self, name: str) -> None:
-        """Add a checkpoint of the subject to the batch, if it has had input since the last."""
-        subject = self.subjects.get(name)
-        if subject and not subject.is_busy and subject.number > subject.saved_number:
-            with self._contained(f"subject {quoted(name)}", "saving its state"):
-                self.committer.batch.checkpoints.append(subject.checkpoint())

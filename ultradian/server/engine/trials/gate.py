@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from datetime import datetime
 from functools import partial
 
@@ -134,13 +134,9 @@ class TrialGate:
             with self._contained(name, "recording a trial"):
                 subject.record(command_for(news, subject) if isinstance(news, Report) else news, time.time(), batch)
 
-    @contextmanager
-    def _contained(self, name: str, task: str) -> Iterator[None]:
+    def _contained(self, name: str, task: str) -> AbstractContextManager[None]:
         """A fault inside is reported, and stays with its subject."""
-        try:
-            yield
-        except Exception as error:
-            self._problems.add_fault(f"subject {quoted(name)}", task, error)
+        return self._problems.contained(f"subject {quoted(name)}", task)
 
     def follow_config(self) -> None:
         """Have the lines in use that the configuration gives the present subjects."""
