@@ -146,7 +146,7 @@ def test_bombs_and_absurd_sizes_are_refused_under_a_memory_cap(tmp_path):
     ] == []
 
 
-@pytest.mark.parametrize(("name", "length"), [("a.edf", 6000), ("a.bdf", 4000), ("a.mtn", 10_000), ("a.awd", 5000)])
+@pytest.mark.parametrize(("name", "length"), [("a.edf", 6000), ("a.bdf", 4000), ("a.mtn", 10_000), ("a.awd", 10_000)])
 def test_a_longer_file_takes_no_more_memory(tmp_path, name, length):
     """`benchmarks/files.py` measures every format, at greater lengths."""
     (flag, write) = WRITERS[name]

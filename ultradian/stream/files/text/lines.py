@@ -20,6 +20,7 @@ _HEAD_LINES = 400
 _MOST_BLANK_LINES = 10_000
 _UNSUSPICIOUS_BYTES = 1 << 20
 _MOST_GROWTH = 100
+_PACKED_PIECE_BYTES = 1 << 13
 _SNIFF_BYTES = 1 << 16
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -28,6 +29,13 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+
+
+class _Trickle(io.BufferedReader):
+    """Gives little at a time, so that its position shows how much gzip has really unpacked."""
+
+    def read(self, size: int | None = -1, /) -> bytes:
+        return super().read(min(size, _PACKED_PIECE_BYTES) if size and size > 0 else size)
 
 
 class _Unpacked(gzip.GzipFile):
@@ -53,8 +61,11 @@ def open_bytes(path: Path) -> Iterator[BinaryIO]:
     """The file's content, unpacked if it is gzipped. Whatever goes wrong in reading is an `InputError`."""
     try:
         with path.open("rb") as file:
-            packed = file.peek(2)[:2] == b"\x1f\x8b"
-            yield cast(BinaryIO, _Unpacked(fileobj=file)) if packed else file
+            if file.peek(2)[:2] != b"\x1f\x8b":
+                yield file
+                return
+        with _Trickle(io.FileIO(path)) as packed:
+            yield cast(BinaryIO, _Unpacked(str(path), fileobj=packed))
     except (EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"{path}: the gzip data are damaged or cut short ({error}). Copy the file again.") from None
     except OSError as error:
