@@ -2,15 +2,14 @@
 
 import re
 from dataclasses import replace
-from datetime import datetime, timedelta
 
 from ultradian.stream.files.eeg.signal_table import read_signals
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.shape import TableShape
 from ultradian.stream.files.text.table import Table
-from ultradian.stream.timing.zones import unix_time
+from ultradian.stream.files.text.times import serial_day_start
 
-_EXCEL_DAY_ZERO = datetime(1899, 12, 30)
+_LEADING_COLUMNS = {1: ("Time",), 2: ("Date", "Time")}  # by how many stand before the channels
 _NO_UNIT_NAME = "*"  # the channel was not converted, so it is in the unit of its range
 
 
@@ -26,7 +25,7 @@ def _columns(preamble: str, row: list[str]) -> list[str]:
     units |= {place: cell for place, cell in enumerate(_stated(preamble, "UnitName")) if cell != _NO_UNIT_NAME}
     channels = [f"{title} ({units[place]})" if units.get(place) else title for place, title in enumerate(titles)]
     values = [cell for cell in row if cell.strip() and not cell.startswith("#")]
-    return ["Date", "Time"][2 - max(0, len(values) - len(titles)) :] + channels
+    return [*_LEADING_COLUMNS.get(len(values) - len(titles), ()), *channels]
 
 
 LABCHART = TableShape(r"^ChannelTitle=\t", columns=_columns)
@@ -38,5 +37,5 @@ def read_labchart(table: Table, name: str, options: ReadOptions) -> FileSignal:
     block_start = _stated(table.preamble, "ExcelDateTime")
     if not block_start or _stated(table.preamble, "TimeFormat") != ["StartOfBlock"]:
         return content
-    moment = _EXCEL_DAY_ZERO + timedelta(days=float(block_start[0].replace(",", ".")))
-    return replace(content, start=round(unix_time(moment, options.zone), 3))
+    start = serial_day_start(float(block_start[0].replace(",", ".")), options.zone)
+    return replace(content, start=start)

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable
-from datetime import datetime, timedelta
+from datetime import datetime, timedelta, tzinfo
 from itertools import pairwise
 
 from ultradian.errors import InputError, quoted
@@ -32,6 +32,16 @@ RowTime = Callable[[int, list[str]], float]
 
 def seconds_per_unit(table: Table, column: int) -> float:
     return _SECONDS_IN.get(table.columns[column].unit, 1.0)
+
+
+def serial_day_start(serial_day: float, zone: tzinfo, grain_s: float = 0.001) -> float | None:
+    """The Unix time of a day as spreadsheets or MATLAB count them. None unless it is from 1980 to 2100."""
+    earliest, latest = _DAYS_AFTER_1970
+    for zero in _DAY_COUNTS_FROM:
+        if earliest < serial_day - zero < latest:
+            wall_s = round((serial_day - zero) * _DAY_S / grain_s) * grain_s
+            return unix_time(datetime(1970, 1, 1) + timedelta(seconds=wall_s), zone)
+    return None
 
 
 def read_duration(table: Table, column: int, line: int, cells: list[str]) -> float:
@@ -84,16 +94,16 @@ class TimeColumn:
 
     def _settle_days(self, first: float) -> bool:
         """Days as a spreadsheet counts them. As seconds, their steps would mean a rate that no device has."""
-        days = [first - zero for zero in _DAY_COUNTS_FROM if _DAYS_AFTER_1970[0] < first - zero < _DAYS_AFTER_1970[1]]
-        values = _numbers(self._table, self.column) if days else []
+        if serial_day_start(first, self._zone) is None:
+            return False
+        values = _numbers(self._table, self.column)
         steps_s = sorted((b - a) * _DAY_S for a, b in pairwise(values) if b > a)
         step_s = steps_s[len(steps_s) // 2] if steps_s else math.inf
         is_epoch = any(abs(step_s - usual_s) <= min(1.0, usual_s / 40) for usual_s in _USUAL_STEPS_S)
         if not is_epoch and step_s > 1:
             return False
         self._grain_s = 0.5 if is_epoch else 0.001
-        wall_s = round(days[0] * _DAY_S / self._grain_s) * self._grain_s
-        self.start = unix_time(datetime(1970, 1, 1) + timedelta(seconds=wall_s), self._zone)
+        self.start = serial_day_start(first, self._zone, self._grain_s)
         self.zero = first
         self.scale = _DAY_S
         return True
