@@ -45,8 +45,9 @@ _DERIVED = {
         r"mkr events? annot\w* digital din dig batt\w* headbandon stages? hypno\w* photic elements"
     ),
 }
+_ECG_WORDS = r"\w?e[ck]g\w* \w*e[ck]g"
 _SENSORS = {
-    "an ECG": _any_of(r"\w?e[ck]g\w* \w*e[ck]g heart hr dhr rr bpm puls\w* pleth\w* ppg\w* ptt bp"),
+    "an ECG": _any_of(rf"{_ECG_WORDS} heart hr dhr rr bpm puls\w* pleth\w* ppg\w* ptt bp"),
     "a measure of breathing": _any_of(
         r"resp\w* \w*flow\w* air nasal oral therm\w* cann?ula thor thorax thoracic tho abd\w* chest ribcage effort "
         r"snor\w* s[ap]o2 osat sat ox oxy\w* oxim\w* \w*co2 c?pap press\w* pres leak tidal"
@@ -57,6 +58,8 @@ _SENSORS = {
     "another sensor": _any_of(r"temp temperature light lux mic sound audio gsr eda optics?"),
     "an auxiliary input": _any_of(r"aux\w* dc misc other unused empty dummy spare"),
 }
+_ECG = _any_of(_ECG_WORDS)
+_PROSE = _any_of("eyes mental")  # as in "eyes closed" and "mental arithmetic"
 _EEG = _any_of(r"\w?eeg\w* \w*eeg \w?ecog\w* lfp\w*")
 _EOG = _any_of(r"\w?eog\w* \w*eog [lr]oc(?:[am][12])? (?:left|right|[lr])?eyes? auge oeil ojo")
 _EMG = _any_of(r"\w?emg\w* \w*emg nuchal neck")
@@ -239,3 +242,12 @@ def is_central(label: str) -> bool:
 def is_other_sensor(judgement: Judgement) -> bool:
     """Whether the channel is part of a polysomnogram, in which an unknown label may well be one more sensor."""
     return judgement.role == "eog" or judgement.reason in ("an ECG", "a measure of breathing", "a reference electrode")
+
+
+def other_biosignal_in(text: str) -> str | None:
+    """The first EOG, EMG or ECG that a free text names, as in "an EMG". Other sensors have too ordinary names."""
+    for word in _words(text):
+        for what, pattern in (("an EOG", _EOG), ("an EMG", _EMG), ("an EMG", _CHIN), ("an ECG", _ECG)):
+            if pattern.fullmatch(word) and not _PROSE.fullmatch(word):
+                return what
+    return None

@@ -104,8 +104,11 @@ def test_if_nothing_is_clearly_eeg_the_user_is_asked(tmp_path, content, reason):
         read(saved(tmp_path, content()), "eeg")
 
 
-def test_where_the_lines_above_bare_columns_name_an_emg_the_user_is_asked(tmp_path):
-    path = saved(tmp_path, table("rat.acq\n2 channels\nEMG100C\nmV\nEEG100C\nuV\n", N / RATE, OTHER, X, separator="\t"))
+@pytest.mark.parametrize("label", ["EMG100C", "Chin"])
+def test_where_the_lines_above_bare_columns_name_an_emg_the_user_is_asked(tmp_path, label):
+    path = saved(
+        tmp_path, table(f"rat.acq\n2 channels\n{label}\nmV\nEEG100C\nuV\n", N / RATE, OTHER, X, separator="\t")
+    )
     with pytest.raises(InputError, match=r"name an EMG.*--eeg-channel"):
         read(path, "eeg")
     np.testing.assert_allclose(lead(read(path, "eeg", eeg_channels=("3",))[1]), X, atol=0.01)

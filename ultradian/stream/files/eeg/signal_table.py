@@ -19,6 +19,7 @@ from ultradian.stream.files.text.preamble import stated_rate_hz, stated_start
 from ultradian.stream.files.text.table import Table, find_bare_table, find_table
 from ultradian.stream.files.text.times import TIME_NAMES, TimeColumn, find_time_by_content, find_time_column
 from ultradian.stream.files.wrist.activity import COUNT_NAMES, axis_names
+from ultradian.stream.labels import other_biosignal_in
 from ultradian.stream.packets import MAX_CHANNELS, Samples
 from ultradian.stream.units import unit_factor
 
@@ -26,7 +27,6 @@ log = logging.getLogger(__name__)
 
 _LEAST_STEP_IN_SMALL_UNITS = 0.02
 _MOST_ROUNDING = 0.15  # of a step that is written in whole milliseconds
-_OTHER_SENSOR = re.compile(r"(?<![a-z])E(?:MG|OG|[CK]G)", re.IGNORECASE)
 # Row numbers, and what belongs to a hypnogram
 _NOT_CHANNELS = (
     "index", "sample", "sampleindex", "epoch", "duration", "end", "brainstate", "confidencescore",
@@ -46,10 +46,10 @@ def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
 
 def _refuse_if_mixed(table: Table) -> None:
     """Where the lines above a table with no headings name another sensor, its first channel need not be EEG."""
-    other = _OTHER_SENSOR.search(table.preamble)
+    other = other_biosignal_in(table.preamble)
     if other:
         raise InputError(
-            f"{table.path}: its columns have no headings, and the lines above them name an {other[0].upper()}. "
+            f"{table.path}: its columns have no headings, and the lines above them name {other}. "
             "Give the EEG's column with --eeg-channel, counting from 1, or add a row of headings."
         )
 
