@@ -2,7 +2,6 @@
 
 import logging
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,9 +11,8 @@ from itertools import islice, repeat
 from pathlib import Path
 from typing import Any
 
-lazy import openpyxl
-
 from ultradian.errors import InputError, listed, quoted
+from ultradian.stream.files.text.sheets import WORKBOOK_XML, Workbook
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +20,6 @@ _ZIP = b"PK\3\4"
 _UNSUSPICIOUS_BYTES = 1 << 20
 _MOST_GROWTH = 100
 _CACHED_LINES = 2500
-_LAST_ROW = 1 << 20  # of any sheet
 
 
 def is_workbook(path: Path, head: bytes) -> bool:
@@ -30,7 +27,7 @@ def is_workbook(path: Path, head: bytes) -> bool:
         return False
     try:
         with zipfile.ZipFile(path) as archive:
-            return "xl/workbook.xml" in archive.namelist()
+            return WORKBOOK_XML in archive.namelist()
     except zipfile.BadZipFile, NotImplementedError, ValueError:
         return False
 
@@ -42,52 +39,43 @@ def _text(value: Any) -> str:
         return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     if isinstance(value, datetime | time):
         return value.isoformat()
-    if isinstance(value, bool):
-        return str(int(value))
     return "" if value is None else re.sub(r'[\t\r\n"]', " ", str(value))
 
 
 @contextmanager
-def _sheets(path: Path) -> Iterator[list[Any]]:
-    """The visible ones."""
+def _opened(path: Path) -> Iterator[Workbook]:
     try:
         with zipfile.ZipFile(path) as archive:
             unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked > max(_UNSUSPICIOUS_BYTES, _MOST_GROWTH * path.stat().st_size):
-            raise InputError(
-                f"{path}: it unpacks to over {_MOST_GROWTH} times its size, as a zip bomb does. Save it as CSV."
-            )
-        with path.open("rb") as file:
-            with warnings.catch_warnings(action="ignore"):  # about styles
-                book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            yield [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            if unpacked > max(_UNSUSPICIOUS_BYTES, _MOST_GROWTH * path.stat().st_size):
+                raise InputError(
+                    f"{path}: it unpacks to over {_MOST_GROWTH} times its size, as a zip bomb does. Save it as CSV."
+                )
+            yield Workbook(archive)
     except InputError:
         raise
-    except Exception as error:  # openpyxl passes on those of zipfile, zlib and the XML parser
+    except Exception as error:  # zipfile, its decompressors and the XML parser each have their own
         raise InputError(f"{path}: the workbook is damaged ({str(error)[:160]}). Save it again, or as CSV.") from None
 
 
-def _lines(sheet: Any) -> Iterator[str]:
+def _lines(book: Workbook, title: str) -> Iterator[str]:
     """Without the empty rows at the end, which formatting alone can make."""
-    sheet.reset_dimensions()  # some programs state them wrongly
-    blanks = 0
-    for row in sheet.iter_rows(values_only=True):
-        if row and (line := "\t".join(map(_text, row)).rstrip("\t")):
-            yield from repeat("\n", blanks)
+    done = 0
+    for number, values in book.rows(title):
+        if line := "\t".join(map(_text, values)).rstrip("\t"):
+            yield from repeat("\n", number - done - 1)
             yield line + "\n"
-            blanks = 0
-        elif (blanks := blanks + 1) > _LAST_ROW:
-            raise ValueError("a row's number is impossible")
+            done = number
 
 
 @lru_cache(maxsize=2)  # opening a workbook is slow, and each format that may fit looks at its start
 def _start(path: Path, _version: tuple[int, ...]) -> tuple[list[str], list[str]]:
     """The names of the sheets that hold anything, and the first lines of the first."""
-    with _sheets(path) as sheets:
-        filled = [sheet for sheet in sheets if next(_lines(sheet), None)]
+    with _opened(path) as book:
+        filled = [title for title in book.sheets if next(_lines(book, title), None)]
         if not filled:
             raise InputError(f"{path}: the workbook is empty.")
-        return [sheet.title for sheet in filled], list(islice(_lines(filled[0]), _CACHED_LINES))
+        return filled, list(islice(_lines(book, filled[0]), _CACHED_LINES))
 
 
 def _version(path: Path) -> tuple[int, ...]:
@@ -100,9 +88,8 @@ def workbook_lines(path: Path) -> Iterator[str]:
     names, lines = _start(path, _version(path))
     yield from lines
     if len(lines) == _CACHED_LINES:
-        with _sheets(path) as sheets:
-            first = next(sheet for sheet in sheets if sheet.title == names[0])
-            yield from islice(_lines(first), _CACHED_LINES, None)
+        with _opened(path) as book:
+            yield from islice(_lines(book, names[0]), _CACHED_LINES, None)
 
 
 def warn_of_other_sheets(path: Path) -> None:
