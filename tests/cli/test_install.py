@@ -18,7 +18,7 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["
 OPTIONAL = {
     "nats": "ultradian/server/cluster/",
     "distributed": "ultradian/offline/cohort/dask_jobs.py",
-    "neo": "ultradian/stream/files/eeg/neo_raw.py",
+    "neo": "ultradian/stream/files/eeg/ephys/neo_raw.py",
 }
 
 

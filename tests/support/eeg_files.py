@@ -1,8 +1,11 @@
 """The same EEG as each maker's program stores it. Writers take a path, and microvolts at `RATE` from `BEGIN`."""
 
 import json
+import re
 import struct
+import zipfile
 from datetime import UTC, timedelta
+from functools import partial
 
 import numpy as np
 import openpyxl
@@ -95,26 +98,59 @@ def emotiv_testbench(path, x):
     text(path, head, (f"{i % 129}, 0, {v}, 400, 1700, 0, 0\n" for i, v in enumerate(x)))
 
 
-def workbook(path, x):
+def workbook(path, x, stamp=lambda t: BEGIN + timedelta(seconds=t)):
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet()
     sheet.append(["Time", "C3 (µV)"])
     for i, v in enumerate(x):
-        sheet.append([BEGIN + timedelta(seconds=i / RATE), v])
+        sheet.append([stamp(i / RATE), v])
     book.save(path)
 
 
-def eeglab(path, x, events=(), apart=True):
+def share_texts(path):
+    """openpyxl writes each text into its cell. Excel keeps them in a list of their own, and numbers them."""
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name).decode() for name in archive.namelist()}
+    numbers = {}
+    members["xl/worksheets/sheet1.xml"] = re.sub(
+        r't="inlineStr"><is>(.*?)</is>',
+        lambda cell: f't="s"><v>{numbers.setdefault(cell[1], len(numbers))}</v>',
+        members["xl/worksheets/sheet1.xml"],
+    )
+    schemas = "http://schemas.openxmlformats.org"
+    texts = "".join(f"<si>{content}</si>" for content in numbers)
+    members["xl/texts.xml"] = f'<sst xmlns="{schemas}/spreadsheetml/2006/main">{texts}</sst>'
+    link = f'<Relationship Id="t" Type="{schemas}/officeDocument/2006/relationships/sharedStrings" Target="texts.xml"/>'
+    kind = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
+    for name, entry in (
+        ("xl/_rels/workbook.xml.rels", link),
+        ("[Content_Types].xml", f'<Override PartName="/xl/texts.xml" ContentType="{kind}"/>'),
+    ):
+        members[name] = members[name].replace("</", entry + "</")
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def workbook_of_texts(path, x):
+    workbook(path, x, stamp=wall)
+    share_texts(path)
+
+
+def eeglab(path, x, events=(), apart=True, is_packed=False, is_nested=False, **more):
+    """Older versions nest all fields in one structure."""
     values = np.array([x[::-1], x], "<f4")
     if apart:
         values.T.tofile(path.with_suffix(".fdt"))
     fields = {
         "nbchan": 2, "pnts": len(x), "trials": 1, "srate": float(RATE), "xmin": 0.0, "xmax": (len(x) - 1) / RATE,
+        "times": np.arange(len(x)) * 1000 / RATE,
         "data": path.with_suffix(".fdt").name if apart else values,
         "chanlocs": np.array([("Fp1",), ("Cz",)], [("labels", "O")]),
         "event": np.array(list(events), [("type", "O"), ("latency", "O"), ("duration", "O")]) if events else [],
     }  # fmt: skip
-    scipy.io.savemat(path, fields, appendmat=False)
+    fields |= more
+    scipy.io.savemat(path, {"EEG": fields} if is_nested else fields, appendmat=False, do_compression=is_packed)
 
 
 def gdf(path, x):
@@ -187,17 +223,19 @@ def spike2(path, x, pause_at=None, pause_s=0):
     path.write_bytes(head.ljust(512, b"\0") + channels.ljust(512, b"\0") + b"".join(blocks))
 
 
-def intan(path, x):
-    """Version 1.3, with one amplifier channel in blocks of 60 samples. A step is 0.195 uV."""
+def intan(path, x, lost_at=None):
+    """Version 1.3, with an amplifier channel, an auxiliary and two digital ones. A step is 0.195 uV."""
 
     def string(words):
         return struct.pack("<I", 2 * len(words)) + words.encode("utf-16-le")
 
     head = struct.pack("<Ihhfh6fhff", 0xC6912702, 1, 3, RATE, 0, *[1.0] * 6, 0, 1000, 1000) + string("") * 3
-    head += struct.pack("<hhh", 0, 0, 1) + string("Port A") + string("A") + struct.pack("<hhh", 1, 1, 1)
-    head += string("A-000") * 2 + struct.pack("<10hff", 0, 0, 0, 1, *[0] * 6, 0, 0)
-    blocks = np.zeros(len(x) // 60, [("t", "<i4", 60), ("x", "<u2", 60)])
-    blocks["t"] = np.arange(len(x)).reshape(-1, 60)
+    head += struct.pack("<hhh", 0, 0, 1) + string("Port A") + string("A") + struct.pack("<hhh", 1, 4, 1)
+    for order, (name, kind) in enumerate((("A-000", 0), ("A-AUX1", 1), ("DIN-00", 4), ("DIN-01", 4))):
+        head += string(name) * 2 + struct.pack("<10hff", order, order, kind, 1, *[0] * 6, 0, 0)
+    blocks = np.zeros(len(x) // 60, [("t", "<i4", 60), ("x", "<u2", 60), ("aux", "<u2", 15), ("digital", "<u2", 60)])
+    stamps = np.arange(len(x))
+    blocks["t"] = (stamps + 600 * (stamps >= (lost_at or len(x)))).reshape(-1, 60)
     blocks["x"] = (x / 0.195 + 32768).round().reshape(-1, 60)
     path.write_bytes(head + blocks.tobytes())
 
@@ -220,17 +258,18 @@ def open_ephys(path, x):
     np.save(stream / "sample_numbers.npy", 5000 + np.arange(len(x)))
 
 
-def open_ephys_legacy(path, x):
+def open_ephys_legacy(path, x, label="CH1", begin=BEGIN, pause_at=None, pause_s=0):
     """Records of 1024 samples. The last is padded."""
     head = (
         "header.format = 'Open Ephys Data Format';\nheader.version = 0.4;\nheader.header_bytes = 1024;\n"
-        f"header.date_created = '{BEGIN:%d-%b-%Y %H%M%S}';\nheader.channel = 'CH1';\n"
+        f"header.date_created = '{begin:%d-%b-%Y %H%M%S}';\nheader.channel = '{label}';\n"
         f"header.sampleRate = {RATE};\nheader.blockLength = 1024;\nheader.bufferSize = 1024;\nheader.bitVolts = 0.5;\n"
     )
     records = np.zeros(
         -(-len(x) // 1024), [("t", "<i8"), ("n", "<u2"), ("part", "<u2"), ("x", ">i2", 1024), ("", "u1", 10)]
     )
-    records["t"] = 1024 * np.arange(len(records))
+    records["t"] = 7000 + 1024 * np.arange(len(records))
+    records["t"][pause_at:] += pause_s * RATE
     records["n"] = 1024
     records["x"] = np.pad(2 * x, (0, -len(x) % 1024)).reshape(-1, 1024)
     path.write_bytes(head.encode().ljust(1024) + records.tobytes())
@@ -246,7 +285,10 @@ EEG_WRITERS = {
     "emotiv.csv": ("Emotiv", emotiv),
     "testbench.csv": ("Emotiv TestBench", emotiv_testbench),
     "book.xlsx": ("table of EEG", workbook),
+    "texts.xlsx": ("table of EEG", workbook_of_texts),
     "lab.set": ("EEGLAB", eeglab),
+    "whole.set": ("EEGLAB", partial(eeglab, apart=False)),
+    "packed.set": ("EEGLAB", partial(eeglab, apart=False, is_packed=True, is_nested=True)),
     "biosig.gdf": ("GDF", gdf),
     "FA001.EEG": ("Nihon Kohden", nihon_kohden),
     "persyst.lay": ("Persyst", persyst),

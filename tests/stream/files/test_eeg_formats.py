@@ -36,7 +36,10 @@ def test_each_gives_back_its_samples_rate_and_start(tmp_path, name):
     assert content.start == (None if form == "EEGLAB" else UNIX - 3600 * is_local)
 
 
-@pytest.mark.parametrize("name", ["openbci_old.txt", "brainflow.csv", "mind_monitor.csv", "testbench.csv", "cage.smr"])
+@pytest.mark.parametrize(
+    "name",
+    ["openbci_old.txt", "brainflow.csv", "mind_monitor.csv", "testbench.csv", "cage.smr", "whole.set", "book.xlsx"],
+)
 def test_damage_gets_a_message_that_names_the_file(tmp_path, name):
     EEG_WRITERS[name][1](tmp_path / name, X[:RATE])
     assert fuzz_file(tmp_path / name, "eeg", range(20)) > 0
@@ -80,10 +83,10 @@ def test_a_set_file_that_would_crash_scipy_is_refused(tmp_path):
 
 
 def test_without_neo_the_message_says_what_to_install(tmp_path, monkeypatch):
-    eeg_files.spike2(tmp_path / "a.smr", X)
+    eeg_files.intan(tmp_path / "a.rhd", X)
     monkeypatch.setitem(sys.modules, "neo", None)
-    with pytest.raises(InputError, match=r"Spike2.*pip install neo"):
-        read(tmp_path / "a.smr")
+    with pytest.raises(InputError, match=r"Intan.*pip install neo"):
+        read(tmp_path / "a.rhd")
 
 
 def save(path, *sheets):

@@ -4,8 +4,9 @@ import re
 from functools import partial
 
 from ultradian.stream.files.edf_file import is_edf
-from ultradian.stream.files.eeg import headsets, labchart, mne_raw, neo_raw
+from ultradian.stream.files.eeg import eeglab, fif, headsets, labchart, mne_raw
 from ultradian.stream.files.eeg.edf import read_edf
+from ultradian.stream.files.eeg.ephys import continuous, neo_raw, spike2
 from ultradian.stream.files.eeg.signal_table import read_signal_table
 from ultradian.stream.files.eeg.xdf import read_xdf
 from ultradian.stream.files.registry import Format, Probe, Test, begins, named, not_read, says, table_format
@@ -34,9 +35,9 @@ def _is_json_given_as_eeg(file: Probe) -> object:
 _READ = (
     Format("EDF and BDF", "eeg", lambda file: is_edf(file.head), read_edf),
     Format("XDF", "eeg", begins(b"XDF:"), read_xdf),  # which gives whichever signal is wanted
-    Format("FIF", "eeg", begins(b"\0\0\0d\0\0\0\x1f"), mne_raw.read_fif),
+    Format("FIF", "eeg", begins(b"\0\0\0d\0\0\0\x1f"), fif.read_fif),
     Format("BrainVision", "eeg", _is_brainvision, mne_raw.read_brainvision),
-    _by_mne("EEGLAB", lambda file: named(".set")(file) or _beside((".fdt",), ".set")(file), ".set"),
+    Format("EEGLAB", "eeg", lambda file: named(".set")(file) or _beside((".fdt",), ".set")(file), eeglab.read_eeglab),
     _by_mne("GDF", lambda file: re.match(rb"GDF \d\.\d", file.head)),
     _by_mne("Nihon Kohden", lambda file: re.match(rb"(EEG-[12]\d00|QI-403|DAE-2100)", file.head) and not file.lines),
     _by_mne("Persyst", _beside((".lay", ".dat"), ".lay"), ".lay"),
@@ -50,9 +51,10 @@ _READ = (
     _by_mne("eXimia", named(".nxe")),
     _by_mne("MEF", named(".mefd")),
     _by_mne("MEG", named(".ds", ".sqd", ".con")),
-    Format("Spike2", "eeg", lambda file: file.head[2:12] == b"(C) CED 87", neo_raw.read_spike2),
+    Format("Spike2", "eeg", lambda file: file.head[2:12] == b"(C) CED 87", spike2.read_spike2),
     Format("Intan", "eeg", begins(b"\x02\x27\x91\xc6", b"\xac\x27\x91\xd6"), neo_raw.read_intan),
     Format("Open Ephys", "eeg", lambda file: neo_raw.open_ephys_folder(file.path), neo_raw.read_open_ephys),
+    Format("Open Ephys", "eeg", lambda file: continuous.is_continuous(file.path), continuous.read_continuous),
     table_format("OpenBCI", "eeg", headsets.OPENBCI, headsets.read_microvolts),
     table_format("Mind Monitor", "eeg", headsets.MIND_MONITOR, headsets.read_mind_monitor),
     table_format("muse-lsl", "eeg", headsets.MUSE_LSL, headsets.read_microvolts),

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
@@ -15,9 +15,8 @@ from ultradian.errors import InputError
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.choosing.choice import choose_channels
-from ultradian.stream.files.eeg.mat_check import check_mat_file
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
-from ultradian.stream.files.text.lines import first_bytes, open_bytes, read_lines
+from ultradian.stream.files.text.lines import first_bytes, read_lines
 from ultradian.stream.packets import MAX_CHANNELS, Samples
 from ultradian.stream.timing.zones import unix_time
 
@@ -42,26 +41,10 @@ _PIECE_VALUES = 1 << 18
 _PEEK_S = 4.0
 _PEEK_PLACES = 4
 _IN_VOLTS = ("eeg", "ecog", "seeg", "dbs", "emg", "eog", "ecg")
-_LARGEST_TAG = 1 << 28
 _NEW_SEGMENT = re.compile(r"Mk\d+=New Segment,[^,]*,(\d+),\d*,\d*,([12]\d{19})")
 
-
-def read_fif(path: Path, options: ReadOptions) -> FileSignal:
-    if not path.suffix:
-        raise InputError(f"{path}: this is a FIF file, which MNE reads only under a name that ends in .fif.")
-    _check_tags(path)
-    return from_raw(_open(path, "FIF"), path, "FIF", options)
-
-
-def _check_tags(path: Path) -> None:
-    """MNE follows each tag to the next, for ever if they form a ring, and reads whatever size one claims."""
-    at = 0
-    with open_bytes(path) as file:
-        while at >= 0 and file.seek(at) == at and len(head := file.read(16)) == 16:
-            length, following = (int.from_bytes(head[i : i + 4], signed=True) for i in (8, 12))
-            if not 0 <= length <= _LARGEST_TAG or 0 < following <= at:
-                raise ValueError(f"the tag at byte {at} has an impossible size or successor")
-            at = following or at + 16 + length
+# Of some channels, from one sample up to another: a row for each, in volts
+type ReadSamples = Callable[[list[int], int, int], Array]
 
 
 def read_brainvision(path: Path, options: ReadOptions) -> FileSignal:
@@ -71,7 +54,7 @@ def read_brainvision(path: Path, options: ReadOptions) -> FileSignal:
     for key, value in header.items():
         if key.lower() == b"numberofchannels" and int(value) > 16 * MAX_CHANNELS:
             raise ValueError(f"it claims {int(value)} channels")
-    raw = _open(path, "BrainVision")
+    raw = open_raw(path, "BrainVision")
     markers = path.parent / header.get(b"MarkerFile", b"").decode(errors="replace")
     found = map(_NEW_SEGMENT.match, read_lines(markers) if markers.is_file() else ())
     dated = [(int(match[1]) - 1, datetime.strptime(match[2], "%Y%m%d%H%M%S%f")) for match in found if match]
@@ -83,35 +66,14 @@ def read_with_mne(name: str, header_suffix: str | None, path: Path, options: Rea
     """A format of several files is opened by the one that ends in `header_suffix`."""
     if header_suffix and path.suffix.lower() != header_suffix:
         path = path.with_suffix(header_suffix)
-    if name == "EEGLAB":
-        check_mat_file(path)
-    raw = _open(path, name)
-    return from_raw(raw, path, name, options, _removed_stretches(raw, path) if name == "EEGLAB" else ())
+    return from_raw(open_raw(path, name), path, name, options)
 
 
-def _removed_stretches(raw: Any, path: Path) -> list[tuple[int, float]]:
-    """EEGLAB marks each cut with a boundary event, whose duration is what was cut out."""
-    pauses = []
-    removed_s = 0.0
-    # The recording's own annotations are cropped to its length.
-    for note in mne.read_annotations(path) if "boundary" in raw.annotations.description else ():
-        sample = int(np.ceil(note["onset"] * raw.info["sfreq"] - 1e-6))
-        if note["description"] != "boundary" or not 0 < sample < raw.n_times:
-            continue
-        if not note["duration"] > 0:
-            log.warning(
-                "%s: two stretches are joined at %g s, and it does not say what lay between.", path, note["onset"]
-            )
-            continue
-        removed_s += note["duration"]
-        pauses.append((sample, sample / raw.info["sfreq"] + removed_s))
-    return pauses
-
-
-def _open(path: Path, name: str) -> Any:
+def open_raw(path: Path, name: str, stand_in: Path | None = None) -> Any:
+    """MNE's Raw, with no samples loaded. `stand_in` is opened in place of `path`."""
     arguments = {"ch_type": "eeg"} if name == "Nicolet" else {}
     try:
-        return getattr(mne.io, _READERS.get(name, "read_raw"))(path, verbose="error", **arguments)
+        return getattr(mne.io, _READERS.get(name, "read_raw"))(stand_in or path, verbose="error", **arguments)
     except Exception as error:  # MNE names no exceptions of its own
         raise InputError(
             f"{path}: cannot be read as {name}: {' '.join(str(error).split())[:300].rstrip('.')}. "
@@ -119,7 +81,7 @@ def _open(path: Path, name: str) -> Any:
         ) from None
 
 
-def _start(raw: Any, path: Path, name: str, options: ReadOptions) -> float | None:
+def start_of(raw: Any, path: Path, name: str, options: ReadOptions) -> float | None:
     """MNE calls every start UTC. That is so for a few formats, while most hold the local clock's reading."""
     moment = raw.info["meas_date"]
     if moment is None:
@@ -132,19 +94,36 @@ def _start(raw: Any, path: Path, name: str, options: ReadOptions) -> float | Non
     return unix_time(moment.replace(tzinfo=None), options.zone) + float(raw.first_time)
 
 
+def channels_of(raw: Any) -> list[Channel]:
+    pairs = zip(unique_labels(raw.ch_names), raw.get_channel_types(), strict=True)
+    return [Channel(label, float(raw.info["sfreq"]), "V" if kind in _IN_VOLTS else None, kind) for label, kind in pairs]
+
+
+def warn_of_seams(path: Path, annotations: Any, first_s: float) -> None:
+    """`first_s` is the time of the first sample on the scale of the annotations."""
+    if seams := [note for note in annotations if note["description"] in _SEAMS]:
+        onset_s = seams[0]["onset"] - first_s
+        log.warning("%s: the recording was interrupted at %g s, so later times may be too early.", path, onset_s)
+
+
 def from_raw(
-    raw: Any, path: Path, name: str, options: ReadOptions, pauses: Sequence[tuple[int, float]] = ()
+    raw: Any,
+    path: Path,
+    name: str,
+    options: ReadOptions,
+    pauses: Sequence[tuple[int, float]] = (),
+    read_samples: ReadSamples | None = None,
 ) -> FileSignal:
-    """`pauses` has the sample at which the recording went on after each, and its time."""
-    labels = unique_labels(raw.ch_names)
+    """`pauses` has the sample at which the recording went on after each, and its time.
+
+    `read_samples` takes the place of MNE's own reading.
+    """
+    channels = channels_of(raw)
     rate_hz = float(raw.info["sfreq"])
-    types = raw.get_channel_types()
-    channels = [
-        Channel(label, rate_hz, "V" if kind in _IN_VOLTS else None, kind)
-        for label, kind in zip(labels, types, strict=True)
-    ]
 
     def read(columns: list[int], first: int, stop: int) -> Array:
+        if read_samples:
+            return read_samples(columns, first, stop)
         try:
             return raw.get_data(columns, first, stop, verbose="error")
         except Exception as error:
@@ -156,10 +135,8 @@ def from_raw(
         return np.concatenate([read([column], first, min(first + length, raw.n_times))[0] for first in firsts])
 
     columns, layout, available = choose_channels(path, channels, options, peek)
-    if seams := [note for note in raw.annotations if note["description"] in _SEAMS]:
-        onset_s = seams[0]["onset"] - raw.first_time
-        log.warning("%s: the recording was interrupted at %g s, so later times may be too early.", path, onset_s)
-    step = max(1, _PIECE_VALUES // len(labels))
+    warn_of_seams(path, raw.annotations, raw.first_time)
+    step = max(1, _PIECE_VALUES // len(channels))
     runs = [(0, 0.0), *sorted(pause for pause in pauses if 0 < pause[0] < raw.n_times), (int(raw.n_times), 0.0)]
 
     def packets() -> Iterator[Samples]:
@@ -171,4 +148,4 @@ def from_raw(
                 yield Samples("eeg", due_s + (first - begin) / rate_hz, layout, values.T)
             due_s += (end - begin) / rate_hz
 
-    return FileSignal(name, "eeg", _start(raw, path, name, options), packets, layout, available=available)
+    return FileSignal(name, "eeg", start_of(raw, path, name, options), packets, layout, available=available)

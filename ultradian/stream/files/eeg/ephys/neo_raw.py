@@ -1,10 +1,9 @@
-"""Spike2, Intan and Open Ephys recordings, through Neo's lazy readers."""
+"""Intan recordings and Open Ephys's binary format, through Neo's lazy readers."""
 
 import logging
 import re
-import struct
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
 from pathlib import Path
@@ -17,7 +16,6 @@ from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.choosing.choice import at_length, choose_channels
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
-from ultradian.stream.files.text.lines import first_bytes
 from ultradian.stream.packets import Samples
 from ultradian.stream.timing.zones import unix_time
 
@@ -25,7 +23,9 @@ log = logging.getLogger(__name__)
 
 _PIECE_VALUES = 1 << 18
 _PEEK_S = 8.0
-_SPIKE2_DATE = struct.Struct("<52x6BH")  # hundredths, second, minute, hour, day, month, year
+_PIECES_PER_OPENING = 2
+_INTAN_STAMP_BYTES = 4
+_INTAN_SAMPLE_BYTES = 2
 _OEBIN = "structure.oebin"
 _OEBIN_DEPTHS = ("", "*/", "*/*/", "*/*/*/")  # below a recording, an experiment, a record node and a session
 
@@ -52,47 +52,72 @@ def _neo(path: Path, name: str) -> Iterator[Any]:
         raise InputError(f"{path}: cannot be read as {name}: {str(error)[:200]}. Export it as EDF.") from None
 
 
-def read_spike2(path: Path, options: ReadOptions) -> FileSignal:
-    hundredths, second, minute, hour, day, month, year = _SPIKE2_DATE.unpack(first_bytes(path, _SPIKE2_DATE.size))
-    start = None
-    with suppress(ValueError):  # an old file has zeros there
-        start = unix_time(datetime(year, month, day, hour, minute, second, 10_000 * hundredths), options.zone)
-    with _neo(path, "Spike2") as rawio:
-        reader = rawio.Spike2RawIO(str(path), try_signal_grouping=False)
-        return _Recording(reader, path, "Spike2").signal(start, options, counts_from_start=True)
-
-
 def read_intan(path: Path, options: ReadOptions) -> FileSignal:
     """Only the name of the file, or of its folder, has the start."""
     named = path.resolve().parent.name if path.stem == "info" else path.stem
     start = _start_in(named, r"\d{6}_\d{6}$", "%y%m%d_%H%M%S", options)
     with _neo(path, "Intan") as rawio:
-        return _Recording(rawio.IntanRawIO(str(path)), path, "Intan").signal(start, options)
+
+        class Unchecked(rawio.IntanRawIO):  # type: ignore[misc, name-defined]
+            """On opening a file, Neo copies the stamps of all its samples to see that none is missing."""
+
+            def get_intan_timestamps(self, *_: object) -> Array:
+                return np.empty(0)
+
+        recording = _Recording(lambda: Unchecked(str(path)), path, "Intan")
+        if not _has_all_intan_samples(path, recording.reader):
+            rawio.IntanRawIO(str(path)).parse_header()  # which says where they are missing
+        return recording.signal(start, options)
+
+
+def _has_all_intan_samples(path: Path, reader: Any) -> bool:
+    """The stamps count samples, so the first and the last show whether any is missing."""
+    channels = reader.header["signal_channels"]
+    streams = reader.header["signal_streams"]
+    sizes = [int(reader.get_signal_size(0, 0, stream)) for stream in range(len(streams))]
+    count = max(sizes)
+    if path.stem == "info":
+        path = path.with_name("time.dat")
+        first_at = 0
+        last_at = (count - 1) * _INTAN_STAMP_BYTES
+    else:  # each block has its stamps, and then its samples. A digital port is one word for all its channels
+        ids = channels["stream_id"].tolist()
+        widths = [1 if "digital" in stream["name"] else ids.count(stream["id"]) for stream in streams]
+        data_bytes = count * _INTAN_STAMP_BYTES + int(np.dot(sizes, widths)) * _INTAN_SAMPLE_BYTES
+        block_samples = _intan_block_samples(path)
+        first_at = path.stat().st_size - data_bytes
+        last_block_at = path.stat().st_size - data_bytes * block_samples // count
+        last_at = last_block_at + (block_samples - 1) * _INTAN_STAMP_BYTES
+    if min(first_at, last_at) < 0:
+        return False
+    first, last = (np.fromfile(path, "<u4", 1, offset=at) for at in (first_at, last_at))
+    return bool(np.array_equal(last - first, [count - 1]))
+
+
+def _intan_block_samples(path: Path) -> int:
+    """They depend on the version, which follows the signature."""
+    version = np.fromfile(path, "<i2", 1, offset=4)[0]
+    return 60 if path.suffix == ".rhd" and version < 2 else 128
 
 
 def open_ephys_folder(path: Path) -> Path | None:
     """The folder to open, if `path` is a folder of Open Ephys, or one of its telling files."""
-    if path.name == _OEBIN or path.suffix == ".continuous":
+    if path.name == _OEBIN:
         return path.resolve().parent
     if path.name == "continuous.dat":
         return next((folder for folder in path.resolve().parents[:3] if (folder / _OEBIN).is_file()), None)
-    patterns = ("*.continuous", *(depth + _OEBIN for depth in _OEBIN_DEPTHS))
-    return path.resolve() if path.is_dir() and any(any(path.glob(pattern)) for pattern in patterns) else None
+    return path.resolve() if path.is_dir() and any(any(path.glob(depth + _OEBIN)) for depth in _OEBIN_DEPTHS) else None
 
 
 def read_open_ephys(path: Path, options: ReadOptions) -> FileSignal:
     folder = open_ephys_folder(path) or path
     with _neo(path, "Open Ephys") as rawio:
-        if first := next(folder.glob("*.continuous"), None):
-            header = first_bytes(first, 1024).decode("latin-1")
-            start = _start_in(header, r"\d\d?-[A-Za-z]{3}-\d{4} \d{6}", "%d-%b-%Y %H%M%S", options)
-            return _Recording(rawio.OpenEphysRawIO(str(folder)), path, "Open Ephys").signal(start, options)
         notes = min(
             (file for depth in _OEBIN_DEPTHS for file in folder.glob(f"{depth}sync_messages.txt")), default=None
         )
         stated = notes and re.search(r"Software Time[^:]*1970 UTC\): (\d{13})", notes.read_text("latin-1"))
         start = int(stated[1]) / 1000 if stated else None
-        return _Recording(rawio.OpenEphysBinaryRawIO(str(folder)), path, "Open Ephys").signal(start, options)
+        return _Recording(lambda: rawio.OpenEphysBinaryRawIO(str(folder)), path, "Open Ephys").signal(start, options)
 
 
 def _start_in(text: str, pattern: str, form: str, options: ReadOptions) -> float | None:
@@ -105,11 +130,12 @@ def _start_in(text: str, pattern: str, form: str, options: ReadOptions) -> float
 class _Recording:
     """The channels of all of Neo's streams side by side. Its segments are the stretches between pauses."""
 
-    def __init__(self, reader: Any, path: Path, name: str) -> None:
-        reader.parse_header()
+    def __init__(self, make_reader: Callable[[], Any], path: Path, name: str) -> None:
+        self._make_reader = make_reader
+        self._open()
+        reader = self.reader
         if reader.block_count() > 1:
             raise InputError(f"{path}: it holds {reader.block_count()} experiments. Give the folder of one.")
-        self._reader = reader
         self._path = path
         self._name = name
         streams = reader.header["signal_streams"]
@@ -126,8 +152,13 @@ class _Recording:
             rate_hz = float(f"{row['sampling_rate']:.9g}")
             self._channels.append(Channel(label, rate_hz, str(row["units"]).strip() or None, kind))
 
+    def _open(self) -> None:
+        """The pages that Neo has mapped stay in memory until its reader is dropped."""
+        self.reader = self._make_reader()
+        self.reader.parse_header()
+
     def _size(self, segment: int, channel: int) -> int:
-        return int(self._reader.get_signal_size(0, segment, self._places[channel].stream))
+        return int(self.reader.get_signal_size(0, segment, self._places[channel].stream))
 
     def _read(self, segment: int, channel: int, first: int, stop: int) -> Array:
         """Samples beyond the channel's end are NaN."""
@@ -135,8 +166,8 @@ class _Recording:
         values = np.full(stop - first, np.nan)
         stop = min(stop, self._size(segment, channel))
         if first < stop:
-            raw = self._reader.get_analogsignal_chunk(0, segment, first, stop, stream, [index])
-            values[: stop - first] = self._reader.rescale_signal_raw_to_float(raw, "float64", stream, [index])[:, 0]
+            raw = self.reader.get_analogsignal_chunk(0, segment, first, stop, stream, [index])
+            values[: stop - first] = self.reader.rescale_signal_raw_to_float(raw, "float64", stream, [index])[:, 0]
         return values
 
     def _peek(self, channel: int) -> Array:
@@ -154,13 +185,13 @@ class _Recording:
             rows.append(at_length(own, stop - first, role))
         return np.column_stack(rows)
 
-    def signal(self, start: float | None, options: ReadOptions, counts_from_start: bool = False) -> FileSignal:
-        """`start` is the time of the first sample, or with `counts_from_start` the time at which Neo's is 0."""
+    def signal(self, start: float | None, options: ReadOptions) -> FileSignal:
+        """`start` is the time of the first sample."""
         columns, layout, available = choose_channels(self._path, self._channels, options, self._peek)
         lead = columns[0]
-        segments = range(self._reader.segment_count(0))
-        onsets_s = [float(self._reader.get_signal_t_start(0, i, self._places[lead].stream)) for i in segments]
-        zero_s = 0.0 if counts_from_start else onsets_s[0]
+        segments = range(self.reader.segment_count(0))
+        onsets_s = [float(self.reader.get_signal_t_start(0, i, self._places[lead].stream)) for i in segments]
+        zero_s = onsets_s[0]
         step = max(1, _PIECE_VALUES // len(self._channels))
 
         def packets() -> Iterator[Samples]:
@@ -172,6 +203,8 @@ class _Recording:
                 due_s = max(due_s, onsets_s[segment] - zero_s)
                 for first in range(0, size, step):
                     with _neo(self._path, self._name):
+                        if first and first // step % _PIECES_PER_OPENING == 0:
+                            self._open()
                         values = self._piece(segment, columns, layout.roles, first, min(first + step, size))
                     yield Samples("eeg", due_s + first / layout.rate_hz, layout, values)
                 due_s += size / layout.rate_hz
