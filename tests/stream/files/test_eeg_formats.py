@@ -26,7 +26,7 @@ def lead(content, packets):
 
 
 @pytest.mark.parametrize("name", EEG_WRITERS)
-def test_each_gives_back_its_samples_rate_and_start(tmp_path, name):
+def test_each_gives_back_its_samples_rate_and_start(tmp_path, capfd, name):
     form, write = EEG_WRITERS[name]
     write(tmp_path / name, X)
     content, packets = read(tmp_path / name, zone=ZoneInfo("Europe/Berlin"))
@@ -34,6 +34,7 @@ def test_each_gives_back_its_samples_rate_and_start(tmp_path, name):
     np.testing.assert_allclose(lead(content, packets)[: len(X)], X, atol=0.1)
     is_local = form not in IN_UNIX_TIME and name != "session"
     assert content.start == (None if form == "EEGLAB" else UNIX - 3600 * is_local)
+    assert not capfd.readouterr().out  # where the updates go
 
 
 @pytest.mark.parametrize(

@@ -73,7 +73,8 @@ def open_raw(path: Path, name: str, stand_in: Path | None = None) -> Any:
     """MNE's Raw, with no samples loaded. `stand_in` is opened in place of `path`."""
     arguments = {"ch_type": "eeg"} if name == "Nicolet" else {}
     try:
-        return getattr(mne.io, _READERS.get(name, "read_raw"))(stand_in or path, verbose="error", **arguments)
+        with mne.use_log_level("error"):  # MNE logs to standard output, and not every reader heeds `verbose`
+            return getattr(mne.io, _READERS.get(name, "read_raw"))(stand_in or path, **arguments)
     except Exception as error:  # MNE names no exceptions of its own
         raise InputError(
             f"{path}: cannot be read as {name}: {' '.join(str(error).split())[:300].rstrip('.')}. "
