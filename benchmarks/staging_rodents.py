@@ -1,6 +1,7 @@
-"""The rodent stager's accuracy and cost, with MiSleep beside it if that is installed. It takes about 2 min of CPU.
+"""The rodent stager's accuracy and cost, beside MiSleep and Somnus if they are installed. It takes about 3 min of CPU.
 
-python benchmarks/staging_rodents.py DATA
+python benchmarks/staging_rodents.py DATA          # everything
+python benchmarks/staging_rodents.py DATA cost     # the cost alone
 """
 
 import logging
@@ -11,23 +12,32 @@ from importlib.util import find_spec
 from pathlib import Path
 
 import edfio
+import mne
 import numpy as np
 import pandas as pd
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.model_selection import KFold, cross_val_predict
 
 from ultradian import Pipeline
 from ultradian.offline.agreement import by_stage, calibration_error, kappa
 from ultradian.offline.training import rodent_data
 from ultradian.offline.training.nights import stage_numbers
 from ultradian.offline.training.rem_errors import rem_errors
-from ultradian.offline.training.rodent import stage
+from ultradian.offline.training.rodent import Animal, stage
 from ultradian.offline.training.rodent_data import Recording, Run, fit_without, with_and_without_emg
+from ultradian.online.dsp.sample_buffer import runs as runs_of
 from ultradian.online.model_files import shipped
-from ultradian.online.staging.rodent.features import BANDS_HZ, EEG, EMG
+from ultradian.online.staging.epochs import EegEpoch
+from ultradian.online.staging.loading import build_stager
+from ultradian.online.staging.rodent.features import BANDS_HZ, EEG, EMG, RISE_EPOCHS, emg_rise
 from ultradian.online.staging.rodent.prior import NREM, REM, STAGES, WAKE, RodentPrior
+from ultradian.stream.packets import Layout
 from ultradian.updates import Stage
 
 LEADS = {True: "EEG and EMG", False: "EEG alone"}
 LEAST_EPOCHS = 15  # of both wake and NREM, for a kappa to mean something
+BRIEF_WAKE_EPOCHS = 4
+COST_RUNS = 7
 RAW_FILES = ("chen_mouse_a", "chen_mouse_b", "shen_mouse", "misleep_mouse", "genzel_rat_rem_only")
 CENTRES_HZ = np.sqrt(np.prod(list(BANDS_HZ.values()), axis=1))
 RIGS = {  # what each adds to the log power of the bands
@@ -54,11 +64,46 @@ def fair_kappa(truth: np.ndarray, found: np.ndarray) -> float:
 def errors(truth: np.ndarray, found: np.ndarray) -> dict[str, float]:
     rem = by_stage(truth, found, STAGES)["REM"]
     asleep = float(np.mean(found[truth == WAKE] > WAKE))
-    return {"wake as sleep": asleep, "REM recall": rem["recall"], "REM precision": rem["precision"]}
+    awake = float(np.mean(found[truth == NREM] == WAKE))
+    return {
+        "wake as sleep": asleep,
+        "NREM as wake": awake,
+        "REM recall": rem["recall"],
+        "REM precision": rem["precision"],
+    }
 
 
 def joined(runs: Sequence[Run]) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate([run.truth for run in runs]), np.concatenate([run.found.stages for run in runs])
+
+
+def by_own_labels(animal: Animal, measures: np.ndarray) -> np.ndarray:
+    """What these measures allow: the stages by a linear discriminant that learns from the rest of the same recording.
+
+    Each tenth is left out in turn. It sees each epoch's measures, and their means over about 16 s and 1 min before.
+    """
+    bands = measures[:, EEG] if animal.view is None else np.nan_to_num(measures[:, EEG]) @ animal.view.T
+    emg = pd.Series(measures[:, EMG])
+    rise = emg_rise(emg.to_numpy(), emg.rolling(RISE_EPOCHS, min_periods=1).min().to_numpy())
+    table = pd.DataFrame(np.column_stack((bands, emg, rise))).dropna(axis="columns")
+    features = np.column_stack((table, table.ewm(span=4).mean(), table.ewm(span=15).mean()))
+    return cross_val_predict(LinearDiscriminantAnalysis(), features, animal.stages, cv=KFold(10))
+
+
+def missed_wake(runs: Sequence[Run]) -> None:
+    """Which wake is called sleep: brief bouts, the start of longer ones, or their remainder."""
+    tables = []
+    for run in runs:
+        part = np.full(len(run.truth), "lasting", object)
+        for start, stop in runs_of(run.truth == WAKE):
+            if start > 0:
+                part[start : min(stop, start + BRIEF_WAKE_EPOCHS)] = (
+                    "brief" if stop - start <= BRIEF_WAKE_EPOCHS else "onset"
+                )
+        table = pd.DataFrame({"leads": LEADS[run.has_emg], "part": part, "called sleep": run.found.stages > WAKE})
+        tables.append(table[run.truth == WAKE])
+    shares = pd.concat(tables).groupby(["leads", "part"])["called sleep"].agg(["size", "mean"])
+    print(f"\nWake that is called sleep\n{shares.round(2).to_string()}")
 
 
 def left_out(recordings: Sequence[Recording], transitions: np.ndarray, runs: Sequence[Run]) -> None:
@@ -70,13 +115,15 @@ def left_out(recordings: Sequence[Recording], transitions: np.ndarray, runs: Seq
             whole = stage(model, measures)
             own = [run for run in runs if run.recording is recording and run.has_emg == has_emg]
             kappas = [fair_kappa(run.truth, run.found.stages) for run in own]
+            warm = ~whole.warming_up
             rows.append(
                 {
                     "leads": LEADS[has_emg],
                     "recording": f"{recording.laboratory} {recording.name}",
                     "kappa": kappa(animal.stages, whole.stages),
                     "after 10 min": fair_kappa(animal.stages[150:], whole.stages[150:]),
-                    "once warm": fair_kappa(animal.stages[~whole.warming_up], whole.stages[~whole.warming_up]),
+                    "once warm": fair_kappa(animal.stages[warm], whole.stages[warm]),
+                    "own labels": fair_kappa(animal.stages[warm], by_own_labels(animal, measures)[warm]),
                     "warm-up min": whole.warming_up.sum() / 15,
                     "starts: median": np.nanmedian(kappas),
                     "starts: worst": np.nanmin(kappas),
@@ -143,6 +190,18 @@ def misleep(x: np.ndarray, rate_hz: float) -> np.ndarray:
     return np.array([-1, NREM, REM, WAKE])[by_second][2::4]
 
 
+def somnus(path: Path) -> np.ndarray:
+    """Its shipped model, which sees the whole file and needs an EMG."""
+    from somnus import load_model
+    from somnus.data.datasets import featurize
+    from somnus.predict import predict
+
+    entry = {"recording": path.stem, "edf": str(path), "dataset": "user", "group": "user", "subject": path.stem}
+    with mne.use_log_level("error"):
+        names, _ = predict(load_model(), featurize(entry, eeg_chan=[1], emg_chan=2))
+    return np.array([("Wake", "NREM", "REM").index(name) for name in names])
+
+
 def raw_files(data: Path) -> None:
     """Through the whole pipeline, where an unscored epoch counts as wrong."""
     truth = stage_numbers(pd.read_csv(data / "night/mouse.hypnogram.csv").stage, STAGES)
@@ -154,6 +213,8 @@ def raw_files(data: Path) -> None:
             stagers = {"ours": ours}
             if find_spec("misleep"):
                 stagers["MiSleep"] = misleep(x[:, :leads], rate_hz)[: len(ours)]
+            if find_spec("somnus") and leads > 1:
+                stagers["Somnus"] = somnus(path)[: len(ours)]
             for name, found in stagers.items():
                 row = {"file": path.stem, "leads": LEADS[leads > 1], "stager": name}
                 row |= {stage_name: np.mean(found == number) for number, stage_name in enumerate(STAGES)}
@@ -176,26 +237,30 @@ def day(recordings: Sequence[Recording]) -> None:
 
 
 def cost(data: Path) -> None:
-    """What staging adds to the pipeline for each epoch, over the first 22 min and once its memory is full."""
+    """The stager's CPU time for each epoch of a cold start, from the samples on. Each is the least of several runs."""
     x, rate_hz = read(data / "night/mouse.edf")
-    epochs = x.reshape(-1, round(4 * rate_hz), 2)
-    spent_ms = []
-    for stages in ("model", "given"):
-        pipeline = Pipeline(species="mouse", stages=stages)
-        for _ in range(3):
-            began = time.process_time()
-            for epoch in epochs:
-                pipeline.feed_eeg(epoch, rate_hz, channels=["EEG", "EMG"])
-            spent_ms.append(1000 * (time.process_time() - began) / len(epochs))
-    first, _, last = np.subtract(spent_ms[:3], spent_ms[3:])
-    print(f"\nCost: {first:.2f} ms an epoch at first and {last:.2f} ms later. The rest takes {spent_ms[-1]:.2f} ms")
+    layout = Layout(rate_hz, ("EEG", "EMG"), ("uV", "uV"))
+    leads = np.tile(x.T, 3).reshape(2, -1, round(4 * rate_hz))
+    spent_ms = np.empty((COST_RUNS, leads.shape[1]))
+    for run in range(COST_RUNS):
+        stager = build_stager("mouse", None)
+        for number, (eeg, emg) in enumerate(zip(*leads, strict=True)):
+            epoch = EegEpoch(4.0 * (number + 1), 4.0, layout, eeg, emg)
+            began = time.thread_time()
+            list(stager.update(epoch))
+            spent_ms[run, number] = 1000 * (time.thread_time() - began)
+    first, *later = spent_ms.min(axis=0)
+    median, slow, slowest = np.percentile(later, [50, 99, 100])
+    print(f"\nCost of an epoch: median {median:.2f} ms, 99th percentile {slow:.2f} ms, at most {slowest:.2f} ms")
+    print(f"The first epoch of a calibration: {first:.2f} ms")
 
 
 def main(data: Path) -> None:
     recordings = rodent_data.read_recordings(data)
-    transitions = RodentPrior(shipped("rodent-stager")).transitions
+    transitions = RodentPrior(shipped("rodent-stager")).fitted_transitions
     runs = list(rodent_data.left_out_runs(recordings, transitions))
     left_out(recordings, transitions, runs)
+    missed_wake(runs)
     confidence(runs)
     awake(recordings, transitions)
     raw_files(data)
@@ -204,4 +269,4 @@ def main(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    (cost if sys.argv[2:] == ["cost"] else main)(Path(sys.argv[1]))

@@ -22,17 +22,21 @@ from ultradian.offline.training.nights import Night
 from ultradian.online.model_files import shipped
 from ultradian.online.pipeline import SubjectPipeline
 from ultradian.online.settings import Settings
+from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.rodent import hypothesis, kernels
 from ultradian.online.staging.rodent.bouts import Bout
 from ultradian.online.staging.rodent.calibration import Calibration
-from ultradian.online.staging.rodent.features import BANDS_HZ, MUSCLE, N_BANDS, N_FEATURES, measure
+from ultradian.online.staging.rodent.features import BANDS_HZ, EMG, MUSCLE, N_BANDS, N_FEATURES, measure
 from ultradian.online.staging.rodent.memory import Memory
-from ultradian.online.staging.rodent.prior import N_STATES, NREM, REM, WAKE, RodentPrior
+from ultradian.online.staging.rodent.prior import ACTIVE, N_FITTED, N_STATES, NREM, REM, WAKE, RodentPrior
+from ultradian.online.staging.rodent.stager import RodentStager, RodentState
 from ultradian.stream import codec
 from ultradian.stream.packets import End, Layout, Samples
 from ultradian.updates import Stage
 
 FIRST_VERSION = Path(__file__).with_name("rodent-stager-version-1.json")
+# What the second version carried over from 110 epochs of random band powers, with a break before epoch 20.
+SECOND_CALIBRATION = Path(__file__).with_name("rodent-calibration-version-2.msgpack")
 LEADS = ("EEG", "EMG")
 
 
@@ -78,7 +82,7 @@ def prior():
 def left_out(name, recordings, prior):
     """An animal, and the prior that has not seen its laboratory."""
     (recording,) = (r for r in recordings if f"{r.laboratory} {r.name}" == name)
-    content = rodent_data.fit_without(recording.laboratory, recordings, prior.transitions)
+    content = rodent_data.fit_without(recording.laboratory, recordings, prior.fitted_transitions)
     return recording.animal, RodentPrior(content, recording.animal.view)
 
 
@@ -157,8 +161,9 @@ def test_sessions_too_short_for_a_refit_do_not_fill_the_memory(recordings, prior
 
 
 def test_the_shipped_prior_is_what_the_recordings_give(recordings, prior):
-    content = rodent_data.fit_without(None, recordings, prior.transitions)
-    assert np.array(content["means"]) == pytest.approx(prior.means, abs=1e-4)
+    content = rodent_data.fit_without(None, recordings, prior.fitted_transitions)
+    assert np.array(content["means"]) == pytest.approx(prior.means[:N_FITTED], abs=1e-4)
+    assert content["burst_weight"] == pytest.approx(prior.burst_weight, abs=0.05)
     assert np.array(content["covariance"]) == pytest.approx(prior.covariance, abs=1e-4)
 
 
@@ -174,7 +179,9 @@ def test_four_hours_of_band_powers_in_bounded_memory(recordings, prior):
     animal, model = left_out("Katsageorgiou 24 h mouse", recordings, prior)
     calibration = Calibration()
     bout = Bout()
-    found = [bout.choose(calibration.probabilities(epoch, model), model.decision) for epoch in animal.measures[:3600]]
+    found = []
+    for epoch in animal.measures[:3600]:
+        found.append(bout.choose(calibration.probabilities(epoch, model), model.decision, calibration.warming_up))
     assert cohen_kappa_score(animal.stages[:3600], found) >= 0.8
     assert len(codec.encode(calibration)) < 80_000
 
@@ -184,6 +191,28 @@ def test_a_mouse_that_stays_awake_is_not_called_asleep(data, leads):
     found = staged(read(data / "staging/rodents/misleep_mouse.edf")[:, :leads], 250)
     assert set(found.stage) <= {"W", "unscored"}
     assert found.warming_up.all()
+
+
+def test_movement_artefact_is_not_taken_for_slow_waves(data):
+    """For 2 min, the baseline of an awake mouse's EEG wanders as it does when the cable moves."""
+    eeg = read(data / "staging/rodents/misleep_mouse.edf")[:, :1]
+    moving = slice(240 * 250, 360 * 250)
+    steps = np.random.default_rng(0).normal(0, 0.2 * eeg.std(), (120 * 250, 1))
+    eeg[moving] += signal.lfilter([1], [1, -0.99], steps, axis=0)
+    assert set(staged(eeg, 250).stage) <= {"W", "unscored"}
+
+
+def test_a_burst_of_the_emg_moves_probability_from_nrem_to_wake(data, prior):
+    measures = rodent_data.measure_edf(data / "night/mouse.edf")[:60]
+    measures[-1, EMG] += 1
+    without = rodent.stage(RodentPrior(shipped("rodent-stager") | {"burst_weight": 0}), measures).probabilities[-1]
+    found = rodent.stage(prior, measures).probabilities[-1]
+    burst = np.arcsinh((measures[-1, EMG] - np.median(measures[-4:-1, EMG])) / 0.3)
+    assert found[WAKE] / found[NREM] == pytest.approx(
+        without[WAKE] / without[NREM] * np.exp(prior.burst_weight * burst)
+    )
+    assert found[WAKE] > 5 * without[WAKE]
+    assert found[REM] == without[REM]
 
 
 def test_a_wrong_start_is_undone(mouse, truth, prior):
@@ -205,17 +234,29 @@ def test_rem_comes_only_out_of_sleep_and_ends_within_five_minutes(bouts):
     decision = RodentPrior(shipped("rodent-stager")).decision
     probabilities = np.eye(3)[[stage for stage, epochs in bouts for _ in range(epochs)]]
     bout = Bout()
-    found = [bout.choose(row, decision) for row in probabilities]
+    found = [bout.choose(row, decision, warming_up=False) for row in probabilities]
     assert (WAKE, REM) not in pairwise(found)
     assert all(len(list(run)) <= 75 for stage, run in groupby(found) if stage == REM)
     assert all(stage == row.argmax() for stage, row in zip(found, probabilities, strict=True) if not row[REM])
-    assert found == reference._choose(probabilities, np.zeros(len(found), bool), decision, 4).tolist()
+    never = np.zeros(len(found), bool)
+    assert found == reference._choose(probabilities, never, never, decision, 4).tolist()
+
+
+@pytest.mark.parametrize(("warming_up", "in_doubt"), [(True, WAKE), (False, NREM)])
+def test_doubt_ends_sleep_in_warm_up_only(prior, warming_up, in_doubt):
+    probabilities = np.array([[0.1, 0.9, 0], [0.4, 0.6, 0]])
+    bout = Bout()
+    found = [bout.choose(row, prior.decision, warming_up) for row in probabilities]
+    assert found == [NREM, in_doubt]
+    assert found == reference._choose(probabilities, [False] * 2, [warming_up] * 2, prior.decision, 4).tolist()
 
 
 @pytest.mark.parametrize(("wake_epochs", "after"), [(10, [NREM, REM, REM]), (11, [WAKE] * 3)])
 def test_rem_that_was_first_taken_for_an_arousal_is_not_lost(prior, wake_epochs, after):
     bout = Bout()
-    found = [bout.choose(np.eye(3)[stage], prior.decision) for stage in [NREM] + [WAKE] * wake_epochs + [REM] * 3]
+    found = [
+        bout.choose(np.eye(3)[stage], prior.decision, False) for stage in [NREM] + [WAKE] * wake_epochs + [REM] * 3
+    ]
     assert found[-3:] == after
 
 
@@ -258,6 +299,30 @@ def test_a_calibration_of_the_first_version_is_inherited(mouse, truth):
     assert cohen_kappa_score(truth, [update.stage for update in found]) >= 0.85
 
 
+def test_a_calibration_of_the_second_version_is_inherited_whole(prior):
+    stored = codec.decode(SECOND_CALIBRATION.read_bytes(), RodentState)
+    stager = RodentStager(prior, "rodent-stager")
+    layout = Layout(200.0, ("EEG",), ("uV",))
+    for eeg in (None, noise(4, 200, 1)[:, 0]):  # a session with nothing to score must hand it on too
+        stager.inherit(codec.decode(codec.encode(stager.carry_over() if eeg is not None else stored), RodentState))
+        (guess,) = stager.update(EegEpoch(4.0, 4.0, layout, eeg, None))
+        assert not guess.warming_up
+    before = stored.second_calibration
+    after = stager.state.calibration
+    assert np.array_equal(after.memory.features[:-1], before.memory.features, equal_nan=True)
+    assert np.flatnonzero(after.memory.entries == hypothesis.AFTER_BREAK).tolist() == [0, 20, 110]
+    for old, new in zip(before.rivals, after.rivals, strict=True):
+        assert np.array_equal(new.means, [*old.means, old.means[ACTIVE] + prior.artefact])
+
+
+def test_a_model_of_the_second_version_still_stages(tmp_path, mouse, truth):
+    content = shipped("rodent-stager") | {"version": 2}
+    del content["burst_weight"]
+    (tmp_path / "second.json").write_text(json.dumps(content))
+    found = staged(mouse, 200, Pipeline(species="mouse", stager=tmp_path / "second.json"))
+    assert cohen_kappa_score(truth, found.stage) >= 0.85
+
+
 @pytest.mark.parametrize("model", [{}, {"stager": str(FIRST_VERSION)}])
 def test_the_reference_agrees_through_a_long_break(mouse, model):
     packets = [packet(mouse[:200_000]), packet(mouse[100_000:140_000], START + 1400)]
@@ -273,7 +338,7 @@ def test_training_without_an_emg_gives_a_model_that_can_use_one(recordings, adap
 
 
 def test_a_model_of_a_later_version_is_refused(tmp_path):
-    (tmp_path / "later.json").write_text(json.dumps(shipped("rodent-stager") | {"version": 3}))
+    (tmp_path / "later.json").write_text(json.dumps(shipped("rodent-stager") | {"version": 4}))
     with pytest.raises(InputError, match="later Ultradian"):
         Pipeline(species="mouse", stager=tmp_path / "later.json")
 

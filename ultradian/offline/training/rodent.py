@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, ndimage
+from scipy import linalg, ndimage, optimize, special
 
 from ultradian.offline.training.nights import Night
 from ultradian.online.dsp.sample_buffer import runs
@@ -15,7 +15,7 @@ from ultradian.online.staging.rodent import features, prior
 from ultradian.online.staging.rodent.bouts import Bout
 from ultradian.online.staging.rodent.calibration import Calibration
 from ultradian.online.staging.rodent.features import EEG, FEATURES, MUSCLE, N_BANDS, N_FEATURES, RISE, TONE
-from ultradian.online.staging.rodent.prior import IN_STAGE, N_STATES, NREM, REM, STAGES, WAKE, RodentPrior
+from ultradian.online.staging.rodent.prior import IN_STAGE, N_FITTED, NREM, REM, STAGES, WAKE, RodentPrior
 from ultradian.stream.codec import Array
 
 DECISION = {"enter_rem": 0.5, "stay_in_rem": 1.5}
@@ -35,13 +35,16 @@ _HALF_WEIGHT_EPOCHS = 100  # a state with so many epochs in an animal has half i
 _WEIGHT_OF_AN_EPOCH = 0.2  # in an animal's means
 _TONE_INFLATION = 4.0  # of its variance. Tone stays shifted for a whole bout, so its epochs are far from independent
 _SCORER_SD = 0.2  # of a state's mean, from where one scorer draws its borders
+_BURST_FIT_EPOCHS = 2700  # 3 h of each animal
+_SCORER_SLIPS = 0.01  # the share of epochs that no feature explains
 _SHIPPED_WEIGHT = 0.3  # in animals, when it is adapted
 
 _EACH_FEATURE = np.eye(N_FEATURES)
-_ALL_STATES = np.ones((N_STATES, N_STATES))
+_ALL_STATES = np.ones((N_FITTED, N_FITTED))
+_SAME_STAGE = IN_STAGE[:N_FITTED] @ IN_STAGE[:N_FITTED].T
 _VAGUE_COVARIANCE = 0.1 * _EACH_FEATURE + 0.1 * np.pad(np.ones((N_BANDS, N_BANDS)), (0, N_FEATURES - N_BANDS))
 # A state that no animal shows takes the mean of its stage.
-_VAGUE_MEANS = np.kron(1000 * _ALL_STATES + 25 * IN_STAGE @ IN_STAGE.T + 0.25 * np.eye(N_STATES), _EACH_FEATURE)
+_VAGUE_MEANS = np.kron(1000 * _ALL_STATES + 25 * _SAME_STAGE + 0.25 * np.eye(N_FITTED), _EACH_FEATURE)
 
 
 @dataclass(frozen=True)
@@ -80,12 +83,13 @@ class _Group(NamedTuple):
 def fit(nights: Sequence[Night], adapt: bool) -> dict[str, Any]:
     """A model file's content. With `adapt`, the shipped prior fills in what the recordings lack.
 
-    The shipped transitions always do, since a short recording need not show every one that can happen.
+    The shipped transitions always do, since a short recording need not show every one that can happen. The shipped
+    `burst_weight` is kept.
     """
     earlier = RodentPrior(shipped("rodent-stager"))
-    transitions = fit_transitions((night.stages for night in nights), earlier.transitions)
+    transitions = fit_transitions((night.stages for night in nights), earlier.fitted_transitions)
     animals = [Animal(night.measures, night.stages) for night in nights]
-    return fit_prior(animals, transitions, earlier if adapt else None)
+    return fit_prior(animals, transitions, earlier if adapt else None) | {"burst_weight": earlier.burst_weight}
 
 
 def fit_prior(animals: Sequence[Animal], transitions: Array, earlier: RodentPrior | None = None) -> dict[str, Any]:
@@ -94,8 +98,39 @@ def fit_prior(animals: Sequence[Animal], transitions: Array, earlier: RodentPrio
     covariance = _fit_covariance(summaries, earlier)
     fitted = {"means": _fit_means(summaries, covariance, earlier), "covariance": covariance, "transitions": transitions}
     numbers = {name: values.round(6).tolist() for name, values in fitted.items()}
-    names = {"stages": STAGES, "states": prior.STATES, "features": FEATURES}
+    names = {"stages": STAGES, "states": prior.FITTED_STATES, "features": FEATURES}
     return {"version": prior.VERSION, **names, **numbers, "decision": DECISION}
+
+
+def fit_burst_weight(content: dict[str, Any], animals: Sequence[Animal]) -> float:
+    """The `burst_weight` that best corrects this prior's odds of wake against NREM, by logistic regression.
+
+    The animals must have been staged by a scorer, and not by a rule on the EMG.
+    """
+    tables = []
+    for animal in animals:
+        measures = animal.measures[:_BURST_FIT_EPOCHS]
+        stages = animal.stages[:_BURST_FIT_EPOCHS]
+        emg = measures[:, features.EMG].tolist()
+        if np.isnan(emg).all():
+            continue
+        found = stage(RodentPrior(content | {"burst_weight": 0}, animal.view), measures).probabilities + 1e-12
+        table = pd.DataFrame(
+            {
+                "log_odds": np.log(found[:, WAKE] / found[:, NREM]),
+                "burst": [features.emg_burst(emg[: epoch + 1]) for epoch in range(len(emg))],
+                "sign": np.where(stages == WAKE, 1, -1),
+                "weight": animal.weight / len(stages),
+            }
+        )
+        tables.append(table[np.isin(stages, (WAKE, NREM))])
+    epochs = pd.concat(tables)
+
+    def loss(burst_weight: float) -> float:
+        right = special.expit(epochs.sign * (epochs.log_odds + burst_weight * epochs.burst))
+        return float(-epochs.weight @ np.log(_SCORER_SLIPS + (1 - 2 * _SCORER_SLIPS) * right))
+
+    return round(float(optimize.minimize_scalar(loss, bounds=(0, prior.MOST_BURST_WEIGHT)).x), 3)
 
 
 def stage(model: RodentPrior, measures: Array) -> Hypnogram:
@@ -105,7 +140,7 @@ def stage(model: RodentPrior, measures: Array) -> Hypnogram:
     rows = []
     for epoch in measures:
         chances = calibration.probabilities(epoch, model)
-        rows.append((bout.choose(chances, model.decision), chances, calibration.warming_up))
+        rows.append((bout.choose(chances, model.decision, calibration.warming_up), chances, calibration.warming_up))
     return Hypnogram(*map(np.array, zip(*rows, strict=True)))
 
 
@@ -120,7 +155,7 @@ def probabilities(content: dict[str, Any], nights: Sequence[Night]) -> list[Arra
 
 
 def states_of(stages: Array, is_active: Array) -> Array:
-    """Each epoch's place in `STATES`, or -1. `is_active` tells which epochs would be active wake."""
+    """Each epoch's place in `FITTED_STATES`, or -1. `is_active` tells which epochs would be active wake."""
     wake = np.where(is_active, prior.ACTIVE, prior.QUIET)
     states = np.select([stages == WAKE, stages == NREM, stages == REM], [wake, prior.ESTABLISHED, prior.IN_REM], -1)
     for kind, state, epochs in ((WAKE, prior.AROUSAL, _AROUSAL_EPOCHS), (NREM, prior.LIGHT, _LIGHT_EPOCHS)):
@@ -135,7 +170,7 @@ def states_of(stages: Array, is_active: Array) -> Array:
 
 def fit_transitions(hypnograms: Iterable[Array], earlier: Array | None = None) -> Array:
     """The probability of each state after each. `earlier` transitions count as 100 epochs of each state."""
-    counts = np.zeros((N_STATES, N_STATES))
+    counts = np.zeros((N_FITTED, N_FITTED))
     for stages in hypnograms:
         states = states_of(stages, is_active=np.zeros(len(stages), bool))
         is_scored = (states[:-1] >= 0) & (states[1:] >= 0)
@@ -177,7 +212,7 @@ def _groups(animal: Animal) -> list[_Group]:
 
     groups = []
     for has_emg in (True, False):
-        for state in range(N_STATES):
+        for state in range(N_FITTED):
             rows = np.nan_to_num(table[(states == state) & (emg.notna().to_numpy() == has_emg)])
             if len(rows) >= _LEAST_EPOCHS:
                 is_usual = np.abs(rows - rows.mean(axis=0)) <= _ARTEFACT_SD * rows.std(axis=0) + 1e-9
@@ -219,7 +254,7 @@ def _fit_covariance(summaries: Sequence[_Summary], earlier: RodentPrior | None) 
 
 def _fit_means(summaries: Sequence[_Summary], covariance: Array, earlier: RodentPrior | None) -> Array:
     """By generalised least squares, with each animal's own gain, filters and contrasts as random effects."""
-    between = prior.between_animals(np.zeros((N_STATES, N_FEATURES)))
+    between = prior.between_animals(np.zeros((N_FITTED, N_FEATURES)))
     between += _SCORER_SD**2 * np.eye(len(between))
     any_shape = 100 * np.kron(_ALL_STATES, np.diag([float(name in features.BANDS_HZ) for name in FEATURES]))
     if earlier is None:
@@ -227,10 +262,10 @@ def _fit_means(summaries: Sequence[_Summary], covariance: Array, earlier: Rodent
         pull = np.zeros(len(precision))
     else:
         precision = _SHIPPED_WEIGHT * np.linalg.inv(between)
-        pull = precision @ earlier.means.ravel()
+        pull = precision @ earlier.means[:N_FITTED].ravel()
     for animal, view, groups in summaries:
-        own_precisions = np.zeros((N_STATES, N_FEATURES, N_FEATURES))
-        own_pulls = np.zeros((N_STATES, N_FEATURES))
+        own_precisions = np.zeros((N_FITTED, N_FEATURES, N_FEATURES))
+        own_pulls = np.zeros((N_FITTED, N_FEATURES))
         for group in groups:
             of_group = _WEIGHT_OF_AN_EPOCH * group.epochs * _precision(covariance, view, group.has_emg)
             own_precisions[group.state] += of_group
@@ -240,6 +275,6 @@ def _fit_means(summaries: Sequence[_Summary], covariance: Array, earlier: Rodent
         shrinkage = animal.weight * np.linalg.inv(np.eye(len(between)) + own_precision @ own_spread)
         precision = precision + shrinkage @ own_precision
         pull = pull + shrinkage @ own_pulls.ravel()
-    means = np.linalg.solve(precision, pull).reshape(N_STATES, N_FEATURES)
+    means = np.linalg.solve(precision, pull).reshape(N_FITTED, N_FEATURES)
     means[:, EEG] -= means[:, EEG].mean()
     return means

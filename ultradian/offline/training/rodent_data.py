@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import optimize
 
 from ultradian.offline.training.nights import stage_numbers
-from ultradian.offline.training.rodent import Animal, Hypnogram, fit_prior, fit_transitions, stage
+from ultradian.offline.training.rodent import Animal, Hypnogram, fit_burst_weight, fit_prior, fit_transitions, stage
 from ultradian.online.staging.rodent.features import EMG, FEATURES, N_BANDS, band_means, measure
 from ultradian.online.staging.rodent.prior import NREM, REM, STAGES, WAKE, RodentPrior
 from ultradian.online.staging.rodent.upgrade import FIRST_BANDS
@@ -80,7 +80,9 @@ def read_transitions(data: Path) -> Array:
 
 def fit_without(laboratory: str | None, recordings: Sequence[Recording], transitions: Array) -> dict[str, Any]:
     """A model file's content, from the animals of all other laboratories."""
-    return fit_prior([other.animal for other in recordings if other.laboratory != laboratory], transitions)
+    others = [other for other in recordings if other.laboratory != laboratory]
+    content = fit_prior([other.animal for other in others], transitions)
+    return content | {"burst_weight": fit_burst_weight(content, [other.animal for other in others if other.is_scored])}
 
 
 def left_out_runs(recordings: Sequence[Recording], transitions: Array) -> Iterator[Run]:

@@ -42,7 +42,7 @@ def score(eeg: Signal, conditions: Array, settings: Settings) -> Staged:
         is_warming_up.append(calibration.warming_up)
     probabilities = np.reshape(rows, (-1, len(STAGES)))
     staged = decide(night, STAGES, probabilities, np.array(is_warming_up), model.decision, name)
-    choices = _choose(probabilities, after_break, model.decision, night.epoch_s)
+    choices = _choose(probabilities, after_break, np.array(is_warming_up), model.decision, night.epoch_s)
     staged.epochs.stages[night.usable] = np.array(STAGES)[choices]
     chosen = probabilities[np.arange(len(choices)), choices]
     staged.confidence[night.usable] = np.interp(chosen, *np.transpose(model.decision.confidence))
@@ -60,19 +60,21 @@ def _measures(
     return rows
 
 
-def _choose(probabilities: Array, after_break: Array, decision: Decision, epoch_s: float) -> Array:
+def _choose(probabilities: Array, after_break: Array, warming_up: Array, decision: Decision, epoch_s: float) -> Array:
     """Each epoch's place in `STAGES`, with the rules for REM read from the stages before it."""
     longest_rem = round(_LONGEST_REM_S / epoch_s)
     doubtful_wake = round(_DOUBTFUL_WAKE_S / epoch_s)
     choices = []
     long_wake = [WAKE] * (doubtful_wake + 1)
     past = long_wake.copy()
-    for row, is_after_break in zip(probabilities, after_break, strict=True):
+    for row, is_after_break, is_warming_up in zip(probabilities, after_break, warming_up, strict=True):
         choice = decision.choose(row, in_rem=past[-1] == REM)
         if is_after_break:
             past = long_wake.copy()
         if past[-len(long_wake) :] == long_wake:
             choice = NREM if row[NREM] > FALLING_ASLEEP else WAKE
+        elif is_warming_up and row[NREM] + row[REM] <= FALLING_ASLEEP:
+            choice = WAKE
         elif choice == REM and past[-1] == WAKE:
             choice = NREM
         elif choice == REM and past[-longest_rem:] == [REM] * longest_rem:

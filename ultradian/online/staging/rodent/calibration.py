@@ -10,7 +10,7 @@ import math
 import msgspec
 import numpy as np
 
-from ultradian.online.staging.rodent.features import EEG
+from ultradian.online.staging.rodent.features import BURST_EPOCHS, EEG, emg_burst
 from ultradian.online.staging.rodent.hypothesis import AFTER_BREAK, Hypothesis
 from ultradian.online.staging.rodent.memory import MINUTE_EPOCHS, Memory
 from ultradian.online.staging.rodent.prior import IN_STAGE, NREM, STAGE_OF_STATE, STAGES, WAKE, RodentPrior
@@ -19,9 +19,8 @@ from ultradian.stream.codec import Array
 
 LONG_BREAK_EPOCHS = 75  # 5 min: after so many unscored epochs, the animal may have been unplugged
 
-_LEAST_RIVALS = 2  # a refit has at least so many candidates
 _MOST_RIVALS = 3
-_GUESSES = (0.0, 1.0, 0.5, 0.0, 0.85, 0.15)  # the shares of NREM from which challengers begin, in turn
+_GUESSES = (1.0, 0.5, 0.0, 0.85, 0.15, 0.0)  # the shares of NREM from which challengers begin, in turn
 _LEAST_DISAGREEMENT = 0.05  # hypotheses that differ in a smaller share of epochs are one
 
 _WARM_UP_WAKE_EPOCHS = 30
@@ -40,7 +39,7 @@ class Calibration(msgspec.Struct):
     memory: Memory = msgspec.field(default_factory=Memory)
     rivals: list[Hypothesis] = []  # the best first, as of the last refit
     next_refit: int = 0  # counted in epochs seen
-    challengers: int = 0  # so far
+    challengers: int = 0  # that have taken their turn in `_GUESSES`
     warming_up: bool = True
     refit: Refit | None = None  # while one is under way
     next_gain_check: int = 0
@@ -59,7 +58,9 @@ class Calibration(msgspec.Struct):
             for rival in rivals:
                 rival.step(epoch, prior)
         beliefs = np.array([rival.belief for rival in self.rivals])
-        return np.asarray(np.array(self._weights()).dot(beliefs).dot(IN_STAGE))
+        by_stage = np.array(self._weights()).dot(beliefs).dot(IN_STAGE)
+        burst = emg_burst(self.memory.emg[-1 - BURST_EPOCHS :].tolist())
+        return _favour_wake(by_stage, prior.burst_weight * burst)
 
     def _do_next_task(self, measures: Array, prior: RodentPrior) -> None:
         """The most urgent part of the learning. One is done in an epoch, so that none takes long."""
@@ -93,7 +94,7 @@ class Calibration(msgspec.Struct):
         self.rivals = []
         self.challengers = 0
         self.warming_up = True
-        self.next_refit = 0
+        self.next_refit = MINUTE_EPOCHS
         self.next_gain_check = 2 * MINUTE_EPOCHS
         self._adopt(self._begin_refit(prior), prior)
 
@@ -116,20 +117,32 @@ class Calibration(msgspec.Struct):
         return bool(np.median(distances.min(axis=1)) < _USUAL_SHAPE * minute.n_bands)
 
     def _begin_refit(self, prior: RodentPrior) -> Refit:
-        """The first minutes change the means quickly, so then most refits save time by doing without a challenger."""
         memory = self.memory
         memory.review()
-        count = max(0, _LEAST_RIVALS - len(self.rivals))
-        if memory.epochs_seen >= self.next_refit:
-            count = max(1, count)
-            self.next_refit = memory.epochs_seen + MINUTE_EPOCHS
-        guesses = [_GUESSES[(self.challengers + number) % len(_GUESSES)] for number in range(count)]
-        self.challengers += count
+        guesses = self._guesses()
         self.refit = Refit.begin(len(memory), self.rivals, guesses, prior)
         return self.refit
 
+    def _guesses(self) -> list[float]:
+        """The shares of NREM from which the next refit's challengers begin.
+
+        The first minutes change the means quickly, so refits then follow each other at once. Those in between the
+        usual ones save time by having no challenger, unless a lone rival needs its opposite.
+        """
+        seen = self.memory.epochs_seen
+        if not self.rivals:
+            return [0.0, 1.0]
+        if seen >= self.next_refit:
+            self.next_refit = seen + MINUTE_EPOCHS
+            self.challengers += 1
+            return [_GUESSES[self.challengers % len(_GUESSES)]]
+        if len(self.rivals) == 1:
+            is_awake = self.rivals[0].belief @ IN_STAGE[:, WAKE] > 0.5
+            return [float(is_awake)]
+        return []
+
     def _adopt(self, refit: Refit, prior: RodentPrior) -> None:
-        """Put the best candidates that differ in place of the rivals."""
+        """Put the best candidates that differ in place of the rivals. One epoch is too few to show a difference."""
         candidates = refit.finish(self.memory, prior)
         self.refit = None
         self.rivals = []
@@ -137,7 +150,7 @@ class Calibration(msgspec.Struct):
         for hypothesis, states in candidates:
             stages = STAGE_OF_STATE[states]
             is_new = all(_disagreement(stages, other) > _LEAST_DISAGREEMENT for other in hypnograms)
-            if is_new and len(self.rivals) < _MOST_RIVALS:
+            if (is_new or refit.n_epochs == 1) and len(self.rivals) < _MOST_RIVALS:
                 self.rivals.append(hypothesis)
                 hypnograms.append(stages)
         self.warming_up = self.warming_up and not self._is_sure(hypnograms)
@@ -150,6 +163,20 @@ class Calibration(msgspec.Struct):
         doubt = np.dot(self._weights(), [_disagreement(best, other) for other in hypnograms])
         has_both = epochs[WAKE] >= _WARM_UP_WAKE_EPOCHS and epochs[NREM] >= _WARM_UP_NREM_EPOCHS
         return bool(has_both and doubt < _WARM_UP_DISAGREEMENT)
+
+
+def _favour_wake(probabilities: Array, log_odds: float) -> Array:
+    """Move probability from NREM to wake. REM keeps its own, since it has twitches.
+
+    The hidden Markov model misses most arousals of one epoch, because its EMG features scatter as widely in sleep as
+    in wake. The rivals are not told of this evidence, or a restless mouse would seem to be aroused again and again.
+    """
+    if log_odds == 0:
+        return probabilities
+    wake, nrem, rem = probabilities.tolist()
+    nrem_left = nrem * math.exp(-log_odds)
+    scale = (wake + nrem) / (wake + nrem_left + 1e-300)
+    return np.array([wake * scale, nrem_left * scale, rem])
 
 
 def _disagreement(stages: Array, other: Array) -> float:

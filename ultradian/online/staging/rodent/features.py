@@ -1,5 +1,7 @@
 """What the stager measures in an epoch of a mouse or a rat."""
 
+import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -28,6 +30,7 @@ TONE = FEATURES.index("emg tone")
 RISE = FEATURES.index("emg rise")
 
 RISE_EPOCHS = 8
+BURST_EPOCHS = 3
 FLOOR_QUANTILE = 0.05
 
 _SEGMENT_S = 2
@@ -88,6 +91,18 @@ def emg_tone(emg: Array | float, floor: Array | float) -> Array:
 def emg_rise(emg: Array | float, recent_lowest: Array | float) -> Array:
     """How far the EMG is above its lowest of the last `RISE_EPOCHS`. Posture shifts it, but in sleep seldom."""
     return np.asarray(np.log(_STEADY_RISE + emg - recent_lowest))
+
+
+def emg_burst(powers: Sequence[float]) -> float:
+    """How far the last of some epochs' EMG is above the median of the `BURST_EPOCHS` before it, compressed as tone is.
+
+    It is 0 if the EMG fell, or if one of those epochs has none.
+    """
+    recent = powers[-1 - BURST_EPOCHS :]
+    if len(recent) <= BURST_EPOCHS or math.isnan(sum(recent)):
+        return 0.0
+    *before, last = recent
+    return math.asinh(max(0.0, last - sorted(before)[BURST_EPOCHS // 2]) / _STEADY_TONE)
 
 
 def usable_bands(mean_bands: Array) -> tuple[bool, ...]:

@@ -7,7 +7,16 @@ import numpy as np
 
 from ultradian.online.staging.rodent import kernels
 from ultradian.online.staging.rodent.features import EEG, MUSCLE, N_FEATURES
-from ultradian.online.staging.rodent.prior import ACTIVE, IN_REM, IN_STAGE, N_STATES, WAKE, RodentPrior
+from ultradian.online.staging.rodent.prior import (
+    ACTIVE,
+    IN_REM,
+    IN_STAGE,
+    N_STATES,
+    STAGE_OF_STATE,
+    STAGES,
+    WAKE,
+    RodentPrior,
+)
 from ultradian.stream.codec import Array
 
 LONGEST_REM_EPOCHS = 75  # 5 min. Of the bouts of 42 mice, 1 in 1000 is over 4 min
@@ -15,7 +24,7 @@ LONGEST_REM_EPOCHS = 75  # 5 min. Of the bouts of 42 mice, 1 in 1000 is over 4 m
 # How an epoch follows the one before it: at once, after a break, or as a state's number if that state is likely.
 CONTINUES = kernels.CONTINUES
 AFTER_BREAK = N_STATES
-_AT_START = np.array([0.27, 0.27, 0.06, 0.06, 0.3, 0.02, 0.02])
+_AT_START = np.array([0.25, 0.25, 0.06, 0.06, 0.3, 0.02, 0.02, 0.04])  # by state
 _BELIEF_AT_ENTRY = np.vstack((0.8 * np.eye(N_STATES) + 0.2 * _AT_START, _AT_START))
 
 _OVERLONG_REM_COST = 50.0  # in log likelihood
@@ -76,21 +85,26 @@ class Hypothesis(msgspec.Struct):
         self.belief = states[:, -1].copy()
         kernels.add_up(epochs.values, epochs.has_emg, epochs.n_bands, states, closeness, tally.totals)
         likeliest = np.zeros(len(epochs.entries), np.int64)
-        kernels.likeliest(states, likeliest)
+        kernels.likeliest(states, STAGE_OF_STATE, np.zeros((len(STAGES), len(likeliest))), likeliest)
         tally.states += likeliest.astype(np.uint8).tobytes()
 
     def maximise(self, tally: Tally, whitener: Array, weight: float, prior: RodentPrior) -> None:
-        """The maximisation step: find the evidence for the means that gave `tally`, and move to the likeliest means."""
+        """The maximisation step: move to the likeliest means, and find their evidence by Laplace's approximation.
+
+        The evidence includes what the step has gained. Otherwise a challenger would win for having had more rounds.
+        """
         equations = np.zeros((prior.means.size + 1, prior.means.size))
         equations[:-1] = prior.precision
         kernels.add_observations(tally.totals, weight, whitener, prior.means, equations)
         log_determinant = kernels.solve(equations)
+        offsets = equations[-1]
+        means = prior.means + offsets.reshape(N_STATES, N_FEATURES)
 
-        offsets = (self.means - prior.means).ravel()
-        log_prior = -(prior.precision.dot(offsets).dot(offsets) + log_determinant) / 2  # by Laplace's approximation
+        log_likelihood = tally.log_likelihood + kernels.gain_in_fit(tally.totals, whitener, self.means, means)
+        log_prior = -(prior.precision.dot(offsets).dot(offsets) + log_determinant) / 2
         wake_share = sum(map(tally.states.count, _WAKE_STATES)) / max(1, len(tally.states))
-        self.evidence = float(_EVIDENCE_FACTOR * weight * tally.log_likelihood + log_prior + _FOR_WAKE * wake_share)
-        self.means = prior.means + equations[-1].reshape(N_STATES, N_FEATURES)
+        self.evidence = float(_EVIDENCE_FACTOR * weight * log_likelihood + log_prior + _FOR_WAKE * wake_share)
+        self.means = means
 
     def _filter(self, epochs: Epochs, prior: RodentPrior, states: Array, expected: Array, closeness: Array) -> float:
         """Move `belief` to the last epoch, and return the log likelihood. `kernels` describes the arrays it fills."""

@@ -13,7 +13,7 @@ DEGREES_OF_FREEDOM = 12  # of Student's t, whose heavy tails keep an artefact fr
 WEIGHT_FOR_STATE = 0.9  # neighbouring epochs are alike, so each counts as less than one observation
 
 # Repeated here, since a kernel may use no constant of another file, and loops of a fixed length are much quicker.
-N_STATES = 7
+N_STATES = 8
 N_BANDS = 8
 N_FEATURES = 10
 
@@ -218,11 +218,34 @@ def solve(equations: Array) -> float:
 
 
 @kernel
-def likeliest(states: Array, out: Array) -> None:
-    """The likeliest state of each epoch."""
+def gain_in_fit(totals: Array, whitener: Array, old_means: Array, new_means: Array) -> float:
+    """The least by which the log likelihood of the epochs in `totals` rises, when the means that gave it are moved."""
+    gain = 0.0
+    for state in range(N_STATES):
+        for row in range(N_FEATURES):
+            old = 0.0
+            new = 0.0
+            for feature in range(N_FEATURES):
+                old += whitener[row, feature] * old_means[state, feature]
+                new += whitener[row, feature] * new_means[state, feature]
+            gain += (new - old) * (totals[1, state, row] - totals[0, state, row] * (new + old) / 2)
+    return gain
+
+
+@kernel
+def likeliest(states: Array, stage_of_state: Array, stages: Array, out: Array) -> None:
+    """The likeliest state of each epoch's likeliest stage. `stages`, as (stage, epoch), must hold zeros."""
+    for state in range(N_STATES):
+        of_stage = stages[stage_of_state[state]]
+        for epoch in range(len(out)):
+            of_stage[epoch] += states[state, epoch]
     for epoch in range(len(out)):
+        best_stage = 0
+        for stage in range(len(stages)):
+            if stages[stage, epoch] > stages[best_stage, epoch]:
+                best_stage = stage
         highest = 0.0
         for state in range(N_STATES):
-            if states[state, epoch] > highest:
+            if stage_of_state[state] == best_stage and states[state, epoch] > highest:
                 highest = states[state, epoch]
                 out[epoch] = state

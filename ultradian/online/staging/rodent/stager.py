@@ -12,7 +12,7 @@ from ultradian.online.staging.rodent.bouts import Bout
 from ultradian.online.staging.rodent.calibration import LONG_BREAK_EPOCHS, Calibration
 from ultradian.online.staging.rodent.features import measure
 from ultradian.online.staging.rodent.prior import STAGES, RodentPrior
-from ultradian.online.staging.rodent.upgrade import upgraded
+from ultradian.online.staging.rodent.upgrade import from_first_version, from_second_version
 from ultradian.stream.codec import Array
 from ultradian.stream.stage_names import UNSCORED
 
@@ -23,9 +23,10 @@ class RodentState(msgspec.Struct):
     """What the stager remembers. Other leads start it afresh, since their powers cannot be compared."""
 
     leads: list[str | None] = []  # the EEG's name and unit, and the EMG's name
-    calibration: Calibration | None = msgspec.field(default=None, name="calibration_2")
+    calibration: Calibration | None = msgspec.field(default=None, name="calibration_3")
     bout: Bout = msgspec.field(default_factory=Bout)
     unscored: int = 0  # epochs in a row
+    second_calibration: Calibration | None = msgspec.field(default=None, name="calibration_2")  # until it is upgraded
     # With a model file of the first version:
     first_calibration: first_version.Calibration = msgspec.field(
         default_factory=first_version.Calibration, name="calibration"
@@ -45,8 +46,7 @@ class RodentStager(Estimator[RodentState]):
         self.state = RodentState()
 
     def carry_over(self) -> RodentState:
-        state = self.state
-        return RodentState(state.leads, state.calibration, first_calibration=state.first_calibration)
+        return msgspec.structs.replace(self.state, bout=Bout(), unscored=0, in_rem=False)
 
     def inherit(self, earlier: RodentState) -> None:
         self.state = msgspec.structs.replace(earlier, unscored=LONG_BREAK_EPOCHS)
@@ -75,7 +75,7 @@ class RodentStager(Estimator[RodentState]):
             by_stage = dict(zip(STAGES, probabilities.tolist(), strict=True))
             state.unscored = 0
         state.in_rem = stage == "REM"
-        warming_up = (state.calibration or state.first_calibration).warming_up
+        warming_up = (state.calibration or state.second_calibration or state.first_calibration).warming_up
         yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, warming_up, by_stage, self._name)
 
     def _score(self, measures: Array, prior: RodentPrior) -> tuple[int, Array]:
@@ -83,17 +83,22 @@ class RodentStager(Estimator[RodentState]):
         state = self.state
         after_break = state.unscored >= LONG_BREAK_EPOCHS
         if state.calibration is None:
-            state.calibration = upgraded(state.first_calibration, prior)
+            if state.second_calibration:
+                state.calibration = from_second_version(state.second_calibration, prior)
+            else:
+                state.calibration = from_first_version(state.first_calibration, prior)
+            state.second_calibration = None
             state.first_calibration = first_version.Calibration()
             after_break = True
         if after_break:
             state.bout = Bout()
         probabilities = state.calibration.probabilities(measures, prior, after_break)
-        return state.bout.choose(probabilities, prior.decision), probabilities
+        return state.bout.choose(probabilities, prior.decision, state.calibration.warming_up), probabilities
 
     def _score_with_filter(self, powers: Array, model: first_version.RodentModel) -> tuple[int, Array]:
         state = self.state
         state.calibration = None
+        state.second_calibration = None
         if state.unscored >= LONG_BREAK_EPOCHS:
             state.first_calibration.resume()
         probabilities = state.first_calibration.probabilities(powers, model)
