@@ -45,7 +45,7 @@ _DERIVED = {
         r"mkr events? annot\w* digital din dig batt\w* headbandon stages? hypno\w* photic elements"
     ),
 }
-_ECG_WORDS = r"\w?e[ck]g\w* \w*e[ck]g"
+_ECG_WORDS = r"\w?e[ck]g\w* \w*e[ck]g экг"
 _SENSORS = {
     "an ECG": _any_of(rf"{_ECG_WORDS} heart hr dhr rr bpm puls\w* pleth\w* ppg\w* ptt bp"),
     "a measure of breathing": _any_of(
@@ -59,11 +59,12 @@ _SENSORS = {
     "an auxiliary input": _any_of(r"aux\w* dc misc other unused empty dummy spare"),
 }
 _ECG = _any_of(_ECG_WORDS)
+_ECG_LEAD = re.compile(r"i|ii|iii|mlii|av[rlf]|v[1-6]")
 _PROSE = _any_of("eyes mental")  # as in "eyes closed" and "mental arithmetic"
-_EEG = _any_of(r"\w?eeg\w* \w*eeg \w?ecog\w* lfp\w*")
-_EOG = _any_of(r"\w?eog\w* \w*eog [lr]oc(?:[am][12])? (?:left|right|[lr])?eyes? auge oeil ojo")
-_EMG = _any_of(r"\w?emg\w* \w*emg nuchal neck")
-_CHIN = _any_of(r"[lrc]?chin[lrcz]? (?:emg)?subm\w* mental\w* menton? kinn? chinemg emgchin")
+_EEG = _any_of(r"\w?eeg\w* \w*eeg \w?ecog\w* lfp\w* ээг")
+_EOG = _any_of(r"\w?eog\w* \w*eog [lr]oc(?:[am][12])? (?:left|right|[lr])?eyes? auge oeil yeux ojo occhio эог")
+_EMG = _any_of(r"\w?emg\w* \w*emg nuchal neck muscle эмг")
+_CHIN = _any_of(r"[lrc]?chin[lrcz]? (?:emg)?subm\w* mental\w* menton? mentonnier kinn? chinemg emgchin")
 _LIMB = _any_of(r"(?:emg)?[lr]?legs?[lr]?(?:emg)? (?:emg)?tib\w* plm[lr]? lat bein jambe arm limb fds masseter")
 _LEFT = _any_of(r"l left lefteye leye leog eogl loc\w* e1 links li gauche g izq\w* sx")
 _RIGHT_OR_VERTICAL = _any_of(r"r right righteye reye reog eogr roc\w* e2 rechts re droite? d v veog eogv vert\w*")
@@ -102,6 +103,14 @@ def _sites(words: Sequence[str]) -> list[str]:
     return [match[1] for match in map(_SCALP.fullmatch, words) if match]
 
 
+def _common_reference(labels: Sequence[str]) -> str:
+    """A site such as Cz that stands second in every derivation. Then `M1-Cz` is no central EEG."""
+    pairs = [words for label in labels if re.search("[-:]", label) and len(words := _words(label)) > 1]
+    seconds = {words[-1] for words in pairs if _sites(words[-1:])}
+    is_common = len(seconds) == 1 and any(_sites(words[:-1]) for words in pairs if words[-1] in seconds)
+    return seconds.pop() if is_common else ""
+
+
 class _Montage:
     """The other labels tell what some labels mean."""
 
@@ -113,6 +122,10 @@ class _Montage:
         if {"a3", "b3"} <= words:
             self.numbered_letters |= set("cf")
         self.has_scalp_sites = bool(_sites(list(words)))
+        self.has_ecg_leads = not words.isdisjoint(("avr", "avl", "avf", "mlii")) or {"ii", "iii"} <= words
+        # Where sites are called EEG too, that word alone is only what the recorder calls any input.
+        self.calls_sites_eeg = any(_has(own, _EEG) and _sites(own) for own in map(_words, labels))
+        self.common_reference = _common_reference(labels)
         self.has_left_tibialis = "lat" in words  # then RAT is the right one, and no animal
 
     def is_numbered(self, word: str) -> bool:
@@ -144,20 +157,27 @@ def _is_limb(words: Sequence[str], montage: _Montage) -> bool:
 def _eeg(words: Sequence[str], montage: _Montage) -> Judgement:
     """For a label in which no word names anything else."""
     says_eeg = _has(words, _EEG)
+    if words[-1] == montage.common_reference and not all(map(_FILLER.fullmatch, words[:-1])):
+        words = words[:-1]
     telling = [word for word in words if not montage.is_numbered(word)]
     electrodes = [word for word in telling if not _FILLER.fullmatch(word)]
     sites = _sites(telling)
     if electrodes and (montage.has_scalp_sites or not says_eeg):  # a mouse's "EEG M1" is over its motor cortex
-        if _EYE_SITE.fullmatch(electrodes[0]):
+        active = next((word for word in electrodes if not _REFERENCE.fullmatch(word)), "")
+        if _EYE_SITE.fullmatch(active):
             return _eog(words)
         if all(map(_REFERENCE.fullmatch, electrodes)) and telling == list(words):
             return Judgement("eeg" if says_eeg else "other", Rank.UNFIT, "a reference electrode")
     if sites and sites[0] in _CENTRAL_SITES and telling == list(words):
         return Judgement("eeg", Rank.PREFERRED, "a central EEG")
+    if says_eeg and montage.calls_sites_eeg and not sites and not all(map(_EEG.fullmatch, words)):
+        return Judgement("eeg", Rank.PLACED, "labelled as EEG, but with no place on the head")
     if says_eeg:
         return Judgement("eeg", Rank.NAMED, "labelled as EEG")
     if (sites and telling == list(words)) or _has(words, _REGION):
         return Judgement("eeg", Rank.PLACED, "named after a place on the head")
+    if montage.has_ecg_leads and _has(words, _ECG_LEAD):
+        return Judgement("other", Rank.UNFIT, "an ECG")
     if _is_limb(words, montage):
         return _LIMB_MOVEMENT
     if words and set(words) <= set("xyz"):
