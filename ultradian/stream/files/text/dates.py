@@ -19,6 +19,8 @@ _CLOCK = re.compile(
     r"\s*(z|utc|gmt)?\s*(?:([+-])(\d\d?):?(\d\d)?)?\s*$",
     re.IGNORECASE,
 )
+_DOTTED_CLOCK = re.compile(r"(?<=\d[ T])(\d\d?)\.(\d\d)\.(\d\d)(?=[.,]\d+$|$)")
+_ELAPSED = re.compile(r"(?:(\d{1,4}) days?,? )?(\d{1,4}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b")
 
 
@@ -39,7 +41,22 @@ def parse_clock(text: str) -> float | None:
     return _clock(match).total_seconds() if match else None
 
 
+def parse_elapsed(text: str) -> float | None:
+    """Seconds, if the text is a length of time such as `36:00:30` or `1 days 12:00:30`."""
+    match = _ELAPSED.fullmatch(text.strip())
+    if not match:
+        return None
+    hours = 24 * int(match[1] or 0) + int(match[2])
+    return 3600 * hours + 60 * int(match[3]) + float(match[4].replace(",", "."))
+
+
+def _with_colons(text: str) -> str:
+    """Some countries write a time of day with dots, which only the date before it tells from a date."""
+    return _DOTTED_CLOCK.sub(r"\1:\2:\3", text)
+
+
 def date_part(text: str) -> str:
+    text = _with_colons(text)
     match = _CLOCK.search(text)
     return (text[: match.start()] if match else text).strip().removesuffix("T")
 
@@ -72,7 +89,7 @@ def parse_date(text: str, order: DateOrder) -> date:
 
 def parse_moment(text: str, order: DateOrder) -> datetime:
     """A date with or without a time of day. It has a zone only if the text gives one."""
-    text = text.strip()
+    text = _with_colons(text.strip())
     try:
         return datetime.fromisoformat(text)
     except ValueError:

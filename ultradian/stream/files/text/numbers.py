@@ -3,7 +3,8 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 
 from ultradian.errors import quoted
 
@@ -11,6 +12,7 @@ MISSING = frozenset({"", "na", "nan", "n/a", "#n/a", "null", "none", "-", "--"})
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d[\d.,]*([eE][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED_GROUP = re.compile(r"(?<=\d)[\s'\u2019](?=\d{3}(\D|$))")
+_FEWEST_COUNTED = 9
 _OTHER = {".": ",", ",": "."}
 
 
@@ -38,6 +40,11 @@ def find_decimal_mark(cells: Iterable[str]) -> str | None:
 def is_number(cell: str) -> bool:
     text = _tidy(cell)
     return bool(_NUMBER.fullmatch(text)) and (text.count(".") + text.count(",") < 2 or bool(_own_mark(text)))
+
+
+def counts_rows(cells: Sequence[str]) -> bool:
+    """Whether a column merely numbers its rows."""
+    return len(cells) > _FEWEST_COUNTED and all(a.isdecimal() and b == str(int(a) + 1) for a, b in pairwise(cells))
 
 
 def parse_number(cell: str, mark: str | None, dot_is_decimal: bool) -> float:

@@ -14,17 +14,25 @@ log = logging.getLogger(__name__)
 
 _BEFORE_VALUE = r'(?:\s*[(\[]\w*[)\]])?"?[ ]*[:=,;\t][ \t,;"]*'
 _RATE = re.compile(
-    rf"\b(?:sampl(?:e|ing)[ _]?(?:rate|freq\w*)|sampling|srate|sfreq|fs){_BEFORE_VALUE}"
-    r"(?:eeg_)?(\d+(?:\.\d+)?)(?![\d.]*\s*[mu]?s\b)\s*(khz)?",
+    rf"\b(?:sampl(?:e|ing)[ _]?(?:rate|freq\w*?)|sampling|srate|sfreq|fs|abtastrate)_?{_BEFORE_VALUE}"
+    r"(?:eeg_)?(\d+(?:[.,]\d+)?(?:e\+?\d\d?)?)(?![\d.,]*\s*[mu]?s\b)\s*(k?hz)?",
     re.IGNORECASE,
 )
+_INTERVAL_MS = re.compile(r"SamplingInterval\[ms\]=(\d+\.?\d*)|^(\d+\.?\d*) msec/sample", re.MULTILINE)
 # From the surest to the vaguest. "Date of birth" and "Export date" are none of them.
+_RECORDING = r"(?:recording|record|acquisition|study|test|session|measurement)"
 _START_KEYS = (
     r"start[ _]?timestamp|timestamp started|orig_time",
-    r"(?:recording[ _])?start(?:ed)?(?:[ _]?(?:date|time|at|datetime|date/time))?",
-    r"recorded|(?:recording|acquisition)[ _](?:date|time)",
-    r"date|time",
+    rf"(?:{_RECORDING}[ _]?)?start(?:ed)?(?:[ _]?(?:date|time|at|datetime|date/time))?(?: of {_RECORDING})?|"
+    r"start(?:zeit|datum|tijd)|(?:aufzeichnungs)?beginn|(?:date de |heure de )?début|(?:fecha de |hora de )?inicio",
+    rf"recorded(?: on| at)?|{_RECORDING}[ _]?(?:date|time)|date of {_RECORDING}|"
+    r"(?:aufzeichnungs|aufnahme|opname)datum|date d.enregistrement|fecha de (?:registro|grabación)",
+    r"date|time|datum|uhrzeit|heure|fecha|hora",
 )
+# A date and a time may have a comma between them, and so may the parts of a date whose month is a word.
+_WORDED_DATE = r"(?:[A-Za-z]{3,9},? )?[A-Za-z]{3,9}\.? \d\d?, \d{4}"
+_DATE_THEN_CLOCK = rf"(?:{_WORDED_DATE}|\d{{1,4}}[./-]\w{{1,4}}[./-]\d{{1,4}})[,;\t ]+\d\d?:\d\d[\d:.]*(?: ?[ap]m)?"
+_VALUE = rf'{_DATE_THEN_CLOCK}(?=[,;\t"\n]|$|\s+[^\W\d][^\W\d]+ ?[^\W\d]*:)|{_WORDED_DATE}|[^,;\t"\n]*\d[^,;\t"\n]*'
 _UNIX_TIME = re.compile(r"\d{10}(\.\d+)?")
 _DOTTED_CLOCK = re.compile(r"(?<= )(\d\d)\.(\d\d)\.(\d\d)$")
 
@@ -32,13 +40,23 @@ _DOTTED_CLOCK = re.compile(r"(?<= )(\d\d)\.(\d\d)\.(\d\d)$")
 def stated_rate_hz(preamble: str) -> float:
     """0 if none is stated."""
     match = _RATE.search(preamble)
-    return float(match[1]) * (1000 if match[2] else 1) if match else 0.0
+    if match is None:
+        interval = _INTERVAL_MS.search(preamble)
+        interval_ms = float(interval[1] or interval[2]) if interval else 0.0
+        return 1000 / interval_ms if interval_ms else 0.0
+    number = match[1]
+    unit = (match[2] or "").lower()
+    if re.fullmatch(r"[1-9]\d?,000|[1-9]\d?,024|[1-9],048", number) and unit != "khz":  # no device has 1.000 Hz
+        number = number.replace(",", "")
+    elif not unit:  # then a comma may end the cell
+        number = number.partition(",")[0]
+    return float(number.replace(",", ".")) * (1000 if unit == "khz" else 1)
 
 
 def _values(preamble: str) -> list[str]:
-    patterns = (rf'(?:^\W*|, *)(?:{key}){_BEFORE_VALUE}([^,;\t"\n]*\d[^,;\t"\n]*)' for key in _START_KEYS)
+    patterns = (rf"(?:^\W*|, *)(?:{key}){_BEFORE_VALUE}({_VALUE})" for key in _START_KEYS)
     found = (value for pattern in patterns for value in re.findall(pattern, preamble, re.IGNORECASE | re.MULTILINE))
-    return [_DOTTED_CLOCK.sub(r"\1:\2:\3", value.strip()) for value in found]
+    return [_DOTTED_CLOCK.sub(r"\1:\2:\3", re.sub(r"[,;\t ]+", " ", value).strip()) for value in found]
 
 
 def stated_start(

@@ -20,7 +20,8 @@ _DOTTED_CLOCK = re.compile(r"^\s*([01]?\d|2[0-3])\.([0-5]\d)\.([0-5]\d)\b")
 _CLOCK_HEADINGS = ("time", "starttime", "clocktime", "zeit", "uhrzeit", "heure", "hora", "ora", "tijd")
 _NOT_A_ROWS_START = re.compile(r"end|stop|dur|length|elapsed|export|modif|creat|scored|birth|since|from")
 _STATED_EPOCH = re.compile(
-    r"^\W*(?:epoch[ _]?(?:length|duration|size|len)?|rate)\W*(?:\(s\w*\))?\W+(\d+(?:\.\d+)?) *(?:s|sec\w*)?[\s,;\"]*$",
+    r"(?:^\W*(?:epoch|rate)|\bepoch[ _]?(?:length|duration|size|len))\W*(?:\(s\w*\))?\W+(\d+(?:\.\d+)?) *"
+    r"(?:\[?s(?:ec\w*)?\]?)?[\s,;\"]*$",
     re.IGNORECASE | re.MULTILINE,
 )
 

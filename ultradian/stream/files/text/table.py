@@ -26,7 +26,23 @@ _HEAD_LINES = 400
 _SAMPLE_ROWS = 2000
 _MOST_LINES_IN_A_CELL = 20
 _REGULAR_ROWS = 3
-_UNIT_WORDS = {"s", "sec", "secs", "seconds", "ms", "us", "ns", "min", "minutes", "h", "hours", "g", "mg"}
+_FEWEST_NUMBERED_COLUMNS = 3  # a row of fewer that count from 0 may well be data
+SECONDS_IN = {
+    word: seconds
+    for seconds, words in (
+        (1e-9, "ns nsec nanoseconds"),
+        (1e-6, "us usec micros microseconds"),
+        (1e-3, "ms msec msecs millis millisecond milliseconds"),
+        (1.0, "s sec secs second seconds sek sekunden"),
+        (60.0, "min mins minute minutes minuten"),
+        (3600.0, "h hr hrs hour hours"),
+    )
+    for word in words.split()
+}
+_UNIT_WORDS = {*SECONDS_IN, "g", "mg"}
+_JOINED_TIME_UNIT = re.compile(r"(?<=[a-z]{3})(?=(?:Ms|Millis\w*|Sec(?:ond)?s?|Min(?:ute)?s|Hours)$)")  # as in startSec
+_OTHER_UNIT = re.compile(r"[um]?v|volts?|[a-z]*[/:][a-z:./^²\d]+|%|-*")
+_FREE_TEXT_NAMES = ("event", "description", "annotation", "comment", "comments", "note", "notes", "text")
 
 
 class Column(NamedTuple):
@@ -37,7 +53,8 @@ class Column(NamedTuple):
 @lru_cache(maxsize=4096)
 def parse_heading(cell: str) -> Column:
     """`Onset (s)`, `onset_s` and `ONSET [s]` are all the column `onset` in `s`."""
-    text = unicodedata.normalize("NFKC", cell).casefold().replace("\N{GREEK SMALL LETTER MU}", "u").strip()
+    text = _JOINED_TIME_UNIT.sub(" ", unicodedata.normalize("NFKC", cell).strip())
+    text = text.casefold().replace("\N{GREEK SMALL LETTER MU}", "u")
     unit = ""
     if match := re.fullmatch(r"(.+?)\s*[(\[](.*)[)\]]", text):
         text = match[1]
@@ -96,6 +113,10 @@ def _is_value(cell: str) -> bool:
     return bool(cell.strip()) and not _COMMENT.match(cell)
 
 
+def _bare_unit(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).strip(" ()[]-'").lower().replace("\N{GREEK SMALL LETTER MU}", "u")
+
+
 def _holds_units(row: list[str], below: list[str]) -> bool:
     """A row under the header with no value where the next one begins with one, and no number, time or stage.
 
@@ -134,7 +155,7 @@ class Table:
         if not lists_names and len(self.sample) > 1 and _holds_units(self.sample[0][1], self.sample[1][1]):
             self.header_line, units = self.sample.pop(0)
             pairs = zip(self.columns, units, strict=False)
-            self.columns = [own._replace(unit=own.unit or unit.strip(" ()[]-").lower()) for own, unit in pairs]
+            self.columns = [own._replace(unit=own.unit or _bare_unit(unit)) for own, unit in pairs]
         if not self.sample:
             raise InputError(f"{path}: the table has no rows below its header.")
         self._mark = find_decimal_mark(cell for _, cells in self.sample for cell in cells[:64])
@@ -146,7 +167,8 @@ class Table:
 
     def keep(self, is_kept: Callable[[list[str]], bool]) -> None:
         """From now on, leave out the rows whose cells fail this test."""
-        self._is_kept = is_kept
+        earlier = self._is_kept
+        self._is_kept = is_kept if earlier is None else lambda cells: earlier(cells) and is_kept(cells)
         self.sample = [row for row in self.sample if is_kept(row[1])]
         if not self.sample:
             raise InputError(f"{self.path}: the table has no rows of data below its header.")
@@ -181,13 +203,20 @@ class Table:
             if len(cells) < width:
                 cells += [""] * (width - len(cells))
             elif len(cells) > width and self.header_line and any(map(_is_value, cells[width:])):
-                raise self.error(
-                    number,
-                    f"{len(cells)} values under {width} headings. If numbers have decimal commas, "
-                    "separate the columns with semicolons",
-                )
+                cells = self._with_text_joined(number, cells)
             if is_kept is None or is_kept(cells):
                 yield number, cells
+
+    def _with_text_joined(self, line: int, cells: list[str]) -> list[str]:
+        """For a row with too many cells. Only a last column of free text may have the separator in it."""
+        last = len(self._in_file) - 1
+        if parse_heading(self._in_file[last]).name not in _FREE_TEXT_NAMES or not _LETTER.search(cells[last]):
+            raise self.error(
+                line,
+                f"{len(cells)} values under {last + 1} headings. If numbers have decimal commas, "
+                "separate the columns with semicolons",
+            )
+        return [*cells[:last], self.separator.join(cells[last:])]
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that the table has."""
@@ -211,6 +240,12 @@ def head_lines(path: Path) -> list[str]:
     return list(islice(read_lines(path), _HEAD_LINES))
 
 
+def _with_row_names(headings: list[str], below: list[list[str]]) -> list[str]:
+    """R's write.table numbers the rows, and gives that column no heading."""
+    is_numbered = all(row[0] == str(n) and len(row) == len(headings) + 1 for n, row in enumerate(below, 1))
+    return ["", *headings] if len(below) > 1 and is_numbered else headings
+
+
 def find_table(path: Path, is_header: Callable[[set[str]], bool], lists_names: bool = False) -> Table | None:
     """The table under the first row whose column names satisfy `is_header`."""
     head = head_lines(path)
@@ -221,9 +256,12 @@ def find_table(path: Path, is_header: Callable[[set[str]], bool], lists_names: b
             if _LETTER.search(head[number - 1]) and is_header(
                 {parse_heading(cell).name for cell in cells[:200] if len(cell) < 100}
             ):
-                below = [len(row) for _, row in rows[index + 1 : index + 6]]
+                below = [row for _, row in rows[index + 1 : index + 6]]
+                cells = _with_row_names(cells, below)
                 # A title can hold the right words too, but the rows below it do not match its width.
-                misfit = sum(width != len(cells) for width in below)
+                misfit = sum(len(row) != len(cells) for row in below)
+                if separator == " " and 0 < misfit == len(below) and re.search("[\t;,]", head[number - 1].strip()):
+                    continue  # these are the words of longer headings
                 found.append((separator == " " and len(cells) > 1, misfit, -len(cells), number, separator, cells))
     if not found:
         return None
@@ -240,10 +278,23 @@ def _form(cells: list[str]) -> tuple[bool, ...] | None:
 
 def _is_data(cells: list[str]) -> bool:
     """A row with a missing or bad value is no header. pandas' header for unnamed columns is one."""
-    if cells == ["", *map(str, range(len(cells) - 1))]:
+    numbers = list(map(str, range(len(cells))))
+    if cells == ["", *numbers[:-1]] or (cells == numbers and len(cells) > _FEWEST_NUMBERED_COLUMNS):
         return False
     values = [cell for cell in cells if cell.strip().lower() not in MISSING]
     return not values or sum(map(is_number, values)) > len(values) / 2
+
+
+def _header_above(rows: list[Row], first: int) -> Row | None:
+    """The row of headings above the first row of data, or above a row of units that stands between them."""
+    below = [cells for _, cells in rows[first : first + _REGULAR_ROWS]]
+    if first > 1 and len(rows[first - 2][1]) == len(rows[first - 1][1]) == len(below[0]) > 1:
+        units = map(_bare_unit, rows[first - 1][1])
+        first -= all(unit in _UNIT_WORDS or _OTHER_UNIT.fullmatch(unit) for unit in units)
+    line, cells = rows[first - 1] if first else (0, [])
+    headings = _with_row_names(cells, below)
+    is_header = cells and len(headings) == len(below[0]) and not re.search(r"=|: ", cells[0])  # as a title has
+    return (line, headings) if is_header else None
 
 
 def find_bare_table(path: Path, takes_headings: bool = False) -> Table | None:
@@ -261,13 +312,12 @@ def find_bare_table(path: Path, takes_headings: bool = False) -> Table | None:
         form = forms[index]
         is_regular = form and all(later == form for later in forms[index : index + _REGULAR_ROWS])
         is_like_the_end = len(cells) in [len(later) for _, later in rows[-2:]] and form in forms[-_REGULAR_ROWS:]
-        if (form and all(form)) or (is_regular and is_like_the_end):
+        if (form and all(form) and _is_data(cells)) or (is_regular and is_like_the_end and not all(form or ())):
             first = index
             while first and len(rows[first - 1][1]) == len(cells) and _is_data(rows[first - 1][1]):
                 first -= 1
-            above = rows[first - 1][1] if takes_headings and first else []
-            if len(above) == len(cells) and not re.search(r"=|: ", above[0]):  # as a line about the file has
-                return Table(path, separator, *rows[first - 1])
+            if takes_headings and (header := _header_above(rows, first)):
+                return Table(path, separator, *header)
             return Table(path, separator, rows[first][0] - 1, [""] * len(cells))
     return None
 

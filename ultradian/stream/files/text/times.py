@@ -1,37 +1,47 @@
 """A table's time column: seconds, Unix time, times of day, or dates with times."""
 
+import logging
 import math
 import re
+from collections import Counter
 from collections.abc import Callable
 from datetime import datetime, timedelta, tzinfo
-from itertools import pairwise
+from functools import lru_cache
+from itertools import groupby, pairwise
+from pathlib import Path
 
 from ultradian.errors import InputError, quoted
 from ultradian.stream.files.signal import DateOrder, ReadOptions
-from ultradian.stream.files.text.dates import date_part, parse_clock, parse_moment, settle_order
+from ultradian.stream.files.text.dates import date_part, parse_clock, parse_elapsed, parse_moment, settle_order
 from ultradian.stream.files.text.numbers import is_number
-from ultradian.stream.files.text.table import Table
+from ultradian.stream.files.text.table import SECONDS_IN, Table
 from ultradian.stream.timing.zones import local_time, unix_time
+
+log = logging.getLogger(__name__)
 
 TIME_NAMES = (
     "onset", "t", "timestamp", "datetime", "starttime", "start", "time", "binstart", "unixtime", "seconds",
-    "secondselapsed", "elapsed", "zeit", "uhrzeit", "heure", "hora", "timestamps", "date", "datum", "fecha",
+    "secondselapsed", "elapsed", "zeit", "uhrzeit", "heure", "hora", "timestamps", "elapsedtime",
+    "tijd", "ora", "millis", "date", "datum", "fecha",
 )  # fmt: skip
 _DATE_NAMES = ("date", "datum", "fecha", "data")
-_SECONDS_IN = {"ms": 1e-3, "us": 1e-6, "ns": 1e-9, "min": 60.0, "minutes": 60.0, "h": 3600.0, "hours": 3600.0}
 _DAY_S = 86400.0
 # Day 0 of spreadsheets and of MATLAB, as days before 1970
 _DAY_COUNTS_FROM = (25569, 719529)
 _DAYS_AFTER_1970 = (3650, 47500)  # from 1980 to 2100
 _USUAL_STEPS_S = (1, 2, 2.5, 4, 5, 10, 15, 20, 30, 60, 120, 300, 600)
 _LEAST_UNIX_TIME = 3e8  # later than 1979 as Unix time, and ten years as a length of recording
+_DAYS_ELAPSED = re.compile(r"\s*\d+ days?\b")  # as pandas writes a length of time
+_WHOLE_MINUTE = re.compile(r"(?<![\d:])\d\d?:\d\d(?![\d:])")
 _UNIX_SCALES = (1.0, 1e-3, 1e-6, 1e-9)
 
 RowTime = Callable[[int, list[str]], float]
 
 
 def seconds_per_unit(table: Table, column: int) -> float:
-    return _SECONDS_IN.get(table.columns[column].unit, 1.0)
+    """The heading may be a unit alone, such as `minutes`."""
+    name, unit = table.columns[column]
+    return SECONDS_IN.get(unit or name, 1.0)
 
 
 def serial_day_start(serial_day: float, zone: tzinfo, grain_s: float = 0.001) -> float | None:
@@ -47,7 +57,7 @@ def serial_day_start(serial_day: float, zone: tzinfo, grain_s: float = 0.001) ->
 def read_duration(table: Table, column: int, line: int, cells: list[str]) -> float:
     cell = cells[column]
     try:
-        seconds = parse_clock(cell) if cell.count(":") == 2 else None
+        seconds = parse_elapsed(cell)
     except ValueError as error:
         raise table.error(line, str(error)) from None
     if seconds is None:
@@ -55,6 +65,11 @@ def read_duration(table: Table, column: int, line: int, cells: list[str]) -> flo
     if not 0 <= seconds < 1e8:
         raise table.error(line, f"the duration {quoted(cell)} is not a length of time")
     return seconds
+
+
+@lru_cache(maxsize=16)  # a file may be read several times, and once is enough to say it
+def _warn_of_lost_seconds(path: Path, step_s: float) -> None:
+    log.warning("%s: its times lack seconds. The rows of each minute are taken to be %g s apart.", path, step_s)
 
 
 class TimeColumn:
@@ -66,6 +81,7 @@ class TimeColumn:
         self._zone = options.zone
         self._date_column: int | None = None
         self._order: DateOrder = "dmy"
+        self._rows_a_minute = 1
         self.start: float | None = None
         self.clock_s: float | None = None
         line, cells = table.sample[0]
@@ -75,6 +91,7 @@ class TimeColumn:
                 self._settle_numbers(table.number(line, cells[column]))
             else:
                 self._settle_calendar(cells, options)
+                self._settle_lost_seconds()
         except InputError:
             raise
         except ValueError as error:
@@ -110,6 +127,8 @@ class TimeColumn:
 
     def _settle_calendar(self, cells: list[str], options: ReadOptions) -> None:
         table = self._table
+        if _DAYS_ELAPSED.match(cells[self.column]):
+            return
         clock_s = parse_clock(cells[self.column])
         if clock_s is not None:
             self._date_column = table.find(*_DATE_NAMES)
@@ -121,6 +140,41 @@ class TimeColumn:
         self._order = options.date_order or settle_order(dates)
         self.start = unix_time(parse_moment(self._text(cells), self._order), self._zone)
 
+    def _settle_lost_seconds(self) -> None:
+        """A spreadsheet that saves a file drops the seconds. Then each minute has the same number of rows."""
+        stamps = [cells[self.column] for _, cells in self._table.sample]
+        if not _WHOLE_MINUTE.search(stamps[0]) or stamps[0].count(":") > 1:
+            return
+        first, *whole = [len(list(same)) for _, same in groupby(stamps)]
+        usual = Counter(whole[:-1]).most_common(1)
+        rows, number = usual[0] if usual else (1, 0)
+        if rows == 1 or number < max(2, 0.9 * len(whole[:-1])) or max(first, *whole) > rows:
+            return
+        self._rows_a_minute = rows
+        late_s = 60 * (rows - first) / rows
+        if self.start is not None:
+            self.start += late_s
+        elif self.clock_s is not None:
+            self.clock_s += late_s
+        _warn_of_lost_seconds(self._table.path, 60 / rows)
+
+    def _spread(self, read: RowTime) -> RowTime:
+        """Spaces the rows of each minute evenly. Those of the first are at its end."""
+        rows = self._rows_a_minute
+        _, first_minute = next(groupby(cells[self.column] for _, cells in self._table.sample))
+        absent = rows - len(list(first_minute))
+        minute_s = None
+        place = absent
+
+        def spread(line: int, cells: list[str]) -> float:
+            nonlocal minute_s, place
+            now_s = read(line, cells)
+            place = place if minute_s is None else place + 1 if now_s == minute_s else 0
+            minute_s = now_s
+            return now_s + 60 * (place - absent) / rows
+
+        return spread
+
     def _text(self, cells: list[str]) -> str:
         cell = cells[self.column]
         return cell if self._date_column is None else f"{date_part(cells[self._date_column])} {cell.strip()}"
@@ -128,6 +182,7 @@ class TimeColumn:
     def reader(self) -> RowTime:
         """For one pass over the rows in order."""
         read = self._number if self.is_numeric else self._clock() if self.start is None else self._calendar()
+        read = self._spread(read) if self._rows_a_minute > 1 else read
 
         def checked(line: int, cells: list[str]) -> float:
             try:
@@ -147,17 +202,19 @@ class TimeColumn:
         return round(seconds / self._grain_s) * self._grain_s if self._grain_s and math.isfinite(seconds) else seconds
 
     def _clock(self) -> RowTime:
-        previous = self.clock_s or 0.0
+        first_s = (parse_clock(self._table.sample[0][1][self.column]) or 0.0) if self.clock_s else 0.0
+        previous = first_s
         days = 0
 
         def read(_line: int, cells: list[str]) -> float:
             nonlocal previous, days
-            now = parse_clock(cells[self.column])
+            now = parse_elapsed(cells[self.column]) if self.clock_s is None else None
+            now = parse_clock(cells[self.column]) if now is None else now
             if now is None:
                 return math.nan
-            days = days + (now < previous - 43200)
+            days = days + (now < previous - _DAY_S / 2)
             previous = now
-            return now + 86400 * days - (self.clock_s or 0.0)
+            return now + _DAY_S * days - first_s
 
         return read
 
@@ -166,13 +223,18 @@ class TimeColumn:
         previous: datetime | None = None
         elapsed_s = 0.0
         start = self.start or 0.0
+        night = ""  # a date that has stayed as it was while the time of day passed midnight
 
         def read(_line: int, cells: list[str]) -> float:
-            nonlocal previous, elapsed_s
+            nonlocal previous, elapsed_s, night
             moment = parse_moment(self._text(cells), self._order)
             if previous is not None:
                 if (moment.tzinfo is None) != (previous.tzinfo is None):
                     raise ValueError("some times have a zone and some have none. Write them all alike")
+                day = "" if self._date_column is None else cells[self._date_column]
+                if day and moment.date() == previous.date() and (previous - moment).total_seconds() > _DAY_S / 2:
+                    night = day
+                moment += timedelta(days=bool(day) and day == night)
                 step_s = (moment - previous).total_seconds()
                 if moment.tzinfo is None and not 0 <= step_s < 1800:
                     step_s -= self._zone_shift_s(start + elapsed_s, step_s)
