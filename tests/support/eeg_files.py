@@ -212,7 +212,7 @@ def spike2(path, x, pause_at=None, pause_s=0):
         step = 1000 // rate
         seconds = values.reshape(-1, rate)
         channels += struct.pack(
-            "<hiiih10x72xiih10sfBxff6sh", 0, -1, at, -1, len(seconds), 0, step, 0, title, rate, 1, 6553.6, 0, b"\2uV", 1
+            "<hiiiH10x72xiih10sfBxff6sh", 0, -1, at, -1, len(seconds), 0, step, 0, title, rate, 1, 6553.6, 0, b"\2uV", 1
         )
         for second, piece in enumerate(seconds):
             tick = 1000 * (second + (pause_s if pause_at and second >= pause_at else 0))

@@ -63,6 +63,16 @@ LABCHART = (
 
 # In each, X is the EEG.
 WHICH_CHANNEL = {
+    "all against Cz": lambda: edf(signal("M1-Cz"), signal("LUE-Cz"), signal("F4-Cz", X)),
+    "the reference named first": lambda: edf(signal("EEG M2-E1"), signal("EEG M2-F3", X)),
+    "every input called EEG": lambda: edf(signal("EEG X1"), signal("EEG Fp1", X)),
+    "a row of units and no time": lambda: table("'EOG','C3-A2'\n'uV','uV'\n", OTHER, X),
+    "R's numbered rows": lambda: table('"Fp1" "C3"\n', N + 1, OTHER, X, separator=" "),
+    "pandas' numbered columns": lambda: table("0,1,2,3\n", N % 256, X, OTHER, OTHER),
+    "stamps that a spreadsheet rounded": lambda: table("Timestamp,C3\n", ["1.77E+09"] * len(X), X),
+    "rows of another sensor between": lambda: table(
+        "timestamps,eeg_1,acc_1\n", N / RATE, [f"{x}," + f"\n{i / RATE},,0.5" * (i % 5 == 1) for i, x in enumerate(X)]
+    ),
     "central among others": lambda: edf(signal("EEG F4-M1"), signal("EEG E1-M2"), signal("EEG C4-M1", X)),
     "unplugged central": lambda: edf(signal("C3", 0 * X, physical_range=(-1, 1)), signal("F4", X)),
     "transducer": lambda: edf(signal("1", transducer_type="ECG pads"), signal("2", X, transducer_type="EEG cup")),
@@ -94,6 +104,8 @@ def test_the_lead_is_chosen_by_what_it_is(tmp_path, name):
     [
         (lambda: edf(signal("E1-M2"), signal("Chin"), signal("M1")), "'E1-M2' is the left EOG"),
         (lambda: edf(signal("Canula"), signal("Brust"), signal("ECG")), "'Brust' is of unknown kind"),
+        (lambda: edf(signal("I"), signal("II"), signal("III"), signal("V1")), "'V1' is an ECG"),
+        (lambda: table("a.acq\nEMG\nEEG\nt,CH1,CH2\n", N / RATE, OTHER, X), "name an EMG"),
         (lambda: table("t,foo,bar\n", N / RATE, X, OTHER), "'foo' is of unknown kind"),
         (lambda: table("t,delta,theta\n", N / RATE, X, OTHER), "'delta' is a band power"),
         (lambda: table("t,ch1\n", N / RATE, N % 256), "'ch1' is a counter or a time"),
@@ -120,6 +132,41 @@ def test_labchart_gives_units_and_its_comments_are_passed_over(tmp_path, has_tim
     content, packets = read(saved(tmp_path, table(LABCHART, *columns, separator="\t")), "eeg", rate_hz=RATE)
     assert (content.layout.channels, content.layout.units) == (("EEG", "EMG"), ("uv", "mv"))
     np.testing.assert_allclose(lead(packets), X, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("title", "rate_hz"),
+    [
+        ("Sampling rate: 1,000 Hz", 1000),
+        ("Sampling rate: 250,5 Hz", 250.5),
+        ("Sampling rate,250,100", 250),
+        ("Sampling rate: 2.500000e+02", 250),
+        ("TimePoints=1500 SamplingInterval[ms]=2.000", 500),
+        ("5 msec/sample", 200),
+    ],
+)
+def test_a_stated_rate_is_read_however_it_is_written(tmp_path, title, rate_hz):
+    layout = read(saved(tmp_path, table(f"{title}\nEEG/mV\n", X / 1000)), "eeg")[0].layout
+    assert (layout.rate_hz, layout.units) == (rate_hz, ("mV",))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (lambda: table("t,channel,value\n", N // 2 / RATE, np.resize(["C3", "EMG"], len(X)), X), "several series"),
+        (lambda: table("t,channel,value\n", N // 2 / RATE, N % 2, X), "several series"),
+        (lambda: table("", UNIX + N / RATE, [" /muse/eeg"] * len(X), X), "MusePlayer"),
+        (lambda: table("time,C3\n", N, X), "1 Hz.*t_ms.*--rate"),
+    ],
+)
+def test_a_table_that_is_no_series_of_samples_in_seconds_is_refused(tmp_path, content, cause):
+    with pytest.raises(InputError, match=cause):
+        read(saved(tmp_path, content()), "eeg")
+
+
+def test_unlabelled_numbers_under_another_flag_are_not_said_to_be_eeg(tmp_path):
+    with pytest.raises(InputError, match="not recognised as activity"):
+        read(saved(tmp_path, table("t,ch1\n", N / RATE, X)), "activity")
 
 
 def test_types_in_a_bids_table_and_in_xdf_come_before_labels(tmp_path):

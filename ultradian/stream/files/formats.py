@@ -14,6 +14,7 @@ from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.table import not_recognised
 from ultradian.stream.files.text.workbook import is_workbook, warn_of_other_sheets
 from ultradian.stream.files.wrist.formats import WRIST_FORMATS
+from ultradian.stream.labels import Rank, judge_channels
 from ultradian.stream.packets import Data
 
 FLAGS = {"eeg": "--eeg", "stage": "--hypnogram", "accel": "--activity", "counts": "--activity"}
@@ -65,6 +66,11 @@ def _fitting(file: Probe, fallback: bool) -> Iterator[Format]:
     return (entry for entry in formats if entry.fallback == fallback and entry.recognises(file))
 
 
+def _is_labelled_as_eeg(content: FileSignal) -> bool:
+    """Any numbers can be read as EEG, so only a label shows that a table was given under the wrong flag."""
+    return content.layout is not None and judge_channels(content.layout.channels)[0].rank <= Rank.PLACED
+
+
 def _read(file: Probe) -> FileSignal:
     """As what is wanted, or else as whatever it can be. One table may serve for several signals."""
     wanted = file.options.wanted
@@ -77,7 +83,8 @@ def _read(file: Probe) -> FileSignal:
     problem = None
     for entry in _fitting(file, fallback=True):
         try:
-            if content := entry.read(file.path, file.options):
+            content = entry.read(file.path, file.options)
+            if content and (wanted in (None, "eeg") or content.signal != "eeg" or _is_labelled_as_eeg(content)):
                 return content
         except InputError as error:
             # Headings show a hypnogram or activity, and then its fault is what matters. Any numbers may be EEG.

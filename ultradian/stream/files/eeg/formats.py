@@ -85,6 +85,11 @@ _NOT_READ = (
         named(".muse"),
         "Convert it to CSV with a column for each channel, or record with Mind Monitor",
     ),
+    (
+        "MusePlayer's list of messages",
+        says(r"\A\d+\.\d+, */muse/"),
+        "Keep only the rows of /muse/eeg, and head the columns time, path, TP9, AF7, AF8 and TP10",
+    ),
     ("JSON", _is_json_given_as_eeg, "Save the EEG as CSV, with a column for each channel"),
     ("a WFDB header", lambda file: file.suffix == ".hea", "Convert the record with mit2edf"),
     ("WFDB samples", _beside((".dat",), ".hea"), "Convert the record with mit2edf"),

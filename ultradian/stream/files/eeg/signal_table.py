@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -14,18 +13,21 @@ from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.choosing.choice import choose_channels
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.files.stamped import row_batches, stamped_packets, table_rate, table_step
-from ultradian.stream.files.text.numbers import is_number
+from ultradian.stream.files.text.mixed import refuse_interleaved
+from ultradian.stream.files.text.numbers import counts_rows, is_number
 from ultradian.stream.files.text.preamble import stated_rate_hz, stated_start
 from ultradian.stream.files.text.table import Table, find_bare_table, find_table
 from ultradian.stream.files.text.times import TIME_NAMES, TimeColumn, find_time_by_content, find_time_column
 from ultradian.stream.files.wrist.activity import COUNT_NAMES, axis_names
-from ultradian.stream.labels import other_biosignal_in
+from ultradian.stream.labels import Rank, judge_channels, other_biosignal_in
 from ultradian.stream.packets import MAX_CHANNELS, Samples
 from ultradian.stream.units import unit_factor
 
 log = logging.getLogger(__name__)
 
 _LEAST_STEP_IN_SMALL_UNITS = 0.02
+_SLOWEST_HZ = 20.0  # up to this, the rate of EEG whose times are in ms would pass for one in seconds
+_LONGEST_STANDSTILL_S = 3.0  # of stamps in whole seconds, or of a burst
 _MOST_ROUNDING = 0.15  # of a step that is written in whole milliseconds
 # Row numbers, and what belongs to a hypnogram
 _NOT_CHANNELS = (
@@ -39,18 +41,20 @@ def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
     table = _find(path)
     if not table or not (columns := _channel_columns(table)):
         return None
-    if len(columns) > 1 and not any(table.headings) and not options.eeg_channels:
-        _refuse_if_mixed(table)
+    refuse_interleaved(table)
+    if len(columns) > 1 and not options.eeg_channels:
+        _refuse_if_mixed(table, columns)
     return read_signals(table, "table of EEG", options)
 
 
-def _refuse_if_mixed(table: Table) -> None:
-    """Where the lines above a table with no headings name another sensor, its first channel need not be EEG."""
-    other = other_biosignal_in(table.preamble)
-    if other:
+def _refuse_if_mixed(table: Table, columns: list[int]) -> None:
+    """Where the lines above mere numbered columns name another sensor, the first channel need not be EEG."""
+    judged = judge_channels(unique_labels([table.headings[column].strip() for column in columns]))
+    other = None if other_biosignal_in(" ".join(table.headings)) else other_biosignal_in(table.preamble)
+    if other and all(judgement.rank > Rank.PLACED for judgement in judged):
         raise InputError(
-            f"{table.path}: its columns have no headings, and the lines above them name {other}. "
-            "Give the EEG's column with --eeg-channel, counting from 1, or add a row of headings."
+            f"{table.path}: its columns have only numbers, and the lines above them name {other}. "
+            "Give the EEG's column with --eeg-channel, or head each column with its name."
         )
 
 
@@ -75,8 +79,7 @@ def _channel_columns(table: Table) -> list[int]:
     others = {*TIME_NAMES, *COUNT_NAMES, *(axis_names(set(names)) or ()), *_NOT_CHANNELS}
 
     def is_signal(cells: list[str]) -> bool:
-        is_counter = len(cells) > 9 and all(a.isdigit() and b == str(int(a) + 1) for a, b in pairwise(cells))
-        return not is_counter and any(map(is_number, cells))
+        return not counts_rows(cells) and any(map(is_number, cells))
 
     return [
         i
@@ -91,7 +94,7 @@ def _label_and_unit(table: Table, column: int) -> tuple[str, str | None]:
     unit = table.columns[column].unit
     if unit_factor("eeg", unit) and not is_number(unit):
         return re.sub(r"[(\[][^(\[]*[)\]]$", "", heading), unit
-    suffix = re.search(r"[_ ]([uµμmn]V)$", heading, re.IGNORECASE)
+    suffix = re.search(r"[_ /]([uµμmn][vV]|[UMN]V|V)$", heading)
     return heading, suffix[1] if suffix else None
 
 
@@ -100,6 +103,19 @@ def _leave_out_event_rows(table: Table, numeric: list[int], time_column: int | N
     texts = [i for i in range(len(table.headings)) if i not in numeric and i != time_column]
     if time_column is not None and texts:
         table.keep(lambda cells: any(cells[i].strip() for i in numeric) or not any(_is_text(cells[i]) for i in texts))
+
+
+def _leave_out_other_sensors(table: Table, numeric: list[int]) -> None:
+    """Where each sensor has rows of its own, as from Muse Direct, those without EEG are no missing samples."""
+    judged = judge_channels(unique_labels([table.headings[column].strip() for column in numeric]))
+    eeg = [column for column, own in zip(numeric, judged, strict=True) if own.role == "eeg" and own.rank < Rank.UNKNOWN]
+
+    def has_eeg(cells: list[str]) -> bool:
+        return any(cells[column].strip() for column in eeg)
+
+    with_eeg = [cells for _, cells in table.sample if has_eeg(cells)]
+    if with_eeg and any(not any(cells[column].strip() for cells in with_eeg) for column in numeric):
+        table.keep(has_eeg)
 
 
 def _is_text(cell: str) -> bool:
@@ -118,9 +134,11 @@ def read_signals(
     numeric = _channel_columns(table)
     if not numeric:
         raise InputError(f"{table.path}: no column of this {name} holds a signal.")
-    named_times = find_time_column(table, options)
+    named_times = _advancing(table, find_time_column(table, options), options)
     times = named_times or find_time_by_content(table, options, may_be_elapsed=not options.rate_hz)
     _leave_out_event_rows(table, numeric, times.column if times else None)
+    if times:
+        _leave_out_other_sensors(table, numeric)
     rate_hz, step_s = _rate(table, times, options)
     labels, units = zip(*(_label_and_unit(table, i) for i in numeric), strict=True)
     channels = []
@@ -150,6 +168,18 @@ def read_signals(
     return FileSignal(name, "eeg", start, packets, layout, clock_s, available, tuple(notes))
 
 
+def _advancing(table: Table, times: TimeColumn | None, options: ReadOptions) -> TimeColumn | None:
+    """A spreadsheet rounds every Unix time to the same 1.7E+09. If the rate is known, the rows can do without."""
+    rate_hz = options.rate_hz or stated_rate_hz(table.preamble)
+    if times is None or not rate_hz or len(table.sample) < _LONGEST_STANDSTILL_S * rate_hz:
+        return times
+    if not times.is_numeric or len({cells[times.column] for _, cells in table.sample}) > 1:
+        return times
+    heading = quoted(table.headings[times.column].strip())
+    log.warning("%s: the times in its column %s do not advance, and are not used.", table.path, heading)
+    return None
+
+
 def _rate(table: Table, times: TimeColumn | None, options: ReadOptions) -> tuple[float, float]:
     """The user's, or else the file's. With it, the usual step between stamps."""
     stated_hz = stated_rate_hz(table.preamble)
@@ -158,7 +188,13 @@ def _rate(table: Table, times: TimeColumn | None, options: ReadOptions) -> tuple
     if options.rate_hz:
         return options.rate_hz, table_step(table, times) if times else 0.0
     if times:
-        return table_rate(table, times, stated_hz)
+        rate_hz, step_s = table_rate(table, times, stated_hz)
+        if rate_hz < _SLOWEST_HZ and times.is_numeric and times.scale == 1 and times.start is None:
+            raise InputError(
+                f"{table.path}: the times give a rate of {rate_hz:g} Hz. If they are in ms, name the column t_ms, "
+                "and if they count samples, give --rate HZ."
+            )
+        return rate_hz, step_s
     if not stated_hz:
         raise InputError(f"{table.path}: there is no time column to show the sample rate. Give --rate HZ.")
     log.info("%s: using the rate of %g Hz that it states.", table.path, stated_hz)
