@@ -15,7 +15,8 @@ EVENT = "event"  # what --stage-codes calls a name that is no stage, and takes u
 # Without accents, spaces, and the words for "sleep" and "stage"
 _SPELLINGS = {
     "W": "w wake awake waking wakefulness wk rw s0 n0 aw qw activewake quietwake "
-    "wach eveil veille vigilia despierto veglia wakker waak vaken acordado бодрствование 覚醒 清醒",
+    "wach eveil veille vigilia despierto veglia wakker waak vaken vagen acordado czuwanie bdeni "
+    "бодрствование 覚醒 觉醒 清醒",
     "N1": "n1 s1 nrem1 nonrem1 nr1",
     "N2": "n2 s2 nrem2 nonrem2 nr2",
     "N3": "n3 n4 s3 s4 nrem3 nrem4 nonrem3 nonrem4 nr3 nr4 n34 n3n4 s34 s3s4 deep tief profond profundo",
@@ -30,6 +31,8 @@ _NUMBERED = {"0": "W", "1": "N1", "2": "N2", "3": "N3", "4": "N3", "34": "N3", "
 _NUMBERED |= {"i": "N1", "ii": "N2", "iii": "N3", "iv": "N3"}
 _SLEEP = re.compile(r"a?sleep|schlaf|sommeil|sueno|sonno|slaap|睡眠")
 _STAGE = re.compile(r"stage|stadium|e?stadio|stade|estagio|etapa|fase|段階|期")
+_KIND_OF_MARK = re.compile(r"^\s*(?:hypnogramm?e?|aasm|comment)[\s:/_=-]+", re.IGNORECASE)
+_GLOSSED = re.compile(r"([^()]+)\(([^()]+)\)\s*")  # as in "N3 (SWS)"
 _WITH_ARTEFACT = re.compile(r"(wake|nrem|nonrem|rem)(?:x|art|art[ie]fact)")
 _LIKE_A_STAGE = re.compile(
     r"(?:n|nr|nrem|nonrem)\d\w?|(?:tonic|phasic)rem|rem(?:tonic|phasic)|core|drowsy|indeterminate"
@@ -53,11 +56,16 @@ def code_key(label: str) -> str:
 def _letters(label: str) -> str:
     """In lower case, without accents, punctuation, or the code that the NSRR puts after a bar."""
     text = unicodedata.normalize("NFKD", re.sub(r"\|\d$", "", label[:_LONGEST_LABEL].strip())).casefold()
-    return re.sub(r"[\s_*\-:./+()\[\]'\"\u0300-\u036f]", "", text)
+    return re.sub(r"[\s_*=\-:./+()\[\]'\"\u0300-\u036f]", "", text)
 
 
 @lru_cache(maxsize=1024)
 def _by_name(label: str) -> str | None:
+    label = _KIND_OF_MARK.sub("", label)
+    if (glossed := _GLOSSED.fullmatch(label)) and (stage := _by_name(glossed[1])):
+        gloss = _by_name(glossed[2])
+        if gloss == stage or (gloss == "NREM" and stage in NREM_STAGES):
+            return stage
     name, stage_words = _STAGE.subn("", _SLEEP.sub("", _letters(label)))
     if marked := _WITH_ARTEFACT.fullmatch(name):
         name = marked[1]
@@ -79,6 +87,12 @@ def looks_like_stage(label: str) -> bool:
         return bool(rest) and (bool(sleep_words) or len(rest) <= _LONGEST_CODE)
     is_kind_of_sleep = name in ("light", "leicht", "leger", "quiet", "active") or re.fullmatch(r"[a-z]?\d?", name)
     return bool((sleep_words and is_kind_of_sleep) or _LIKE_A_STAGE.fullmatch(name))
+
+
+def begins_with_stage(label: str) -> bool:
+    """Whether a name such as `Wake eyes open` may be a kind of the stage that its first word names."""
+    first = re.match(r"\s*([^\W_]{2,})", label)
+    return first is not None and _by_name(first[1][:_LONGEST_LABEL]) not in (None, UNSCORED)
 
 
 def parse_stage(label: str) -> str:

@@ -90,6 +90,30 @@ LUNA = "class\tinstance\tchannel\tstart\tstop\tmeta\n"
 
 # Each holds NIGHT, from the start that stands beside it.
 VARIATIONS = {
+    "a stage beside each event too": (
+        each(
+            REMLOGIC + "Sleep Stage\tTime [hh:mm:ss]\tEvent\tDuration[s]\n",
+            lambda i, t, s: f"{s}\t{at(t):%T}\t{s}\t30\n{s}\t{at(t + 5):%T}\tArousal\t4",
+        ),
+        BEGINS,
+    ),
+    "commas in the last column's text": (
+        each("Start Time,Duration (seconds),Event\n", lambda i, t, s: f"{at(t):%T},30,{s}\n{at(t + 3):%T},0,a, b"),
+        BY_CLOCK,
+    ),
+    "domino with a third column": (each(DOMINO, lambda i, t, s: f"{at(t):%T},000; {s}; High"), BEGINS),
+    "one date for the whole night": (each("Date,Time,Stage\n", lambda i, t, s: f"14/03/2024,{at(t):%T},{s}"), BEGINS),
+    "dots in the time after a date": (each("Time;Stage\n", lambda i, t, s: f"{at(t):%d.%m.%Y %H.%M.%S};{s}"), BEGINS),
+    "pandas' lengths of time": (each("Time,Stage\n", lambda i, t, s: f"0 days 0{timedelta(seconds=t)},{s}"), UNDATED),
+    "msec": (bouts("onset (msec),duration (msec),stage\n", lambda a, b, s: f"{a}000,{b - a}000,{s}"), UNDATED),
+    "units joined to headings": (bouts("stage,DurationMinutes\n", lambda a, b, s: f"{s},{(b - a) / 60}"), UNDATED),
+    "a unit alone as the heading": (bouts("minutes,stage\n", lambda a, b, s: f"{a / 60},{s}") + "4.5,REM\n", UNDATED),
+    "t_start and t_end": (bouts("t_start,t_end,state\n", lambda a, b, s: f"{a},{b},{s}"), UNDATED),
+    "R's numbered rows": (each('"stage" "time"\n', lambda i, t, s: f'"{i + 1}" "{s}" {t}'), UNDATED),
+    "names with a prefix or a gloss": (edf([(30 * i, 30, f"Comment/{s} ({s})") for i, s in enumerate(NIGHT)]), BEGINS),
+    "luna's start_hms": (each(LUNA + "start_hms\t23.58.00\n", lambda i, t, s: f"{s}\t{t}\t+30"), BY_CLOCK),
+    "luna's numbered days": (each(LUNA, lambda i, t, s: f"{s}\td{at(t).day - 13}-{at(t):%T}\t+30"), BY_CLOCK),
+    "luna with the year first": (each(LUNA, lambda i, t, s: f"{s}\t.\t.\t{at(t)}\t+30"), BEGINS),
     "embla names in edf": (edf([(t, d, EMBLA[text.split()[-1]]) for t, d, text in STAGED]), BEGINS),
     "events within epochs": (edf([*STAGED, (60, 30, "Artifact"), (95, 2, "Movement"), (250, 0.5, "REM")]), BEGINS),
     "annotations tied to a channel": (edf([(t, d, f"{text}@@C3") for t, d, text in STAGED]), BEGINS),
@@ -237,6 +261,12 @@ def renamed(notes, old, new):
 
 # Each is refused, and gives NIGHT once the codes in the message are filled in as here.
 ASKED = {
+    "a stage with an event's word": (edf(renamed(STAGED, " W", "Wake eyes open")), {"wakeeyesopen": "W"}),
+    "Dutch for light sleep": (edf(renamed(STAGED, "N1", "Lichte slaap")), {"lichteslaap": "N1"}),
+    "headings of several words": (
+        each("Epoch\tUser-Defined Stage\tCAST-Defined Stage\n", lambda i, t, s: f"{i + 1}\t{CODES[s]}\t7"),
+        None,
+    ),
     "like a stage": (edf(renamed(STAGED, "REM", "Sleep stage 5")), {"stage5": "REM"}),
     "fills a hole": (edf(renamed(STAGED, "N1", "Somnolence")), {"somnolence": "N1"}),
     "marked on the grid": (edf(renamed(MARKED, "N2", "Fuseaux")), {"fuseaux": "N2"}),
@@ -294,6 +324,10 @@ def test_one_of_several_columns_is_not_guessed(tmp_path, content, column):
         ("stage,end\nW,\nN1,120\nN2,240\n", "line 2: column 'end' is empty"),
         ("stage,duration\nW,90\nN1,n/a\nN2,240\n", "line 3: column 'duration' is empty"),
         ("Notes\nfrom the start\nof the night, which was long\n", "not recognised"),
+        (bouts("onset (samples),stage\n", lambda a, b, s: f"{100 * a},{s}"), "counts samples"),
+        (bouts("latency\tduration\ttype\n", lambda a, b, s: f"{100 * a + 1}\t{100 * (b - a)}\t{s}"), "counts samples"),
+        (each("subject,stage\n", lambda i, t, s: f"{'ab'[i // 5]},{s}"), "several subjects"),
+        ("<Annotations><Instances/></Annotations>", "'Annotations'.*Export the stages"),
         ("[[0, 1], [2, 2]]", "one flat list"),
         ('["W", "N1", "N', "not a whole JSON list"),
         ('{"stages": [0, 1]}', "JSON object"),
@@ -317,8 +351,9 @@ def test_what_cannot_be_read_rightly_is_named(tmp_path, content, cause):
         (each("epoch,stage\n", lambda i, t, s: f"{i % 4},{s}"), "taken in turn"),
         (bouts("stage,count\n", lambda a, b, s: f"{s},{(b - a) // 30}"), "If the rows are bouts"),
         (each("time,stage\n", lambda i, t, s: f"{timedelta(seconds=t + 30)},{s}"), "time elapsed"),
+        (bouts("onset,duration,stage\n", lambda a, b, s: f"{a}000,{b - a}000,{s}"), "shortest stage lasts 500 min"),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_is_doubtful_is_said(tmp_path, caplog, content, said):
     read(saved(tmp_path, content))
@@ -330,6 +365,50 @@ def test_epochs_that_are_absent_are_not_filled_with_the_stage_before(tmp_path, r
     night = [None, None, *NIGHT, None, None, None, *NIGHT]
     text = each(f"{request.node.callspec.id},stage\n", lambda i, t, s: row(i, t, s) if s else "", night)
     assert read(saved(tmp_path, text)) == epochs(UNDATED, night)
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Study Date: 03/14/2024\nStudy Start: 11:58:00 PM",
+        "Datum: 14.03.2024\nStartzeit: 23:58:00",
+        "Start: March 14, 2024 11:58:00 PM",
+        "Start of recording,2024-03-14,23:58:00",
+        "# start time: 2024-03-14 23:58:00  end time: 2024-03-15 08:00:00",
+    ],
+)
+def test_the_start_is_found_in_the_words_above_a_table(tmp_path, title):
+    assert read(saved(tmp_path, each(f"{title}\nEpoch,Stage\n", lambda i, t, s: f"{i + 1},{s}"))) == epochs(BEGINS)
+
+
+@pytest.mark.parametrize("heading", ["Secs", "RelativeTime"])
+def test_times_beside_epoch_numbers_give_the_epochs_length(tmp_path, heading):
+    text = each(f"Epoch,{heading},Stage\n", lambda i, t, s: f"{i + 1},{20 * i},{s}")
+    assert read(saved(tmp_path, text)) == epochs(UNDATED, epoch_s=20)
+
+
+@pytest.mark.parametrize(("form", "start"), [("%d/%m/%Y %H:%M", BEGINS), ("%H:%M", BY_CLOCK)])
+def test_seconds_that_a_spreadsheet_dropped_are_put_back(tmp_path, caplog, form, start):
+    text = each("Time,Stage\n", lambda i, t, s: f"{at(t + 30):{form}},{s}")
+    assert read(saved(tmp_path, text)) == epochs(start + timedelta(seconds=30))
+    assert "lack seconds" in caplog.text
+
+
+def test_the_time_elapsed_may_pass_24_hours(tmp_path):
+    text = "time,stage\n00:00:00,W\n12:00:00,N2\n25:00:00,REM\n"
+    assert read(saved(tmp_path, text)) == epochs(UNDATED, ["W"] * 1440 + ["N2"] * 1560 + ["REM"])
+
+
+def test_remlogic_may_begin_at_midnight(tmp_path):
+    text = each(REMLOGIC + "Time\tEvent\tDuration[s]\n", lambda i, t, s: f"{at(t + 120):%T}\t{EMBLA[s]}\t30")
+    assert read(saved(tmp_path, text)) == epochs(datetime(2024, 3, 14))
+
+
+def test_sirenias_names_show_codes_that_a_laboratory_has_changed(tmp_path):
+    rows = [(1, "Wake"), (3, "Non REM"), (2, "REM")]
+    head = "Epoch #,Start Time,Score #, Score\n"
+    text = each(head, lambda i, t, row: f"{i + 1},{at(10 * i):%m/%d/%Y %T},{row[0]},{row[1]}", rows)
+    assert read(saved(tmp_path, text)) == epochs(BEGINS, ["W", "NREM", "REM"], 10)
 
 
 def test_rodent_tools_fix_their_codes_and_epochs(tmp_path):

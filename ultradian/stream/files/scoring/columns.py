@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.files.signal import ReadOptions
-from ultradian.stream.files.text.numbers import is_number
+from ultradian.stream.files.text.numbers import MISSING, is_number
 from ultradian.stream.files.text.start import CLOCK, DATE
 from ultradian.stream.files.text.table import Row, Table, find_table, head_lines, parse_heading, split_rows
 from ultradian.stream.files.text.times import TIME_NAMES
@@ -18,15 +18,15 @@ from ultradian.stream.stage_names import UNSCORED, find_stage, is_bare_number
 
 log = logging.getLogger(__name__)
 
-STAGE_NAMES = ("stage", "sleepstage", "stagehum", "score", "state", "brainstate")
+STAGE_NAMES = ("stage", "sleepstage", "stagehum", "score", "state", "brainstate", "rodentsleep")
 # Columns that may hold events as well
 LABEL_NAMES = ("label", "description", "trialtype", "annotation", "event", "class", "ereignis", "name", "type")
 ONSET_NAMES = (
-    *TIME_NAMES, "recordingonset", "epochstart", "begin", "from", "startdate", "sec", "timefromstart", "elapsedtime",
-    "beginn", "début", "inicio",
+    *TIME_NAMES, "recordingonset", "epochstart", "begin", "from", "startdate", "sec", "timefromstart", "tstart",
+    "onsettime", "begintime", "beginn", "début", "inicio",
 )  # fmt: skip
 DURATION_NAMES = ("duration", "dur", "length", "dauer", "durée", "duración", "durata")
-END_NAMES = ("end", "endtime", "stop", "stoptime", "epochend", "enddate", "to", "ende", "fin")
+END_NAMES = ("end", "endtime", "stop", "stoptime", "epochend", "enddate", "to", "tend", "ende", "fin")
 EPOCH_NAMES = ("epoch", "epoch#", "epochno", "epochnr", "epochnumber", "epochindex", "startepoch", "epoche", "époque")
 TIMING_NAMES = frozenset((*ONSET_NAMES, *DURATION_NAMES, *END_NAMES, *EPOCH_NAMES, "endepoch"))
 _STAGE_HEADING = re.compile(r"stag|stad[ie]|hypno|scor(?:er|ing)|vigilance|numeric$")
@@ -98,6 +98,9 @@ def choose_stage_column(table: Table, options: ReadOptions, may_hold_codes: bool
     for column in headed:
         stages = [find_stage(cell, options.stage_codes) for cell in _cells(table, column)]
         if set(stages) - {None, UNSCORED}:
+            for other in headed:
+                if names[other] in LABEL_NAMES and _lists_epochs_among_events(_cells(table, other), stages):
+                    return StageColumn(other, f"since {heading_of(table, column)} is filled in for events too")
             others = {other: [find_stage(cell) for cell in _cells(table, other)] for other in worded}
             rivals = [other for other, own in others.items() if own != stages and None not in own]
             if rivals and None not in stages:
@@ -111,6 +114,7 @@ def choose_stage_column(table: Table, options: ReadOptions, may_hold_codes: bool
     if not may_hold_codes:
         return None
     coded = [column for column in free if _holds_codes(_cells(table, column))]
+    coded = [column for column in coded if len(set(_cells(table, column))) > 1] or coded
     if sure := [column for column in headed if names[column] in STAGE_NAMES]:
         return StageColumn(sure[0], "by its heading")
     if likely := [column for column in coded if column in hinted] or [column for column in coded if column in headed]:
@@ -121,6 +125,14 @@ def choose_stage_column(table: Table, options: ReadOptions, may_hold_codes: bool
     named = [column for column in headed if names[column] not in ("name", "type")] + hinted
     is_wanted = options.wanted == "stage" or not {"label", "description", "trialtype"}.isdisjoint(names)
     return StageColumn(named[0], "by its heading") if named and is_wanted else None
+
+
+def _lists_epochs_among_events(labels: list[str], stages: list[str | None]) -> bool:
+    """Whether every row has a label, which is either that row's stage or an event."""
+    pairs = [(find_stage(label), stage) for label, stage in zip(labels, stages, strict=True) if _is_stage(label)]
+    has_events = any(find_stage(label) is None for label in labels)
+    is_filled = MISSING.isdisjoint(label.lower() for label in labels)
+    return is_filled and has_events and len(pairs) > len(labels) / 10 and all(own == stage for own, stage in pairs)
 
 
 def _mostly_stages(cells: list[str], options: ReadOptions) -> bool:
@@ -167,9 +179,11 @@ def _find_by_stages(path: Path, codes_will_do: bool) -> Table | None:
     separator = next((mark for mark in _SEPARATORS if mark in last.strip()), ",")
     rows = [row for row in split_rows(head, separator, path) if not row[1][0].startswith("#")]
     width = len(rows[-1][1]) if rows else 0
+    # The last row may be an event, whose text has the separator in it.
+    widths = {width, *(len(cells) for _, cells in rows[-_FEW_ROWS:] if _values_in(cells))}
     for index, (_, cells) in enumerate(rows):
         stage = next((column for column, cell in enumerate(cells[:_WIDEST]) if _is_stage(cell)), None)
-        if stage is not None and len(cells) == width and _values_in(cells):
+        if stage is not None and len(cells) in widths and _values_in(cells):
             return _table_around(path, separator, rows, index, stage)
     if codes_will_do and width > 1 and len(rows) > 1 and len(_values_in(rows[-1][1])) == width:
         return _table_around(path, separator, rows, len(rows) - 1, width - 1)

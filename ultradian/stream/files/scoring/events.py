@@ -22,12 +22,20 @@ from ultradian.stream.files.scoring.hypnogram import (
 )
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.numbers import MISSING
-from ultradian.stream.stage_names import EVENT, UNSCORED, code_key, find_stage, is_bare_number, looks_like_stage
+from ultradian.stream.stage_names import (
+    EVENT,
+    UNSCORED,
+    begins_with_stage,
+    code_key,
+    find_stage,
+    is_bare_number,
+    looks_like_stage,
+)
 
 log = logging.getLogger(__name__)
 
 _EVENT_WORDS = re.compile(
-    r"lights|light.?o[nf]|licht|arousal|pno?ea|desat|spo2|snor|spindle|complex|\bplm|\blm\b|limb|\bleg\b|mcap|"
+    r"lights|light.?o[nf]|licht\b|arousal|pno?ea|desat|spo2|snor|spindle|complex|\bplm|\blm\b|limb|\bleg\b|mcap|"
     r"position|supine|prone|\bleft|\bright|upright|record|\bstart|\bstop|\bend\b|imped|calib|montage|video|stim|"
     r"boundary|\bbad_|eyes|onset|cycle",
     re.IGNORECASE,
@@ -101,7 +109,7 @@ class _Sieve:
             return _Kind.EVENT if said == EVENT else _Kind.STAGE
         stage = find_stage(label)
         may_be_an_epoch = self._only_stages and label.lower() == "arousal"  # some scorers give it whole epochs
-        if stage is None and _EVENT_WORDS.search(label) and not may_be_an_epoch:
+        if stage is None and _EVENT_WORDS.search(label) and not (may_be_an_epoch or begins_with_stage(label)):
             return _Kind.EVENT
         if looks_like_stage(label) or stage not in (None, UNSCORED):
             return _Kind.STAGE

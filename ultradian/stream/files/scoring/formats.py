@@ -21,7 +21,7 @@ SCORING_FORMATS = (
     Format("EDF+ annotations", "stage", lambda file: is_edf(file.head), scoring_tools.read_annotations),
     Format("Wonambi XML", "stage", says(r"\A\s*<[\s\S]*<dataset>\s*<filename"), xml_tools.read_wonambi),
     not_read("Philips Sleepware's RML", "stage", says(r"\A\s*(?=<)[\s\S]*<PatientStudy"), _AS_A_TABLE),
-    Format("NSRR XML", "stage", says(r"\A\s*<(?![\s\S]*<motionfile)"), xml_tools.read_nsrr),
+    Format("NSRR XML", "stage", says(r"\A(?![\s\S]*<motionfile)\s*<"), xml_tools.read_nsrr),
     Format("JSON list", "stage", says(r'\A\s*\[\s*(?:[-\d"{\[]|null|NaN)'), lists.read_json_list),
     not_read("a JSON object", "stage", _is_json_object, "Save its list of stages alone, or as a table"),
     Format(

@@ -20,6 +20,7 @@ LONGEST_EPOCH_S = 30.0
 SLACK_S = 0.11
 _LONGEST_ROW_S = 7 * 86400.0
 _SHORTEST_USUAL_EPOCH_S = 2.0
+_LONGEST_BRIEF_BOUT_S = 2700.0  # any scored recording has a shorter one
 _LEAST_COVERED = 0.1  # of the time from the first stage to the last
 _MOST_CODES_SHOWN = 12
 
@@ -106,6 +107,11 @@ def epochs_from_rows(
     epoch_s = options.epoch_s or find_epoch(lengths_ms or {last_ms}, options.default_epoch_s)
     if epoch_s < _SHORTEST_USUAL_EPOCH_S and not options.epoch_s:
         log.warning("%s: its epochs last %g s. If its times are minutes, head them as in 'onset (min)'.", path, epoch_s)
+    if len(lengths_ms) > 1 and min(lengths_ms) > _LONGEST_BRIEF_BOUT_S * 1000:
+        log.warning(
+            "%s: its shortest stage lasts %g min. If its times are not seconds, head them as in 'onset (ms)'.",
+            *(path, min(lengths_ms) / 60_000),
+        )
     if covered_s < _LEAST_COVERED * (end_s - (first_s or 0.0)):
         log.warning(
             "%s: its stages leave most of its time unscored. Check that onsets and durations are seconds.", path

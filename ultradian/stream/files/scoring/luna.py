@@ -14,8 +14,8 @@ from ultradian.stream.files.text.lines import read_lines
 from ultradian.stream.timing.zones import unix_time
 
 _DAY_S = 86400.0
-_TIMES_BY_WIDTH = {3: 1, 4: 2, 6: 3}  # the column of the start, which the stop follows
-_CLOCK = re.compile(r"(0\+)?(?:(\d\d?[-/.]\d\d?[-/.]\d{2,4})[- ])?(\d{1,3})[:.](\d\d)[:.](\d\d(?:\.\d+)?)")
+_TIMES_BY_WIDTH = {3: 1, 4: 2, 5: 3, 6: 3}  # the column of the start, which the stop follows
+_CLOCK = re.compile(r"(0\+|d\d+[- ])?(?:(\d{1,4}[-/.]\d\d?[-/.]\d{2,4})[- T])?(\d{1,3})[:.](\d\d)[:.](\d\d(?:\.\d+)?)")
 _ABOUT_THE_FILE = ("class", "start_hms", "duration_hms", "duration_sec", "epoch_sec")
 
 
@@ -25,6 +25,7 @@ class _Times:
     def __init__(self, options: ReadOptions) -> None:
         self._options = options
         self._latest_s = 0.0
+        self._first_day = 0
         self.start: float | None = None
         self.clock_s: float | None = None
 
@@ -38,8 +39,12 @@ class _Times:
         if clock is None:
             return float(text)
         clock_s = int(clock[3]) * 3600 + int(clock[4]) * 60 + float(clock[5])
-        if clock[1]:
+        if clock[1] == "0+":
             return clock_s
+        if clock[1]:  # the day of the recording, from 1
+            self.clock_s = clock_s if self.clock_s is None else self.clock_s
+            self._first_day = self._first_day or int(clock[1][1:-1])
+            return (int(clock[1][1:-1]) - self._first_day) * _DAY_S + clock_s - self.clock_s
         if clock[2]:
             moment = parse_moment(f"{clock[2]} {clock[3]}:{clock[4]}:{clock[5]}", self._options.date_order or "dmy")
             unix = unix_time(moment, self._options.zone)
@@ -65,6 +70,9 @@ class _Times:
 def _rows(path: Path, times: _Times) -> Iterator[StageRow]:
     for number, line in enumerate(read_lines(path), 1):
         cells = [cell.strip() for cell in line.strip().split("\t")] if "\t" in line else line.split()
+        if cells[:1] == ["start_hms"]:  # seconds and times of day then count from it
+            for cell in filter(_CLOCK.fullmatch, cells[1:2]):
+                times.seconds(cell)
         if not line.strip() or line.startswith("#") or cells[0].lower() in _ABOUT_THE_FILE:
             continue
         try:

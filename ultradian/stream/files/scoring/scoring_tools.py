@@ -16,6 +16,7 @@ from ultradian.stream.files.scoring.tables import from_table
 from ultradian.stream.files.signal import DateOrder, FileSignal, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_date, settle_order
 from ultradian.stream.files.text.lines import read_lines
+from ultradian.stream.files.text.preamble import stated_start
 from ultradian.stream.files.text.table import Table, head_lines
 from ultradian.stream.stage_names import code_key, find_stage, parse_codes
 
@@ -25,6 +26,7 @@ _SIRENIA = parse_codes("1=W,2=NREM,3=REM,129=W,130=NREM,131=REM,255=unscored")
 _ACCUSLEEPY = parse_codes("1=REM,2=W,3=NREM,-1=unscored")
 _DOMINO = parse_codes("A=unscored")
 _SPINDLE = parse_codes("1=W,2=NREM,3=REM,a=unscored")  # the numbers are stages with artefacts
+_MOST_CODES = 256
 _ACCUSLEEPY_EPOCH_S = 2.5
 _SPINDLE_EPOCH_S = 4.0
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy")
@@ -84,7 +86,11 @@ def read_remlogic(path: Path, options: ReadOptions) -> FileSignal | None:
         if any(cells[column].strip().upper().startswith("SLEEP-") for _, cells in table.sample):
             stage = StageColumn(column, _BY_FORMAT)
             table.columns[column] = table.columns[column]._replace(name="event")
-    return from_table(table, "RemLogic", options, stage)
+    content = from_table(table, "RemLogic", options, stage)
+    if content.start is not None or content.clock_s is not None or "00:00:00" not in table.sample[0][1]:
+        return content
+    start, clock_s = stated_start(path, table.preamble, options, clock_s=0.0)  # midnight, and not the time elapsed
+    return replace(content, start=start, clock_s=clock_s)
 
 
 def read_domino(path: Path, options: ReadOptions) -> FileSignal:
@@ -93,7 +99,7 @@ def read_domino(path: Path, options: ReadOptions) -> FileSignal:
     first = next((number for number, line in enumerate(head) if re.match(r"\s*\d.*:\d\d.*;", line)), None)
     if first is None or re.search(r"^Signal Type: *(?:Impuls|Analog)", "".join(head[:first]), re.MULTILINE):
         raise InputError(f"{path}: this DOMINO export has no stages in it. Export the sleep profile.")
-    table = Table(path, ";", first, ["time", "stage"])
+    table = Table(path, ";", first, ["time", "stage", *[""] * (head[first].count(";") - 1)])
     return from_table(table, "DOMINO", _with_codes(options, _DOMINO), StageColumn(1, _BY_FORMAT))
 
 
@@ -140,10 +146,22 @@ def read_visbrain(path: Path, options: ReadOptions) -> FileSignal:
     return FileSignal("Visbrain", "stage", None, epochs_from_rows(path, rows, options, options.stage_codes))
 
 
+def _sirenia_codes(table: Table) -> dict[str, str]:
+    """A laboratory can give the codes other meanings, which the names beside them show."""
+    codes = dict(_SIRENIA)
+    code_column = table.find("score#")
+    name_column = table.find("score")
+    if code_column is not None and name_column is not None:
+        for _, cells in table.rows():
+            if len(codes) < _MOST_CODES and (stage := find_stage(cells[name_column])):
+                codes[code_key(cells[code_column])] = stage
+    return codes
+
+
 def _read_dated(table: Table, name: str, options: ReadOptions, stage: StageColumn) -> FileSignal:
     """Sirenia and SleepSign write dates as Windows is set to, so their order has to be worked out."""
     column = table.find("starttime", "time") or 0
-    codes = {**(_SIRENIA if name == "Sirenia" else {}), **options.stage_codes}
+    codes = {**(_sirenia_codes(table) if name == "Sirenia" else {}), **options.stage_codes}
     if name == "Sirenia" and not options.stage_column:
         stage = StageColumn(table.find("score#") or 0, _BY_FORMAT)
     try:

@@ -8,13 +8,14 @@ from dataclasses import replace
 from datetime import UTC
 from itertools import pairwise
 
-from ultradian.errors import quoted
+from ultradian.errors import InputError, quoted
 from ultradian.stream.files.scoring import columns
 from ultradian.stream.files.scoring.columns import StageColumn, heading_of, numbers_in, rises
 from ultradian.stream.files.scoring.events import from_timed_rows
 from ultradian.stream.files.scoring.hypnogram import LONGEST_EPOCH_S, StageRow, epochs_from_rows
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_moment, settle_order
+from ultradian.stream.files.text.mixed import refuse_several_subjects
 from ultradian.stream.files.text.numbers import MISSING, is_number
 from ultradian.stream.files.text.start import (
     CLOCK,
@@ -25,7 +26,7 @@ from ultradian.stream.files.text.start import (
     with_colons,
     with_stated_epoch,
 )
-from ultradian.stream.files.text.table import Table
+from ultradian.stream.files.text.table import SECONDS_IN, Table
 from ultradian.stream.files.text.times import TimeColumn, read_duration, seconds_per_unit
 from ultradian.stream.timing.zones import local_time, unix_time
 
@@ -35,6 +36,8 @@ _DAY_S = 86400.0
 _HOUR_S = 3600.0
 _FEW_ROWS = 5
 _LEAST_UNIX_TIME = 3e8
+_WIDEST = 200  # columns that are looked at
+_ELAPSED_HEADING = re.compile(r"(?:rel|relative|recording|epoch)time|time(?:relative|offset|elapsed|sincestart)")
 _ROW_NUMBER_NAMES = ("", "index", "no", "nr", "n", "e", "page", "unnamed0")
 
 RowLength = Callable[[int, list[str], float], float | None]  # of a line number, its cells and its onset
@@ -47,8 +50,10 @@ def from_table(table: Table, name: str, options: ReadOptions, stage: StageColumn
         columns.head_bare_table(table, stage.column)
     table = with_colons(table)
     options = with_stated_epoch(table.preamble, options)
+    refuse_several_subjects(table)
     onset = _onset_column(table, stage.column, options)
     number = _number_column(table, stage.column) if onset is None else None
+    _refuse_samples(table, onset)
     if onset is not None:
         content, start = _by_times(table, name, options, stage.column, onset)
     elif number is not None:
@@ -77,6 +82,20 @@ def from_table(table: Table, name: str, options: ReadOptions, stage: StageColumn
     return replace(content, start=start.unix, clock_s=start.clock_s, notes=(*notes, *content.notes))
 
 
+def _refuse_samples(table: Table, onset: int | None) -> None:
+    """EEGLAB's and BrainVision's lists of events count samples, at a rate that is the recording's."""
+    length = _length_column(table)
+    counted = [column for column in (onset, length) if column is not None and "sampl" in table.columns[column].unit]
+    position = table.find("latency", "position")
+    if onset is None and position is not None and rises(numbers_in(table, position)):
+        counted.append(position)
+    if counted:
+        raise InputError(
+            f"{table.path}: its {heading_of(table, counted[0])} counts samples. Divide its times and lengths by "
+            "the sample rate, and head them onset and duration."
+        )
+
+
 def _may_be_bouts(table: Table, stage: int, number: int | None) -> bool:
     labels = [cells[stage] for _, cells in table.sample]
     if len(labels) <= _FEW_ROWS or any(a == b for a, b in pairwise(labels)) or table.find("endepoch") is not None:
@@ -95,12 +114,23 @@ def _onset_column(table: Table, stage: int, options: ReadOptions) -> int | None:
     if column is None or is_only_a_date:
         moment = moment_column(table)
         column = column if moment is None else moment
+    column = _elapsed_column(table) if column is None else column
     epoch = table.find(*columns.EPOCH_NAMES)
     if column is None and epoch not in (None, stage) and rises(values := numbers_in(table, epoch or 0)):
         steps = {b - a for a, b in pairwise(values)}
         is_in_seconds = len(steps) == 1 and steps <= {options.epoch_s, options.default_epoch_s, 30} - {1}
         return epoch if is_in_seconds or values[0] > _LEAST_UNIX_TIME else None
     return column
+
+
+def _elapsed_column(table: Table) -> int | None:
+    """Rising numbers under a heading that speaks of time, or is a unit of it."""
+    for column, (name, unit) in enumerate(table.columns[:_WIDEST]):
+        is_timed = (name in SECONDS_IN and len(name) > 1) or _ELAPSED_HEADING.fullmatch(name)
+        values = numbers_in(table, column) if is_timed and (unit in SECONDS_IN or not unit) else []
+        if len(values) > 1 and all(a < b for a, b in pairwise(values)):
+            return column
+    return None
 
 
 def _epoch_number(table: Table, line: int, cell: str) -> float:

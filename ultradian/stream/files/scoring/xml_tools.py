@@ -33,6 +33,12 @@ def read_nsrr(path: Path, options: ReadOptions) -> FileSignal:
                 label = fields.get("EventConcept", "").rpartition("|")[2].strip()
                 yield StageRow(place, float(fields["Start"]), float(fields["Duration"]), label)
 
+    if next(rows(), None) is None:
+        root = next(xml.texts(path))[0][0]
+        raise InputError(
+            f"{path}: there are no stages in this XML ({quoted(root)}) as the NSRR, Compumedics or Wonambi write them. "
+            "Export the stages as EDF+ annotations, or as a table of onset, duration and stage."
+        )
     packets = epochs_from_rows(path, rows, options, {**_NSRR, **options.stage_codes})
     return FileSignal("NSRR XML", "stage", None, packets, clock_s=_nsrr_clock_s(path))
 
