@@ -16,7 +16,7 @@ from ultradian.stream.units import STANDARD_GRAVITY, unit_factor
 STEPS = motion(600)
 IN_G = STEPS / STEPS_PER_G
 SWING_G = IN_G - IN_G.mean(axis=0)
-COUNTS = [0, 30, 400, 0, 120]
+COUNTS = [0, 30, 400, 0, 120] * 2
 
 
 def at(seconds):
@@ -80,6 +80,11 @@ RAW = {
     "empatica with dates": (table(f"{BEGINS},{BEGINS},{BEGINS}\n30.0,30.0,30.0\n", IN_G * 64, unstamped), 30),
     "actilife": (table(actilife("yyyy-MM-dd", "2024-03-14"), stamp=unstamped), 30),
     "actilife with a month's name": (table(actilife("dd-MMM-yy", "14-Mar-24"), stamp=unstamped), 30),
+    "empatica with semicolons": (
+        table(f"{START},{START},{START}\n30,30,30\n", IN_G * 64, unstamped).replace(",", ";"),
+        30,
+    ),
+    "long names of axes": (table("t,Wrist_Accel_X_CAL,Wrist_Accel_Y_CAL,Wrist_Accel_Z_CAL\n"), 30),
     "m/s2 by gravity": (table("t,x,y,z\n", IN_G * STANDARD_GRAVITY), 30),
     "mg by gravity": (table("t,x,y,z\n", IN_G * 1000), 30),
     "a stated rate and start": (table(f"Start time: {BEGINS}\nSample rate: 30\nx,y,z\n", stamp=unstamped), 30),
@@ -212,6 +217,11 @@ EXPORTS = {
     "the start and epoch above the table": counted(
         f"Start: {BEGINS}\nEpoch length: 60 s\ncounts\n", lambda t, n: f"{n}"
     ),
+    "a Count that numbers the rows": "Count,Time,Activity\n"
+    + "".join(f"{i + 1},{at(60 * i)},{count}\n" for i, count in enumerate(COUNTS)),
+    "an Activity that names what was done": counted("time,activity,axis1\n", lambda t, n: f"{t},sitting,{n}"),
+    "Portuguese headings": counted("Data; Hora; Evento; Atividade\n", lambda t, n: f"{t:%Y/%m/%d; %T}; 0; {n};"),
+    "awd with the month first": counted("Name\n03/14/2024\n22:30\n4\n30\nV1\nM\n", lambda t, n: f"{n}"),
     "times under another heading": counted("when,counts\n", lambda t, n: f"{t},{n}"),
     "times beside the dates": counted("date,clock,counts\n", lambda t, n: f"{t:%Y-%m-%d,%H:%M},{n}"),
 }
@@ -230,3 +240,35 @@ def test_exports_of_counts_are_in_local_time(tmp_path, name):
 def test_damage_gets_a_message_that_names_the_file(tmp_path, name):
     """`python -m benchmarks.damage` tries many more, under a cap on memory."""
     fuzz_file(saved(tmp_path, EXPORTS.get(name) or RAW[name][0]), "activity", range(15))
+
+
+def test_counts_and_six_axes_need_no_headings_under_their_flag(tmp_path):
+    content = read_file(saved(tmp_path, counted("", lambda t, n: f"{t},{n}")), "--activity", ReadOptions())
+    assert (content.start, [packet.count for packet in content.packets()]) == (START, COUNTS)
+    np.testing.assert_allclose(samples(saved(tmp_path, table("", tail=",0.3,-0.5,15.7")))[2], IN_G)
+
+
+def test_actilifes_download_date_shows_that_its_stated_format_is_wrong(tmp_path, caplog):
+    head = actilife("dd/MM/yyyy", "03-04-2024\nDownload Date 03-19-2024", MINUTES)
+    content = read_file(saved(tmp_path, counted(head, lambda t, n: f"{n},0,0")), None, ReadOptions())
+    assert content.start == START - 10 * 86400
+    assert "--date-order mdy" in caplog.text
+
+
+def test_counts_whose_times_may_number_the_epochs_get_a_warning(tmp_path, caplog):
+    read_file(saved(tmp_path, "time,counts\n0,5\n1,70\n2,0\n"), None, ReadOptions(epoch_s=60))
+    assert "taken for seconds" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("written", "cause"),
+    [
+        (table(actilife(), stamp=unstamped).replace(".", ","), "decimal commas"),
+        (table(";Headers, time,Ax,Ay,Az\n"), "'Az' is empty"),
+        (table("sensor,t,x,y,z\n", stamp=lambda t: f"{'ag'[round(30 * t) % 2]},{t},"), "several series"),
+    ],
+    ids=["commas", "shifted headings", "two sensors"],
+)
+def test_axes_that_would_be_read_from_the_wrong_cells_are_refused(tmp_path, written, cause):
+    with pytest.raises(InputError, match=cause):
+        samples(saved(tmp_path, written))

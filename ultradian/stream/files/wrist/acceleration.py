@@ -16,6 +16,7 @@ from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.stamped import row_batches, stamped_packets, table_rate
 from ultradian.stream.files.text.dates import parse_moment
 from ultradian.stream.files.text.lines import read_lines
+from ultradian.stream.files.text.mixed import refuse_interleaved
 from ultradian.stream.files.text.numbers import is_number
 from ultradian.stream.files.text.preamble import stated_rate_hz
 from ultradian.stream.files.text.start import CLOCK, DATE, find_start
@@ -32,6 +33,8 @@ _GRAVITY_WINDOW_S = 2.0  # movement averages out over this long, and gravity doe
 _LOOK_SAMPLES = 2000
 _MOST_IN_G = 1.5  # without gravity. Ordinary movement is far more than this in m/s2 or mg
 _EMPATICA_STEPS_PER_G = 64
+_EMPATICA_SEPARATOR = re.compile("[,;\t]")  # a spreadsheet may have changed it
+_OMGUI_WIDTHS = (4, 7)  # a time and three axes, and then the gyroscope's of an AX6
 _GENEACTIV_RAW_COLUMNS = 7
 
 
@@ -123,6 +126,13 @@ def _settle_unit(table: Table, axes: list[int], shown: str | None, options: Read
 
 
 def from_axes(table: Table, name: str, options: ReadOptions, axes: list[int]) -> FileSignal:
+    refuse_interleaved(table)
+    for axis in axes:
+        if not any(cells[axis].strip() for _, cells in table.sample):
+            raise InputError(
+                f"{table.path}: the column {quoted(table.headings[axis].strip())} is empty. "
+                "Check that each heading stands over its own column."
+            )
     times = find_time_column(table, options) or find_time_by_content(table, options, may_be_elapsed=0 not in axes)
     rate_hz = stated_rate_hz(table.preamble)
     step_s = 0.0
@@ -148,18 +158,21 @@ def from_axes(table: Table, name: str, options: ReadOptions, axes: list[int]) ->
 
 
 def read_bare_axes(path: Path, options: ReadOptions) -> FileSignal | None:
-    """A time and three axes with no headings, as from Axivity's OMGUI. Only gravity tells them from other signals."""
+    """A time and three axes with no headings, as from Axivity's OMGUI. The flag or gravity tells what they are."""
     table = find_bare_table(path, takes_headings=True)
     if table is None or any(table.headings) or len(table.headings) <= len(AXES):
         return None
     cells = table.sample[0][1]
     is_dated = re.match(rf"\s*{DATE}[ T]+{CLOCK}", cells[0])
-    if not all(map(is_number, cells[1:4])) or not (is_dated or (options.wanted == "accel" and len(cells) == 4)):
+    is_stamped = is_dated or re.match(r"\s*\d{10}", cells[0])
+    is_wanted = options.wanted == "accel" and (is_stamped or len(cells) == 1 + len(AXES))
+    if not all(map(is_number, cells[1:4])) or not (is_dated or is_wanted):
         return None
     first = np.array(
         [[table.number(line, cell) for cell in row[1:4]] for line, row in table.sample[:-1] or table.sample]
     )
-    if not (options.accel_unit or shown_unit([first], rate_hz=1.0)):
+    is_like_an_export = is_wanted and is_stamped and len(cells) in _OMGUI_WIDTHS
+    if not (options.accel_unit or is_like_an_export or shown_unit([first], rate_hz=1.0)):
         return None
     table.rename(["time", *AXES, *[""] * (len(cells) - 4)])
     return from_axes(table, "table of acceleration", options, [1, 2, 3])
@@ -175,7 +188,8 @@ def read_geneactiv_csv(table: Table, name: str, options: ReadOptions) -> FileSig
 
 def is_empatica(lines: list[str]) -> bool:
     """Each axis has its start in the first row, and its rate in the second."""
-    rows = [{cell.strip() for cell in line.split(",")} for line in lines[:2] if line.count(",") == len(AXES) - 1]
+    split = (_EMPATICA_SEPARATOR.split(line) for line in lines[:2])
+    rows = [{cell.strip() for cell in cells} for cells in split if len(cells) == len(AXES)]
     if len(rows) < 2 or len(rows[0]) > 1 or len(rows[1]) > 1:
         return False
     return bool(
@@ -185,10 +199,11 @@ def is_empatica(lines: list[str]) -> bool:
 
 def read_empatica(path: Path, _options: ReadOptions) -> FileSignal:
     """The E4's ACC.csv. Its start is in UTC."""
-    first, second = (line.split(",")[0].strip() for line in islice(read_lines(path), 2))
+    lines = list(islice(read_lines(path), 2))
+    first, second = (_EMPATICA_SEPARATOR.split(line)[0].strip() for line in lines)
     start = float(first) if is_number(first) else unix_time(parse_moment(first, "dmy"), UTC)
     layout = axes_layout(float(second))
-    table = Table(path, ",", 2, list(AXES))
+    table = Table(path, _EMPATICA_SEPARATOR.findall(lines[0])[0], 2, list(AXES))
 
     def packets() -> Iterator[Samples]:
         return even_packets((values / _EMPATICA_STEPS_PER_G for values in value_batches(table, [0, 1, 2])), layout)

@@ -14,7 +14,7 @@ from ultradian.errors import InputError, quoted
 from ultradian.sqlite_uri import sqlite_uri
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text import xml
-from ultradian.stream.files.text.dates import parse_moment
+from ultradian.stream.files.text.dates import parse_moment, settle_order
 from ultradian.stream.files.text.lines import read_lines
 from ultradian.stream.files.text.table import Table, find_table, head_lines, parse_heading, split_rows
 from ultradian.stream.files.wrist.activity import counts_from_table, in_column
@@ -70,7 +70,11 @@ def read_awd(path: Path, options: ReadOptions) -> FileSignal:
             elif line.strip():
                 raise InputError(f"{path}, line {number}: {quoted(line.strip())} does not begin with a count.")
 
-    start = unix_time(parse_moment(f"{day} {time}", options.date_order or "dmy"), options.zone)
+    try:
+        begins = parse_moment(f"{day} {time}", options.date_order or settle_order([day]))
+    except ValueError as error:
+        raise InputError(f"{path}, line 2: {error}.") from None
+    start = unix_time(begins, options.zone)
     return even_counts(path, "Actiwatch AWD", start, _AWD_EPOCHS_S[code.upper()], counts)
 
 

@@ -1,5 +1,6 @@
 """ActiLife's CSV exports of ActiGraph devices: ten header lines, then counts or raw acceleration."""
 
+import logging
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,7 +12,7 @@ import numpy as np
 from ultradian.errors import InputError
 from ultradian.stream.files.signal import DateOrder, FileSignal, ReadOptions
 from ultradian.stream.files.stamped import row_batches
-from ultradian.stream.files.text.dates import parse_clock, parse_moment
+from ultradian.stream.files.text.dates import parse_clock, parse_date, parse_moment
 from ultradian.stream.files.text.numbers import is_number
 from ultradian.stream.files.text.rewritten import RewrittenTable
 from ultradian.stream.files.text.start import CLOCK, DATE
@@ -22,6 +23,8 @@ from ultradian.stream.files.wrist.actigraphy import even_counts
 from ultradian.stream.files.wrist.activity import counts_from_table, vector_length
 from ultradian.stream.packets import Layout, Samples
 from ultradian.stream.timing.zones import unix_time
+
+log = logging.getLogger(__name__)
 
 _AXES = (("axis1", "accelerometerx", "activity"), ("axis2", "accelerometery"), ("axis3", "accelerometerz"))
 _SHORT_YEAR_FIRST = re.compile(r"^\s*(?=\d\d[./-])")
@@ -36,6 +39,22 @@ def _find_table(path: Path, lines: list[str], width_names: list[str]) -> Table:
         return Table(path, separator, rule + 1, first)
     stamps = ["time" if ":" in cell else "date" for cell in first[:2] if re.match(DATE, cell.strip()) or ":" in cell]
     return Table(path, separator, rule, (stamps + width_names + [""] * len(first))[: len(first)])
+
+
+def _checked_order(path: Path, stated: DateOrder, start: str, download: str) -> DateOrder:
+    """A program that rewrites the file may leave the stated format as it was. A download follows its start."""
+
+    def fits(order: DateOrder) -> bool:
+        try:
+            return parse_date(start, order) <= parse_date(download, order)
+        except ValueError:
+            return False
+
+    other: DateOrder = "mdy" if stated == "dmy" else "dmy"
+    if fits(stated) or not fits(other):
+        return stated
+    log.warning("%s: its dates do not fit its stated format, and are read as with --date-order %s.", path, other)
+    return other
 
 
 def read_actilife(path: Path, options: ReadOptions) -> FileSignal:
@@ -56,6 +75,9 @@ def read_actilife(path: Path, options: ReadOptions) -> FileSignal:
 
     order: DateOrder = options.date_order or ("dmy" if re.search(r"date format d", head) else "mdy")
     day = in_full(stated(rf"Start Date ({DATE}|\d{{4}}[./-]\d\d?[./-]\d)"))
+    download = re.search(rf"Download Date ({DATE})", head)
+    if download and not options.date_order:
+        order = _checked_order(path, order, day, in_full(download[1]))
     time = stated(r"Start Time ([\d:]+(?: ?[AP]M)?)")
     begins = parse_moment(f"{day} {time}", order)
     start = unix_time(begins, options.zone)
@@ -72,6 +94,11 @@ def read_actilife(path: Path, options: ReadOptions) -> FileSignal:
         return counts_from_table(RewrittenTable(table, dated, in_full), count_of, "ActiGraph CSV", options)
     if epoch_s:
         return even_counts(path, "ActiGraph CSV", start, epoch_s, lambda: (count_of(*row) for row in table.rows()))
+    first_row = table.sample[0][1]
+    if len(first_row) - len(dated) >= 2 * len(columns) and not any(re.search("[.,]", first_row[i]) for i in columns):
+        raise table.error(
+            table.sample[0][0], "its numbers have decimal commas, and so have its columns. Give the .gt3x file"
+        )
     layout = axes_layout(float(stated(r"at ([1-9]\d*) Hz")))
 
     def packets() -> Iterator[Samples]:

@@ -7,7 +7,7 @@ from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.shape import TableShape
 from ultradian.stream.files.text.table import find_table
 from ultradian.stream.files.wrist import acceleration, actigraphy, actilife, axivity, geneactiv, gt3x
-from ultradian.stream.files.wrist.activity import is_activity_header, read_activity
+from ultradian.stream.files.wrist.activity import is_activity_header, read_activity, read_bare_counts
 
 _GENEACTIV_CSV = TableShape(sign=r"\ADevice Type,\s*GENEActiv", columns=["time", "x", "y", "z"])
 
@@ -19,6 +19,10 @@ def _is_gt3x(file: Probe) -> bool:
 
 def _may_be_bare_axes(file: Probe) -> object:
     return file.lines and file.options.wanted in (None, "accel")
+
+
+def _is_given_as_activity(file: Probe) -> object:
+    return file.lines and file.options.wanted == "accel"
 
 
 def _is_daqtometer(file: Probe) -> bool:
@@ -49,4 +53,5 @@ WRIST_FORMATS = (
     Format("Actiwatch AWD", "accel", lambda file: actigraphy.is_awd(file.lines), actigraphy.read_awd),
     Format("table of activity", "accel", lambda file: file.lines, _read_table, fallback=True),
     Format("axes without headings", "accel", _may_be_bare_axes, acceleration.read_bare_axes, fallback=True),
+    Format("counts without headings", "accel", _is_given_as_activity, read_bare_counts, fallback=True),
 )
