@@ -206,6 +206,10 @@ EXPORTS = {
         "Epoch#,Date,Time,Activity,Activity\n,,,Counts,Intensity\n,,,,(1=sedentary)\n",
         lambda t, n: f"0,{t:%d-%b-%y,%H:%M},{n},1",
     ),
+    "actical with its intensity first": counted(
+        "Actical List Export File\nDate,Time,Activity,Activity\n,,Intensity,Counts\n",
+        lambda t, n: f"{t:%d-%b-%y,%H:%M},1,{n}",
+    ),
     "actilife's false Z": counted(actilife(epoch=MINUTES) + "TimeStamp,axis1\n", lambda t, n: f"{t.isoformat()}Z,{n}"),
     "actilife, year first": counted(
         actilife("yy/MM/dd", "24/03/14", MINUTES), lambda t, n: f"{t:%y/%m/%d,%H:%M:%S},0,{n},0"

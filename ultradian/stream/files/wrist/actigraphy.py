@@ -164,8 +164,11 @@ def read_actical(path: Path, options: ReadOptions) -> FileSignal:
         own = [parse_heading(cell).name for cell in cells]
         if {"date", "time"} <= set(own) and any(name.startswith("activity") for name in own):
             names = own
+        elif names and "counts" in own[: len(names)]:  # the other activity is an intensity
+            names[own.index("counts")] = "counts"
         elif names and len(cells) > names.index("date") and _DATE.fullmatch(cells[names.index("date")].strip()):
-            column = next(i for i, name in enumerate(names) if name.startswith("activity"))
+            activities = (i for i, name in enumerate(names) if name.startswith("activity"))
+            column = names.index("counts") if "counts" in names else next(activities)
             table = Table(path, separator, line - 1, [name if name in ("date", "time") else "" for name in names])
             return counts_from_table(table, in_column(table, column), "Actical", options)
     raise InputError(f"{path}: this Actical export has no epoch-by-epoch data. Export the list again with them.")

@@ -44,7 +44,7 @@ WRIST_FORMATS = (
     not_read(
         "Avro, as from Empatica's EmbracePlus", "accel", begins(b"Obj\1"), "Convert it to a table of t, x, y and z"
     ),
-    Format("Actical", "accel", says(r"\A\W*Actical\b.*export"), actigraphy.read_actical),
+    Format("Actical", "accel", says(r"^\W*Actical\b.*export"), actigraphy.read_actical),
     Format("MotionWatch", "accel", says("<motionfile"), actigraphy.read_motionwatch),
     Format("ActiGraph CSV", "accel", says("created by actigraph"), actilife.read_actilife),
     Format("ActTrust", "accel", says("condor instruments"), actigraphy.read_acttrust),
