@@ -199,7 +199,7 @@ def nicolet(path, x):
     )
 
 
-def spike2(path, x, pause_at=None, pause_s=0):
+def spike2(path, x, pause_at=None, pause_s=0, emg_lag_ms=0):
     """An EMG at twice the rate comes first. A tick is a millisecond, and each block holds a second."""
     head = struct.pack(
         "<h10s8sHHhihhhhhid6BH", 6, b"(C) CED 87", b"", 1000, 1, 1, 1024, 2, 280, 0, 0, 0, 0, 1e-6,
@@ -216,6 +216,7 @@ def spike2(path, x, pause_at=None, pause_s=0):
         )
         for second, piece in enumerate(seconds):
             tick = 1000 * (second + (pause_s if pause_at and second >= pause_at else 0))
+            tick += emg_lag_ms * (rate != RATE)
             at += 20 + 2 * rate
             blocks.append(
                 struct.pack("<iiiihh", -1, at, tick, tick + 1000 - step, 0, rate) + piece.astype("<i2").tobytes()

@@ -132,7 +132,7 @@ def by_neo(reader, stream):
 
 
 def test_spike2_has_the_samples_that_neo_reads(tmp_path):
-    eeg_files.spike2(path := tmp_path / "a.smr", LONG, pause_at=700, pause_s=9)
+    eeg_files.spike2(path := tmp_path / "a.smr", LONG, pause_at=700, pause_s=9, emg_lag_ms=1)
     emg, eeg = (by_neo(rawio.Spike2RawIO(str(path), try_signal_grouping=False), stream)[0] for stream in (0, 1))
     np.testing.assert_allclose(joined(read(path)[1]), [eeg, emg[::2]], rtol=1e-6)
 

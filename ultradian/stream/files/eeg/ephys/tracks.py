@@ -61,14 +61,19 @@ class _Follower:
         self._rate_hz = track.channel.rate_hz
         self._blocks = track.blocks_from(0)
         self._block = next(self._blocks, None)
+        self._skew_s: float | None = None
 
     def take(self, onset_s: float, duration_s: float) -> Array:
         """NaN where the track has no sample."""
         values = np.full(max(1, round(duration_s * self._rate_hz)), np.nan)
+        if self._skew_s is None and self._block is not None:
+            # One converter samples the channels in turn, so their stamps differ by a fraction of a sample.
+            apart_s = self._block.onset_s - onset_s
+            self._skew_s = apart_s if abs(apart_s * self._rate_hz) < 1 else 0.0
+        onset_s += self._skew_s or 0.0
         while self._block is not None:
             own = self._block.values
-            # One converter samples the channels in turn, so their stamps differ by a fraction of a sample.
-            first = math.floor((self._block.onset_s - onset_s) * self._rate_hz + 0.5 + 1e-6)
+            first = round((self._block.onset_s - onset_s) * self._rate_hz)
             start = max(first, 0)
             stop = min(first + len(own), len(values))
             if start < stop:
