@@ -1,6 +1,6 @@
-"""Damages hypnograms and wrist files at random, and reads them under a cap on memory: python -m benchmarks.damage [N]
+"""Damages files of every format at random, and reads them under a cap on memory: python -m benchmarks.damage [N]
 
-Anything but a result or a message that names the file is listed. Then each is read at two lengths. Linux only.
+Anything but a result or a message that names the file is listed. Then some are read at two lengths. Linux only.
 """
 
 import json
@@ -10,16 +10,21 @@ import sys
 import tempfile
 import tracemalloc
 from collections import deque
+from functools import partial
 from pathlib import Path
 
 from tests.stream.files import test_scoring_variations as scoring
 from tests.stream.files import test_wrist_variations as wrist
 from tests.stream.files.test_damage import fuzz_file, packets
 from tests.stream.files.wrist_writers import STEPS_PER_G, axivity, geneactiv, gt3x, motion
+from tests.support.eeg_files import EEG_WRITERS, microvolts
+from tests.support.files import WRITERS
 
 HEADROOM_BYTES = 300 << 20
 SAMPLES = 60_000
 EPOCHS = 10_000
+EEG_S = 6
+EEG_NAMES = ("a.edf", "a.xdf", "a_raw.fif", *(name for name in EEG_WRITERS if "." in name))  # not a folder
 
 
 def night(epochs: int) -> list[str]:
@@ -46,21 +51,34 @@ LONG = {
 }
 
 
+def eeg_file(folder: Path, name: str) -> Path:
+    """In a folder of its own, since some formats read the files beside the one that is given."""
+    path = folder / Path(name).suffix.lstrip(".") / name
+    path.parent.mkdir(exist_ok=True)
+    if name in EEG_WRITERS:
+        EEG_WRITERS[name][1](path, microvolts(EEG_S))
+    else:
+        WRITERS[name][1](path, EEG_S)
+    return path
+
+
 def fuzz(folder: Path, tries: int) -> int:
     """The number of faults."""
     files = [("hypnogram", name, content) for name, (content, _) in (scoring.VARIATIONS | scoring.ASKED).items()]
     files += [("activity", name, content) for name, (content, _) in wrist.RAW.items()]
     files += [("activity", name, content) for name, content in wrist.EXPORTS.items()]
+    targets = [(flag, name, lambda content=content: scoring.saved(folder, content)) for flag, name, content in files]
+    targets += [("eeg", name, partial(eeg_file, folder, name)) for name in EEG_NAMES]
     refused = 0
     faults = 0
-    for number, (flag, name, content) in enumerate(files):
+    for number, (flag, name, write) in enumerate(targets):
         for seed in range(number * tries, (number + 1) * tries):
             try:
-                refused += fuzz_file(scoring.saved(folder, content), flag, [seed])
+                refused += fuzz_file(write(), flag, [seed])
             except Exception as error:
-                print(f"{name}, seed {seed}: {error!r:.200}")
+                print(f"{name}, seed {seed}: {error!r:.200}", flush=True)
                 faults += 1
-    print(f"{len(files) * tries} damaged files: {refused} refused, {faults} faults")
+    print(f"{len(targets) * tries} damaged files: {refused} refused, {faults} faults", flush=True)
     return faults
 
 
