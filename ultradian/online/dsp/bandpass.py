@@ -9,6 +9,8 @@ from ultradian.online.dsp import design
 from ultradian.online.dsp.compiled import kernel
 from ultradian.stream.codec import Array
 
+_IDLE_SECTION = (1.0, 0.0, 0.0, 1.0, 0.0, 0.0)
+
 
 class Bandpass(msgspec.Struct):
     """Filters a signal piece by piece, with the same result as if it came whole.
@@ -37,32 +39,45 @@ class Bandpass(msgspec.Struct):
 
 @lru_cache(maxsize=256)
 def _design(order: int, band_hz: tuple[float, float], rate_hz: float) -> tuple[Array, Array]:
-    """The second-order sections, and their steady state."""
+    """The second-order sections, and their steady state. An odd number is made even by one that changes nothing."""
     sections = design.butterworth_band(order, band_hz, rate_hz)
+    if len(sections) % 2:
+        sections = np.vstack((sections, _IDLE_SECTION))
     return sections, design.steady_state(sections)
 
 
 @kernel
+def _step(section: Array, x: float, z1: float, z2: float) -> tuple[float, float, float]:
+    """A section's output for the sample `x`, and its two new delays. A section is (b0, b1, b2, 1, a1, a2)."""
+    y = section[0] * x + z1
+    return y, (section[1] * x + z2) - section[4] * y, section[2] * x - section[5] * y
+
+
+@kernel
 def _filter(sections: Array, steady_state: Array, values: Array, memory: Array, out: Array) -> None:
-    """Transposed direct form II, as SciPy's `sosfilt`. A section is (b0, b1, b2, 1, a1, a2), with delays z1 and z2."""
+    """Transposed direct form II, as SciPy's `sosfilt`.
+
+    Two sections share a pass, since each must wait for its own last output and the processor can work on the other.
+    """
     for channel in range(len(values)):
-        for section in range(len(sections)):
-            b0 = sections[section, 0]
-            b1 = sections[section, 1]
-            b2 = sections[section, 2]
-            a1 = sections[section, 4]
-            a2 = sections[section, 5]
-            z1 = memory[section, channel, 0]
-            z2 = memory[section, channel, 1]
-            source = values[channel] if section == 0 else out[channel]
+        for first in range(0, len(sections), 2):
+            second = first + 1
+            first_section = sections[first]
+            second_section = sections[second]
+            z1 = memory[first, channel, 0]
+            z2 = memory[first, channel, 1]
+            z3 = memory[second, channel, 0]
+            z4 = memory[second, channel, 1]
+            source = values[channel] if first == 0 else out[channel]
             for i in range(len(source)):
                 if np.isnan(z1):  # the sample before was missing
-                    z1 = steady_state[section, 0] * values[channel, i]
-                    z2 = steady_state[section, 1] * values[channel, i]
-                x = source[i]
-                y = b0 * x + z1
-                z1 = b1 * x - a1 * y + z2
-                z2 = b2 * x - a2 * y
-                out[channel, i] = y
-            memory[section, channel, 0] = z1
-            memory[section, channel, 1] = z2
+                    z1 = steady_state[first, 0] * values[channel, i]
+                    z2 = steady_state[first, 1] * values[channel, i]
+                    z3 = steady_state[second, 0] * values[channel, i]
+                    z4 = steady_state[second, 1] * values[channel, i]
+                between, z1, z2 = _step(first_section, source[i], z1, z2)
+                out[channel, i], z3, z4 = _step(second_section, between, z3, z4)
+            memory[first, channel, 0] = z1
+            memory[first, channel, 1] = z2
+            memory[second, channel, 0] = z3
+            memory[second, channel, 1] = z4
