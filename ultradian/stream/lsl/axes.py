@@ -55,9 +55,10 @@ class Cutter:
 
 def _packet_starts(times: Array, rate_hz: float) -> list[int]:
     """A packet begins after each jump, and wherever the one before it would grow too long."""
-    steps_s = np.diff(times)
+    steps_s = times[1:] - times[:-1]
     is_jump = np.abs(steps_s - 1 / rate_hz) > _JUMP_S if rate_hz else np.abs(steps_s) > _IRREGULAR_JUMP_S
-    after_jumps = (np.flatnonzero(is_jump) + 1).tolist()
+    (jumps,) = is_jump.nonzero()
+    after_jumps = [jump + 1 for jump in jumps.tolist()]
     starts = []
     for start, stop in pairwise([0, *after_jumps, len(times)]):
         while start < stop:

@@ -17,6 +17,7 @@ _PULL_S = 0.25
 _SILENT_S = 3.0
 _RENEW_SPARE_S = 20.0  # a spare can die in the same way
 _GRACE_S = 2.0  # how much later than the spare a live inlet may get the same sample
+_CORRECTION_KEPT_S = 1.0  # liblsl measures it anew every few seconds
 
 
 class Connection:
@@ -30,6 +31,16 @@ class Connection:
         self._spares: list[Any] = []  # the oldest first
         self._spare_opened = 0.0
         self._spare_due = time.monotonic() + _SILENT_S
+        self._correction_s = 0.0
+        self._correction_due = 0.0
+
+    def clock_correction_s(self, wait_s: float) -> float:
+        """What to add to the sender's stamps, to have them on this machine's LSL clock."""
+        now = time.monotonic()
+        if now >= self._correction_due:
+            self._correction_s = self.inlet.time_correction(wait_s)
+            self._correction_due = now + _CORRECTION_KEPT_S
+        return self._correction_s
 
     def pull(self, most: int) -> tuple[Array, Array]:
         """Values and stamps, each sample once. It waits a moment for the first."""

@@ -80,7 +80,7 @@ class LslSource(threading.Thread):
             try:
                 self._clock.follow()
                 with self._turn:
-                    self._update_readers(identify(resolver.results()))
+                    self._update_readers(identify(resolver.results(), known=self._found))
             except Exception as error:
                 self._receiver.set_aside("LSL discovery", b"", error)
                 self._stopping.wait(_RETRY_S)
@@ -238,12 +238,16 @@ def _with_earlier_joiners(routes: Sequence[Route], earlier: Sequence[Route]) -> 
     return result
 
 
-def identify(infos: list[Any]) -> dict[StreamId, Any]:
-    """liblsl's records by stream, without our own receipts and any whose text cannot be decoded."""
+def identify(infos: list[Any], known: Iterable[StreamId] = ()) -> dict[StreamId, Any]:
+    """liblsl's records by stream, without our own receipts and any whose text cannot be decoded.
+
+    `known` streams are not read again. Each call into liblsl hands the interpreter to another thread.
+    """
+    by_uid = {stream.uid: stream for stream in known}
     found = {}
     for info in infos:
         try:
-            stream = StreamId.of(info)
+            stream = by_uid.get(info.uid()) or StreamId.of(info)
         except UnicodeError:
             continue
         if stream.type != RECEIPT_TYPE:

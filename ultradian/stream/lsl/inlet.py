@@ -67,6 +67,11 @@ class _Feed(NamedTuple):
     columns: Any = slice(None)
 
 
+def _shift_lsl_stamps(stamps: Array, shift_s: float) -> Array:
+    """Those that are Unix times already stay as they are."""
+    return stamps + shift_s * (stamps <= _UNIX_STAMPS_FROM)
+
+
 class WallClock:
     """Turns LSL's clock into Unix time. All streams share one, so that they stay aligned."""
 
@@ -92,7 +97,7 @@ class WallClock:
             self._offset_s = offset_s
 
     def unix(self, stamps: Array) -> Array:
-        return np.where(stamps > _UNIX_STAMPS_FROM, stamps, stamps + self._offset_s)
+        return _shift_lsl_stamps(stamps, self._offset_s)
 
 
 class InletReader(threading.Thread):
@@ -154,7 +159,7 @@ class InletReader(threading.Thread):
         if description.is_malformed:
             self._receiver.refuse(self._origin, "its description is not valid XML, so labels and units are unknown.")
         if not description.replay:
-            connection.inlet.time_correction(_CONNECT_S)
+            connection.clock_correction_s(_CONNECT_S)
         receipts = self._receipt_outlet() if description.replay else None
         connection.inlet.open_stream(_CONNECT_S)
         self.has_opened = True
@@ -180,8 +185,7 @@ class InletReader(threading.Thread):
                 self.last_data = time.monotonic()
                 received += pulled
                 if not description.replay:  # the correction is between LSL clocks, and would spoil Unix stamps
-                    correction_s = connection.inlet.time_correction(_CONNECT_S)
-                    stamps = np.where(stamps <= _UNIX_STAMPS_FROM, stamps + correction_s, stamps)
+                    stamps = _shift_lsl_stamps(stamps, connection.clock_correction_s(_CONNECT_S))
             try:
                 self._take(values, stamps, feeds, description)
             except InputError as error:
@@ -238,7 +242,7 @@ class InletReader(threading.Thread):
                 continue
             if target.signal in ("eeg", "accel"):
                 signal: SampledSignal = "eeg" if target.signal == "eeg" else "accel"
-                own = values[:, columns].astype(np.float64)
+                own = values[:, columns].astype(np.float32 if values.dtype == np.float32 else np.float64)
                 packets: Iterable[Packet] = [Samples(signal, t, layout, own[start:stop]) for t, start, stop in pieces]
             else:
                 packets = self._epoch_packets(target, layout, values, times)
