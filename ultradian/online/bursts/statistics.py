@@ -71,12 +71,19 @@ class BurstStatistics(Estimator[BurstStatsState]):
         if isinstance(event, Burst):
             self._add(event)
             return
+        is_due = self._is_due_after_next_window()
         self.state.windows += 1
-        window_end_s = self.state.windows * self._window_s + _ROUNDING_S
+        if is_due:
+            yield self._report(event.t)
+
+    def only_stores(self, event: Burst | Ratio) -> bool:
+        return isinstance(event, Burst) or not self._is_due_after_next_window()
+
+    def _is_due_after_next_window(self) -> bool:
+        window_end_s = (self.state.windows + 1) * self._window_s + _ROUNDING_S
         window_start_s = window_end_s - self._window_s
         every_s = self._settings.every_s
-        if window_end_s // every_s > window_start_s // every_s:
-            yield self._report(event.t)
+        return window_end_s // every_s > window_start_s // every_s
 
     def _add(self, burst: Burst) -> None:
         state = self.state

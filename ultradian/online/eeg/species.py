@@ -33,6 +33,7 @@ class SpeciesCheck(Estimator[SpeciesState]):
 
     reads = (Windows,)
     signals = ("eeg",)
+    can_wait = True
 
     def __init__(self, species: Species) -> None:
         self._species = species
@@ -52,6 +53,9 @@ class SpeciesCheck(Estimator[SpeciesState]):
                 yield Quality(t=end_s, signal="eeg", condition=signs.WRONG_SPECIES, start=end_s, message=message)
             if state.is_done:
                 return
+
+    def only_stores(self, windows: Windows) -> bool:
+        return self.state.is_done
 
     def _vote(self) -> signs.Look | None:
         """Count the minute that is complete, and give the verdict if there now is one."""

@@ -104,8 +104,14 @@ class FractalEstimator(Estimator[FractalState]):
             received_s = state.buffer.stop / windows.layout.rate_hz
         else:
             received_s = windows.stop * self._quality_window_s
-        while state.start_s + self._settings.step_s + self._margin_s <= received_s + _ROUNDING_S:
+        while self._has_next_block(received_s):
             yield from self._next_block()
+
+    def only_stores(self, windows: Windows) -> bool:
+        return not self._has_next_block(windows.stop * self._quality_window_s)
+
+    def _has_next_block(self, received_s: float) -> bool:
+        return self.state.start_s + self._settings.step_s + self._margin_s <= received_s + _ROUNDING_S
 
     def finish(self) -> Iterator[Fractal | Spectrum]:
         """A block that ends exactly with the data is reported too, though nothing follows for its filters."""

@@ -64,7 +64,7 @@ class EpochCutter(Estimator[EpochState]):
             self._forget_before(state.epoch * self._epoch_s, rate_hz)
 
     def only_stores(self, event: Windows | EegBlock) -> bool:
-        return isinstance(event, EegBlock) and not self._completes_epoch(event)
+        return isinstance(event, Windows) or not self._completes_epoch(event)
 
     def _completes_epoch(self, block: EegBlock) -> bool:
         return first_sample_at((self.state.epoch + 1) * self._epoch_s, block.layout.rate_hz) <= block.stop
