@@ -12,6 +12,7 @@ from ultradian.offline.sample_file import Rows
 from ultradian.online.settings import Settings
 from ultradian.stream.codec import Array
 from ultradian.stream.packets import Data, Layout, Samples, Scored
+from ultradian.stream.timing.misfits import confirms_jump
 from ultradian.stream.timing.sample_history import (
     PROBE_ROWS,
     TAIL_ROWS,
@@ -21,7 +22,7 @@ from ultradian.stream.timing.sample_history import (
     overlaps_by,
     shared_rows,
 )
-from ultradian.stream.timing.track import CLOCK_ERROR, LONGEST_EPOCH_S, confirms_jump
+from ultradian.stream.timing.track import CLOCK_ERROR, LONGEST_EPOCH_S
 
 _SEARCH_S = 1.0
 _LONGEST_PACKET_S = 600.0  # over which a device's clock error is allowed for

@@ -32,8 +32,8 @@ from ultradian.stream.channels import AccelChannels, EegChannels
 from ultradian.stream.files.signal import ReadOptions
 from ultradian.stream.packets import EPOCH_S, Layout, Species
 from ultradian.stream.settings import Duration, Frozen, Positive
+from ultradian.stream.timing.settings import TimingSettings
 from ultradian.stream.timing.timeline import Timeline
-from ultradian.stream.timing.track import TimingSettings
 from ultradian.stream.timing.zones import find_zone, machine_zone
 
 

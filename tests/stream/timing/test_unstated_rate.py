@@ -4,8 +4,8 @@ import numpy as np
 
 from ultradian.stream.events import Dropped
 from ultradian.stream.packets import End, Layout, Samples
+from ultradian.stream.timing.settings import TimingSettings
 from ultradian.stream.timing.timeline import Timeline
-from ultradian.stream.timing.track import TimingSettings
 
 START = 1767654000.0
 DAY_S = 86400

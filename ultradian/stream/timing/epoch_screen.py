@@ -9,7 +9,8 @@ from msgspec.structs import replace
 from ultradian.stream.events import Admitted, Event, Rescored, dropped
 from ultradian.stream.packets import Counts, Scored
 from ultradian.stream.timing.epoch_history import MISSING, UNKNOWN, stage_of, value_code
-from ultradian.stream.timing.track import LONGEST_EPOCH_S, TimingSettings, Track
+from ultradian.stream.timing.settings import TimingSettings
+from ultradian.stream.timing.track import LONGEST_EPOCH_S, Track
 
 type Epoch = Counts | Scored
 

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from ultradian.stream.codec import Array
 from ultradian.stream.events import Admitted, Dropped, dropped
 from ultradian.stream.packets import Samples
+from ultradian.stream.timing.repeats import fingerprint
 from ultradian.stream.timing.sample_history import (
     PROBE_ROWS,
     Match,
@@ -23,7 +24,8 @@ from ultradian.stream.timing.sample_history import (
     overlaps_by,
     shared_rows,
 )
-from ultradian.stream.timing.track import CLOCK_ERROR, TimingSettings, Track, fingerprint
+from ultradian.stream.timing.settings import TimingSettings
+from ultradian.stream.timing.track import CLOCK_ERROR, Track
 
 _BACKLOG_WAIT_S = 30.0  # for live data to go on, which shows that samples from before the first are a backlog
 _LONGEST_HOLD_S = 2100.0

@@ -10,9 +10,12 @@ from ultradian.errors import InputError
 from ultradian.stream.events import Admitted, Closed, Event, Notice, Opened, dropped
 from ultradian.stream.packets import MAX_RATE_HZ, MAX_VALUES_PER_S, Counts, Data, End, Packet, Samples, Scored
 from ultradian.stream.timing.epoch_screen import STEP_SLACK_S, EpochScreen, PastEpochs, has_running_samples
+from ultradian.stream.timing.misfits import confirms_jump
 from ultradian.stream.timing.rates import ESTIMATE_S, estimate_rate
+from ultradian.stream.timing.repeats import fingerprint
 from ultradian.stream.timing.sample_screen import Run, SampleScreen
-from ultradian.stream.timing.track import TimingSettings, Track, confirms_jump, fingerprint
+from ultradian.stream.timing.settings import TimingSettings
+from ultradian.stream.timing.track import Track
 
 _MOST_UNRATED = 10_000
 _MOST_STRAYS = 10_000

@@ -1,14 +1,10 @@
 """One signal's place on the timeline: puts its packets in order, on a grid, and finds the holes."""
 
-import hashlib
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import pairwise
 
 import msgspec
 import numpy as np
-from msgspec.structs import replace
-from pydantic import Field
 
 from ultradian.stream.codec import Array
 from ultradian.stream.events import (
@@ -23,23 +19,21 @@ from ultradian.stream.events import (
     first_sample_at,
 )
 from ultradian.stream.packets import Counts, Data, Layout, Samples, Scored
-from ultradian.stream.settings import Duration, Frozen
 from ultradian.stream.timing.epoch_history import MISSING, UNKNOWN, EpochHistory, value_code
+from ultradian.stream.timing.misfits import Misfits, confirms_jump
 from ultradian.stream.timing.rates import RateCheck
-from ultradian.stream.timing.sample_history import SampleHistory, shared_rows
+from ultradian.stream.timing.repeats import fingerprint, not_covered
+from ultradian.stream.timing.sample_history import SampleHistory
+from ultradian.stream.timing.settings import TimingSettings
 
 _EPOCH_TICK_HZ = 1e6  # epochs have no sample rate, so their grid counts microseconds
 _REMEMBERED_PACKETS = 1024
-_HASHED_ENDS = 512  # bytes: with the stamp, a packet's two ends tell it from any other
 LONGEST_EPOCH_S = 30.0
 _SHORTEST_FILLER_S = 1.0  # bounds the work that one gap can cause
 _CLOCK_FOLLOW_S = 10.0  # time constant with which the expected stamp follows a drifting clock
 CLOCK_ERROR = 5e-4  # how far a device's rate may be off within one long packet
 _SKEW_STEP_S = 0.5  # the times of updates follow a drifting clock in steps of this size
-_LEAST_STEP = 3  # tolerances: less may be jitter
-_TRUSTED_PACKET_S = 60.0  # a longer packet confirms its own stamp
 _LONGEST_WAIT_S = 60.0  # of on-time data, after which packets that are ahead of them are strays
-_ROUNDING_S = 1e-6
 _IN_STEP_S = 1.0  # a stamp this close to its expected time of arrival is in step with the service's clock
 _LEAST_PACED_S = 3.0  # stamps that were in step for this long...
 _LEAST_JUMP_S = 30.0  # ...and then jump ahead by more than this show a clock step
@@ -49,64 +43,6 @@ _REMEMBERED_STEPS = 16
 _REMEMBERED_CLOCKS = 4
 _BLOCK_VALUES = 1 << 18  # a longer packet is handed on in pieces, so that its reader can take turns with others
 _BLOCK_S = 3600.0
-
-
-class TimingSettings(Frozen):
-    """How packets are put in order, and when a hole becomes a gap."""
-
-    tolerance_s: Duration = Field(
-        default=0.1, description="A packet stamped within this many seconds of its expected time continues the signal."
-    )
-    reorder_s: Duration = Field(
-        default=2.0, description="After a hole, missing packets are awaited until this many seconds of data have come."
-    )
-    confirm_jump_s: Duration = Field(
-        default=600.0, description="A jump ahead by more seconds than this counts only once a second packet agrees."
-    )
-
-
-def confirms_jump(packets: Sequence[Data], settings: TimingSettings) -> bool:
-    """Whether these packets are more than one wild stamp."""
-    total_s = sum(packet.duration_s for packet in packets)
-    if isinstance(packets[0], Samples) and total_s > _TRUSTED_PACKET_S:
-        return True
-    return len(packets) > 1 and total_s >= settings.reorder_s - _ROUNDING_S
-
-
-def fingerprint(packet: Data) -> int:
-    """A 64-bit hash of the packet's stamp and of both ends of its content."""
-    digest = hashlib.blake2b(repr(packet.t).encode(), digest_size=8)
-    if not isinstance(packet, Samples):
-        content = repr(packet).encode()
-    elif packet.values.size <= 2 * _HASHED_ENDS:
-        content = packet.values.tobytes()
-    else:
-        rows = 1 + _HASHED_ENDS // packet.values[0].nbytes
-        content = packet.values[:rows].tobytes() + packet.values[-rows:].tobytes()
-    if len(content) > 2 * _HASHED_ENDS:
-        content = content[:_HASHED_ENDS] + content[-_HASHED_ENDS:]
-    digest.update(content)
-    return int.from_bytes(digest.digest(), "little", signed=True)
-
-
-def _not_covered(held: Data, used: Data, tolerance_s: float) -> Data | None:
-    """What is left of a waiting packet, once the same data have been used from a packet of another size."""
-    covered_s = used.t + used.duration_s - held.t
-    if covered_s <= tolerance_s or held.t < used.t - tolerance_s:
-        return held
-    if isinstance(held, Samples) and isinstance(used, Samples):
-        rate_hz = held.layout.rate_hz
-        reach = math.ceil(tolerance_s * rate_hz)
-        inside = shared_rows(held.values, used.values, round((held.t + held.duration_s - used.t) * rate_hz), reach)
-        if inside and inside.is_distinct:
-            return None
-        shared = shared_rows(used.values, held.values, round(covered_s * rate_hz), reach)
-        if shared and shared.is_distinct and shared.stop < len(held.values):
-            return replace(held, t=used.t + used.duration_s, values=held.values[shared.stop :])
-    elif isinstance(held, Scored) and isinstance(used, Scored) and held.stage == used.stage:
-        rest_s = round(held.duration_s - covered_s, 6)
-        return replace(held, t=used.t + used.duration_s, duration_s=rest_s) if rest_s > tolerance_s else None
-    return held
 
 
 class Track(msgspec.Struct):
@@ -252,17 +188,18 @@ class Track(msgspec.Struct):
     def drain(self, settings: TimingSettings, final: bool = False, may_step: bool = True) -> Iterator[Event]:
         """Use the held packets that can be placed. With `final`, wait for nothing more."""
         while self.held:
-            if self._has_stepped_a_little(settings):
+            misfits = Misfits(self.held, self.lead_s, settings)
+            if self.layout and misfits.has_stepped_a_little(self.layout.rate_hz):
                 if not (final or confirms_jump(self.held, settings)):
                     break
                 yield from self.adopt_clock(self.held[0], self.position_s)
             index = next((i for i, held in enumerate(self.held) if self.is_on_time(held, settings)), None)
             if index is not None:
                 yield from self._use_held(index, settings)
-            elif self._has_one_bad_stamp(settings):
+            elif misfits.has_one_bad_stamp():
                 yield from self._place(self.held.pop(0))
             else:
-                resumed = self._resumption(settings, final, may_step)
+                resumed = misfits.resumption(final, may_step)
                 if resumed is None:
                     break
                 yield from self._resume(resumed, settings)
@@ -295,24 +232,6 @@ class Track(msgspec.Struct):
     def is_on_time(self, packet: Data, settings: TimingSettings) -> bool:
         return abs(self.lead_s(packet)) <= self.tolerance_s(packet, settings)
 
-    def _has_stepped_a_little(self, settings: TimingSettings) -> bool:
-        """The held samples begin in the past and follow each other beyond the present, but none begins just there."""
-        if not self.layout or len(self.held) < 2 or self.lead_s(self.held[0]) > -_LEAST_STEP * settings.tolerance_s:
-            return False
-        for packet, following in pairwise(self.held):
-            if abs(following.t - packet.t - packet.duration_s) > settings.tolerance_s:
-                return False
-        half_a_sample_s = 0.5 / self.tick_hz
-        return all(abs(self.lead_s(packet)) > half_a_sample_s for packet in self.held)
-
-    def _has_one_bad_stamp(self, settings: TimingSettings) -> bool:
-        """The first held packet is a little off, and the next is just where it would be after it."""
-        if len(self.held) < 2:
-            return False
-        odd, after = self.held[:2]
-        fits = abs(self.lead_s(after) - odd.duration_s) <= settings.tolerance_s
-        return fits and abs(self.lead_s(odd)) < odd.duration_s / 2
-
     def _use_held(self, index: int, settings: TimingSettings) -> Iterator[Event]:
         """Use the held packet that is on time. Those that came before it wait on, if they are a little ahead."""
         packet = self.held[index]
@@ -331,7 +250,7 @@ class Track(msgspec.Struct):
         overtaken = self.held
         self.held = []
         for other in overtaken:
-            rest = _not_covered(other, packet, self.tolerance_s(other, settings))
+            rest = not_covered(other, packet, self.tolerance_s(other, settings))
             if rest:
                 self.held.append(rest)
             else:
@@ -347,22 +266,6 @@ class Track(msgspec.Struct):
         self.packets += 1
         gain = min(0.5, max(1 / self.packets, duration_s / _CLOCK_FOLLOW_S))
         self._set_base(self.base + gain * self.lead_s(packet))
-
-    def _resumption(self, settings: TimingSettings, final: bool, may_step: bool) -> Data | None:
-        """The packet to go on with, once enough has come to stop waiting for the expected one."""
-        ahead = [packet for packet in self.held if self.lead_s(packet) > 0]
-        if ahead:
-            # Of packets whose stamps differ only by jitter, the one that came first is the first.
-            earliest = min(packet.t for packet in ahead)
-            first = next(
-                packet for packet in ahead if packet.t <= earliest + min(settings.tolerance_s, packet.duration_s * 3)
-            )
-            has_waited = sum(packet.duration_s for packet in ahead) >= settings.reorder_s - _ROUNDING_S
-            is_small_jump = self.lead_s(first) <= settings.confirm_jump_s
-            if final or (has_waited and is_small_jump) or confirms_jump(ahead, settings):
-                return first
-        behind = [packet for packet in self.held if self.lead_s(packet) < 0]
-        return behind[0] if may_step and behind and confirms_jump(behind, settings) else None
 
     def _resume(self, packet: Data, settings: TimingSettings) -> Iterator[Event]:
         """Go on with `packet`: after a clock step if it is in the past, and otherwise after a hole."""
