@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import msgspec
 import numpy as np
 
-from ultradian.online.dsp.sample_buffer import SampleBuffer, runs
+from ultradian.online.dsp.compiled import kernel
+from ultradian.online.dsp.sample_buffer import SampleBuffer
 from ultradian.online.eeg.windows import Windows
 from ultradian.online.estimator import Estimator
 from ultradian.stream.codec import Array
@@ -118,12 +119,20 @@ class EpochCutter(Estimator[EpochState]):
 
     def _is_alive(self, samples: Array, rate_hz: float) -> bool:
         """Whether no sample is missing, and no value is held for `flat_s` or for the whole epoch."""
-        is_repeat = samples[1:] == samples[:-1]
-        repeats = np.count_nonzero(is_repeat)
-        has_nan = math.isnan(samples @ samples)
-        if has_nan or repeats == len(is_repeat):
-            return False
-        flat_repeats = max(2, self._flat_s * rate_hz) - 1
-        if repeats < flat_repeats:
-            return True
-        return all(stop - start < flat_repeats for start, stop in runs(is_repeat))
+        has_nan, longest_hold = _missing_and_longest_hold(samples)
+        return not has_nan and longest_hold < min(len(samples), max(2, self._flat_s * rate_hz))
+
+
+@kernel
+def _missing_and_longest_hold(samples: Array) -> tuple[bool, int]:
+    """Whether any sample is NaN, and the most samples in a row that have one value."""
+    has_nan = False
+    longest = 0
+    held = 0
+    previous = np.nan
+    for i in range(len(samples)):
+        has_nan |= np.isnan(samples[i])
+        held = held + 1 if samples[i] == previous else 1
+        longest = max(longest, held)
+        previous = samples[i]
+    return has_nan, longest
