@@ -4,6 +4,7 @@ python -m benchmarks.load 100 500 1000 [--species mouse] [--clients 100] [--hist
 
 `--history` seconds are sent at full speed first, so that a short run includes the work due at 10 min.
 With `--spread` the subjects' packets are spread evenly over each second, and their epochs still end in the same one.
+`--release-stager` stages people with the last release's model file, which has no YASA and no start network.
 """
 
 import argparse
@@ -13,6 +14,7 @@ import math
 import multiprocessing
 import selectors
 import socket
+import subprocess
 import tempfile
 import time
 from collections import defaultdict
@@ -25,6 +27,7 @@ import psutil
 from websockets.sync.client import connect
 
 from tests.support.processes import Mosquitto, ServiceProcess, installed, wait_until
+from tests.support.releases import RELEASES, ROOT
 from ultradian.simulators.subject import SimulatedSubject
 
 START = 1767654000
@@ -71,6 +74,13 @@ def listen(port: int, pipe: Connection) -> None:
     pipe.send(heard)
 
 
+def release_stager(folder: Path) -> Path:
+    path = folder / "stager.json"
+    show = ["git", "-C", ROOT, "show", f"{RELEASES[-1]}:ultradian/online/trained/human-stager.json"]
+    path.write_bytes(subprocess.run(show, capture_output=True, check=True).stdout)
+    return path
+
+
 def completed_by(update: dict) -> int:
     """The second whose packet completes the update."""
     t = update["t"]
@@ -89,7 +99,9 @@ def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
         return [msgspec.json.encode(head | {"t": START + second, "samples": samples}) for samples in rows]
 
     with Mosquitto(installed("mosquitto"), folder, "max_queued_messages 1000000\n") as broker:
-        config = f'{broker.config}[defaults]\nspecies = "{options.species}"\n[limits]\nsubjects = 10000\n'
+        config = f'{broker.config}[limits]\nsubjects = 10000\n[defaults]\nspecies = "{options.species}"\n'
+        if options.release_stager:
+            config += f"stager = '{release_stager(folder)}'\n"
         service = ServiceProcess(folder / "service", config).start()
         sender = broker.client(in_flight=0)
         helpers = []
@@ -164,6 +176,7 @@ def main() -> None:
     parser.add_argument("--history", type=int, default=570, help="a multiple of 30")
     parser.add_argument("--seconds", type=int, default=70)
     parser.add_argument("--spread", action="store_true")
+    parser.add_argument("--release-stager", action="store_true")
     parser.add_argument("--seconds-too", action="store_true", help="print each window's longest delay")
     options = parser.parse_args()
     print("| Subjects | Clients | Window: median, ms | p99 | Longest | p99: stage | fractal | burst_stats ", end="")
