@@ -3,8 +3,11 @@
 openpyxl, even in its read-only mode, keeps something of every row and all the texts. It still tells dates from numbers.
 """
 
+import os
 import posixpath
 import struct
+import tempfile
+import weakref
 import zipfile
 from collections.abc import Iterator
 from functools import lru_cache
@@ -15,12 +18,13 @@ lazy from openpyxl.styles import numbers as number_formats
 lazy from openpyxl.utils import column_index_from_string
 lazy from openpyxl.utils import datetime as serial_dates
 
-from ultradian.scratch import Scratch
+from ultradian.scratch import scratch_folder
 
 WORKBOOK_XML = "xl/workbook.xml"
 
 _LAST_ROW = 1 << 24  # Excel stops at 2 ** 20, and LibreOffice here
 _SPAN = struct.Struct("<QQ")  # the offset and the size of a text
+_TEXTS_IN_MEMORY_BYTES = 1 << 18
 _CACHED_TEXTS = 1024
 
 
@@ -60,9 +64,14 @@ class _SharedTexts:
     def __init__(self, elements: Iterator[ElementTree.Element]) -> None:
         self._elements = elements
         self._count = 0
-        self._spans = Scratch()
-        self._content = Scratch()
+        self._spans = self._spooled()
+        self._content = self._spooled()
         self.find = lru_cache(maxsize=_CACHED_TEXTS)(self._find)
+
+    def _spooled(self) -> tempfile.SpooledTemporaryFile[bytes]:
+        file = tempfile.SpooledTemporaryFile(_TEXTS_IN_MEMORY_BYTES, dir=scratch_folder())  # noqa: SIM115
+        weakref.finalize(self, file.close)
+        return file
 
     def _find(self, number: int) -> str:
         while self._count <= number:
@@ -70,9 +79,14 @@ class _SharedTexts:
             if element is None:
                 raise ValueError("a cell refers to a text that is missing")
             content = _plain_text(element).encode()
-            self._spans.append(_SPAN.pack(self._content.append(content), len(content)))
+            self._spans.seek(0, os.SEEK_END)
+            self._spans.write(_SPAN.pack(self._content.seek(0, os.SEEK_END), len(content)))
+            self._content.write(content)
             self._count += 1
-        return self._content.read(*_SPAN.unpack(self._spans.read(number * _SPAN.size, _SPAN.size))).decode()
+        self._spans.seek(number * _SPAN.size)
+        offset, size = _SPAN.unpack(self._spans.read(_SPAN.size))
+        self._content.seek(offset)
+        return self._content.read(size).decode()
 
 
 class Workbook:

@@ -1,5 +1,6 @@
 """An .xlsx workbook as the lines of a tab-separated table."""
 
+import errno
 import logging
 import re
 import zipfile
@@ -55,6 +56,8 @@ def _opened(path: Path) -> Iterator[Workbook]:
     except InputError:
         raise
     except Exception as error:  # zipfile, its decompressors and the XML parser each have their own
+        if isinstance(error, OSError) and error.errno == errno.ENOSPC:
+            raise InputError(f"{path}: there is no room for its texts. Set TMPDIR to a folder that has some.") from None
         raise InputError(f"{path}: the workbook is damaged ({str(error)[:160]}). Save it again, or as CSV.") from None
 
 
