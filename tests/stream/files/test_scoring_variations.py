@@ -90,6 +90,22 @@ LUNA = "class\tinstance\tchannel\tstart\tstop\tmeta\n"
 
 # Each holds NIGHT, from the start that stands beside it.
 VARIATIONS = {
+    "a coarser label beside the stage": (
+        each("onset,duration,stage,type\n", lambda i, t, s: f"{t},30,{s},{s if s in ('W', 'REM', 'N3') else 'Light'}"),
+        UNDATED,
+    ),
+    "the start's date apart": (each("Start Date,Start Time,Stage\n", lambda i, t, s: f"{at(t):%F,%T},{s}"), BEGINS),
+    "a date beside epoch numbers": (each("Date,Epoch,Stage\n", lambda i, t, s: f"2024-03-14,{i + 1},{s}"), UNDATED),
+    "a heart rate that rises": (each("epoch,hr,stage\n", lambda i, t, s: f"{i + 1},{60 + i},{s}"), UNDATED),
+    "nsrr whose name overrules its code": (nsrr().replace("x|5", "REM sleep|4"), BY_CLOCK),
+    "nsrr's first files": (
+        nsrr()
+        .replace("Stages|Stages", "")
+        .replace("x|0", "SDO:WakeState")
+        .replace("x|5", "SDO:RapidEyeMovementSleep")
+        .replace("x|", "SDO:NonRapidEyeMovementSleep-N"),
+        BY_CLOCK,
+    ),
     "a stage beside each event too": (
         each(
             REMLOGIC + "Sleep Stage\tTime [hh:mm:ss]\tEvent\tDuration[s]\n",
@@ -352,8 +368,9 @@ def test_what_cannot_be_read_rightly_is_named(tmp_path, content, cause):
         (bouts("stage,count\n", lambda a, b, s: f"{s},{(b - a) // 30}"), "If the rows are bouts"),
         (each("time,stage\n", lambda i, t, s: f"{timedelta(seconds=t + 30)},{s}"), "time elapsed"),
         (bouts("onset,duration,stage\n", lambda a, b, s: f"{a}000,{b - a}000,{s}"), "shortest stage lasts 500 min"),
+        (each("", lambda i, t, s: "\n".join([s] * 30)), "multiples of 30 lines.*--epoch 1"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_what_is_doubtful_is_said(tmp_path, caplog, content, said):
     read(saved(tmp_path, content))
@@ -392,6 +409,11 @@ def test_seconds_that_a_spreadsheet_dropped_are_put_back(tmp_path, caplog, form,
     text = each("Time,Stage\n", lambda i, t, s: f"{at(t + 30):{form}},{s}")
     assert read(saved(tmp_path, text)) == epochs(start + timedelta(seconds=30))
     assert "lack seconds" in caplog.text
+
+
+def test_a_heading_that_says_utc_overrules_the_zone(tmp_path):
+    text = each("Time (UTC),Stage\n", lambda i, t, s: f"{at(t)},{s}")
+    assert read(saved(tmp_path, text), zone=ZoneInfo("Asia/Tokyo")) == epochs(BEGINS)
 
 
 def test_the_time_elapsed_may_pass_24_hours(tmp_path):

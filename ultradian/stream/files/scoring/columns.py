@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.files.signal import ReadOptions
-from ultradian.stream.files.text.numbers import MISSING, is_number
+from ultradian.stream.files.text.numbers import is_number
 from ultradian.stream.files.text.start import CLOCK, DATE
 from ultradian.stream.files.text.table import Row, Table, find_table, head_lines, parse_heading, split_rows
 from ultradian.stream.files.text.times import TIME_NAMES
@@ -99,7 +99,7 @@ def choose_stage_column(table: Table, options: ReadOptions, may_hold_codes: bool
         stages = [find_stage(cell, options.stage_codes) for cell in _cells(table, column)]
         if set(stages) - {None, UNSCORED}:
             for other in headed:
-                if names[other] in LABEL_NAMES and _lists_epochs_among_events(_cells(table, other), stages):
+                if names[other] in LABEL_NAMES and _lists_epochs_among_events(table, other, stages):
                     return StageColumn(other, f"since {heading_of(table, column)} is filled in for events too")
             others = {other: [find_stage(cell) for cell in _cells(table, other)] for other in worded}
             rivals = [other for other, own in others.items() if own != stages and None not in own]
@@ -127,12 +127,20 @@ def choose_stage_column(table: Table, options: ReadOptions, may_hold_codes: bool
     return StageColumn(named[0], "by its heading") if named and is_wanted else None
 
 
-def _lists_epochs_among_events(labels: list[str], stages: list[str | None]) -> bool:
-    """Whether every row has a label, which is either that row's stage or an event."""
-    pairs = [(find_stage(label), stage) for label, stage in zip(labels, stages, strict=True) if _is_stage(label)]
-    has_events = any(find_stage(label) is None for label in labels)
-    is_filled = MISSING.isdisjoint(label.lower() for label in labels)
-    return is_filled and has_events and len(pairs) > len(labels) / 10 and all(own == stage for own, stage in pairs)
+def _lists_epochs_among_events(table: Table, column: int, stages: list[str | None]) -> bool:
+    """Whether the rows in which `column` repeats the stage last one epoch, and the others mostly do not."""
+    length = table.find(*DURATION_NAMES)
+    if length is None:
+        return False
+    epochs = []
+    events = []
+    for label, stage, duration in zip(_cells(table, column), stages, _cells(table, length), strict=True):
+        if find_stage(label) is None:
+            events.append(duration)
+        elif _is_stage(label):
+            epochs.append(duration if find_stage(label) == stage else None)
+    are_alike = len(epochs) > _FEW_ROWS and len(set(epochs[:-1])) == 1 and None not in epochs
+    return are_alike and events.count(epochs[0]) < len(events) / 2
 
 
 def _mostly_stages(cells: list[str], options: ReadOptions) -> bool:

@@ -2,10 +2,12 @@
 
 import io
 import json
+import logging
+import math
 import re
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import takewhile
+from itertools import groupby, pairwise, takewhile
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,9 @@ from ultradian.stream.files.text.start import with_stated_epoch
 from ultradian.stream.files.text.table import Row, Table, head_lines
 from ultradian.stream.stage_names import UNSCORED, code_key, find_stage, is_bare_number
 
+log = logging.getLogger(__name__)
+
+_LEAST_DIGITS_AGAINST_CHANCE = 6  # odds of a million to one
 _LONGEST_CODE = 4  # characters
 _LONGEST_ITEM = 1 << 15
 _TITLE = re.compile(r"\s*(?:#|[^\W\d][^:=]{2,}[:=]|\W*(?:hypno\w*|stages|staging|scores|scoring)\W*$)", re.IGNORECASE)
@@ -67,8 +72,26 @@ def read_stage_list(path: Path, options: ReadOptions) -> FileSignal:
                 yield StageRow(f"line {number}", None, None, word)
 
     packets = epochs_from_rows(path, rows, options, options.stage_codes)
+    if options.epoch_s is None:
+        _warn_of_repeats(path, rows(), options.default_epoch_s)
     start, clock_s = stated_start(path, preamble, options)
     return FileSignal("one stage a line", "stage", start, packets, clock_s=clock_s)
+
+
+def _warn_of_repeats(path: Path, rows: Iterator[StageRow], epoch_s: float) -> None:
+    """Some tools write each epoch several times, such as once a second. Then that number divides every bout."""
+    divisor = 0
+    bouts = 0
+    lengths = (sum(1 for _ in bout) for _, bout in groupby(row.label for row in rows))
+    for length, _ in pairwise(lengths):  # the last may be cut short
+        divisor = math.gcd(divisor, length)
+        bouts += 1
+    if bouts > 1 and bouts * math.log10(divisor) > _LEAST_DIGITS_AGAINST_CHANCE:
+        log.warning(
+            "%s: each line is taken for %g s, though every stage comes in multiples of %d lines. "
+            "If a line stands for less, give --epoch, as in --epoch %g.",
+            *(path, epoch_s, divisor, epoch_s / divisor),
+        )
 
 
 def _items(path: Path) -> Iterator[Any]:

@@ -112,8 +112,7 @@ def _onset_column(table: Table, stage: int, options: ReadOptions) -> int | None:
     column = table.find(*columns.ONSET_NAMES)
     is_only_a_date = column is not None and re.fullmatch(DATE, table.sample[0][1][column].strip())
     if column is None or is_only_a_date:
-        moment = moment_column(table)
-        column = column if moment is None else moment
+        column = moment_column(table)
     column = _elapsed_column(table) if column is None else column
     epoch = table.find(*columns.EPOCH_NAMES)
     if column is None and epoch not in (None, stage) and rises(values := numbers_in(table, epoch or 0)):
@@ -124,11 +123,11 @@ def _onset_column(table: Table, stage: int, options: ReadOptions) -> int | None:
 
 
 def _elapsed_column(table: Table) -> int | None:
-    """Rising numbers under a heading that speaks of time, or is a unit of it."""
+    """Numbers that rise from 0, under a heading that speaks of time or is a unit of it."""
     for column, (name, unit) in enumerate(table.columns[:_WIDEST]):
         is_timed = (name in SECONDS_IN and len(name) > 1) or _ELAPSED_HEADING.fullmatch(name)
         values = numbers_in(table, column) if is_timed and (unit in SECONDS_IN or not unit) else []
-        if len(values) > 1 and all(a < b for a, b in pairwise(values)):
+        if len(values) > 1 and values[0] == 0 and all(a < b for a, b in pairwise(values)):
             return column
     return None
 

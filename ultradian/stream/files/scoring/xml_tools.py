@@ -10,27 +10,27 @@ from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text import xml
 from ultradian.stream.files.text.dates import parse_clock, parse_moment
-from ultradian.stream.stage_names import parse_codes
+from ultradian.stream.stage_names import find_stage, parse_codes
 from ultradian.stream.timing.zones import unix_time
 
 _NSRR = parse_codes("0=W,1=N1,2=N2,3=N3,4=N3,5=REM,6=unscored,9=unscored")
+# The NSRR's first files use the terms of the Sleep Domain Ontology.
+_ONTOLOGY_STAGE = re.compile(r"SDO:(?:(Wake)State|NonRapidEyeMovementSleep-(N\d)|(RapidEyeMovement)Sleep)")
 _MOST_RATERS = 100
 _LONGEST_FIELD = 100
 
 
 def read_nsrr(path: Path, options: ReadOptions) -> FileSignal:
     """The National Sleep Research Resource's scored events, or the Compumedics list of stages that they come from."""
+    _, stated = next(xml.records(path, ("EpochLength",)), ("", {}))
+    epoch_s = float(stated.get("") or options.epoch_s or 30.0)
 
     def rows() -> Iterator[StageRow]:
-        epoch_s = options.epoch_s or 30.0
-        for number, (name, fields) in enumerate(xml.records(path, ("ScoredEvent", "SleepStage", "EpochLength")), 1):
+        for number, (name, fields) in enumerate(xml.records(path, ("ScoredEvent", "SleepStage")), 1):
             place = f"element {number}"
-            if name == "EpochLength":
-                epoch_s = float(fields.get("") or epoch_s)
-            elif name == "SleepStage":
+            if name == "SleepStage":
                 yield StageRow(place, None, epoch_s, fields.get("", ""))
-            elif fields.get("EventType", "").lower().startswith("stages"):
-                label = fields.get("EventConcept", "").rpartition("|")[2].strip()
+            elif (label := _nsrr_label(fields, options)) is not None:
                 yield StageRow(place, float(fields["Start"]), float(fields["Duration"]), label)
 
     if next(rows(), None) is None:
@@ -41,6 +41,17 @@ def read_nsrr(path: Path, options: ReadOptions) -> FileSignal:
         )
     packets = epochs_from_rows(path, rows, options, {**_NSRR, **options.stage_codes})
     return FileSignal("NSRR XML", "stage", None, packets, clock_s=_nsrr_clock_s(path))
+
+
+def _nsrr_label(event: dict[str, str], options: ReadOptions) -> str | None:
+    """None unless the event is a stage. Of `REM sleep|5`, the name counts, unless the user has explained the code."""
+    concept = event.get("EventConcept", "")
+    if ontology := _ONTOLOGY_STAGE.fullmatch(concept):
+        return ontology[1] or ontology[2] or ontology[3]
+    if not event.get("EventType", "").lower().startswith("stages"):
+        return None
+    name, _, code = (part.strip() for part in concept.rpartition("|"))
+    return name if find_stage(name) and code not in options.stage_codes else code
 
 
 def _nsrr_clock_s(path: Path) -> float | None:

@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from functools import lru_cache
 from itertools import groupby, pairwise
 from pathlib import Path
@@ -31,6 +31,7 @@ _DAY_COUNTS_FROM = (25569, 719529)
 _DAYS_AFTER_1970 = (3650, 47500)  # from 1980 to 2100
 _USUAL_STEPS_S = (1, 2, 2.5, 4, 5, 10, 15, 20, 30, 60, 120, 300, 600)
 _LEAST_UNIX_TIME = 3e8  # later than 1979 as Unix time, and ten years as a length of recording
+_IN_UTC = re.compile(r"[ _(\[](?:utc|gmt)[)\]]?\s*$", re.IGNORECASE)  # of a heading
 _DAYS_ELAPSED = re.compile(r"\s*\d+ days?\b")  # as pandas writes a length of time
 _WHOLE_MINUTE = re.compile(r"(?<![\d:])\d\d?:\d\d(?![\d:])")
 _UNIX_SCALES = (1.0, 1e-3, 1e-6, 1e-9)
@@ -67,6 +68,14 @@ def read_duration(table: Table, column: int, line: int, cells: list[str]) -> flo
     return seconds
 
 
+def _date_column(table: Table) -> int | None:
+    """A column headed `Day` may also number the days, or name them."""
+    column = table.find(*_DATE_NAMES)
+    if column is None and (day := table.find("startdate", "day")) is not None:
+        return day if re.fullmatch(r"\s*\d+[./-]\w+[./-]\d+\s*", table.sample[0][1][day]) else None
+    return column
+
+
 @lru_cache(maxsize=16)  # a file may be read several times, and once is enough to say it
 def _warn_of_lost_seconds(path: Path, step_s: float) -> None:
     log.warning("%s: its times lack seconds. The rows of each minute are taken to be %g s apart.", path, step_s)
@@ -78,7 +87,7 @@ class TimeColumn:
     def __init__(self, table: Table, column: int, options: ReadOptions) -> None:
         self._table = table
         self.column = column
-        self._zone = options.zone
+        self._zone = UTC if _IN_UTC.search(table.headings[column]) else options.zone
         self._date_column: int | None = None
         self._order: DateOrder = "dmy"
         self._rows_a_minute = 1
@@ -131,7 +140,7 @@ class TimeColumn:
             return
         clock_s = parse_clock(cells[self.column])
         if clock_s is not None:
-            self._date_column = table.find(*_DATE_NAMES)
+            self._date_column = _date_column(table)
             if self._date_column is None:
                 # A file that counts from 00:00:00 gives the time elapsed, not the time of day.
                 self.clock_s = clock_s or None
