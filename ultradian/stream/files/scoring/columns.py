@@ -133,7 +133,7 @@ def _lists_epochs_among_events(table: Table, column: int, stages: list[str | Non
     if length is None:
         return False
     epochs = []
-    events = []
+    events: list[str | None] = []
     for label, stage, duration in zip(_cells(table, column), stages, _cells(table, length), strict=True):
         if find_stage(label) is None:
             events.append(duration)

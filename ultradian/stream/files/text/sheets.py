@@ -69,7 +69,7 @@ class _SharedTexts:
         self.find = lru_cache(maxsize=_CACHED_TEXTS)(self._find)
 
     def _spooled(self) -> tempfile.SpooledTemporaryFile[bytes]:
-        file = tempfile.SpooledTemporaryFile(_TEXTS_IN_MEMORY_BYTES, dir=scratch_folder())  # noqa: SIM115
+        file = tempfile.SpooledTemporaryFile(_TEXTS_IN_MEMORY_BYTES, dir=str(scratch_folder()))  # noqa: SIM115
         weakref.finalize(self, file.close)
         return file
 
