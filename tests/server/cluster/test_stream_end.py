@@ -46,16 +46,33 @@ async def story(link):
     assert verdicts == [False] * len(of_a) + [True]
 
 
-def test_a_reader_gets_all_that_is_left_and_then_stops(tmp_path, monkeypatch):
-    monkeypatch.setattr(tail, "_consume", forgetful(tail._consume))
-
+def with_link(tmp_path, story):
     async def run(servers):
         link = Link(NatsConfig(servers=servers))
         await link.open()
         try:
-            await story(link)
+            await asyncio.wait_for(story(link), 60)
         finally:
             await link.close()
 
     with Nats(program("nats-server"), tmp_path, 1) as cluster:
         asyncio.run(run(cluster.servers))
+
+
+def test_a_reader_gets_all_that_is_left_and_then_stops(tmp_path, monkeypatch):
+    monkeypatch.setattr(tail, "_consume", forgetful(tail._consume))
+    with_link(tmp_path, story)
+
+
+def test_a_reader_ends_when_it_is_cancelled_just_as_its_connection_closes(tmp_path):
+    async def cancel_and_close(link):
+        pages = tail.tail(link, link.journal_stream, ">", after=0)
+        await anext(pages)
+        reader = asyncio.ensure_future(anext(pages))
+        await asyncio.sleep(0.1)
+        reader.cancel()
+        await link.close()
+        await asyncio.wait([reader], timeout=10)
+        assert reader.cancelled()
+
+    with_link(tmp_path, cancel_and_close)

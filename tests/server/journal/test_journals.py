@@ -35,6 +35,7 @@ from ultradian.server.journal.records import (
 )
 from ultradian.server.journal.sqlite_journal import SqliteJournal
 from ultradian.server.problems import Problems
+from ultradian.server.service import cancel
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import Layout, Samples
 
@@ -71,7 +72,8 @@ class JetStream:
         await link.open()
         self._stack.callback(lambda: self.run(link.close()))
         journal = self._stack.enter_context(closing(NatsJournal(link, folder)))
-        self._stack.callback(self._loop.call_soon_threadsafe, asyncio.create_task(journal.follow()).cancel)
+        follower = asyncio.create_task(journal.follow())
+        self._stack.callback(lambda: self.run(cancel(follower)))
         await asyncio.gather(*(journal.claim(shard, has_lease) for shard in SHARDS))
         return journal
 

@@ -1,12 +1,15 @@
-"""Connecting to NATS, with credentials from the environment and TLS."""
+"""Connecting to NATS, with credentials from the environment and TLS, and taking replies."""
 
 import asyncio
+import contextlib
 import os
 import ssl
 import time
+from collections.abc import AsyncIterator
 
 import nats
 from nats.aio.client import Client
+from nats.aio.msg import Msg
 
 from ultradian.errors import InputError
 from ultradian.server.config import NatsConfig
@@ -79,3 +82,40 @@ class Connector:
             return ssl.create_default_context(cafile=ca_file)
         except OSError as error:
             raise InputError(f"nats.ca_file: cannot load {ca_file}: {error}") from None
+
+
+class Replies:
+    """What comes to one address of our own.
+
+    The library's `next_msg` makes a task for each message, and can turn a cancellation into an error of the connection.
+    """
+
+    def __init__(self, address: str) -> None:
+        self.address = address
+        self._messages: list[Msg] = []
+        self._has_some = asyncio.Event()
+
+    async def add(self, message: Msg) -> None:
+        self._messages.append(message)
+        self._has_some.set()
+
+    async def take(self, timeout_s: float) -> list[Msg]:
+        """Waits for one, and takes all that came with it."""
+        async with asyncio.timeout(timeout_s):
+            await self._has_some.wait()
+        self._has_some.clear()
+        messages = self._messages
+        self._messages = []
+        return messages
+
+
+@contextlib.asynccontextmanager
+async def listening(client: Client) -> AsyncIterator[Replies]:
+    """A new address for replies, which lasts as long as the block."""
+    replies = Replies(client.new_inbox())
+    subscription = await client.subscribe(replies.address, cb=replies.add)
+    try:
+        yield replies
+    finally:
+        with contextlib.suppress(*NATS_ERRORS):
+            await subscription.unsubscribe()

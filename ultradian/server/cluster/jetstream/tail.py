@@ -8,12 +8,11 @@ from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple
 
 from nats.aio.msg import Msg
-from nats.aio.subscription import Subscription
 from nats.js.api import AckPolicy, ConsumerConfig, DeliverPolicy, Header, RawStreamMsg
 from nats.js.errors import NotFoundError
 
 from ultradian.server.cluster.jetstream.chains import fetch_parts, part_offsets
-from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S
+from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S, listening
 from ultradian.server.cluster.jetstream.link import REQUEST_TIMEOUT_S, Link
 
 log = logging.getLogger(__name__)
@@ -161,16 +160,15 @@ async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGe
     )
     consumer = await link.js.add_consumer(stream, config)
     pull_subject = f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer.name}"
-    replies = await link.client.subscribe(link.client.new_inbox())
     received = 0  # through this consumer
     outstanding = 0  # of the present pull
-    try:
+    async with listening(link.client) as replies:
         yield _Pulled([], seems_last=not consumer.num_pending)
         while True:
             if not outstanding:
-                await link.client.publish(pull_subject, _PULL_REQUEST, replies.subject)
+                await link.client.publish(pull_subject, _PULL_REQUEST, replies.address)
                 outstanding = _PULL_MESSAGES
-            messages = await _next_replies(replies)
+            messages = await replies.take(_PULL_EXPIRES_S + REQUEST_TIMEOUT_S)
             status = messages.pop() if _is_status(messages[-1]) else None
             if any(_is_status(message) for message in messages):
                 return
@@ -187,17 +185,6 @@ async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGe
                 yield _Pulled(messages, seems_last=not latest.num_pending)
             else:
                 yield _Pulled([], seems_last=True)
-    finally:
-        with contextlib.suppress(*NATS_ERRORS):
-            await replies.unsubscribe()
-
-
-async def _next_replies(replies: Subscription) -> list[Msg]:
-    """Waits for one reply, and takes all that came with it."""
-    messages = [await replies.next_msg(_PULL_EXPIRES_S + REQUEST_TIMEOUT_S)]
-    while replies.pending_msgs:
-        messages.append(await replies.next_msg())
-    return messages
 
 
 def _is_status(message: Msg) -> bool:
