@@ -76,3 +76,22 @@ def test_a_reader_ends_when_it_is_cancelled_just_as_its_connection_closes(tmp_pa
         assert reader.cancelled()
 
     with_link(tmp_path, cancel_and_close)
+
+
+def test_a_last_message_that_the_consumer_passes_over_is_found(tmp_path, monkeypatch):
+    consume = tail._consume
+
+    async def without_the_third(*arguments):
+        async with contextlib.aclosing(consume(*arguments)) as consumer:
+            async for messages, seems_last in consumer:
+                yield [message for message in messages if message.data != b"3"], seems_last
+
+    async def read_three(link):
+        for content in (b"1", b"2", b"3"):
+            await link.js.publish(f"{PREFIX}.a.0", content)
+        async with contextlib.aclosing(stored_entries(link, link.journal_stream, ">")) as pages:
+            assert [entry.content async for entries in pages for entry in entries] == [b"1", b"2", b"3"]
+
+    monkeypatch.setattr(tail, "_consume", without_the_third)
+    monkeypatch.setattr(tail, "_QUIET_CHECK_S", 0.1)
+    with_link(tmp_path, read_three)

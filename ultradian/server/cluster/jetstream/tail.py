@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import json
 import logging
+import time
 from collections.abc import AsyncGenerator, Sequence
 from typing import NamedTuple
 
@@ -23,7 +24,9 @@ _PULL_EXPIRES_S = 1.0
 _PULL_REQUEST = json.dumps({"batch": _PULL_MESSAGES, "expires": int(_PULL_EXPIRES_S * 1e9)}).encode()
 _PULL_HAS_EXPIRED = "408"  # a status from the server
 _UNUSED_CONSUMER_LASTS_S = 10.0
+_QUIET_CHECK_S = 4.0  # after so long without a message, the leader is asked whether there is none indeed
 _LONGEST_WAIT_FOR_STORED_S = 60.0
+_NO_BOUND = 2**63
 _NEARLY_CAUGHT_UP_MESSAGES = 5000
 _NO_MESSAGE_FOUND = 10037  # JetStream's error code
 
@@ -84,8 +87,10 @@ async def tail(link: Link, stream: str, pattern: str, after: int, trust_chains: 
 
     The reader keeps its own offset, so a consumer that fails is simply replaced. One can also pass over messages, as
     in nats-server 2.9 under load, so each hole in the offsets costs a request to see that it is empty. `trust_chains`
-    spares that where a message names the one that was read last as the one before it.
+    spares that where a message names the one that was read last as the one before it. No hole shows after the last
+    message, so a quiet spell costs a request too.
     """
+    quiet_since = time.monotonic()
     while True:
         try:
             async with contextlib.aclosing(_consume(link, stream, pattern, after)) as consumer:
@@ -99,6 +104,12 @@ async def tail(link: Link, stream: str, pattern: str, after: int, trust_chains: 
                         if offset > read_to:
                             entries.append(await _entry(link, stream, offset, message))
                             read_to = offset
+                    if messages:
+                        quiet_since = time.monotonic()
+                    elif time.monotonic() - quiet_since > _QUIET_CHECK_S:
+                        quiet_since = time.monotonic()
+                        entries = await _entries_between(link, stream, pattern, read_to, _NO_BOUND)
+                        read_to = entries[-1].offset if entries else read_to
                     after = read_to
                     yield Page(entries, after, seems_last)
         except NATS_ERRORS as error:
@@ -123,7 +134,7 @@ def _follows(message: Msg, offset: int) -> bool:
 
 
 async def _entries_between(link: Link, stream: str, pattern: str, after: int, before: int) -> list[Entry]:
-    """By requests, which the stream's leader answers. There should be none."""
+    """By requests, which the stream's leader answers. There should be none, but for any that has only just come."""
     entries: list[Entry] = []
     with contextlib.suppress(NotFoundError):  # all that followed have just been removed
         while after + 1 < before:
@@ -131,7 +142,7 @@ async def _entries_between(link: Link, stream: str, pattern: str, after: int, be
             after = message.seq or before
             if after < before:
                 entries.append(await _entry(link, stream, after, message))
-    if entries:
+    if entries and before != _NO_BOUND:
         log.warning("A NATS consumer passed over %d messages of %s. They have been fetched.", len(entries), stream)
     return entries
 
