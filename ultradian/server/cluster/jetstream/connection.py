@@ -101,8 +101,9 @@ class Replies:
 
     async def take(self, timeout_s: float) -> list[Msg]:
         """Waits for one, and takes all that came with it."""
-        async with asyncio.timeout(timeout_s):
-            await self._has_some.wait()
+        if not self._messages:
+            async with asyncio.timeout(timeout_s):
+                await self._has_some.wait()
         self._has_some.clear()
         messages = self._messages
         self._messages = []

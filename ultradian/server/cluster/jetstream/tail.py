@@ -14,13 +14,14 @@ from nats.js.errors import NotFoundError
 
 from ultradian.server.cluster.jetstream.chains import fetch_parts, part_offsets
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S, listening
-from ultradian.server.cluster.jetstream.link import REQUEST_TIMEOUT_S, Link
+from ultradian.server.cluster.jetstream.link import Link
 
 log = logging.getLogger(__name__)
 
 EVERYTHING = ">"  # as a pattern
 _PULL_MESSAGES = 100
 _PULL_EXPIRES_S = 1.0
+_LATE_EXPIRY_S = 0.25
 _PULL_REQUEST = json.dumps({"batch": _PULL_MESSAGES, "expires": int(_PULL_EXPIRES_S * 1e9)}).encode()
 _PULL_HAS_EXPIRED = "408"  # a status from the server
 _UNUSED_CONSUMER_LASTS_S = 10.0
@@ -173,13 +174,23 @@ async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGe
     pull_subject = f"$JS.API.CONSUMER.MSG.NEXT.{stream}.{consumer.name}"
     received = 0  # through this consumer
     outstanding = 0  # of the present pull
+    was_silent = False  # the last pull had no answer
     async with listening(link.client) as replies:
         yield _Pulled([], seems_last=not consumer.num_pending)
         while True:
             if not outstanding:
                 await link.client.publish(pull_subject, _PULL_REQUEST, replies.address)
                 outstanding = _PULL_MESSAGES
-            messages = await replies.take(_PULL_EXPIRES_S + REQUEST_TIMEOUT_S)
+                overdue_at = time.monotonic() + _PULL_EXPIRES_S + _LATE_EXPIRY_S
+            try:
+                messages = await replies.take(overdue_at - time.monotonic())
+            except TimeoutError:  # nats-server 2.9 does not tell of a pull that expires just as a message comes
+                if was_silent:
+                    raise
+                was_silent = True
+                outstanding = 0
+                continue
+            was_silent = False
             status = messages.pop() if _is_status(messages[-1]) else None
             if any(_is_status(message) for message in messages):
                 return
