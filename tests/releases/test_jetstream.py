@@ -1,8 +1,6 @@
 """Today's worker goes on with the JetStream journal and inbox of a release's worker."""
 
-import asyncio
-
-import nats
+from contextlib import closing
 
 from tests.conftest import program
 from tests.releases import laboratory, surface
@@ -18,21 +16,11 @@ from tests.releases.old_store import (
     wait_for_stages,
 )
 from tests.support.cluster import Nats
-from tests.support.processes import wait_until
+from tests.support.processes import ultradian, wait_until
 from tests.support.releases import TODAY
+from ultradian.server.journal.sqlite_journal import SqliteJournal
 
 ANY_SIZE = -1
-
-
-def with_jetstream(cluster, job):
-    async def run():
-        client = await nats.connect(cluster.servers)
-        try:
-            await job(client.jetstream(timeout=30))
-        finally:
-            await client.close()
-
-    asyncio.run(run())
 
 
 def limit_journal_messages(cluster, size):
@@ -40,7 +28,7 @@ def limit_journal_messages(cluster, size):
         stream = await jetstream.stream_info("ultradian-journal")
         await jetstream.update_stream(stream.config, max_msg_size=size)
 
-    with_jetstream(cluster, update)
+    cluster.with_jetstream(update)
 
 
 def has_reached(service, messages):
@@ -53,6 +41,12 @@ def has_reached(service, messages):
         if subject["session"]["start"] + subject["latest"][kind]["t"] < last["t"] + last.get("duration", 8):
             return False
     return True
+
+
+def inputs_in(folder):
+    """It is opened as a service of its own would, and so must be whole."""
+    with closing(SqliteJournal(folder)) as journal:
+        return {name: list(journal.inputs(name)) for name in laboratory.MEASURED}
 
 
 def surface_of(worker):
@@ -77,7 +71,7 @@ def test_the_journal_and_what_waits_in_the_inbox_are_taken_up(release, models, u
             assert old.updates("wrist1") == before.updates["wrist1"]
             old.kill()
         limit_journal_messages(cluster, ANY_SIZE)
-        with_jetstream(cluster, lambda jetstream: jetstream.purge_stream("KV_ultradian-leases"))  # saves their 6 s
+        cluster.with_jetstream(lambda jetstream: jetstream.purge_stream("KV_ultradian-leases"))  # saves their 6 s
 
         new = new_service(tmp_path / "new", config, models, surface.spied(TODAY, tmp_path / "new"))
         new.data = old.data  # the release's replica
@@ -85,7 +79,9 @@ def test_the_journal_and_what_waits_in_the_inbox_are_taken_up(release, models, u
             wait_until(lambda: has_reached(new, laboratory.after_upgrade()), "the updates of the inbox")
             after = finish(new, broker)
             offered = surface_of(new)
+        ultradian("fetch", new.folder / "config.toml", "--data", tmp_path / "fetched")
 
+    assert inputs_in(tmp_path / "fetched") == inputs_in(new.data)
     assert_history_kept(before, after)
     assert_same_values(after, undisturbed)
     for updates in after.updates.values():

@@ -1,8 +1,11 @@
 """Real NATS servers and a real Dask cluster, on loopback."""
 
+import asyncio
 import socket
 import subprocess
 import sys
+
+import nats
 
 from tests.support.processes import free_port, wait_until
 
@@ -10,6 +13,16 @@ from tests.support.processes import free_port, wait_until
 def _answers(port):
     with socket.socket() as probe:
         return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+def gauge(worker, name):
+    lines = worker.http.get("/metrics").text.splitlines()
+    return next(float(line.split()[1]) for line in lines if line.startswith(f"ultradian_{name} "))
+
+
+def sharing(*workers):
+    shares = [gauge(worker, "shards") for worker in workers]
+    return sum(shares) == 32 and min(shares) >= 32 // len(workers)
 
 
 class Processes:
@@ -52,6 +65,21 @@ class Nats(Processes):
 
     def start_node(self, name):
         self.start(name, self._program, "-c", self.folder / f"{name}.conf")
+
+    def with_jetstream(self, job):
+        """What an async `job` gives, with a client that has none of our code."""
+
+        async def run():
+            client = await nats.connect(self.servers)
+            try:
+                return await job(client.jetstream(timeout=30))
+            finally:
+                await client.close()
+
+        return asyncio.run(run())
+
+    def stream_info(self, stream):
+        return self.with_jetstream(lambda jetstream: jetstream.stream_info(stream))
 
     def config(self, name="ultradian"):
         return f'[nats]\nservers = {self.servers}\nname = "{name}"\n'

@@ -122,6 +122,9 @@ class NatsConfig(Frozen):
     replicas: Annotated[int, Field(ge=1, le=5)] | None = Field(
         None, description="Copies kept of each stream that does not exist yet. By default 3, or 1 on a lone server."
     )
+    keep_all_raw: bool = Field(
+        False, description="This worker's folder keeps every subject's raw input, and not only that of its own shards."
+    )
     ca_file: str | None = Field(
         None, description="Who signed the servers' certificates, as a PEM file. By default the system's authorities."
     )
@@ -233,7 +236,7 @@ class Config:
         self.data = folder / Path(self.file.data).expanduser()
         self.nats = self.file.nats
         if self.nats.ca_file:
-            self.nats = self.nats.model_copy(update={"ca_file": str(folder / self.nats.ca_file)})
+            self.nats = self.nats.model_copy(update={"ca_file": str((folder / self.nats.ca_file).absolute())})
         self._cache: dict[tuple[str | None, Species | None], _CheckedSubject] = {}
         for name in (None, *self.file.subjects):
             self._checked(name and check_subject(name), None)

@@ -14,7 +14,8 @@ from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subject.snapshot import Snapshot
 from ultradian.server.journal.records import Batch, JournalError
 from ultradian.server.notify.silences import Silences
-from ultradian.server.views.raw_signal import raw_signal
+from ultradian.server.views.raw_signal import raw_signal, stored_signal
+from ultradian.server.views.session import session_view
 from ultradian.stream.packets import SERVICE
 
 type Overview = dict[str, Any]
@@ -83,7 +84,9 @@ class Dispatcher:
         }
 
     async def ask(self, subject: str, action: str, **arguments: Any) -> Any:
-        """`action` is `raw`, for the raw signal, or one of `Actions`. It returns once any change has been stored."""
+        """`action` is `raw` or `stored raw`, for the signal, or one of `Actions`. Any change is stored first."""
+        if action == "stored raw":
+            return await asyncio.to_thread(self._stored_signal, subject, **arguments)
         if action == "raw":
             snapshot = self.engine.snapshots.get(subject)
             if snapshot is None:
@@ -93,6 +96,10 @@ class Dispatcher:
             return await self._act(subject, action, arguments)
         except JournalError as error:
             raise HTTPException(503, f"the service {error}. Nothing has changed. Try again later.") from None
+
+    def _stored_signal(self, subject: str, session: str | None, **arguments: Any) -> dict[str, Any] | None:
+        store = self.engine.store
+        return stored_signal(session_view(store, subject, session), store, **arguments)
 
     async def ask_everyone(self, request: str, **arguments: Any) -> list[Any]:
         """The answer of each worker, which is only this process unless it is one of a cluster."""

@@ -9,12 +9,11 @@ from nats.js.errors import NotFoundError
 
 from tests.conftest import program
 from tests.server.admin.test_erasing import traces
-from tests.server.cluster.test_cluster import sharing
-from tests.support.cluster import Nats
+from tests.support.cluster import Nats, gauge, sharing
 from tests.support.processes import wait_until
 from tests.support.updates import START, eeg_messages, noise
 from ultradian.server.admin import deleting
-from ultradian.server.cluster.jetstream import erasure, nats_journal, replacements
+from ultradian.server.cluster.jetstream import erasure, replacements
 from ultradian.server.cluster.jetstream.shards import shard_of
 
 NAMES = (f"participant{number:04}" for number in itertools.count())
@@ -34,7 +33,7 @@ def in_streams(cluster, name):
         client = await nats.connect(cluster.servers)
         js = client.jetstream()
         found = 0
-        for stream in ("ultradian-journal", "ultradian-inbox"):
+        for stream in ("ultradian-journal", "ultradian-raw", "ultradian-inbox"):
             for offset in range(1, (await js.stream_info(stream)).state.last_seq + 1):
                 try:
                     message = await js.get_msg(stream, offset)
@@ -64,7 +63,7 @@ def everything(worker):
 def test_workers_reload_together_and_a_deleted_subject_leaves_every_stream_and_replica(
     monitor, broker, no_wait, monkeypatch, tmp_path
 ):
-    for module in (erasure, nats_journal, replacements):
+    for module in (erasure, replacements):
         monkeypatch.setattr(module, "BUCKET_OFFSETS", 16)
     monkeypatch.setattr(deleting, "_RETRY_S", 0.1)
     with Nats(program("nats-server"), tmp_path, 1, max_payload="32KB") as cluster:  # so that much takes several parts
@@ -116,7 +115,10 @@ def test_workers_reload_together_and_a_deleted_subject_leaves_every_stream_and_r
         broker.publish(eeg_messages(FIRST, noise(4, seed=99), start=START + 86400))
         reborn = wait_until(lambda: one.updates(FIRST), "a new subject of that name")
         assert reborn[0]["seq"] == last_seq + 1
-        for worker in (away.start(), monitor(config)):  # one that had the data, and one with an empty folder
+        keeping_all = broker.config + cluster.config() + "keep_all_raw = true\n" + SETTINGS
+        away.configure(edited.replace(config, keeping_all))
+        for worker in (away.start(), monitor(keeping_all)):  # one that was away, and one with an empty folder
+            wait_until(lambda worker=worker: not gauge(worker, "shards_fetching"), "its raw input")
             assert everything(worker) == before
             assert worker.get(f"/api/subjects/{FIRST}/updates", limit=len(reborn))["updates"] == reborn
             wait_until(lambda worker=worker: not worker.service.engine.journal.is_erasing, "its replica's erasure")

@@ -1,18 +1,16 @@
 """Three real NATS servers, a real broker and real workers, of which some are killed."""
 
-import asyncio
 import json
 import signal
 import threading
 import time
 
-import nats
 import pylsl
 import pytest
 from playwright.sync_api import expect
 
 from tests.conftest import program
-from tests.support.cluster import Nats
+from tests.support.cluster import Nats, gauge, sharing
 from tests.support.processes import ultradian, unique, wait_until
 from tests.support.updates import START, eeg_messages, noise
 
@@ -20,27 +18,6 @@ SUBJECTS = [f"cage{number}" for number in range(8)]
 SETTINGS = (
     '[defaults]\nspecies = "mouse"\nno_data_after = "1h"\n[[alerts]]\nname = "theta"\nwhen = "ratio.ratio > 1.3"\n'
 )
-
-
-def gauge(worker, name):
-    lines = worker.http.get("/metrics").text.splitlines()
-    return next(float(line.split()[1]) for line in lines if line.startswith(f"ultradian_{name} "))
-
-
-def sharing(*workers):
-    shares = [gauge(worker, "shards") for worker in workers]
-    return sum(shares) == 32 and min(shares) >= 32 // len(workers)
-
-
-def leader_of(cluster, stream):
-    async def ask():
-        client = await nats.connect(cluster.servers)
-        try:
-            return (await client.jetstream().stream_info(stream)).cluster.leader
-        finally:
-            await client.close()
-
-    return asyncio.run(ask())
 
 
 class Rack(threading.Thread):
@@ -116,7 +93,7 @@ def test_lost_workers_and_a_lost_server_change_no_update(serve, broker, tmp_path
                 second.process.send_signal(signal.SIGCONT)
             wait_until(lambda: "Lost the lease" in second.log() and sharing(first, second), "the second's return")
 
-            cluster.kill(leader_of(cluster, "ultradian-journal"))
+            cluster.kill(cluster.stream_info("ultradian-journal").cluster.leader)
             all_go_on(second, rack, "killing the leading NATS server")
             rack.stopping.set()
             rack.join()

@@ -2,10 +2,7 @@
 
 import asyncio
 import json
-import secrets
 import sqlite3
-import threading
-import time
 from contextlib import ExitStack, aclosing, closing, suppress
 
 import msgspec
@@ -14,12 +11,12 @@ import pytest
 
 from tests.conftest import program
 from tests.support.cluster import Nats
+from tests.support.jetstream import NOW, JetStream, packet
 from tests.support.processes import free_port, wait_until
 from ultradian.errors import InputError
 from ultradian.server.cluster.inbox import InboxPosition, read_inbox
 from ultradian.server.cluster.jetstream import commits, migration
 from ultradian.server.cluster.jetstream.link import Link
-from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import SHARDS, assignment, shard_of
 from ultradian.server.cluster.relay import Relay
 from ultradian.server.config import NatsConfig
@@ -29,53 +26,21 @@ from ultradian.server.journal.records import (
     Checkpoint,
     DeferredInput,
     JournalError,
-    StoredInput,
     StoredSession,
     StoredUpdate,
 )
 from ultradian.server.journal.sqlite_journal import SqliteJournal
 from ultradian.server.problems import Problems
-from ultradian.server.service import cancel
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import Layout, Samples
 
 ODD = "cage 3/ä.*> '"
-NOW = time.time()
 
 
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     with Nats(program("nats-server"), tmp_path_factory.mktemp("nats"), 1, "64KB") as running:
         yield running
-
-
-class JetStream:
-    """Opens journals on one stream, each with an empty replica, as on a new machine."""
-
-    def __init__(self, server, folder, stack):
-        self.config = NatsConfig(servers=server.servers, name=secrets.token_hex(4))
-        self._folder = folder
-        self._loop = asyncio.new_event_loop()
-        self._stack = stack
-        (thread := threading.Thread(target=self._loop.run_forever)).start()
-        for step in (self._loop.close, thread.join, lambda: self._loop.call_soon_threadsafe(self._loop.stop)):
-            stack.callback(step)
-
-    def run(self, job):
-        return asyncio.run_coroutine_threadsafe(job, self._loop).result(60)
-
-    def __call__(self, has_lease=lambda: True, folder=None):
-        return self.run(self._open(has_lease, folder or self._folder / secrets.token_hex(4)))
-
-    async def _open(self, has_lease, folder):
-        self.link = link = Link(self.config)
-        await link.open()
-        self._stack.callback(lambda: self.run(link.close()))
-        journal = self._stack.enter_context(closing(NatsJournal(link, folder)))
-        follower = asyncio.create_task(journal.follow())
-        self._stack.callback(lambda: self.run(cancel(follower)))
-        await asyncio.gather(*(journal.claim(shard, has_lease) for shard in SHARDS))
-        return journal
 
 
 @pytest.fixture
@@ -99,10 +64,6 @@ def reopen(request, tmp_path):
 
     yield again
     opened[-1].close()
-
-
-def packet(subject, number, signal="eeg", size=10, received=NOW):
-    return StoredInput(subject, number, received, signal, number << 48, bytes([number]) * size)
 
 
 def test_the_contract(reopen):
@@ -191,7 +152,7 @@ def test_a_stream_of_format_1_is_read_and_raised(jetstream):
     jetstream.run(link.js.update_stream(config, description=json.dumps(about)))
     assert list(jetstream().inputs("a")) == [packet("a", 1, "stage")]
     assert json.loads(jetstream.run(link.js.stream_info(link.journal_stream)).config.description) == about | {
-        "format": 2
+        "format": 3
     }
 
 
@@ -267,7 +228,7 @@ def test_old_raw_data_and_old_checkpoints_leave_jetstream(jetstream):
         ]
         journal.commit(Batch(inputs, checkpoints=[Checkpoint("a", number, 1, bytes(200_000), b"")]))
     jetstream.run(commits.prune_raw(link, NOW - 7 * 86400))
-    assert 400_000 < jetstream.run(link.js.stream_info(link.journal_stream)).state.bytes < 450_000
+    assert 400_000 < jetstream.run(link.js.stream_info(link.raw_stream)).state.bytes < 450_000
     fresh = jetstream()
     assert ([item.number for item in fresh.inputs("a")], fresh.checkpoint("a").number) == ([2, 3, 4], 2)
 
@@ -294,8 +255,8 @@ def test_a_cleared_inbox_keeps_what_the_next_owner_and_the_source_need(jetstream
         relay = Relay(link, "source", lambda: True, Problems())
         await relay.claim()
         relay.close()
-        for packet in packets[:3]:  # each is too large for one message
-            relay.deliver(Delivery("a", packet))
+        for samples in packets[:3]:  # each is too large for one message
+            relay.deliver(Delivery("a", samples))
             await relay.run()
         last = (await read(InboxPosition(), 3))[-1][1]
         await read(InboxPosition(), 3, stored=last)

@@ -3,10 +3,9 @@
 import pytest
 
 from tests.conftest import program
-from tests.server.cluster.test_cluster import sharing
 from tests.server.triggers.conftest import Lab, serial, trigger
 from tests.support.bench import Bench
-from tests.support.cluster import Nats
+from tests.support.cluster import Nats, sharing
 from tests.support.processes import wait_until
 from tests.support.rig import Scorer
 from tests.support.trial_crash_test import Experiment

@@ -12,7 +12,7 @@ from ultradian.cli.inputs import Inputs, takes_inputs
 from ultradian.cli.options import StoredData, StoredSession
 from ultradian.errors import InputError
 from ultradian.progress import bar, bars_are_shown
-lazy from ultradian.server.journal.stored_session import StoredRecording
+lazy from ultradian.cli.recordings.stored import open_stored
 lazy from ultradian.simulators.faults import Faulty, parse_faults
 lazy from ultradian.simulators.lsl_player import LslPlayer
 lazy from ultradian.simulators.mqtt_player import MqttPlayer
@@ -57,7 +57,7 @@ def replay(
     recording: Playable
     total_s = None
     if data or session:
-        stored = StoredRecording(data or Path("ultradian-data"), from_subject, session)
+        stored = open_stored(data or Path("ultradian-data"), from_subject, session)
         recording = stored
         settings = stored.settings
         simulated = stored.simulated

@@ -2,6 +2,7 @@
 
 import logging
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 lazy import asyncio
@@ -13,10 +14,12 @@ from ultradian.cli.options import DataFolder, OutFolder
 from ultradian.errors import InputError
 from ultradian.extras import require
 lazy from ultradian.server.cluster.jetstream import migration
-lazy from ultradian.server.config import Config
+lazy from ultradian.server.cluster.replica import fetching
+lazy from ultradian.server.config import Config, NatsConfig
 lazy from ultradian.server.integrity.copies import as_original, back_up, check_is_free, copy_store, renew_identity
 lazy from ultradian.server.integrity.salvage import salvage
 lazy from ultradian.server.integrity.verify import Verdict, verify
+lazy from ultradian.server.journal.partial import how_to_complete
 lazy from ultradian.server.journal.sqlite_files import FILE_NAME, held_still, journal_in
 lazy from ultradian.server.journal.sqlite_journal import SqliteJournal
 
@@ -33,8 +36,17 @@ def _counts(verdict: Verdict) -> str:
 def backup(out: OutFolder, data: DataFolder = Path("ultradian-data")) -> None:
     """Make a verified copy of the store. It is safe while the service runs, and the copy is a data folder."""
     with closing(SqliteJournal(data, writable=False)) as journal:
-        verdict = back_up(journal.path, out)
+        verdict = back_up(journal.path, out, partial(_complete, data))
     log.info("Copied %s to %s. %s", data, out, _counts(verdict))
+
+
+def _complete(replica: Path, copy: Path) -> None:
+    require("A backup of a worker's replica", "nats")
+    log.info("%s has raw input only for its worker's shards. Fetching the rest from JetStream.", replica)
+    try:
+        fetching.complete_copy(copy, replica)
+    except InputError as error:
+        raise InputError(f"{replica}: a backup needs the raw input that this worker's replica lacks. {error}") from None
 
 
 def restore(
@@ -73,18 +85,21 @@ def check(
     print(f"{data} is damaged:" if verdict.findings else f"{data} is sound. {_counts(verdict)}")
     for finding in verdict.findings:
         print(f"  {finding}")
+    if verdict.is_partial:
+        print("It is a worker's replica, and lacks some raw input. `backup` makes a whole copy of it.")
+        print(f"To make it whole itself: {how_to_complete(data)}")
     if salvage:
-        _salvage(path, salvage, bool(verdict.findings))
+        _salvage(path, salvage, bool(verdict.findings) or verdict.is_partial)
     elif verdict.findings:
         print("Stop the service, and save the rest by adding --salvage NEW.")
     if verdict.findings:
         raise Exit(1)
 
 
-def _salvage(path: Path, folder: Path, is_damaged: bool) -> None:
+def _salvage(path: Path, folder: Path, has_losses: bool) -> None:
     report = []
     with held_still(path.parent):
-        if is_damaged:
+        if has_losses:
             report = salvage(path, folder)
         else:
             copy_store(path, folder, lambda _: {})
@@ -97,11 +112,23 @@ def migrate(
     config: Annotated[Path, Argument(metavar="CONFIG.toml")], data: DataFolder = Path("ultradian-data")
 ) -> None:
     """Copy a stopped service's store to the NATS JetStream that the configuration names."""
-    require("migrate", "nats")
-    nats = Config.load(config).nats
-    if not nats.servers:
-        raise InputError(f"{config}: it names no NATS server. Add servers under [nats].")
+    nats = _nats_of("migrate", config)
     asyncio.run(migration.migrate(data, nats))
 
 
-COMMANDS = (backup, restore, identity, check, migrate, delete)
+def fetch(config: Annotated[Path, Argument(metavar="CONFIG.toml")], data: DataFolder = Path("ultradian-data")) -> None:
+    """Make a stopped worker's folder, or an empty one, a whole store from the configuration's NATS JetStream."""
+    nats = _nats_of("fetch", config)
+    asyncio.run(fetching.fetch(data, nats))
+    log.info("%s now has all that JetStream holds of %r.", data, nats.name)
+
+
+def _nats_of(command: str, config: Path) -> NatsConfig:
+    require(command, "nats")
+    nats = Config.load(config).nats
+    if not nats.servers:
+        raise InputError(f"{config}: it names no NATS server. Add servers under [nats].")
+    return nats
+
+
+COMMANDS = (backup, restore, identity, check, migrate, fetch, delete)

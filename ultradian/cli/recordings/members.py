@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ultradian.cli.inputs import Inputs
-from ultradian.cli.recordings.stored import read_whole, review_of, view_of
+from ultradian.cli.recordings.stored import open_stored, read_whole, review_of, view_of
 from ultradian.errors import InputError, listed, quoted
 from ultradian.offline.cohort.members import Member, ScoredSession
 from ultradian.offline.cohort.table import Stores, read_cohort
@@ -38,7 +38,7 @@ class StoredMember(Member):
         return self.is_one_of_many
 
     def open(self) -> StoredRecording:
-        stored = StoredRecording(self.data, self.subject, self.session)
+        stored = open_stored(self.data, self.subject, self.session)
         if self.inputs.lights:
             stored.settings = stored.settings.model_copy(update={"lights": _lights(self.inputs.lights), "phase": None})
         if self.inputs.stager:

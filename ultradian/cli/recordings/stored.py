@@ -7,15 +7,18 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import takewhile
+from pathlib import Path
 from typing import Any
 
 from ultradian.errors import InputError, listed
+from ultradian.extras import require
 from ultradian.offline.cropping import crop, extent_of, is_kept, range_remark
 from ultradian.offline.recorded import Account, Recorded, read_stored
 from ultradian.offline.sample_file import NotKeptError
 from ultradian.offline.time_range import WHOLE, Clock, Span, TimeRange
 from ultradian.online.current_hypnogram import Review
 from ultradian.progress import bar
+from ultradian.server.journal.partial import is_partial
 from ultradian.server.journal.store import Store
 from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.server.views.review import ReviewReader, next_first_seq, read_review
@@ -23,6 +26,7 @@ from ultradian.server.views.session import ANNOTATION_KINDS, SessionView
 from ultradian.stream.events import SIGNAL_WORDS
 from ultradian.stream.stage_names import UNSCORED
 from ultradian.stream.timing.zones import find_zone
+lazy from ultradian.server.cluster.replica.borrowing import BorrowingJournal
 
 log = logging.getLogger(__name__)
 
@@ -37,6 +41,16 @@ _CAUSES = {
     "wrong_rate": "their stamps did not bear out a usable rate",
     "refused": "they were refused when they came",
 }
+
+
+def open_stored(folder: Path, subject: str | None, session: str | None) -> StoredRecording:
+    """In a worker's folder, the raw input that is lacking comes from the subject's owner as it is read."""
+    stored = StoredRecording(folder, subject, session)
+    if is_partial(stored.journal):
+        require("A worker's replica", "nats")
+        stored.journal.close()
+        stored.journal = BorrowingJournal(folder)
+    return stored
 
 
 def view_of(stored: StoredRecording) -> SessionView:

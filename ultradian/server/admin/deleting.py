@@ -152,6 +152,8 @@ class Deleter:
 
 
 class _StoppedStore(SqliteJournal):
+    _may_be_partial = True  # a replica is refused with a remedy of its own
+
     def _note_if_copy(self) -> None:
         """A backup from which a subject is deleted has not been served."""
 

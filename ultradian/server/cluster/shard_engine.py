@@ -6,12 +6,13 @@ from dataclasses import dataclass
 
 from ultradian.server.cluster.inbox import InboxPacket, InboxPosition
 from ultradian.server.cluster.jetstream.commits import inbox_key
-from ultradian.server.cluster.jetstream.nats_journal import LeaseLostError, NatsJournal
 from ultradian.server.cluster.jetstream.shards import shard_of, shard_of_digest
 from ultradian.server.cluster.members import WorkerHealth
+from ultradian.server.cluster.replica.nats_journal import LeaseLostError, NatsJournal
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
 from ultradian.server.engine.housekeeping.watchdog import ServiceHealth
+from ultradian.server.engine.subject import Subject
 from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Batch
 from ultradian.server.journal.store import Acknowledgement, Store
@@ -52,8 +53,8 @@ class _UnbufferedStore(Store):
 class ShardEngine(Engine):
     """Takes its packets from the inbox, and stores with each commit how far it has read there.
 
-    It publishes nothing, since every worker's clients are told from the replica. `take_over`, `hand_over` and `forget`
-    are for the engine's thread: `submit` them.
+    It publishes nothing, since every worker's clients are told from the replica. `needs_history`, `take_over`,
+    `hand_over` and `forget` are for the engine's thread: `submit` them.
     """
 
     journal: NatsJournal
@@ -73,6 +74,21 @@ class ShardEngine(Engine):
         self._workers = workers
         self._held: dict[int, HeldShard] = {}
         self._uncommitted_positions: dict[int, InboxPosition] = {}
+
+    def needs_history(self, shard: int) -> bool:
+        """Whether some subject's checkpoint does not fit, so that its session must be replayed from the start."""
+        for name in self.journal.subjects_of(shard):
+            if self.journal.checkpointed_number(name) and not self._can_restore(name):
+                return True
+        return False
+
+    def _can_restore(self, name: str) -> bool:
+        checkpoint = self.journal.checkpoint(name)
+        self._beat()
+        with contextlib.suppress(Exception):  # taking the subject up meets the same fault, and reports it
+            trial = Subject(name, self.config, self.problems, barred={}, on_change=lambda _: None)
+            return checkpoint is not None and trial.restore(checkpoint)
+        return False
 
     def take_over(self, shard: int, batch: Batch) -> HeldShard:
         """Go on with the shard's subjects from where the journal ends. The journal must have claimed it."""

@@ -1,32 +1,27 @@
-"""Questions about any subject, put over NATS to the worker that holds it.
-
-A question is JSON, on `NAME.ask.worker.ID`, `NAME.ask.everyone.ID` or `NAME.ask.shard.SHARD`. The reply is
-compressed JSON: an HTTP status, and the answer or the reason why there is none.
-"""
+"""Questions about any subject, put over NATS to the worker that holds it."""
 
 import asyncio
 import contextlib
-import logging
 import time
-import zlib
 from collections.abc import Awaitable, Callable
 from functools import partial
 from http import HTTPStatus
 from typing import Any
 
-import msgspec
 from fastapi import HTTPException
 from nats.aio.msg import Msg
 from nats.aio.subscription import Subscription
 from nats.errors import NoRespondersError
 
-from ultradian.errors import InputError, quoted
+from ultradian.errors import quoted
+from ultradian.server.cluster import questions
 from ultradian.server.cluster.jetstream.chains import together
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S
 from ultradian.server.cluster.jetstream.link import Link
-from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import shard_of
 from ultradian.server.cluster.members import Members
+from ultradian.server.cluster.replica import lending
+from ultradian.server.cluster.replica.nats_journal import NatsJournal
 from ultradian.server.cluster.shard_engine import HeldShard
 from ultradian.server.dispatcher import Dispatcher, Overview
 from ultradian.server.engine import Engine
@@ -34,13 +29,14 @@ from ultradian.server.journal.deletion.tombstones import is_being_deleted
 from ultradian.server.notify.silences import Silences
 from ultradian.stream.packets import SERVICE
 
-log = logging.getLogger(__name__)
-
 _OVERVIEW_TIMEOUT_S = 1.0
 _ANSWER_TIMEOUT_S = 10.0
 _EVERYONE_TIMEOUT_S = 25.0
-
-_Answerer = Callable[[Any], Awaitable[Any]]
+_LENDERS: dict[str, Callable[..., Awaitable[Any]]] = {
+    "inputs": lending.lend_inputs,
+    "ages": lending.lend_ages,
+    "deferred offsets": lending.lend_deferred_offsets,
+}
 
 
 class SharedDispatcher(Dispatcher):
@@ -83,6 +79,8 @@ class SharedDispatcher(Dispatcher):
 
     async def ask(self, subject: str, action: str, **arguments: Any) -> Any:
         """Waits a while if the subject's shard has no owner."""
+        if action == "stored raw" and self._journal.holdings.is_whole(shard_of(subject)):
+            return await super().ask(subject, action, **arguments)
         deadline = time.monotonic() + _ANSWER_TIMEOUT_S
         question = (subject, action, arguments)
         while time.monotonic() < deadline:
@@ -113,14 +111,9 @@ class SharedDispatcher(Dispatcher):
             raise HTTPException(HTTPStatus.SERVICE_UNAVAILABLE, f"worker {name} does not answer. Try again.") from None
 
     async def _request(self, address: str, question: object, timeout_s: float) -> Any:
-        reply = await self._link.client.request(self._nats_subject(address), msgspec.json.encode(question), timeout_s)
-        status, answer = msgspec.json.decode(zlib.decompress(reply.data))
-        if status != HTTPStatus.OK:
-            raise HTTPException(status, answer)
-        return answer
-
-    def _nats_subject(self, address: str) -> str:
-        return f"{self._link.name}.ask.{address}"
+        return await questions.ask(
+            self._link.client, questions.address_of(self._link.name, address), question, timeout_s
+        )
 
     # Answering
 
@@ -141,38 +134,26 @@ class SharedDispatcher(Dispatcher):
         subject, action, arguments = question
         if not held.is_open or not self._journal.holds(held.shard):
             raise _no_answer(subject)
-        answer = await super().ask(subject, action, **arguments)
+        act = partial(super().ask, subject, action, **arguments)
+        if action in _LENDERS:
+            answer = await _LENDERS[action](self._journal, subject, **arguments)
+        elif action in ("raw", "stored raw"):
+            answer = await lending.drawn_signal(self._journal, subject, act)
+        else:
+            answer = await act()
         if not self._journal.holds(held.shard):  # then what it did may not have been stored
             raise _no_answer(subject)
         return answer
 
-    async def _subscribe(self, address: str, answerer: _Answerer, stack: contextlib.AsyncExitStack) -> None:
+    async def _subscribe(self, address: str, answerer: questions.Answerer, stack: contextlib.AsyncExitStack) -> None:
         async def on_question(message: Msg) -> None:
             """Each has its own task, or one that waits for a subject's backlog would hold up the whole shard's."""
-            task = asyncio.create_task(_reply(message, answerer))
+            task = asyncio.create_task(questions.answer(self._link.client, message, answerer))
             self._replies.add(task)
             task.add_done_callback(self._replies.discard)
 
-        subscription = await self._link.client.subscribe(self._nats_subject(address), cb=on_question)
+        subscription = await self._link.client.subscribe(questions.address_of(self._link.name, address), cb=on_question)
         stack.push_async_callback(_unsubscribe, subscription)
-
-
-async def _reply(message: Msg, answerer: _Answerer) -> None:
-    try:
-        answer = await answerer(msgspec.json.decode(message.data))
-        reply = msgspec.json.encode((HTTPStatus.OK, answer))
-    except HTTPException as error:
-        reply = msgspec.json.encode((error.status_code, error.detail))
-    except InputError as error:
-        reply = msgspec.json.encode((HTTPStatus.BAD_REQUEST, str(error)))
-    except Exception:
-        log.exception("A request on %s met a fault.", message.subject)
-        reason = "this met a fault in Ultradian. The log of the subject's worker has it."
-        reply = msgspec.json.encode((HTTPStatus.INTERNAL_SERVER_ERROR, reason))
-    try:
-        await message.respond(zlib.compress(reply, level=zlib.Z_BEST_SPEED))
-    except NATS_ERRORS as error:
-        log.warning("Cannot answer a request on %s: %s", message.subject, error)
 
 
 async def _unsubscribe(subscription: Subscription) -> None:

@@ -11,7 +11,6 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import NamedTuple
 
-from ultradian.errors import InputError
 from ultradian.server.cluster.inbox import erase_from_inbox, read_inbox
 from ultradian.server.cluster.jetstream import commits
 from ultradian.server.cluster.jetstream.chains import FencedError
@@ -19,11 +18,12 @@ from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
 from ultradian.server.cluster.jetstream.erasure import JournalErasure
 from ultradian.server.cluster.jetstream.leases import Lease
 from ultradian.server.cluster.jetstream.link import Link
-from ultradian.server.cluster.jetstream.nats_journal import NatsJournal
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS, shard_of_digest
 from ultradian.server.cluster.members import Members, WorkerHealth
 from ultradian.server.cluster.outage import Outage
 from ultradian.server.cluster.relay import Relay
+from ultradian.server.cluster.replica.nats_journal import NatsJournal
+from ultradian.server.cluster.replica.resume_points import advance_resume_point
 from ultradian.server.cluster.shard_engine import HeldShard, ShardEngine
 from ultradian.server.cluster.shared_dispatcher import SharedDispatcher
 from ultradian.server.config import Config
@@ -42,6 +42,7 @@ _PAUSE_AFTER_FAULT_S = 5.0
 _PRUNE_EVERY_S = 600.0
 _LONGEST_LEAVING_S = 20.0
 _SILENT_JETSTREAM_S = 3.0
+_LITTLE_LAG_S = 10.0
 _MOST_WAITING_PACKETS = 2000  # in the engine. The rest stay in the inbox.
 _ROOM_POLL_S = 0.01
 
@@ -62,13 +63,13 @@ class Worker(Service):
     engine: ShardEngine
     _dispatcher: SharedDispatcher
     _journal: NatsJournal
+    _id: str
+    _members: Members
     _follower: asyncio.Task[None]  # copies the journal stream into the replica
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self._id = secrets.token_hex(6)
         self._link = Link(config.nats)
-        self._members = Members(self._link, self._id, self._own_health)
         self._outage = Outage()
         self._relays: set[Relay] = set()
         self._is_leaving = False
@@ -83,10 +84,11 @@ class Worker(Service):
         self._loop = asyncio.get_running_loop()
         await link.open()
         stack.push_async_callback(link.close)
-        if link.is_migrating:
-            raise InputError(f"the store in {link.journal_stream} is incomplete. Run `ultradian migrate` again.")
-        self._journal = NatsJournal(link, config.data, self._on_stored)
+        link.refuse_if_migrating()
+        self._journal = NatsJournal(link, config.data, self._on_stored, self._keeps_raw_since)
         stack.callback(self._journal.close)
+        self._id = f"{self._journal.name}-{secrets.token_hex(3)}"
+        self._members = Members(link, self._id, self._own_health)
         self.engine = ShardEngine(config, self._journal, self._broker_trouble, self._faults, self._living_workers)
         self._heed_last_words()
         stack.push_async_callback(asyncio.to_thread, self.engine.switchboard.close)  # if the engine dies
@@ -106,6 +108,9 @@ class Worker(Service):
         await self._dispatcher.answer_for_worker(self._id, stack)
         await self._members.refresh()
         self._start("watch on the other workers", self._members.run(), stack)
+        self._start("fetching of earlier raw input", self._journal.holdings.fetch_histories(), stack)
+        if not self._config.nats.keep_all_raw:
+            self._start("dropping of others' raw input", self._journal.holdings.drop_others(self._is_anothers), stack)
         self._start_markers()
         tasks = [asyncio.create_task(self._attend(duty), name=f"keeper of {duty.lease_key}") for duty in self._duties()]
         self._tasks += tasks
@@ -183,6 +188,9 @@ class Worker(Service):
     def _wants(self, shard: int) -> bool:
         return self._members.owners.get(shard) == self._id and self._is_fit()
 
+    def _is_anothers(self, shard: int) -> bool:
+        return self._members.owners.get(shard, self._id) != self._id and not self._nats_trouble()
+
     def _may_write(self, lease: Lease) -> bool:
         """A failed write is tried again for as long as this is true."""
         return lease.holds() and not self._follower.done() and time.monotonic() < self._stop_writing_at
@@ -191,8 +199,8 @@ class Worker(Service):
 
     async def _serve_shard(self, shard: int, lease: Lease) -> None:
         """From its takeover until it is handed over. Raises `FencedError` if it is lost instead."""
-        await self._journal.claim(shard, partial(self._may_write, lease))
         try:
+            await self._take_up(shard, lease)
             held = await self._on_engine(partial(self.engine.take_over, shard))
             if held is None:
                 return
@@ -203,6 +211,16 @@ class Worker(Service):
         finally:
             await self._on_engine(lambda _: self.engine.forget(shard))
             self._journal.release(shard)
+            if self._is_staying() and not self._config.nats.keep_all_raw:  # a stopped worker's shards stay whole
+                self._journal.holdings.let_go(shard)
+
+    async def _take_up(self, shard: int, lease: Lease) -> None:
+        """Claim the shard, and have all in the replica that its subjects need to go on."""
+        journal = self._journal
+        await journal.claim(shard, partial(self._may_write, lease))
+        if not journal.holdings.is_whole(shard) and await self._on_engine(lambda _: self.engine.needs_history(shard)):
+            log.warning("A checkpoint of shard %d does not fit, so it waits for its earlier raw input.", shard)
+            await journal.wait_for_history(shard)
 
     async def _on_engine[T](self, job: Callable[[Batch], T]) -> T | None:
         """Run `job` on the engine's thread, and wait for its commit. None if the engine has died."""
@@ -218,6 +236,8 @@ class Worker(Service):
             stack.callback(held.close)
             await self._dispatcher.answer_for_shard(held, stack)
             reader = self._start(f"reader of shard {shard}", self._read_inbox(held), stack)
+            advancing = advance_resume_point(self._journal, shard, super()._remember, self._is_caught_up)
+            self._start(f"resume point of shard {shard}", advancing, stack)
             if shard == LEAD_SHARD:
                 self._start_webhooks(stack)
                 self._start("pruning", self._prune(), stack)
@@ -239,11 +259,22 @@ class Worker(Service):
     async def _prune(self) -> None:
         """Old raw data leave the stream here. They leave the replicas through the engine's own pruning."""
         while True:
-            days = self._config.file.keep_raw_days
-            if days:
+            if self._config.file.keep_raw_days:
                 with contextlib.suppress(*NATS_ERRORS):
-                    await commits.prune_raw(self._link, before=time.time() - days * commits.DAY_S)
+                    await commits.prune_raw(self._link, before=self._keeps_raw_since())
             await asyncio.sleep(_PRUNE_EVERY_S)
+
+    def _keeps_raw_since(self) -> float:
+        days = self._config.file.keep_raw_days
+        return time.time() - days * commits.DAY_S if days else -math.inf
+
+    def _is_caught_up(self) -> bool:
+        """Whether every broker is heard, and what it sends is analysed soon."""
+        broker_troubles = [trouble for worker in self._living_workers() for trouble in worker.brokers.values()]
+        return (
+            not any([*broker_troubles, self._broker_trouble(), self._nats_trouble()])
+            and self.engine.lag_s < _LITTLE_LAG_S
+        )
 
     # A deleted subject
 
@@ -302,6 +333,10 @@ class Worker(Service):
         return {
             "workers": ("Workers alive", len(self._members.alive)),
             "shards": (f"Shards that this worker holds, of {len(SHARDS)}", len(self._journal.chains)),
+            "shards_fetching": (
+                "Shards whose earlier raw input it is fetching",
+                len(self._journal.holdings.unfinished),
+            ),
         }
 
     def _urgent_faults(self) -> list[Fault]:
@@ -318,6 +353,8 @@ class Worker(Service):
         """Why subjects go unserved though NATS answers, if they do."""
         if self._journal.replica_trouble and not self._members.alive:
             return f"it {self._journal.replica_trouble}, and no other worker can take them"
+        if self._journal.waiting_shards:
+            return "it is still fetching their raw input from JetStream"
         lacks_a_shard = any(self._wants(shard) and not self._journal.holds(shard) for shard in SHARDS)
         if lacks_a_shard or self._write_trouble():
             return "this worker cannot write to JetStream"

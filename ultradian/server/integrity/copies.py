@@ -10,6 +10,7 @@ from pathlib import Path
 from ultradian.errors import InputError
 from ultradian.server.integrity.verify import Verdict, verify
 from ultradian.server.journal.checksums import sealed
+from ultradian.server.journal.partial import lacks_raw_input
 from ultradian.server.journal.rows import is_sound
 from ultradian.server.journal.sqlite_files import (
     FILE_NAME,
@@ -24,6 +25,7 @@ from ultradian.server.journal.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, S
 from ultradian.server.journal.wal import log_damage
 
 Values = dict[str, str]
+type Complete = Callable[[Path], None]
 
 
 def as_copy(values: Values) -> Values:
@@ -38,17 +40,22 @@ def as_original(values: Values) -> Values:
     return {IDENTITY_KEY: values.get(ORIGINAL_KEY) or values[IDENTITY_KEY], ORIGINAL_KEY: "", SERVED_KEY: ""}
 
 
-def back_up(source: Path, folder: Path) -> Verdict:
+def back_up(source: Path, folder: Path, complete: Complete | None = None) -> Verdict:
     """A verified copy of a journal's file, with an identity of its own. It is safe to make while the service runs."""
-    return copy_store(source, folder, as_copy)
+    return copy_store(source, folder, as_copy, complete)
 
 
-def copy_store(source: Path, folder: Path, changes: Callable[[Values], Values]) -> Verdict:
-    """A verified copy as of one commit, in the format of its source. `changes` gives the values that differ in it."""
+def copy_store(
+    source: Path, folder: Path, changes: Callable[[Values], Values], complete: Complete | None = None
+) -> Verdict:
+    """A verified copy as of one commit, in the format of its source. `changes` gives the values that differ in it.
+
+    `complete` is given the copy's file if that lacks raw input, as a worker's replica does.
+    """
     _refuse_if_log_is_damaged(source)
     with new_store(folder) as draft:
         try:
-            _copy(source, draft, changes)
+            _copy(source, draft, changes, complete)
         except READ_ERRORS:
             _refuse_if_damaged(source)
             raise
@@ -71,10 +78,14 @@ def _refuse_if_damaged(source: Path) -> None:
         raise damaged(source, findings[0])
 
 
-def _copy(source: Path, draft: Path, changes: Callable[[Values], Values]) -> None:
+def _copy(source: Path, draft: Path, changes: Callable[[Values], Values], complete: Complete | None) -> None:
     with closing(open_to_read(source)) as db, closing(open_to_write(draft)) as copy:
         format_of(db, source)
         db.backup(copy)
+        is_partial = lacks_raw_input(copy)
+    if complete and is_partial:
+        complete(draft)
+    with closing(open_to_write(draft)) as copy:
         copy.execute("PRAGMA journal_mode = DELETE")  # one file, which can be read where nothing may be written
         _change_values(copy, draft, changes)
 

@@ -15,6 +15,7 @@ from ultradian.server.integrity.rescue import Rescued, rescue
 from ultradian.server.integrity.sessions import rebuild_sessions
 from ultradian.server.integrity.verify import verify
 from ultradian.server.journal.checksums import sealed
+from ultradian.server.journal.partial import LACKS_KEY, lacks_raw_input
 from ultradian.server.journal.records import StoredInput, StoredUpdate, encode_record
 from ultradian.server.journal.rows import read_update_head
 from ultradian.server.journal.sqlite_format import IDENTITY_KEY, REPLICA_KEY, new_identity, upgrade
@@ -111,4 +112,7 @@ def _mend_values(db: sqlite3.Connection) -> Iterator[str]:
     if values.get(REPLICA_KEY):
         changes.append((REPLICA_KEY, ""))
         yield "This was a worker's replica, and is now a store of its own. Give the worker an empty --data instead."
+    if lacks_raw_input(db):
+        changes += [(key, "") for key in values if key.startswith(LACKS_KEY)]
+        yield "It had raw input only for its worker's shards. The rest is not in it, and exports report that as pruned."
     db.executemany("REPLACE INTO meta VALUES (?, ?, ?)", sealed("meta", changes))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ultradian.errors import InputError
+from ultradian.server.journal.partial import lacks_raw_input
 from ultradian.server.journal.rows import TABLES, describe, has_checksum, is_sound
 from ultradian.server.journal.sqlite_files import READ_ERRORS, cause_of, is_damage, open_to_read, wal_of
 from ultradian.server.journal.sqlite_format import APPLICATION_ID, empty_journal, format_of
@@ -24,6 +25,7 @@ class Verdict:
     findings: list[str] = field(default_factory=list)  # the first few, and none if the store is sound
     verified_rows: int = 0
     unverified_rows: int = 0  # written in format 1, without a checksum
+    is_partial: bool = False  # it is a worker's replica that lacks raw input, which is no damage
 
     def add(self, finding: str) -> None:
         if len(self.findings) < _MOST_FINDINGS:
@@ -47,6 +49,7 @@ def verify(path: Path) -> Verdict:
             _check_structure(db, verdict)
             if not db.execute("SELECT 1 FROM meta WHERE key = 'identity'").fetchone():
                 verdict.add("the store's identity is missing")
+            verdict.is_partial = lacks_raw_input(db)
     except (OSError, sqlite3.Error) as error:
         raise InputError(f"{path}: cannot read the journal: {error}. Check the rights to its folder.") from None
     return verdict

@@ -13,6 +13,7 @@ from pathlib import Path
 from ultradian.errors import InputError
 from ultradian.server.journal.checksums import Row, sealed
 from ultradian.server.journal.deletion.eraser import UNCLEARED_KEY, Eraser
+from ultradian.server.journal.partial import how_to_complete, is_partial
 from ultradian.server.journal.records import BLANK_UPDATE, Batch, Checkpoint, JournalError
 from ultradian.server.journal.sqlite_files import (
     FILE_NAME,
@@ -73,6 +74,8 @@ def _checkpoint_row(checkpoint: Checkpoint) -> Row:
 class SqliteJournal(SqliteReader):
     """The `Journal` of a data folder. Only one process may have it open for writing, and any number for reading."""
 
+    _may_be_partial = False  # while it is written. Only a worker's replica may.
+
     def __init__(self, folder: Path, writable: bool = True) -> None:
         super().__init__(folder / FILE_NAME)
         self._lock: sqlite3.Connection | None = None
@@ -108,6 +111,8 @@ class SqliteJournal(SqliteReader):
         if identity is None:
             raise damaged(self.path, "its identity is missing")
         self.identity = identity
+        if writable and not self._may_be_partial and is_partial(self):
+            raise InputError(f"{folder}: it is a worker's replica, and lacks some raw input. {how_to_complete(folder)}")
         if self._eraser and self.value(UNCLEARED_KEY):
             self._eraser.take_up_work()
         if writable:

@@ -7,7 +7,9 @@ from functools import cached_property
 from itertools import takewhile
 
 import numpy as np
+lazy from fastapi import HTTPException
 
+from ultradian.errors import quoted
 from ultradian.online.registry import update_classes
 from ultradian.online.settings import Settings
 from ultradian.server.journal.records import Journal, Setup, StoredSession, StoredUpdate, decode_record
@@ -134,3 +136,12 @@ class SessionView:
         sample = self._store.first_after(self._subject, kind, seqs, together)
         last = self.last(kind, stop_seq)
         return [*sample, last] if last else sample
+
+
+def session_view(store: Store, subject: str, session: str | None) -> SessionView:
+    """The subject's latest session, unless one is named."""
+    sessions = store.sessions(subject)
+    for index in reversed(range(len(sessions))):
+        if session is None or sessions[index].id == session:
+            return SessionView(store, sessions, index)
+    raise HTTPException(404, f"{quoted(subject)} has no session {quoted(session) if session else 'yet'}.")

@@ -63,18 +63,12 @@ class Chain:
             content = b""
         return await self._publish(subject, content, headers)
 
-    async def put_parts(self, subject: str, content: bytes, replacing: bool = False) -> list[int]:
-        """Store `content` beside the chain, and return its parts' offsets. It counts only once a message names them.
-
-        With `replacing`, JetStream removes all that `subject` held before.
-        """
+    async def put_parts(self, subject: str, content: bytes) -> list[int]:
+        """Store `content` beside the chain, and return its parts' offsets. It counts only once a message names them."""
         part_bytes = self._most_bytes
         offsets = []
         for start in range(0, len(content), part_bytes):
-            headers = {}
-            if replacing and start == 0:
-                headers[Header.ROLLUP.value] = "sub"
-            offsets.append(await self._publish(subject, content[start : start + part_bytes], headers))
+            offsets.append(await self._publish(subject, content[start : start + part_bytes], {}))
         return offsets
 
     @property

@@ -1,6 +1,7 @@
-"""One monitor's place in JetStream: its journal stream, its inbox stream and its bucket of leases."""
+"""One monitor's place in JetStream: its streams for the journal, raw input and the inbox, and its leases."""
 
 import asyncio
+import contextlib
 import json
 import logging
 import time
@@ -20,7 +21,7 @@ from ultradian.server.journal.sqlite_format import new_identity
 
 log = logging.getLogger(__name__)
 
-FORMAT = 2
+FORMAT = 3
 LEASE_S = 6.0
 REQUEST_TIMEOUT_S = 1.5
 
@@ -52,25 +53,36 @@ class Link:
     _journal_config: StreamConfig
 
     def __init__(self, config: NatsConfig) -> None:
-        self._config = config
+        self.config = config
         self.name = config.name
         self.journal_stream = f"{config.name}-journal"
+        self.raw_stream = f"{config.name}-raw"
         self.inbox_stream = f"{config.name}-inbox"
         self._lease_bucket = f"{config.name}-leases"
         self.client = Client()
         self.is_migrating = False
 
-    async def open(self, migrating_identity: str | None = None, patience_s: float = 60.0) -> None:
-        """Connect, and make what is missing. `migrating_identity` is that of a store that is to be copied here."""
+    async def open(
+        self, migrating_identity: str | None = None, patience_s: float = 60.0, only_to_read: bool = False
+    ) -> None:
+        """Connect, and make what is missing. `migrating_identity` is that of a store that is to be copied here.
+
+        With `only_to_read`, the monitor must exist, and its format stays as it is.
+        """
         deadline = time.monotonic() + patience_s
-        connector = Connector(self._config)
+        connector = Connector(self.config)
         try:
             self.client = await connector.connect(deadline)
             self.js = self.client.jetstream(timeout=REQUEST_TIMEOUT_S)
+            if only_to_read and not await self._find_stream(self.journal_stream):
+                await self.close()
+                raise InputError(f"nats.name: these servers have no monitor named {self.name!r}.")
             await self._open_streams(migrating_identity, deadline)
+            if not only_to_read and self._description()["format"] < FORMAT:
+                await self._change_description(format=FORMAT)  # an older worker would overlook some input
         except NATS_ERRORS as error:
             await self.close()
-            servers = ", ".join(self._config.servers)
+            servers = ", ".join(self.config.servers)
             cause = str(error) or connector.last_error
             raise InputError(
                 f"nats.servers: cannot use {servers}: {cause}. Check that they run, with JetStream on."
@@ -79,6 +91,20 @@ class Link:
     async def close(self) -> None:
         if self.client.is_connected or self.client.is_reconnecting:
             await self.client.close()
+
+    def refuse_if_migrating(self) -> None:
+        if self.is_migrating:
+            raise InputError(f"the store in {self.journal_stream} is incomplete. Run `ultradian migrate` again.")
+
+    async def answers_within(self, patience_s: float) -> bool:
+        """Whether JetStream can be read."""
+        deadline = time.monotonic() + patience_s
+        while time.monotonic() < deadline:
+            with contextlib.suppress(*NATS_ERRORS):
+                await self.js.stream_info(self.journal_stream)
+                return True
+            await asyncio.sleep(RETRY_S)
+        return False
 
     async def finish_migrating(self) -> None:
         """From now on, workers may use the store."""
@@ -107,6 +133,7 @@ class Link:
         while True:
             try:
                 await self._open_journal(migrating_identity)
+                await self._find_or_add_stream(self.raw_stream, "raw", num_replicas=self._journal_config.num_replicas)
                 await self._find_or_add_stream(self.inbox_stream, "inbox")
                 await self._open_leases()
                 return
@@ -122,15 +149,13 @@ class Link:
             "moving": bool(migrating_identity),
         }
         self._journal_config = await self._find_or_add_stream(
-            self.journal_stream, "journal", description=json.dumps(if_new), allow_rollup_hdrs=True
+            self.journal_stream, "journal", description=json.dumps(if_new)
         )
         description = self._description()
         if "format" not in description or description["format"] > FORMAT:
             raise InputError(
                 f"the stream {self.journal_stream} is not in a format that this version reads. Upgrade Ultradian."
             )
-        if description["format"] < FORMAT:  # an older worker would overlook deferred input, so it must not start
-            await self._change_description(format=FORMAT)
         self.identity = description["identity"]
         self.is_migrating = description["moving"]
 
@@ -166,10 +191,11 @@ class Link:
             raise
 
     async def _add_stream(self, config: StreamConfig) -> StreamConfig:
+        replicas = config.num_replicas or self.config.replicas or _DEFAULT_REPLICAS
         try:
-            info = await self.js.add_stream(config, num_replicas=self._config.replicas or _DEFAULT_REPLICAS)
+            info = await self.js.add_stream(config, num_replicas=replicas)
         except APIError as error:
-            if error.err_code != _NOT_CLUSTERED or self._config.replicas is not None:
+            if error.err_code != _NOT_CLUSTERED or self.config.replicas is not None:
                 raise
             log.warning("There is only one NATS server, so %s does not survive its loss.", config.name)
             info = await self.js.add_stream(config, num_replicas=1)

@@ -10,6 +10,7 @@ from ultradian.server.cluster.jetstream import commits
 from ultradian.server.cluster.jetstream.chains import FencedError
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
 from ultradian.server.cluster.jetstream.link import Link
+from ultradian.server.cluster.jetstream.parts import PartStore
 from ultradian.server.cluster.jetstream.shards import SHARDS
 from ultradian.server.config import NatsConfig
 from ultradian.server.journal.sqlite_journal import SqliteJournal
@@ -39,6 +40,8 @@ async def migrate(folder: Path, config: NatsConfig) -> None:
 
 async def _copy(journal: SqliteJournal, link: Link) -> None:
     await link.js.purge_stream(link.journal_stream)
+    await link.js.purge_stream(link.raw_stream)
+    parts = PartStore(link)
     last_progress = time.monotonic()
 
     def is_worth_trying() -> bool:
@@ -50,7 +53,7 @@ async def _copy(journal: SqliteJournal, link: Link) -> None:
         await chain.claim()
     for batch in journal.contents():
         for shard, share in commits.split(batch).items():
-            await commits.write(link, chains[shard], share)
+            await commits.write(link, parts, chains[shard], shard, share)
             last_progress = time.monotonic()
     await link.finish_migrating()
     log.info("Copied %d subjects to %s.", len(journal.subjects()), link.journal_stream)

@@ -6,6 +6,8 @@ A replica that finds a hole in the stream looks there. It thus applies the same 
 """
 
 import asyncio
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from typing import NamedTuple
 
 import msgspec
 from nats.js.errors import NotFoundError
@@ -24,19 +26,65 @@ class Replacement(msgspec.Struct):
     shard: int
     commit: bytes
     # By the digest of each subject that was taken out: parts to erase, which cannot be recognised by their content.
-    spent_parts: dict[str, list[int]] = {}
+    spent_parts: dict[str, list[int]] = {}  # in the journal stream
+    spent_raw_parts: dict[str, list[int]] = {}  # in the raw stream, since format 3
+
+
+class StoredCommit(NamedTuple):
+    """A commit as it is encoded. A claim has no content."""
+
+    shard: int
+    content: bytes
+
+
+type StoredCommits = dict[int, StoredCommit]  # by offset, in order
 
 
 def replacements_subject(link: Link, bucket: int | str) -> str:
     return f"{link.name}.journal.replaces.{bucket}"
 
 
-class Bucket:
+class Replacements:
+    """For one reader of the journal stream, who wants the commits of all shards or of only one."""
+
+    def __init__(self, link: Link, only_shard: int | None = None) -> None:
+        self._link = link
+        self._only_shard = only_shard
+        self._bucket = _Bucket(link, 0)
+
+    async def merged_with[T](
+        self, found: StoredCommits, offsets: range, load: Callable[[StoredCommits], Awaitable[T]]
+    ) -> AsyncGenerator[T]:
+        """What `load` makes of the commits at `offsets`, a bucket at a time. `found` are those still in their place.
+
+        If more are replaced meanwhile, their raw data may have gone before `load` read them, so it is called again.
+        """
+        if not offsets:
+            return
+        for number in range(offsets[0] // BUCKET_OFFSETS, offsets[-1] // BUCKET_OFFSETS + 1):
+            if self._bucket.number != number:
+                self._bucket = _Bucket(self._link, number)
+            while True:
+                loaded = await load(self._in_bucket(found, offsets))
+                if not await self._bucket.refresh():
+                    break
+            yield loaded
+
+    def _in_bucket(self, found: StoredCommits, offsets: range) -> StoredCommits:
+        wanted = {}
+        for offset, commit in sorted((found | self._bucket.commits).items()):
+            is_in_reach = offset in offsets and offset // BUCKET_OFFSETS == self._bucket.number
+            if is_in_reach and self._only_shard in (None, commit.shard):
+                wanted[offset] = commit
+        return wanted
+
+
+class _Bucket:
     """The replacements for one stretch of offsets."""
 
     def __init__(self, link: Link, number: int) -> None:
         self.number = number
-        self.commits: dict[int, bytes] = {}  # by the offset that they stand in for
+        self.commits: StoredCommits = {}  # by the offset that they stand in for
         self._link = link
         self._subject = replacements_subject(link, number)
         self._read_to = number * BUCKET_OFFSETS
@@ -65,6 +113,6 @@ class Bucket:
             content = await fetch_parts(link, link.journal_stream, parts, {}) if parts else message.data
             if content:  # or else it has just been replaced in its turn
                 replacement = msgspec.msgpack.decode(content, type=Replacement)
-                self.commits[replacement.offset] = replacement.commit
+                self.commits[replacement.offset] = StoredCommit(replacement.shard, replacement.commit)
             assert message.seq
             self._read_to = message.seq

@@ -28,11 +28,14 @@ def assignment(workers: Collection[str]) -> dict[int, str]:
     """The worker for each shard, by rendezvous hashing with a limit on each worker's share.
 
     Every worker comes to the same answer. Shares are even, and few shards move when a worker comes or goes.
+    An id is its replica's name, a hyphen and a token for the run. Only the name counts, so that a worker which is
+    started again gets the shards whose raw input it has.
     """
     if not workers:
         return {}
     largest_share = math.ceil(len(SHARDS) / len(workers))
-    ranked = sorted((digest(f"{shard} {worker}"), shard, worker) for shard, worker in product(SHARDS, workers))
+    names = {worker: worker.partition("-")[0] for worker in workers}
+    ranked = sorted((digest(f"{shard} {names[worker]}"), shard, worker) for shard, worker in product(SHARDS, workers))
     owners: dict[int, str] = {}
     shares = Counter[str]()
     for _, shard, worker in ranked:

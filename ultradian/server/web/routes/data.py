@@ -1,19 +1,17 @@
 """The HTTP routes that give data."""
 
-import asyncio
 import time
 from typing import Annotated
 
 import msgspec
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 
-from ultradian.errors import quoted
 from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.journal.store import Store
 from ultradian.server.views import details
 from ultradian.server.views.chart import chart
-from ultradian.server.views.raw_signal import LONGEST_STRETCH_S, stored_signal
-from ultradian.server.views.session import SessionView
+from ultradian.server.views.raw_signal import LONGEST_STRETCH_S
+from ultradian.server.views.session import SessionView, session_view
 from ultradian.server.web.websocket import check_kinds
 
 MAX_UPDATES_PER_PAGE = 10_000
@@ -32,11 +30,7 @@ def json_response(content: object) -> Response:
 
 def find_session(dispatcher: Dispatcher, store: Store, subject: str, session: str | None) -> SessionView:
     """The subject's latest session, unless one is named."""
-    sessions = store.sessions(dispatcher.check(subject))
-    for index in reversed(range(len(sessions))):
-        if session is None or sessions[index].id == session:
-            return SessionView(store, sessions, index)
-    raise HTTPException(404, f"{quoted(subject)} has no session {quoted(session) if session else 'yet'}.")
+    return session_view(store, dispatcher.check(subject), session)
 
 
 def _raw_stretch(start: float | None, end: float | None) -> tuple[float, float] | None:
@@ -127,11 +121,11 @@ def drawing_routes(dispatcher: Dispatcher, store: Store) -> APIRouter:
     ) -> Response:
         """One EEG channel, the EMG and the EOG from `start` to `end`, or else of the last 10 s or whole epoch."""
         stretch_s = _raw_stretch(start, end)
+        dispatcher.check(subject)
+        shown = {"channel": channel, "whole_epoch": whole_epoch}
         if session is None and stretch_s is None:
-            dispatcher.check(subject)
-            return json_response(await dispatcher.ask(subject, "raw", channel=channel, whole_epoch=whole_epoch))
-        view = await asyncio.to_thread(find_session, dispatcher, store, subject, session)
-        return json_response(await asyncio.to_thread(stored_signal, view, store, stretch_s, channel, whole_epoch))
+            return json_response(await dispatcher.ask(subject, "raw", **shown))
+        return json_response(await dispatcher.ask(subject, "stored raw", session=session, stretch_s=stretch_s, **shown))
 
     @router.get("/subjects/{subject:path}/spectrogram")
     def spectrogram(subject: str, session: str | None = None, start: Seconds = None, end: Seconds = None) -> Response:
