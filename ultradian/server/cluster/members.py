@@ -43,11 +43,24 @@ class Members:
         self.alive: dict[str, WorkerHealth] = {}  # by worker id
         self.owners: dict[int, str] = {}  # the id of the worker that each shard should be with
         self.refreshed_at = time.monotonic()  # when JetStream last answered
+        self.changed_at = time.monotonic()  # when a worker last came or went
+        self._change = asyncio.Event()
 
     async def run(self) -> None:
         while True:
             await self.refresh()
             await asyncio.sleep(_REFRESH_EVERY_S)
+
+    async def wait_for_change(self, timeout_s: float) -> None:
+        """Until a worker comes or goes, or `announce_change` is called, or the time is over."""
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(timeout_s):
+                await self._change.wait()
+
+    def announce_change(self) -> None:
+        self.changed_at = time.monotonic()
+        self._change.set()
+        self._change = asyncio.Event()
 
     async def refresh(self) -> None:
         """Write our own health and read everybody's. If JetStream does not answer, what we knew stays."""
@@ -60,6 +73,7 @@ class Members:
             names = sorted(health.name for health in alive.values())
             log.info("Workers: %s.", ", ".join(names) or "none")
             self.owners = assignment(alive)
+            self.announce_change()
         self.alive = alive
         self.refreshed_at = time.monotonic()
 

@@ -17,7 +17,7 @@ from ultradian.server.cluster.jetstream.chains import FencedError
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
 from ultradian.server.cluster.jetstream.erasure import JournalErasure
 from ultradian.server.cluster.jetstream.leases import Lease
-from ultradian.server.cluster.jetstream.link import Link
+from ultradian.server.cluster.jetstream.link import LEASE_S, Link
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS, shard_of_digest
 from ultradian.server.cluster.members import Members, WorkerHealth
 from ultradian.server.cluster.outage import Outage
@@ -38,6 +38,8 @@ log = logging.getLogger(__name__)
 
 
 _POLL_S = 0.25
+_SETTLED_POLL_S = 2.0  # between two looks at a duty that is another's, once no worker has come or gone for a while
+_UNSETTLED_S = 2 * LEASE_S
 _PAUSE_AFTER_FAULT_S = 5.0
 _PRUNE_EVERY_S = 600.0
 _LONGEST_LEAVING_S = 20.0
@@ -55,6 +57,7 @@ class _Duty(NamedTuple):
     lease_key: str
     is_wanted: Callable[[], bool]
     perform: Callable[[Lease], Awaitable[None]]  # returns once it is no longer wanted
+    is_assigned: bool = True  # only one worker wants it. A source is wanted by all.
 
 
 class Worker(Service):
@@ -121,6 +124,7 @@ class Worker(Service):
         self._is_leaving = True
         self._stop_writing_at = time.monotonic() + _LONGEST_LEAVING_S
         await self._members.refresh()
+        self._members.announce_change()
         await asyncio.wait(duty_tasks)
 
     def _on_stored(self, batch: Batch) -> None:
@@ -145,7 +149,8 @@ class Worker(Service):
         for shard in SHARDS:
             duties.append(_Duty(f"shard.{shard}", partial(self._wants, shard), partial(self._serve_shard, shard)))
         for name, start in self._sources().items():
-            duties.append(_Duty(f"source.{name}", self._is_staying, partial(self._serve_source, name, start)))
+            perform = partial(self._serve_source, name, start)
+            duties.append(_Duty(f"source.{name}", self._is_staying, perform, is_assigned=False))
         return duties
 
     def _sources(self) -> dict[str, _StartSource]:
@@ -175,7 +180,10 @@ class Worker(Service):
                 task = f"the work on {duty.lease_key}"
                 self.engine.problems.add_fault("this worker", task, error, "It is taken up again.")
                 await asyncio.sleep(_PAUSE_AFTER_FAULT_S)
-            await asyncio.sleep(_POLL_S)
+            is_unsettled = time.monotonic() - self._members.changed_at < _UNSETTLED_S
+            is_soon_ours = duty.is_assigned and duty.is_wanted()
+            if not self._is_leaving:
+                await self._members.wait_for_change(_POLL_S if is_unsettled or is_soon_ours else _SETTLED_POLL_S)
 
     def _is_staying(self) -> bool:
         return not self._is_leaving

@@ -51,6 +51,7 @@ class Holdings:
         self._last_commit: dict[int, int] = {}
         self._unsaved: set[int] = set()  # shards whose `_whole_to` the next write must store
         self._being_dropped: set[int] = set()
+        self._has_new_shard = asyncio.Event()
         self._awaited = Counter[int]()  # how many wait for each shard's history
 
     def is_whole(self, shard: int) -> bool:
@@ -116,6 +117,7 @@ class Holdings:
                 return False
             await file.write(Batch(checkpoints=checkpoints))
             self._kept_after[shard] = after
+        self._has_new_shard.set()
         await asyncio.shield(self._note_if_whole(shard))
         return True
 
@@ -188,7 +190,8 @@ class Holdings:
             if unfinished:
                 await self._fetch_some_history(max(unfinished, key=self._urgency))
             else:
-                await asyncio.sleep(_POLL_S)
+                self._has_new_shard.clear()
+                await self._has_new_shard.wait()
 
     async def wait_until_whole(self, shard: int) -> None:
         """`fetch_histories` must be running."""
