@@ -21,8 +21,12 @@ def gauge(worker, name):
 
 
 def sharing(*workers):
+    """Whether each has its full share. One that reads a broker has four shards fewer than the others."""
     shares = [gauge(worker, "shards") for worker in workers]
-    return sum(shares) == 32 and min(shares) >= 32 // len(workers)
+    has_broker = "[mqtt]" in (workers[0].folder / "config.toml").read_text()
+    even = (32 + 4 * has_broker) // len(workers)
+    is_even = sorted(shares) == [even - 4 * has_broker] + [even] * (len(workers) - 1)
+    return is_even and shares == [gauge(worker, "shards_assigned") for worker in workers]
 
 
 class Processes:

@@ -88,7 +88,7 @@ def test_lost_workers_and_a_lost_server_change_no_update(serve, broker, tmp_path
             second.process.send_signal(signal.SIGSTOP)  # which now reads the broker
             try:
                 all_go_on(first, rack, "pausing a worker")
-                assert gauge(first, "shards") > 16
+                assert gauge(first, "shards") > 18
             finally:
                 second.process.send_signal(signal.SIGCONT)
             wait_until(lambda: "Lost the lease" in second.log() and sharing(first, second), "the second's return")

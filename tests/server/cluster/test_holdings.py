@@ -289,3 +289,13 @@ def test_a_worker_that_is_started_again_gets_the_same_shards():
     before = assignment(["aa-1", "bb-1", "cc-1"])
     after = assignment(["aa-1", "bb-2", "cc-1"])
     assert {shard: worker.replace("bb-2", "bb-1") for shard, worker in after.items()} == before
+
+
+@pytest.mark.parametrize("workers", [1, 2, 4, 5, 12, 32])
+@pytest.mark.parametrize("readers", [1, 3])
+def test_every_shard_has_an_owner_and_a_reader_of_a_broker_has_fewer(workers, readers):
+    names = [f"{number}-1" for number in range(workers)]
+    owners = list(assignment(names, names[:readers]).values())
+    assert len(owners) == 32
+    if workers > readers:
+        assert max(map(owners.count, names[:readers])) < max(map(owners.count, names[readers:]))

@@ -28,6 +28,11 @@ class WorkerHealth(msgspec.Struct):
     free_bytes: int = 0
     brokers: dict[str, str | None] = {}  # for each site whose broker it listens to: what is wrong, if anything
     faults: list[Fault] = []
+    reads_broker: bool = False  # it holds that lease, and so is given fewer shards
+
+
+def _broker_readers(workers: dict[str, WorkerHealth]) -> set[str]:
+    return {worker for worker, health in workers.items() if health.reads_broker}
 
 
 class Members:
@@ -69,10 +74,12 @@ class Members:
             alive = await self._read_all()
         except NATS_ERRORS:
             return
+        readers = _broker_readers(alive)
         if alive.keys() != self.alive.keys():
             names = sorted(health.name for health in alive.values())
             log.info("Workers: %s.", ", ".join(names) or "none")
-            self.owners = assignment(alive)
+        if alive.keys() != self.alive.keys() or readers != _broker_readers(self.alive):
+            self.owners = assignment(alive, readers)
             self.announce_change()
         self.alive = alive
         self.refreshed_at = time.monotonic()

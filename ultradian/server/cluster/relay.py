@@ -26,6 +26,7 @@ class Relay:
     """
 
     def __init__(self, link: Link, source: str, has_lease: Callable[[], bool], problems: Problems) -> None:
+        self.source = source
         self._chains = [inbox_chain(link, shard, source, has_lease) for shard in SHARDS]
         self._problems = problems
         self._intake = Intake()

@@ -47,6 +47,7 @@ _SILENT_JETSTREAM_S = 3.0
 _LITTLE_LAG_S = 10.0
 _MOST_WAITING_PACKETS = 2000  # in the engine. The rest stay in the inbox.
 _ROOM_POLL_S = 0.01
+_MQTT_SOURCE = "mqtt-"  # begins the name of a broker as a source
 
 _StartSource = Callable[[Receiver, contextlib.AsyncExitStack], None]
 
@@ -159,7 +160,7 @@ class Worker(Service):
         site = file.nats.site
         sources: dict[str, _StartSource] = {}
         if file.mqtt.url:
-            sources[f"mqtt-{digest(site)}"] = self._start_mqtt
+            sources[_MQTT_SOURCE + digest(site)] = self._start_mqtt
         if file.lsl.scope != "off":
             machine = socket.gethostname() if file.lsl.scope == "machine" else ""
             reach = f"{site} {machine}"
@@ -341,6 +342,7 @@ class Worker(Service):
         return {
             "workers": ("Workers alive", len(self._members.alive)),
             "shards": (f"Shards that this worker holds, of {len(SHARDS)}", len(self._journal.chains)),
+            "shards_assigned": ("Shards that it should hold", list(self._members.owners.values()).count(self._id)),
             "shards_fetching": (
                 "Shards whose earlier raw input it is fetching",
                 len(self._journal.holdings.unfinished),
@@ -400,4 +402,5 @@ class Worker(Service):
             free_bytes=self._journal.free_bytes(),
             brokers=brokers,
             faults=self._faults(),
+            reads_broker=any(relay.source.startswith(_MQTT_SOURCE) for relay in self._relays),
         )
