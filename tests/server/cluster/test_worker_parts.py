@@ -13,6 +13,7 @@ from fastapi import HTTPException
 
 from tests.conftest import program
 from tests.support.cluster import Nats
+from tests.support.processes import wait_until
 from ultradian.server.cluster import outage
 from ultradian.server.cluster.inbox import InboxPacket, InboxPosition, read_inbox
 from ultradian.server.cluster.jetstream.shards import shard_of
@@ -112,7 +113,7 @@ def test_losing_the_shard_of_a_subject_that_is_behind_is_no_fault(with_worker, m
 
         with monkeypatch.context() as patch:
             patch.setattr(engine.journal, "commit", commit_too_late)
-            engine.work()
+            wait_until(lambda: engine.work() or not lease["is_held"], "the commit")  # a busy engine puts it off
         engine.work()
         assert engine.problems.faults == []
         assert "a" not in engine.subjects
