@@ -68,8 +68,12 @@ class ReplicaFile(SqliteJournal):
     async def write(self, batch: Batch) -> None:
         """Into this file alone. It tries until it succeeds."""
         while True:
+            writing = asyncio.get_running_loop().run_in_executor(None, super().commit, batch)
             try:
-                await asyncio.to_thread(super().commit, batch)
+                await asyncio.shield(writing)
+            except asyncio.CancelledError:
+                await asyncio.wait([writing])  # or the next to have the turn would not see these rows
+                raise
             except (JournalError, sqlite3.Error) as error:
                 if not self.replica_trouble:
                     log.error("%s. This worker leaves its subjects to the others until it can.", error)

@@ -5,26 +5,24 @@ fetched. The rest, its *history*, follows in the background, the newest first. U
 """
 
 import asyncio
-import contextlib
 import logging
 import math
 import time
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable
 
 import msgspec
 
 from ultradian.server.cluster.jetstream import commits
-from ultradian.server.cluster.jetstream.commits import Commit
 from ultradian.server.cluster.jetstream.link import Link
-from ultradian.server.cluster.jetstream.parts import PartStore, Reference
+from ultradian.server.cluster.jetstream.parts import PartStore
 from ultradian.server.cluster.jetstream.replacements import StoredCommits
-from ultradian.server.cluster.jetstream.shard_reader import read_shard, was_stored_before
+from ultradian.server.cluster.jetstream.shard_reader import was_stored_before
 from ultradian.server.cluster.jetstream.shards import SHARDS
+from ultradian.server.cluster.replica.copier import Copier
 from ultradian.server.cluster.replica.file import STATE_KEY, ReplicaFile
-from ultradian.server.journal.deletion.tombstones import ERASING_KEY, is_being_deleted, read_tombstone
 from ultradian.server.journal.partial import LACKS_KEY
-from ultradian.server.journal.records import Batch, Checkpoint, DeferredInput, StoredInput, digest
+from ultradian.server.journal.records import Batch, digest
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +31,6 @@ _STEP_ROWS = 2000  # in one step of dropping a shard
 _DROP_AFTER_S = 3600.0  # longer than a restart or an upgrade, after which shards go back
 _LOOK_FOR_DROPS_EVERY_S = 5.0
 _BETWEEN_STEPS_S = 0.05
-_LONGEST_PAUSE_S = 1.0
 _POLL_S = 0.1
 
 
@@ -44,6 +41,7 @@ class Holdings:
         self._link = link
         self._file = file
         self._parts = parts
+        self._copier = Copier(link, file, parts)
         self._keeps_since = keeps_since
         # By shard, each an offset in the journal stream. Only the first is stored, and a whole shard is not in it.
         self._whole_to = {int(shard): int(offset) for shard, offset in file.values(LACKS_KEY).items()}
@@ -109,9 +107,9 @@ class Holdings:
         resume_offset = int(file.value(commits.resume_key(shard)) or 0)
         if resume_offset > after:
             after = resume_offset
-            await self._drop_deferred(shard)  # all that still wait come again
-        await self._fetch(shard, after, now, is_history=False)
-        checkpoints = await self._checkpoints_with_states(shard)
+            await self._copier.drop_deferred(shard)  # all that still wait come again
+        await self._copier.copy_recent(shard, after, now)
+        checkpoints = await self._copier.checkpoints_with_states(shard)
         async with file.turn:
             if self._last_commit.get(shard, 0) > now:
                 return False
@@ -160,27 +158,6 @@ class Holdings:
             await self._file.write(batch)
             return True
 
-    async def _drop_deferred(self, shard: int) -> None:
-        file = self._file
-        async with file.turn:
-            rows = [(name, offset) for name in file.subjects_of(shard) for offset, _ in file.deferred_offsets(name)]
-            if rows:
-                await file.write(Batch(resumed=rows))
-
-    async def _checkpoints_with_states(self, shard: int) -> list[Checkpoint]:
-        """Those that the replica has without their states."""
-        file = self._file
-        checkpoints = []
-        references: list[Reference] = []
-        for subject in file.subjects_of(shard):
-            checkpoint = file.checkpoint(subject)
-            reference = file.value(STATE_KEY + digest(subject))
-            if checkpoint and not checkpoint.state and reference:
-                checkpoints.append(checkpoint._replace(carry_over=file.carry_over(subject) or b""))
-                references.append(msgspec.json.decode(reference, type=Reference))
-        states = await self._parts.get(references)
-        return [checkpoint._replace(state=state) for checkpoint, state in zip(checkpoints, states, strict=True)]
-
     # History
 
     async def fetch_histories(self) -> None:
@@ -202,6 +179,9 @@ class Holdings:
         finally:
             self._awaited[shard] -= 1
 
+    def _is_awaited(self) -> bool:
+        return self._awaited.total() > 0
+
     def _urgency(self, shard: int) -> tuple[int, int]:
         return self._awaited[shard], self._kept_after[shard]
 
@@ -212,77 +192,17 @@ class Holdings:
             after = whole_to  # all that is left is due to be pruned
         else:
             after = max(whole_to, up_to - _STEP_OFFSETS)
-            await self._fetch(shard, after, up_to, is_history=True)
+            await self._copier.copy_history(shard, after, up_to, self._keeps_since(), is_awaited=self._is_awaited)
         if self._kept_after.get(shard) == up_to:
             self._kept_after[shard] = after
             if await asyncio.shield(self._note_if_whole(shard)):
                 log.info("The replica now has all the raw input of shard %d.", shard)
 
     async def _note_if_whole(self, shard: int) -> bool:
-        """Shield it, or a cancelled write could land after a later one."""
+        """Shield it, so that the file and this object cannot come to differ."""
         async with self._file.turn:
             if self.is_whole(shard) or self._kept_after.get(shard, math.inf) > self._whole_to[shard]:
                 return False
-            del self._whole_to[shard]
             await self._file.write(Batch(values=[(f"{LACKS_KEY}{shard}", "")]))
+            del self._whole_to[shard]
             return True
-
-    async def _fetch(self, shard: int, after: int, up_to: int, is_history: bool) -> None:
-        """The raw input of the shard's commits between two offsets. Deferred input in a history has been analysed."""
-
-        async def load(stored: StoredCommits) -> Batch:
-            decoded = [commits.decode(content) for _shard, content in stored.values()]
-            inputs_only = [Commit(Batch(), one.raw, [], [] if is_history else one.deferred) for one in decoded]
-            await commits.add_parts(self._parts, inputs_only)
-            batch = Batch()
-            for commit, its_inputs in zip(decoded, inputs_only, strict=True):
-                batch.extend(its_inputs.batch)
-                batch.pruned += commit.batch.pruned
-                batch.resumed += [] if is_history else commit.batch.resumed
-            return batch
-
-        began = time.monotonic()
-        async with contextlib.aclosing(read_shard(self._link, shard, after, up_to, load)) as batches:
-            async for batch in batches:
-                if is_history:
-                    keeps_since = self._keeps_since()
-                    batch.inputs = [item for item in batch.inputs if item.received >= keeps_since]
-                async with self._file.turn:
-                    await asyncio.to_thread(_leave_only_new, self._file, batch)
-                    if batch:
-                        await self._file.write(batch)
-                if is_history and not self._awaited.total():  # live subjects get at least half of the time
-                    await asyncio.sleep(min(time.monotonic() - began, _LONGEST_PAUSE_S))
-                began = time.monotonic()
-
-
-def _leave_only_new(file: ReplicaFile, batch: Batch) -> None:
-    """Take out the rows that the file has already, and those of a subject that has been deleted since."""
-    inputs: dict[str, list[StoredInput]] = defaultdict(list)
-    for item in batch.inputs:
-        inputs[item.subject].append(item)
-    batch.inputs = []
-    for subject, items in inputs.items():
-        numbers = [item.number for item in items]
-        present = file.numbers_between(subject, min(numbers), max(numbers))
-        if file.value(ERASING_KEY + digest(subject)):
-            present = set()  # those are a deleted namesake's, and make way
-        deleted_at = _deleted_at(file, subject)
-        batch.inputs += [item for item in items if item.number not in present and item.received > deleted_at]
-
-    deferred: dict[str, list[DeferredInput]] = defaultdict(list)
-    for row in batch.deferred:
-        deferred[row.subject].append(row)
-    batch.deferred = []
-    for subject, rows in deferred.items():
-        present = {offset for offset, _received in file.deferred_offsets(subject)}
-        deleted_at = _deleted_at(file, subject)
-        batch.deferred += [row for row in rows if row.offset not in present and row.received > deleted_at]
-
-
-def _deleted_at(file: ReplicaFile, subject: str) -> float:
-    """The Unix time up to which input under this name belongs to a deleted subject."""
-    if is_being_deleted(file, subject):
-        return math.inf
-    tombstone = read_tombstone(file, digest(subject))
-    return tombstone.time if tombstone else -math.inf
