@@ -48,7 +48,7 @@ class Members:
         self.alive: dict[str, WorkerHealth] = {}  # by worker id
         self.owners: dict[int, str] = {}  # the id of the worker that each shard should be with
         self.refreshed_at = time.monotonic()  # when JetStream last answered
-        self.changed_at = time.monotonic()  # when a worker last came or went
+        self.changed_at = time.monotonic()  # of the last change
         self._change = asyncio.Event()
 
     async def run(self) -> None:
@@ -63,6 +63,7 @@ class Members:
                 await self._change.wait()
 
     def announce_change(self) -> None:
+        """Wake this worker's tasks that wait for one."""
         self.changed_at = time.monotonic()
         self._change.set()
         self._change = asyncio.Event()

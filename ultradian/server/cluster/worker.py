@@ -177,6 +177,7 @@ class Worker(Service):
                         await duty.perform(lease)
             except (FencedError, *NATS_ERRORS):
                 log.warning("Lost the lease on %s.", duty.lease_key)
+                self._members.announce_change()
             except Exception as error:
                 task = f"the work on {duty.lease_key}"
                 self.engine.problems.add_fault("this worker", task, error, "It is taken up again.")
