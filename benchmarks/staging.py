@@ -12,7 +12,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import edfio
 import mne
@@ -32,7 +31,6 @@ from ultradian.online.registry import all_measures, build_estimators
 from ultradian.online.settings import Settings
 from ultradian.online.staging.decision import Guess
 from ultradian.online.staging.epochs import EegEpoch
-from ultradian.online.staging.human import blending
 from ultradian.online.staging.loading import build_stager
 from ultradian.stream.packets import Layout, Samples
 from ultradian.updates import Quality, Stage
@@ -133,15 +131,6 @@ def accuracy(groups: dict[str, list[Recording]]) -> None:
                 report(name, group, method)
 
 
-def untuned(groups: dict[str, list[Recording]]) -> None:
-    print("Live, with the plain geometric mean in place of the chosen weights")
-    with tempfile.TemporaryDirectory() as folder, patch.object(blending, "YASA_SAY_ON_REM", 1.0):
-        equal = Path(folder, "equal.json")
-        equal.write_text(json.dumps(shipped("human-stager") | {"yasa_weight": 0.5}))
-        for name in ("night", "restarted", "wake_n3"):
-            report(name, groups[name], partial(live, stager=equal))
-
-
 def robustness(night: Recording) -> None:
     print("The night, changed")
     changed = {f"gain {gain}": night._replace(eeg=night.eeg * gain) for gain in (0.1, 0.5, 3, 10)}
@@ -197,7 +186,6 @@ if __name__ == "__main__":
     mne.set_log_level("error")
     found = recordings(Path(sys.argv[1]))
     accuracy(found)
-    untuned(found)
     robustness(found["night"][0])
     restaged_mouse(Path(sys.argv[1]))
     cost(found["night"][0])
