@@ -9,9 +9,6 @@ from pathlib import Path
 from tests.support.eeg_files import EEG_WRITERS, microvolts
 from tests.support.files import WRITERS
 
-ROWS = 20_000
-EEG_S = {".csv": 360, ".txt": 360, ".xlsx": 72}  # formats that are slow to write are kept shorter
-
 READ = """
 import json, re, sys, time
 from collections import deque
@@ -34,7 +31,9 @@ def main() -> None:
         for name, (_, write) in EEG_WRITERS.items()
     }
     for name, (flag, write) in (WRITERS | makers).items():
-        length = EEG_S.get(Path(name).suffix, 14_400 if name in WRITERS else 3600) if flag == "eeg" else ROWS
+        text_s, binary_s = (900, 14_400) if name in WRITERS else (360, 3600)  # either text has 90,000 rows
+        is_text = name.endswith((".csv", ".txt", ".xlsx"))
+        length = 20_000 if flag != "eeg" else text_s if is_text else binary_s
         if sys.argv[1:] and name not in sys.argv[1:]:
             continue
         results = []

@@ -98,24 +98,44 @@ def emotiv_testbench(path, x):
     text(path, head, (f"{i % 129}, 0, {v}, 400, 1700, 0, 0\n" for i, v in enumerate(x)))
 
 
-def workbook(path, x, stamp=lambda t: BEGIN + timedelta(seconds=t)):
-    book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet()
-    sheet.append(["Time", "C3 (µV)"])
-    for i, v in enumerate(x):
-        sheet.append([stamp(i / RATE), v])
+SHEET = "xl/worksheets/sheet1.xml"
+
+
+def unzipped(path):
+    with zipfile.ZipFile(path) as archive:
+        return {name: archive.read(name).decode() for name in archive.namelist()}
+
+
+def zipped(path, members):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def serial_day_cell(seconds):
+    return f's="1"><v>{25569 + (UNIX + seconds) / 86400!r}</v>'
+
+
+def workbook(path, x, stamp_cell=serial_day_cell):
+    """openpyxl writes the first two rows, with the style of a date. It would take minutes for a long sheet."""
+    book = openpyxl.Workbook()
+    book.active.append(["Time", "C3 (µV)"])
+    book.active.append([BEGIN, x[0]])
     book.save(path)
+    members = unzipped(path)
+    rows = (f"<row><c {stamp_cell(i / RATE)}</c><c><v>{v}</v></c></row>" for i, v in enumerate(x.tolist()) if i)
+    members[SHEET] = members[SHEET].replace("</sheetData>", "".join(rows) + "</sheetData>")
+    zipped(path, members)
 
 
 def share_texts(path):
     """openpyxl writes each text into its cell. Excel keeps them in a list of their own, and numbers them."""
-    with zipfile.ZipFile(path) as archive:
-        members = {name: archive.read(name).decode() for name in archive.namelist()}
+    members = unzipped(path)
     numbers = {}
-    members["xl/worksheets/sheet1.xml"] = re.sub(
+    members[SHEET] = re.sub(
         r't="inlineStr"><is>(.*?)</is>',
         lambda cell: f't="s"><v>{numbers.setdefault(cell[1], len(numbers))}</v>',
-        members["xl/worksheets/sheet1.xml"],
+        members[SHEET],
     )
     schemas = "http://schemas.openxmlformats.org"
     texts = "".join(f"<si>{content}</si>" for content in numbers)
@@ -127,13 +147,11 @@ def share_texts(path):
         ("[Content_Types].xml", f'<Override PartName="/xl/texts.xml" ContentType="{kind}"/>'),
     ):
         members[name] = members[name].replace("</", entry + "</")
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
+    zipped(path, members)
 
 
 def workbook_of_texts(path, x):
-    workbook(path, x, stamp=wall)
+    workbook(path, x, lambda seconds: f't="inlineStr"><is><t>{wall(seconds)}</t></is>')
     share_texts(path)
 
 
