@@ -1,4 +1,4 @@
-"""One worker and then several under the same load, on three NATS servers: each one's CPU and disk, and a takeover.
+"""Several workers and then one under the same load, on three NATS servers: each one's CPU and disk, and a takeover.
 
 python -m benchmarks.cluster [SUBJECTS] [--workers 4] [--seconds 120] [--spread]
 
@@ -191,8 +191,8 @@ def main() -> None:
     parser.add_argument("--seconds", type=int, default=120)
     parser.add_argument("--spread", action="store_true")
     options = parser.parse_args()
+    shared = measure(options.workers, options)  # first, since it is the one that a small machine may fail
     alone = measure(1, options)
-    shared = measure(options.workers, options)
     print(
         f"\nThe worst of {options.workers} workers has {shared.cpu_s.max() / alone.cpu_s[0]:.2f} of one worker's CPU, "
         f"and {shared.replica_bytes.max() / alone.replica_bytes[0]:.2f} of its disk "
