@@ -9,6 +9,7 @@ from collections.abc import Callable
 import msgspec
 from nats.js.errors import KeyNotFoundError
 
+from ultradian.server.cluster.jetstream.chains import together
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS
 from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.shards import assignment
@@ -94,9 +95,13 @@ class Members:
             await self._link.leases.delete(key)
 
     async def _read_all(self) -> dict[str, WorkerHealth]:
-        alive = {}
-        for key in await self._link.lease_keys(f"{_KEY_PREFIX}*"):
-            with contextlib.suppress(KeyNotFoundError):  # that worker has just left
-                entry = await self._link.leases.get(key)
-                alive[key.removeprefix(_KEY_PREFIX)] = msgspec.json.decode(entry.value or b"", type=WorkerHealth)
-        return alive
+        keys = await self._link.lease_keys(f"{_KEY_PREFIX}*")
+        healths = await together(*map(self._read, keys))
+        return {key.removeprefix(_KEY_PREFIX): health for key, health in zip(keys, healths, strict=True) if health}
+
+    async def _read(self, key: str) -> WorkerHealth | None:
+        try:
+            entry = await self._link.leases.get(key)
+        except KeyNotFoundError:  # that worker has just left
+            return None
+        return msgspec.json.decode(entry.value or b"", type=WorkerHealth)

@@ -73,7 +73,8 @@ class Lease:
 
     async def _renew_until_lost(self) -> None:
         while True:
-            await asyncio.sleep(_RENEW_EVERY_S if self._revision else RETRY_S)
+            until_next_s = _RENEW_EVERY_S - time.monotonic() % _RENEW_EVERY_S  # all of a worker's go out together
+            await asyncio.sleep(until_next_s if self._revision else RETRY_S)
             if not self.holds():
                 return
             await self.take()
