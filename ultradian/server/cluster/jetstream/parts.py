@@ -18,7 +18,7 @@ from ultradian.server.cluster.jetstream.link import Link
 
 log = logging.getLogger(__name__)
 
-_REQUESTS_AT_ONCE = 16
+_REQUESTS_AT_ONCE = 32  # answers of 1 MB each must fit in the 64 MB that a server holds for a client
 _MOST_CACHED = 500
 _NEW_LEADER_CATCHES_UP_S = 10.0
 
