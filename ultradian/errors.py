@@ -34,3 +34,8 @@ def suggest(name: str, choices: Iterable[str]) -> str:
     valid = list(choices)
     meant = nearest(name, valid)
     return f"Choose from {listed(valid)}." if meant is None else f"Did you mean {meant!r}?"
+
+
+def encodable(text: str) -> str:
+    """With half a surrogate pair written as an escape. A library's error may repeat a sender's text as it came."""
+    return text.encode(errors="backslashreplace").decode()

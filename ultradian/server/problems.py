@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 
-from ultradian.errors import quoted
+from ultradian.errors import encodable, quoted
 from ultradian.server.faults import Fault
 from ultradian.server.journal.deletion.side_files import SET_ASIDE_FOLDER, set_aside_name
 from ultradian.server.journal.records import DamagedStoreError
@@ -35,10 +35,6 @@ class Problem(msgspec.Struct):
     count: int = 0
     time: float = 0.0
     logged: float = 0.0
-
-
-def _encodable(text: str) -> str:
-    return text.encode(errors="backslashreplace").decode()
 
 
 class Problems:
@@ -65,8 +61,8 @@ class Problems:
     def tell(self, origin: str, cause: str, always_log: bool = False) -> None:
         """Something that the operator should know. Causes that differ only in their numbers are shown as one."""
         now = time.time()
-        origin = _encodable(origin)
-        cause = _encodable(cause)
+        origin = encodable(origin)
+        cause = encodable(cause)
         key = (origin, re.sub(r"\d+", "", cause))
         with self._lock:
             problem = self._recent.pop(key, Problem(origin, cause))
@@ -105,14 +101,14 @@ class Problems:
             is_first = (task, type(error)) not in self._traced
             self._traced.add((task, type(error)))
             if not is_alerted:
-                self._last_fault = time.monotonic(), _encodable(f"{origin}: {cause}")
+                self._last_fault = time.monotonic(), encodable(f"{origin}: {cause}")
         if is_first:
-            log.error("%s: %s met a fault.", _encodable(origin), task, exc_info=error)
+            log.error("%s: %s met a fault.", encodable(origin), task, exc_info=error)
         self.tell(origin, cause)
 
     def add_damage(self, error: DamagedStoreError) -> None:
         """Damage does not heal, so its alert fires for as long as the service runs."""
-        self._damage = Fault("store-damaged", "critical", _encodable(str(error)))
+        self._damage = Fault("store-damaged", "critical", encodable(str(error)))
         self.tell("the journal", str(error))
 
     def set_aside(self, origin: str, content: bytes, error: Exception, subject: str | None = None) -> None:

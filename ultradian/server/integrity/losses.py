@@ -109,9 +109,8 @@ def _when(db: sqlite3.Connection, table: str, subject: str, run: Run) -> str:
 
 def _first_time(db: sqlite3.Connection, table: str, clauses: str, subject: str, number: int, at_end: bool) -> str:
     content = "record" if table == "inputs" else "json"
-    with closing(
-        db.execute(f"SELECT {content} FROM {table} WHERE subject = ? AND {clauses}", [subject, number])
-    ) as rows:
+    sql = f"SELECT {content} FROM {table} WHERE subject = ? AND {clauses}"
+    with closing(db.execute(sql, [subject, number])) as rows:
         for (stored,) in rows:
             try:
                 if table == "updates":

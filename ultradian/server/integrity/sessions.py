@@ -56,9 +56,8 @@ def _traces(db: sqlite3.Connection, subject: str) -> dict[str, _Trace]:
 
 
 def _records(db: sqlite3.Connection, subject: str, clauses: str, number: int) -> Iterator[tuple[int, Record]]:
-    with closing(
-        db.execute(f"SELECT number, record FROM inputs WHERE subject = ? {clauses}", [subject, number])
-    ) as rows:
+    sql = f"SELECT number, record FROM inputs WHERE subject = ? {clauses}"
+    with closing(db.execute(sql, [subject, number])) as rows:
         for found, record in rows:
             yield found, decode_record(record)
 
@@ -74,9 +73,8 @@ def _find_first_input(db: sqlite3.Connection, subject: str, previous: int, start
             has_ended = True
         elif isinstance(record, Data) and start is not None:
             after_start_s = record.t - start
-            if number > previous and (
-                has_ended or abs(after_start_s) < _ROUNDING_S or (was_earlier and after_start_s > 0)
-            ):
+            is_of_this_session = abs(after_start_s) < _ROUNDING_S or (was_earlier and after_start_s > 0)
+            if number > previous and (has_ended or is_of_this_session):
                 return number
             was_earlier = was_earlier or after_start_s < -_ROUNDING_S
     return last + 1
@@ -84,9 +82,8 @@ def _find_first_input(db: sqlite3.Connection, subject: str, previous: int, start
 
 def _rebuild(db: sqlite3.Connection, subject: str, name: str, first_input: int, trace: _Trace, is_last: bool) -> str:
     start = trace.start
-    for number, packet in _records(
-        db, subject, "AND number >= ? AND signal != '' ORDER BY number LIMIT 1", first_input
-    ):
+    first_packet = _records(db, subject, "AND number >= ? AND signal != '' ORDER BY number LIMIT 1", first_input)
+    for number, packet in first_packet:
         if isinstance(packet, Data) and (start is None or (number == first_input and abs(packet.t - start) < 1)):
             start = packet.t
     commands = _records(db, subject, "AND number > ? AND signal = ''", first_input)

@@ -35,9 +35,8 @@ class _Unstored:
         self.deferred: dict[str, list[DeferredInput]] = defaultdict(list)
         self.sessions: dict[str, list[StoredSession]] = defaultdict(list)
         self.spectra: dict[str, list[tuple[int, float, bytes]]] = defaultdict(list)
-        self.updates: dict[tuple[str, str | None], list[StoredUpdate]] = defaultdict(
-            list
-        )  # by kind, and under None all
+        # By subject and kind. The kind None has all of a subject's.
+        self.updates: dict[tuple[str, str | None], list[StoredUpdate]] = defaultdict(list)
         self.size_bytes = 0
 
     def add(self, batch: Batch) -> None:
@@ -121,9 +120,8 @@ class Store:
         return own[0].number if own else None
 
     def dedup_keys(self, subject: str, count: int) -> set[int | None]:
-        return {item.dedup_key for item in self._unstored.inputs.get(subject, [])} | self.journal.dedup_keys(
-            subject, count
-        )
+        unstored = {item.dedup_key for item in self._unstored.inputs.get(subject, [])}
+        return unstored | self.journal.dedup_keys(subject, count)
 
     def deferred(self, subject: str, after: int, most_bytes: int) -> list[DeferredInput]:
         unstored = self._unstored.deferred.get(subject, [])

@@ -9,6 +9,7 @@ import msgspec
 from ultradian.server.journal.records import Batch, Journal
 
 _KEY = "silences"
+_MOST_SILENCES = 1000
 
 
 class Silence(msgspec.Struct, frozen=True):
@@ -37,12 +38,12 @@ class Silences:
         return [silence for silence in self._all if silence.until > time.time()]
 
     def covers(self, subject: str, name: str) -> bool:
-        return any(s.subject in (None, subject) and s.name in (None, name) for s in self.current())
+        return any(one.subject in (None, subject) and one.name in (None, name) for one in self.current())
 
     def add(self, duration_s: float, subject: str | None, name: str | None, store: Callable[[Batch], None]) -> Silence:
         """It takes effect only if `store` does not raise."""
         silence = Silence(secrets.token_hex(6), time.time(), time.time() + duration_s, subject, name)
-        self._keep([*self.current()[-999:], silence], store)
+        self._keep([*self.current(), silence][-_MOST_SILENCES:], store)
         return silence
 
     def remove(self, silence_id: str, store: Callable[[Batch], None]) -> None:

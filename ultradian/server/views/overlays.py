@@ -3,19 +3,18 @@
 import bisect
 import json
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from typing import Any
 
 from ultradian.online.settings import Settings
 from ultradian.online.summary.periods import DAY_S, find_periods
-from ultradian.server.journal.records import Setup, StoredSession, decode_record
+from ultradian.server.journal.records import StoredSession
 from ultradian.server.journal.store import Store
-from ultradian.server.journal.stored_settings import read_settings
-from ultradian.server.views.session import SessionView
+from ultradian.server.views.session import SessionView, updates_after
 from ultradian.stream.timing.zones import find_zone
 
 type Run = tuple[float, float, str]  # start, end, stage
 
-_PAGE_UPDATES = 5000
 _SHOWN_SETTINGS: dict[str, Any] = {
     "species": True,
     "timezone": True,
@@ -30,7 +29,7 @@ _SHOWN_SETTINGS: dict[str, Any] = {
 def context(view: SessionView, store: Store) -> dict[str, Any]:
     """What a session's page needs whatever stretch it shows. Times are seconds of the session."""
     session = view.session
-    settings = settings_of(session)
+    settings = view.settings
     first_t, last_t = view.extent()
     dark = dark_stretches(settings, session.start + first_t, session.start + last_t + DAY_S)
     lights = {mark["event"]: mark["start"] for mark in updates_about(session, store, "lights")}
@@ -48,22 +47,12 @@ def context(view: SessionView, store: Store) -> dict[str, Any]:
     }
 
 
-def settings_of(session: StoredSession) -> Settings:
-    setup = decode_record(session.setup)
-    assert isinstance(setup, Setup)
-    return read_settings(setup.settings)
-
-
 def updates_about(session: StoredSession, store: Store, kind: str, stop_seq: int | None = None) -> list[dict[str, Any]]:
     """In the order in which they were made. What a person adds to an ended session lies among later sessions'."""
-    found: list[dict[str, Any]] = []
-    after = session.first_seq - 1
-    while stop_seq is None or after < stop_seq:
-        page = store.updates(session.subject, after, [kind], _PAGE_UPDATES)
-        found += [json.loads(stored.json) for stored in page]
-        if len(page) < _PAGE_UPDATES:
-            break
-        after = page[-1].seq
+    stored = updates_after(store, session.subject, session.first_seq - 1, [kind])
+    if stop_seq is not None:
+        stored = takewhile(lambda update: update.seq < stop_seq, stored)
+    found = (json.loads(update.json) for update in stored)
     return [update for update in found if update["session"] == session.id]
 
 

@@ -13,11 +13,10 @@ from ultradian.server.views.overlays import (
     Run,
     dark_stretches,
     joined,
-    settings_of,
     standing_corrections,
     updates_about,
 )
-from ultradian.server.views.session import SessionView
+from ultradian.server.views.session import SessionView, settings_of
 
 _FEWEST_POINTS = 10  # for a session, however short
 _REST = "rest"  # stands for a stage where there is only a wrist

@@ -13,7 +13,7 @@ import traceback
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ultradian.errors import InputError
+from ultradian.errors import InputError, encodable
 from ultradian.stream.delivery import Sender
 from ultradian.stream.mqtt.mappings import JsonMapping, read_mapped
 from ultradian.stream.mqtt.messages import parse_payload, parse_topic
@@ -47,12 +47,12 @@ def parse_message(mappings: Sequence[JsonMapping], topic: str, payload: bytes) -
     try:
         mapped = read_mapped(mappings, topic, payload)
         if mapped is not None:
-            refusals = [_encodable(cause) for cause in mapped.refusals]
+            refusals = [encodable(cause) for cause in mapped.refusals]
             return Parsed(mapped.packets, refusals=refusals, notices=mapped.notices)
         subject, signal_name = parse_topic(topic)
         packet, sender, receipt = parse_payload(signal_name, payload)
     except InputError as error:
-        return Parsed(refusals=[_encodable(str(error))])
+        return Parsed(refusals=[encodable(str(error))])
     return Parsed([(subject, piece) for piece in _pieces(packet)], sender, receipt)
 
 
@@ -65,11 +65,6 @@ def _pieces(packet: Packet) -> list[Packet]:
         Samples(packet.signal, packet.t + row / packet.layout.rate_hz, packet.layout, packet.values[row : row + rows])
         for row in range(0, len(packet.values), rows)
     ]
-
-
-def _encodable(text: str) -> str:
-    """A library's error may repeat a sender's text as it came."""
-    return text.encode(errors="backslashreplace").decode()
 
 
 class ChildParser:
