@@ -13,7 +13,7 @@ from benchmarks.store import SUBJECTS, batch_of
 from ultradian.server.admin.deleting import BETWEEN_STEPS_S
 from ultradian.server.journal.deletion.tombstones import deletion_of
 from ultradian.server.journal.records import Batch
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 
 COMMIT_EVERY_S = 0.1
 QUIET_COMMITS = 50

@@ -19,7 +19,7 @@ from ultradian.online.settings import Settings
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
 from ultradian.server.integrity.copies import back_up
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.simulators.subject import SimulatedSubject
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import Layout, Samples

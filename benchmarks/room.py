@@ -13,7 +13,7 @@ import numpy as np
 
 from ultradian.online.settings import Settings
 from ultradian.server.journal.records import Batch, Setup, StoredSession, StoredUpdate, encode_record
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.server.journal.store import Store
 from ultradian.server.journal.stored_settings import settings_json
 from ultradian.server.views.room import room_row

@@ -10,9 +10,9 @@ import numpy as np
 from ultradian.server.integrity.copies import back_up
 from ultradian.server.integrity.salvage import salvage
 from ultradian.server.integrity.verify import verify
-from ultradian.server.journal.checksums import sealed
 from ultradian.server.journal.records import Batch, StoredInput, StoredUpdate, encode_record
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.checksums import sealed
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.stream.packets import Layout, Samples
 
 SUBJECTS = 50

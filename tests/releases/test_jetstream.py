@@ -18,7 +18,7 @@ from tests.releases.old_store import (
 from tests.support.cluster import Nats
 from tests.support.processes import ultradian, wait_until
 from tests.support.releases import TODAY
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 
 ANY_SIZE = -1
 

@@ -4,7 +4,7 @@ import json
 
 from ultradian.server.config import Config
 from ultradian.server.engine import Engine
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.stream.delivery import Delivery
 
 QUIET = {"timezone": "UTC", "no_data_after": "1d"}

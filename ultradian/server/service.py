@@ -24,7 +24,7 @@ from ultradian.server.dispatcher import Dispatcher
 from ultradian.server.engine import Engine
 from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Batch, StoredUpdate
-from ultradian.server.journal.sqlite_journal import REPLICA_KEY, SqliteJournal
+from ultradian.server.journal.sqlite.journal import REPLICA_KEY, SqliteJournal
 from ultradian.server.journal.store import Acknowledgement
 from ultradian.server.last_words import LastWords, take_last_words
 from ultradian.server.mqtt.client import MqttClient

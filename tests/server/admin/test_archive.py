@@ -9,7 +9,7 @@ from tests.support.updates import START, alerts, eeg_packets, noise
 from ultradian.online.rules.state import NO_DATA, Raise, no_data_key
 from ultradian.server.engine import archive
 from ultradian.server.journal.profiles import read_profile
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.stream.packets import End
 
 

@@ -13,12 +13,12 @@ from tests.server.admin.test_erasing import traces
 from tests.support.bench import Bench
 from tests.support.processes import wait_until
 from tests.support.updates import START, eeg_packets, noise
-from ultradian.cli.commands.delete import delete
+from ultradian.cli.commands.store.delete import delete
 from ultradian.errors import InputError
 from ultradian.server.engine import scheduler
 from ultradian.server.integrity.copies import back_up
 from ultradian.server.journal.records import digest
-from ultradian.server.journal.sqlite_journal import FILE_NAME
+from ultradian.server.journal.sqlite.journal import FILE_NAME
 from ultradian.server.notify import courier
 
 NAME = "participant 17"

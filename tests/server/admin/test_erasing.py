@@ -14,11 +14,11 @@ import pytest
 from ultradian.errors import InputError
 from ultradian.server.admin.deleting import delete_from_folder
 from ultradian.server.integrity.verify import verify
-from ultradian.server.journal.deletion import eraser, free_space
 from ultradian.server.journal.deletion.tombstones import deletion_of
 from ultradian.server.journal.records import Batch, Checkpoint, DeferredInput, StoredInput, StoredSession, StoredUpdate
-from ultradian.server.journal.sqlite_files import open_to_read
-from ultradian.server.journal.sqlite_journal import FILE_NAME, SqliteJournal
+from ultradian.server.journal.sqlite import eraser, free_space
+from ultradian.server.journal.sqlite.files import open_to_read
+from ultradian.server.journal.sqlite.journal import FILE_NAME, SqliteJournal
 
 GONE = "withdrawn"
 OTHERS = ("before", "zafter")  # on either side of it in each index

@@ -22,7 +22,7 @@ from ultradian.server.integrity.salvage import salvage
 from ultradian.server.journal.deletion.tombstones import deletion_of, end_of_deletion
 from ultradian.server.journal.partial import is_partial
 from ultradian.server.journal.records import Batch, Checkpoint, DeferredInput, JournalError, StoredUpdate, digest
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 
 SHARD = shard_of("a")
 NEIGHBOUR = next(name for name in map(str, itertools.count()) if shard_of(name) == SHARD)

@@ -21,7 +21,7 @@ from ultradian.server.cluster.jetstream.commits import resume_key
 from ultradian.server.cluster.jetstream.shards import shard_of
 from ultradian.server.cluster.replica import borrowing, holdings, lending, resume_points
 from ultradian.server.engine.subject import running
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 
 SETTINGS = '[defaults]\nstages = "given"\nno_data_after = "1h"\n[limits]\nmin_free_mb = 0\n'
 NAMES = [f"bed{number}" for number in range(200)]

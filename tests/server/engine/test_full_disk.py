@@ -12,7 +12,7 @@ from tests.support.bench import Bench
 from tests.support.processes import wait_until
 from tests.support.updates import START, alerts, eeg_messages, eeg_packets, field, noise
 from ultradian.server.journal.records import Batch, JournalError, StoredInput, StoredSession, StoredUpdate
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.server.journal.store import Store
 
 X = noise(200).round(2)

@@ -13,8 +13,8 @@ from tests.support.updates import analyse, assert_same, eeg_messages, eeg_packet
 from ultradian.errors import InputError
 from ultradian.server.integrity import copies
 from ultradian.server.integrity.copies import as_original, copy_store
-from ultradian.server.journal.sqlite_files import open_to_write
-from ultradian.server.journal.sqlite_journal import FILE_NAME, SqliteJournal
+from ultradian.server.journal.sqlite.files import open_to_write
+from ultradian.server.journal.sqlite.journal import FILE_NAME, SqliteJournal
 from ultradian.sqlite_uri import sqlite_uri
 
 X = noise(240).round(2)

@@ -18,7 +18,6 @@ from tests.support.processes import Mosquitto, ServiceProcess, ultradian, wait_u
 from tests.support.updates import START, eeg_messages, eeg_packets, noise, of_kind
 from ultradian.server.integrity.salvage import salvage
 from ultradian.server.integrity.verify import verify
-from ultradian.server.journal.checksums import CHECKSUMS
 from ultradian.server.journal.records import (
     Batch,
     DamagedStoreError,
@@ -27,9 +26,10 @@ from ultradian.server.journal.records import (
     StoredUpdate,
     encode_record,
 )
-from ultradian.server.journal.sqlite_format import APPLICATION_ID, empty_journal
-from ultradian.server.journal.sqlite_journal import FILE_NAME, SqliteJournal
-from ultradian.server.journal.wal import read_log
+from ultradian.server.journal.sqlite.checksums import CHECKSUMS
+from ultradian.server.journal.sqlite.journal import FILE_NAME, SqliteJournal
+from ultradian.server.journal.sqlite.schema import APPLICATION_ID, empty_journal
+from ultradian.server.journal.sqlite.wal import read_log
 
 PAGE = 4096
 FRAME = 24 + PAGE

@@ -16,7 +16,7 @@ from tests.support import crash_test
 from tests.support.processes import Mosquitto, ServiceProcess, run_files, ultradian, wait_until
 from tests.support.updates import START, analyse, assert_same, eeg_messages, eeg_packets, field, noise, of_kind
 from ultradian import InputError
-from ultradian.server.journal.sqlite_journal import FORMAT, SqliteJournal
+from ultradian.server.journal.sqlite.journal import FORMAT, SqliteJournal
 from ultradian.simulators.subject import SimulatedSubject
 
 X = noise(700).round(2)

@@ -29,7 +29,7 @@ from ultradian.server.journal.records import (
     StoredSession,
     StoredUpdate,
 )
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import Layout, Samples

@@ -9,7 +9,7 @@ import pytest
 
 from ultradian.errors import InputError
 from ultradian.server.journal.records import Batch, DeferredInput
-from ultradian.server.journal.sqlite_journal import FILE_NAME, FORMAT, SqliteJournal
+from ultradian.server.journal.sqlite.journal import FILE_NAME, FORMAT, SqliteJournal
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from tests.support.processes import wait_until
 from tests.support.updates import START, alerts, of_kind
 from ultradian import InputError, Pipeline
 from ultradian.server.config import Webhook
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.server.notify import courier as courier_module
 from ultradian.server.notify.courier import Courier
 from ultradian.server.notify.endpoint import Endpoint, retry_after_s

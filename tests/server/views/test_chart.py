@@ -6,7 +6,7 @@ import msgspec
 import pytest
 
 from ultradian.server.journal.records import Batch, StoredSession, StoredUpdate
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.server.journal.store import Store
 from ultradian.server.views import chart, session
 from ultradian.updates import Quality, Update

@@ -1,1 +1,1 @@
-"""One module for each command. Each imports what it needs only when it runs, so that `--help` is quick."""
+"""One module for each command. Their imports are lazy, so that `--help` is quick."""

@@ -17,7 +17,7 @@ from ultradian.offline.time_range import Span, TimeRange
 from ultradian.online.rem.lights import parse_lights
 from ultradian.online.settings import Settings
 from ultradian.server.journal.profiles import read_profile
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.server.journal.stored_session import StoredRecording
 
 log = logging.getLogger(__name__)

@@ -22,9 +22,9 @@ from ultradian.server.journal.deletion.tombstones import (
     read_tombstone,
 )
 from ultradian.server.journal.records import JournalError, digest
-from ultradian.server.journal.sqlite_files import held_still, journal_in
-from ultradian.server.journal.sqlite_format import ORIGINAL_KEY, REPLICA_KEY
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.files import held_still, journal_in
+from ultradian.server.journal.sqlite.journal import SqliteJournal
+from ultradian.server.journal.sqlite.schema import ORIGINAL_KEY, REPLICA_KEY
 from ultradian.server.notify.silences import Silences
 from ultradian.stream.packets import SERVICE
 

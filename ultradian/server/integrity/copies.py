@@ -9,10 +9,9 @@ from pathlib import Path
 
 from ultradian.errors import InputError
 from ultradian.server.integrity.verify import Verdict, verify
-from ultradian.server.journal.checksums import sealed
 from ultradian.server.journal.partial import lacks_raw_input
-from ultradian.server.journal.rows import is_sound
-from ultradian.server.journal.sqlite_files import (
+from ultradian.server.journal.sqlite.checksums import sealed
+from ultradian.server.journal.sqlite.files import (
     FILE_NAME,
     READ_ERRORS,
     damaged,
@@ -21,8 +20,9 @@ from ultradian.server.journal.sqlite_files import (
     open_to_write,
     wal_of,
 )
-from ultradian.server.journal.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, SERVED_KEY, format_of, new_identity
-from ultradian.server.journal.wal import log_damage
+from ultradian.server.journal.sqlite.rows import is_sound
+from ultradian.server.journal.sqlite.schema import IDENTITY_KEY, ORIGINAL_KEY, SERVED_KEY, format_of, new_identity
+from ultradian.server.journal.sqlite.wal import log_damage
 
 Values = dict[str, str]
 type Complete = Callable[[Path], None]

@@ -8,7 +8,7 @@ from datetime import UTC, datetime
 from ultradian.errors import quoted
 from ultradian.server.integrity.rescue import Rescued
 from ultradian.server.journal.records import BLANK_UPDATE, decode_record
-from ultradian.server.journal.rows import TABLES, read_update_head
+from ultradian.server.journal.sqlite.rows import TABLES, read_update_head
 from ultradian.stream.packets import Data
 
 Run = tuple[int, int]  # the first and last of some numbers in a row

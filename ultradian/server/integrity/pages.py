@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, BinaryIO, NamedTuple
 
-from ultradian.server.journal.page_format import (
+from ultradian.server.journal.sqlite.page_format import (
     FILE_HEADER_BYTES,
     FREE_LIST_OFFSET,
     INDEX_BRANCH,
@@ -20,7 +20,7 @@ from ultradian.server.journal.page_format import (
     bytes_in_cell,
     read_varint,
 )
-from ultradian.server.journal.wal import Log
+from ultradian.server.journal.sqlite.wal import Log
 
 _MAGIC = b"SQLite format 3\0"
 _PAGE_COUNT = slice(28, 32)  # in the file's header

@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from ultradian.server.integrity.pages import Cell, PageFile, Tree
-from ultradian.server.journal.checksums import Row
-from ultradian.server.journal.page_format import PAGE_BYTES
-from ultradian.server.journal.rows import TABLES, is_sound
-from ultradian.server.journal.sqlite_files import wal_of
-from ultradian.server.journal.sqlite_format import empty_journal
-from ultradian.server.journal.wal import Log, read_log
+from ultradian.server.journal.sqlite.checksums import Row
+from ultradian.server.journal.sqlite.files import wal_of
+from ultradian.server.journal.sqlite.page_format import PAGE_BYTES
+from ultradian.server.journal.sqlite.rows import TABLES, is_sound
+from ultradian.server.journal.sqlite.schema import empty_journal
+from ultradian.server.journal.sqlite.wal import Log, read_log
 
 _SCHEMA_PAGE = 1
 _SMALLEST_UPDATE_BYTES = 64  # less than any has

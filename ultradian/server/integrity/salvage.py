@@ -14,11 +14,11 @@ from ultradian.server.integrity.losses import describe_losses, lost_numbers, sub
 from ultradian.server.integrity.rescue import Rescued, rescue
 from ultradian.server.integrity.sessions import rebuild_sessions
 from ultradian.server.integrity.verify import verify
-from ultradian.server.journal.checksums import sealed
 from ultradian.server.journal.partial import LACKS_KEY, lacks_raw_input
 from ultradian.server.journal.records import StoredInput, StoredUpdate, encode_record
-from ultradian.server.journal.rows import read_update_head
-from ultradian.server.journal.sqlite_format import IDENTITY_KEY, REPLICA_KEY, new_identity, upgrade
+from ultradian.server.journal.sqlite.checksums import sealed
+from ultradian.server.journal.sqlite.rows import read_update_head
+from ultradian.server.journal.sqlite.schema import IDENTITY_KEY, REPLICA_KEY, new_identity, upgrade
 from ultradian.updates import Note
 
 _NOTE = "The store was damaged, and has been salvaged. Data just before this note may be missing."

@@ -10,9 +10,9 @@ from ultradian.errors import quoted
 from ultradian.online.pipeline.ledger import CarryOver
 from ultradian.online.settings import Settings
 from ultradian.server.integrity.rescue import Rescued
-from ultradian.server.journal.checksums import sealed
 from ultradian.server.journal.records import Record, Setup, StoredSession, decode_record, encode_record
-from ultradian.server.journal.rows import read_update_head
+from ultradian.server.journal.sqlite.checksums import sealed
+from ultradian.server.journal.sqlite.rows import read_update_head
 from ultradian.stream import codec
 from ultradian.stream.delivery import Sender
 from ultradian.stream.packets import Data, End

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from ultradian.errors import InputError
 from ultradian.server.journal.partial import lacks_raw_input
-from ultradian.server.journal.rows import TABLES, describe, has_checksum, is_sound
-from ultradian.server.journal.sqlite_files import READ_ERRORS, cause_of, is_damage, open_to_read, wal_of
-from ultradian.server.journal.sqlite_format import APPLICATION_ID, empty_journal, format_of
-from ultradian.server.journal.wal import log_damage
+from ultradian.server.journal.sqlite.files import READ_ERRORS, cause_of, is_damage, open_to_read, wal_of
+from ultradian.server.journal.sqlite.rows import TABLES, describe, has_checksum, is_sound
+from ultradian.server.journal.sqlite.schema import APPLICATION_ID, empty_journal, format_of
+from ultradian.server.journal.sqlite.wal import log_damage
 
 _MOST_FINDINGS = 20
 _MOST_STRUCTURE_FINDINGS = 5

@@ -1,1 +1,1 @@
-"""What is stored, storing it in SQLite, and checking each row that is read. Begin reading at `records`."""
+"""What is stored, whichever store holds it. Begin reading at `records`. `sqlite` is the store of one machine."""

@@ -7,8 +7,8 @@ from pathlib import Path
 from ultradian.errors import InputError, listed, quoted
 from ultradian.online import model_files
 from ultradian.server.journal.records import Setup, StoredUpdate, decode_record
-from ultradian.server.journal.sqlite_files import damaged
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.files import damaged
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.server.journal.stored_settings import read_settings
 from ultradian.stream.packets import Counts, Data, End, Layout, Samples, Scored
 

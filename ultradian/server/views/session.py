@@ -13,7 +13,7 @@ from ultradian.errors import quoted
 from ultradian.online.registry import update_classes
 from ultradian.online.settings import Settings
 from ultradian.server.journal.records import Journal, Setup, StoredSession, StoredUpdate, decode_record
-from ultradian.server.journal.rows import read_update_head
+from ultradian.server.journal.sqlite.rows import read_update_head
 from ultradian.server.journal.store import Store
 from ultradian.server.journal.stored_settings import read_settings
 

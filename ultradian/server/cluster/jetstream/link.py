@@ -17,7 +17,7 @@ from nats.js.kv import KeyValue
 from ultradian.errors import InputError
 from ultradian.server.cluster.jetstream.connection import NATS_ERRORS, RETRY_S, Connector
 from ultradian.server.config import NatsConfig
-from ultradian.server.journal.sqlite_format import new_identity
+from ultradian.server.journal.sqlite.schema import new_identity
 
 log = logging.getLogger(__name__)
 

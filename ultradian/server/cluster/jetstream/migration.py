@@ -13,7 +13,7 @@ from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.parts import PartStore
 from ultradian.server.cluster.jetstream.shards import SHARDS
 from ultradian.server.config import NatsConfig
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 
 log = logging.getLogger(__name__)
 

@@ -23,7 +23,7 @@ from ultradian.server.cluster.replica.lending import STILL_FETCHING, unbroken
 from ultradian.server.config import NatsConfig
 from ultradian.server.journal.partial import LACKS_KEY, how_to_complete
 from ultradian.server.journal.records import Journal, StoredInput
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 
 log = logging.getLogger(__name__)
 

@@ -11,8 +11,8 @@ from ultradian.server.cluster.jetstream.shards import SHARDS
 from ultradian.server.cluster.replica.borrowing import nats_config_of
 from ultradian.server.cluster.replica.nats_journal import NatsJournal
 from ultradian.server.config import NatsConfig
-from ultradian.server.journal.sqlite_files import FILE_NAME
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.files import FILE_NAME
+from ultradian.server.journal.sqlite.journal import SqliteJournal
 from ultradian.server.service import cancel
 
 _PATIENCE_S = 10.0  # for servers that do not answer

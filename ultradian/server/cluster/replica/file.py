@@ -12,8 +12,8 @@ from ultradian.server.cluster.jetstream.link import Link
 from ultradian.server.cluster.jetstream.shards import shard_of
 from ultradian.server.journal.partial import LACKS_KEY
 from ultradian.server.journal.records import Batch, JournalError
-from ultradian.server.journal.sqlite_format import IDENTITY_KEY, ORIGINAL_KEY, REPLICA_KEY
-from ultradian.server.journal.sqlite_journal import SqliteJournal
+from ultradian.server.journal.sqlite.journal import SqliteJournal
+from ultradian.server.journal.sqlite.schema import IDENTITY_KEY, ORIGINAL_KEY, REPLICA_KEY
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from ultradian.online.registry import update_classes
 from ultradian.online.rules.state import KeepWatching, id_number
 from ultradian.server.engine.subject.running import Subject
 from ultradian.server.journal.records import Batch, Journal, StoredSession, StoredUpdate, decode_record, has_overtaken
-from ultradian.server.journal.rows import read_update_head
+from ultradian.server.journal.sqlite.rows import read_update_head
 from ultradian.updates import Alert, Trigger
 
 log = logging.getLogger(__name__)

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from ultradian.errors import InputError, quoted
-from ultradian.server.journal.checksums import Row
 from ultradian.server.journal.deletion.tombstones import ERASING_KEY, TOMBSTONE_KEY
 from ultradian.server.journal.profiles import PROFILE_KEY
 from ultradian.server.journal.records import (
@@ -20,15 +19,16 @@ from ultradian.server.journal.records import (
     StoredUpdate,
     digest,
 )
-from ultradian.server.journal.rows import TABLES, describe, is_sound
-from ultradian.server.journal.sqlite_files import (
+from ultradian.server.journal.sqlite.checksums import Row
+from ultradian.server.journal.sqlite.files import (
     READ_ERRORS,
     cause_of,
     damaged,
     is_damage,
     open_to_read,
 )
-from ultradian.server.journal.sqlite_format import FORMAT
+from ultradian.server.journal.sqlite.rows import TABLES, describe, is_sound
+from ultradian.server.journal.sqlite.schema import FORMAT
 
 log = logging.getLogger(__name__)
 

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ultradian.server.journal.page_format import (
+from ultradian.server.journal.sqlite.files import damaged
+from ultradian.server.journal.sqlite.page_format import (
     FILE_HEADER_BYTES,
     FREE_LIST_OFFSET,
     INDEX_BRANCH,
@@ -25,7 +26,6 @@ from ultradian.server.journal.page_format import (
     bytes_in_cell,
     read_varint,
 )
-from ultradian.server.journal.sqlite_files import damaged
 
 _PAGE_SIZE = slice(16, 18)  # in the file's header
 _RESERVED_BYTES = 20  # at the end of each page, as Apple's build has them

@@ -4,14 +4,14 @@ import sqlite3
 import time
 from pathlib import Path
 
-from ultradian.server.journal.checksums import Row, sealed
-from ultradian.server.journal.deletion.free_space import FreeSpace
 from ultradian.server.journal.deletion.side_files import remove_set_aside
 from ultradian.server.journal.deletion.tombstones import ERASING_KEY
 from ultradian.server.journal.profiles import PROFILE_KEY
 from ultradian.server.journal.records import BLANK_UPDATE, Batch, digest
-from ultradian.server.journal.sqlite_files import wal_of
-from ultradian.server.journal.wal import read_log
+from ultradian.server.journal.sqlite.checksums import Row, sealed
+from ultradian.server.journal.sqlite.files import wal_of
+from ultradian.server.journal.sqlite.free_space import FreeSpace
+from ultradian.server.journal.sqlite.wal import read_log
 
 UNCLEARED_KEY = "free space is not cleared"
 

@@ -5,7 +5,7 @@ import sqlite3
 from pathlib import Path
 
 from ultradian.errors import InputError
-from ultradian.server.journal.checksums import sealed
+from ultradian.server.journal.sqlite.checksums import sealed
 
 FORMAT = 2
 APPLICATION_ID = 0x554C5452

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import msgspec
 
 from ultradian.errors import quoted
-from ultradian.server.journal.checksums import CHECKSUMS, Row
-from ultradian.server.journal.page_format import LINK_BYTES, PAGE_BYTES, bytes_in_cell
 from ultradian.server.journal.records import Setup, StoredInput, StoredSession, StoredUpdate, decode_record
+from ultradian.server.journal.sqlite.checksums import CHECKSUMS, Row
+from ultradian.server.journal.sqlite.page_format import LINK_BYTES, PAGE_BYTES, bytes_in_cell
 from ultradian.stream.packets import Counts, Samples, Scored
 
 _CHANCE_ZEROS = 16  # bytes of true zeros that may lie just before a lost page

@@ -1,4 +1,4 @@
-"""The commands that look after a store."""
+"""The commands that copy, check and move a store."""
 
 import logging
 from contextlib import closing
@@ -9,7 +9,6 @@ lazy import asyncio
 
 from typer import Argument, Exit, Option
 
-from ultradian.cli.commands.delete import delete
 from ultradian.cli.options import DataFolder, OutFolder
 from ultradian.errors import InputError
 from ultradian.extras import require
@@ -20,8 +19,8 @@ lazy from ultradian.server.integrity.copies import as_original, back_up, check_i
 lazy from ultradian.server.integrity.salvage import salvage
 lazy from ultradian.server.integrity.verify import Verdict, verify
 lazy from ultradian.server.journal.partial import how_to_complete
-lazy from ultradian.server.journal.sqlite_files import FILE_NAME, held_still, journal_in
-lazy from ultradian.server.journal.sqlite_journal import SqliteJournal
+lazy from ultradian.server.journal.sqlite.files import FILE_NAME, held_still, journal_in
+lazy from ultradian.server.journal.sqlite.journal import SqliteJournal
 
 log = logging.getLogger(__name__)
 
@@ -129,6 +128,3 @@ def _nats_of(command: str, config: Path) -> NatsConfig:
     if not nats.servers:
         raise InputError(f"{config}: it names no NATS server. Add servers under [nats].")
     return nats
-
-
-COMMANDS = (backup, restore, identity, check, migrate, fetch, delete)

@@ -11,7 +11,7 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from ultradian.server.journal.page_format import PAGE_BYTES
+from ultradian.server.journal.sqlite.page_format import PAGE_BYTES
 from ultradian.stream.codec import Array
 
 _HEADER_BYTES = 32

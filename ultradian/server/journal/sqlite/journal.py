@@ -11,11 +11,11 @@ from itertools import chain, groupby
 from pathlib import Path
 
 from ultradian.errors import InputError
-from ultradian.server.journal.checksums import Row, sealed
-from ultradian.server.journal.deletion.eraser import UNCLEARED_KEY, Eraser
 from ultradian.server.journal.partial import how_to_complete, is_partial
 from ultradian.server.journal.records import BLANK_UPDATE, Batch, Checkpoint, JournalError
-from ultradian.server.journal.sqlite_files import (
+from ultradian.server.journal.sqlite.checksums import Row, sealed
+from ultradian.server.journal.sqlite.eraser import UNCLEARED_KEY, Eraser
+from ultradian.server.journal.sqlite.files import (
     FILE_NAME,
     cause_of,
     damaged,
@@ -25,7 +25,8 @@ from ultradian.server.journal.sqlite_files import (
     take_lock,
     wal_of,
 )
-from ultradian.server.journal.sqlite_format import (
+from ultradian.server.journal.sqlite.reader import SqliteReader
+from ultradian.server.journal.sqlite.schema import (
     FORMAT,
     IDENTITY_KEY,
     ORIGINAL_KEY,
@@ -34,8 +35,7 @@ from ultradian.server.journal.sqlite_format import (
     format_of,
     upgrade,
 )
-from ultradian.server.journal.sqlite_reader import SqliteReader
-from ultradian.server.journal.wal import log_damage
+from ultradian.server.journal.sqlite.wal import log_damage
 
 __all__ = ["FILE_NAME", "FORMAT", "REPLICA_KEY", "SqliteJournal"]
 
