@@ -41,6 +41,7 @@ MONTAGES = {
     "whole words": ("Temp|Temporal left|Machine", "Temporal left||"),
     "posterior": ("Pos|Posterior cortex", "Posterior cortex||"),
     "oxygen": ("SpO2|EtCO2|O2 Sat|O2-M1", "O2-M1||"),
+    "occipital in a sleep study": ("Flow|SpO2|LOC|O2", "O2|LOC|"),
     "motor cortex": ("EEG M1|EEG V1|EMG", "EEG M1||EMG"),
     "rats": ("Rat1 EEG|Rat1 EMG|Rat2 EEG|Rat2 EMG", "Rat1 EEG||"),
     "vertical eye": ("VEOG|HEOG|Fz|Fz-Cz|Cz-Oz", "Cz-Oz|HEOG|"),

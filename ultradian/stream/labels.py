@@ -72,6 +72,7 @@ _REGION = _any_of(r"front\w* pariet\w* occip\w* temporal central cort\w* ctx hip
 _SITE = r"(?:fp|af|ft|fc|tp|cp|po|[ftcpo])(?:z|10|[1-9])h?"  # of the 10-20 system and its extensions
 _SCALP = re.compile(rf"(?:eeg)?({_SITE})(?:{_SITE}|[am][12]|ref|avg?|le)?")
 _CENTRAL_SITES = ("c3", "c4", "cz")
+_SITE_OR_SENSOR = frozenset(("o2", "p1", "p2", "t1", "t2"))  # also oxygen, pressures and temperatures
 _EYE_SITE = re.compile(r"e[12]|(?:lo|io|so|pg)[12]")
 _REFERENCE = re.compile(r"[am][12]|ref\d?|reference|gnd|ground|cms|drl|mastoid|[lr]pa|ear")
 _FILLER = _any_of("eeg pol l r left right le avg?")
@@ -122,6 +123,8 @@ class _Montage:
         if {"a3", "b3"} <= words:
             self.numbered_letters |= set("cf")
         self.has_scalp_sites = bool(_sites(list(words)))
+        shows_psg = _has(list(words), _EEG) or _has(list(words), _EOG) or bool(_sites(list(words - _SITE_OR_SENSOR)))
+        self.is_breathing_study = _has(list(words), _SENSORS["a measure of breathing"]) and not shows_psg
         self.has_ecg_leads = not words.isdisjoint(("avr", "avl", "avf", "mlii")) or {"ii", "iii"} <= words
         # Where sites are called EEG too, that word alone is only what the recorder calls any input.
         self.calls_sites_eeg = any(_has(own, _EEG) and _sites(own) for own in map(_words, labels))
@@ -157,6 +160,8 @@ def _is_limb(words: Sequence[str], montage: _Montage) -> bool:
 def _eeg(words: Sequence[str], montage: _Montage) -> Judgement:
     """For a label in which no word names anything else."""
     says_eeg = _has(words, _EEG)
+    if montage.is_breathing_study and len(words) == 1 and words[0] in _SITE_OR_SENSOR:
+        return Judgement("eeg", Rank.UNKNOWN, "a place on the head, or another sensor")
     if words[-1] == montage.common_reference and not all(map(_FILLER.fullmatch, words[:-1])):
         words = words[:-1]
     telling = [word for word in words if not montage.is_numbered(word)]

@@ -104,6 +104,8 @@ def test_the_lead_is_chosen_by_what_it_is(tmp_path, name):
     [
         (lambda: edf(signal("E1-M2"), signal("Chin"), signal("M1")), "'E1-M2' is the left EOG"),
         (lambda: edf(signal("Canula"), signal("Brust"), signal("ECG")), "'Brust' is of unknown kind"),
+        (lambda: edf(signal("Flow"), signal("Thorax"), signal("O2")), "'O2' is a place on the head, or another"),
+        (lambda: edf(signal("P1"), signal("SpO2")), "'P1' is a place on the head, or another"),
         (lambda: edf(signal("I"), signal("II"), signal("III"), signal("V1")), "'V1' is an ECG"),
         (lambda: table("a.acq\nEMG\nEEG\nt,CH1,CH2\n", N / RATE, OTHER, X), "name an EMG"),
         (lambda: table("t,foo,bar\n", N / RATE, X, OTHER), "'foo' is of unknown kind"),

@@ -369,8 +369,13 @@ def test_what_cannot_be_read_rightly_is_named(tmp_path, content, cause):
         (each("time,stage\n", lambda i, t, s: f"{timedelta(seconds=t + 30)},{s}"), "time elapsed"),
         (bouts("onset,duration,stage\n", lambda a, b, s: f"{a}000,{b - a}000,{s}"), "shortest stage lasts 500 min"),
         (each("", lambda i, t, s: "\n".join([s] * 30)), "multiples of 30 lines.*--epoch 1"),
+        ("stage,minutes\nW,12\nN2,40\nREM,9\n", "If the rows are bouts"),
+        (
+            each(f"{REMLOGIC}Time [hh:mm:ss]\tEvent\n", lambda i, t, s: f"{at(t + 600):%T}\t{EMBLA[s]}"),
+            "begin at 2024-03-14 00:08:00.*a day too early",
+        ),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_what_is_doubtful_is_said(tmp_path, caplog, content, said):
     read(saved(tmp_path, content))

@@ -17,8 +17,10 @@ from ultradian.stream.files.signal import DateOrder, FileSignal, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_date, settle_order
 from ultradian.stream.files.text.lines import read_lines
 from ultradian.stream.files.text.preamble import stated_start
+from ultradian.stream.files.text.start import DATE
 from ultradian.stream.files.text.table import Table, head_lines
 from ultradian.stream.stage_names import code_key, find_stage, parse_codes
+from ultradian.stream.timing.zones import local_time
 
 log = logging.getLogger(__name__)
 
@@ -29,6 +31,7 @@ _SPINDLE = parse_codes("1=W,2=NREM,3=REM,a=unscored")  # the numbers are stages 
 _MOST_CODES = 256
 _ACCUSLEEPY_EPOCH_S = 2.5
 _SPINDLE_EPOCH_S = 4.0
+_SMALL_HOURS = 6
 _ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy")
 _BY_FORMAT = "as the format has it"
 
@@ -87,10 +90,23 @@ def read_remlogic(path: Path, options: ReadOptions) -> FileSignal | None:
             stage = StageColumn(column, _BY_FORMAT)
             table.columns[column] = table.columns[column]._replace(name="event")
     content = from_table(table, "RemLogic", options, stage)
-    if content.start is not None or content.clock_s is not None or "00:00:00" not in table.sample[0][1]:
-        return content
-    start, clock_s = stated_start(path, table.preamble, options, clock_s=0.0)  # midnight, and not the time elapsed
-    return replace(content, start=start, clock_s=clock_s)
+    if content.start is None and content.clock_s is None and "00:00:00" in table.sample[0][1]:
+        start, clock_s = stated_start(path, table.preamble, options, clock_s=0.0)  # midnight, and not the time elapsed
+        content = replace(content, start=start, clock_s=clock_s)
+    rows_are_dated = any(re.match(rf"\s*{DATE}", cell) for cell in table.sample[0][1])
+    if content.start is not None and not rows_are_dated:
+        _warn_if_after_midnight(path, local_time(content.start, options.zone))
+    return content
+
+
+def _warn_if_after_midnight(path: Path, start: datetime) -> None:
+    """`Recording Date` is the day on which the recorder started, and the scoring may begin on the next."""
+    if start.hour < _SMALL_HOURS:
+        log.warning(
+            "%s: its scoring is taken to begin at %s, by its Recording Date. If the recorder started before "
+            "midnight, that is a day too early: export the events with their dates.",
+            *(path, f"{start:%F %T}"),
+        )
 
 
 def read_domino(path: Path, options: ReadOptions) -> FileSignal:

@@ -98,9 +98,12 @@ def _refuse_samples(table: Table, onset: int | None) -> None:
 
 def _may_be_bouts(table: Table, stage: int, number: int | None) -> bool:
     labels = [cells[stage] for _, cells in table.sample]
-    if len(labels) <= _FEW_ROWS or any(a == b for a, b in pairwise(labels)) or table.find("endepoch") is not None:
+    if any(a == b for a, b in pairwise(labels)) or table.find("endepoch") is not None:
         return False
-    return any(numbers_in(table, column) for column in range(len(table.headings)) if column not in (stage, number))
+    others = [column for column in range(len(table.headings)) if column not in (stage, number)]
+    if len(labels) <= _FEW_ROWS:  # so few may all differ by chance, and only a heading such as "minutes" tells
+        others = [column for column in others if table.columns[column].name in SECONDS_IN]
+    return any(numbers_in(table, column) for column in others)
 
 
 def _length_column(table: Table) -> int | None:
