@@ -24,7 +24,7 @@ from ultradian.server.journal.sqlite.rows import is_sound
 from ultradian.server.journal.sqlite.schema import IDENTITY_KEY, ORIGINAL_KEY, SERVED_KEY, format_of, new_identity
 from ultradian.server.journal.sqlite.wal import log_damage
 
-Values = dict[str, str]
+type Values = dict[str, str]
 type Complete = Callable[[Path], None]
 
 

@@ -23,6 +23,7 @@ _PASSED_SHARE = 0.8  # of the frequencies that the thinned signal can hold, up t
 _FILTER_REACH = 16  # thinned samples on either side
 _FILTER_REACH_S = _FILTER_REACH / _LOWEST_DRAWN_HZ
 _KAISER_BETA = 6.0  # leaves under a thousandth of what would be aliased
+_DIGITS = 5
 _MOST_PACKETS = 20_000
 _ROUNDING_EPOCHS = 1e-6
 _MOST_DISORDER_S = 1.0  # the search goes back this much further, since packets are stored in order of arrival
@@ -126,7 +127,7 @@ def _rounded(samples: Array) -> list[float]:
     known = samples[~np.isnan(samples)]
     spread = float(known.std()) if len(known) else 0.0
     offset = float(abs(known.mean())) if spread else 0.0
-    digits = 5 + (math.ceil(math.log10(offset / spread)) if offset > spread else 0)
+    digits = _DIGITS + (math.ceil(math.log10(offset / spread)) if offset > spread else 0)
     return [float(f"{sample:.{digits}g}") for sample in samples.tolist()]
 
 

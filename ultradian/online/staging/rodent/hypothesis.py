@@ -25,7 +25,9 @@ LONGEST_REM_EPOCHS = 75  # 5 min. Of the bouts of 42 mice, 1 in 1000 is over 4 m
 CONTINUES = kernels.CONTINUES
 AFTER_BREAK = N_STATES
 _AT_START = np.array([0.25, 0.25, 0.06, 0.06, 0.3, 0.02, 0.02, 0.04])  # by state
-_BELIEF_AT_ENTRY = np.vstack((0.8 * np.eye(N_STATES) + 0.2 * _AT_START, _AT_START))
+_TRUST_IN_ENTRY = 0.8  # the rest of the belief is as at the start
+_AT_LIKELY_STATE = _TRUST_IN_ENTRY * np.eye(N_STATES) + (1 - _TRUST_IN_ENTRY) * _AT_START
+_BELIEF_AT_ENTRY = np.vstack((_AT_LIKELY_STATE, _AT_START))
 
 _OVERLONG_REM_COST = 50.0  # in log likelihood
 _EVIDENCE_FACTOR = 2.5  # an epoch counts so many times more for choosing among rivals than for moving a mean
@@ -70,8 +72,11 @@ class Hypothesis(msgspec.Struct):
 
     def step(self, epochs: Epochs, prior: RodentPrior) -> None:
         """Take in later epochs, with the means unchanged."""
-        work = np.empty((4, N_STATES, len(epochs.entries)))
-        self.evidence += _EVIDENCE_FACTOR * epochs.weight * self._filter(epochs, prior, work[0], work[1], work[2:])
+        states = np.empty((N_STATES, len(epochs.entries)))
+        expected = np.empty(states.shape)
+        closeness = np.empty((2, *states.shape))
+        log_likelihood = self._filter(epochs, prior, states, expected, closeness)
+        self.evidence += _EVIDENCE_FACTOR * epochs.weight * log_likelihood
 
     def expect(self, epochs: Epochs, prior: RodentPrior, tally: Tally) -> None:
         """The expectation step: add to `tally` the epochs that follow its own, each in its states in hindsight."""

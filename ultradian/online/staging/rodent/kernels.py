@@ -23,14 +23,15 @@ _TINY = 1e-100
 @kernel
 def whiten(features: Array, whitener: Array, values: Array, has_emg: Array) -> None:
     """Add `whitener` times `features`, as (epoch, feature), to `values`, as (row, epoch). NaN counts as 0."""
+    column = has_emg  # borrowed until it is filled below
     for feature in range(N_FEATURES):
-        for epoch in range(len(features)):  # `has_emg` holds each feature in turn
-            has_emg[epoch] = 0.0 if math.isnan(features[epoch, feature]) else features[epoch, feature]
+        for epoch in range(len(features)):
+            column[epoch] = 0.0 if math.isnan(features[epoch, feature]) else features[epoch, feature]
         for row in range(N_FEATURES):
             factor = whitener[row, feature]
             if factor != 0:
                 for epoch in range(len(features)):
-                    values[row, epoch] += factor * has_emg[epoch]
+                    values[row, epoch] += factor * column[epoch]
     for epoch in range(len(features)):
         has_emg[epoch] = 0.0 if math.isnan(features[epoch, N_FEATURES - 1]) else 1.0
 

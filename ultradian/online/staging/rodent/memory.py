@@ -83,7 +83,8 @@ class Memory(msgspec.Struct):
 
     def review(self) -> None:
         """Find again which bands are usable and where the EMG's floor lies, and measure every tone from that floor."""
-        self.bands = usable_bands(np.ones(len(self)).dot(self.features)[EEG] / len(self))
+        sums = np.ones(len(self)).dot(self.features)  # quicker than `sum` down the rows
+        self.bands = usable_bands(sums[EEG] / len(self))
         has_emg = ~np.isnan(self.emg)
         if has_emg.any():
             powers = self.emg[has_emg]
