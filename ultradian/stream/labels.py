@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -96,11 +96,11 @@ def _words(label: str) -> list[str]:
     return re.findall(r"[^\W\d_]+\d*|\d+", plain.casefold())
 
 
-def _has(words: Sequence[str], pattern: re.Pattern[str]) -> bool:
+def _has(words: Iterable[str], pattern: re.Pattern[str]) -> bool:
     return any(map(pattern.fullmatch, words))
 
 
-def _sites(words: Sequence[str]) -> list[str]:
+def _sites(words: Iterable[str]) -> list[str]:
     return [match[1] for match in map(_SCALP.fullmatch, words) if match]
 
 
@@ -122,9 +122,9 @@ class _Montage:
         self.numbered_letters |= {letter for letter in "acefmopt" if f"{letter}0" in words}  # no site has the number 0
         if {"a3", "b3"} <= words:
             self.numbered_letters |= set("cf")
-        self.has_scalp_sites = bool(_sites(list(words)))
-        shows_psg = _has(list(words), _EEG) or _has(list(words), _EOG) or bool(_sites(list(words - _SITE_OR_SENSOR)))
-        self.is_breathing_study = _has(list(words), _SENSORS["a measure of breathing"]) and not shows_psg
+        self.has_scalp_sites = bool(_sites(words))
+        shows_psg = _has(words, _EEG) or _has(words, _EOG) or bool(_sites(words - _SITE_OR_SENSOR))
+        self.is_breathing_study = _has(words, _SENSORS["a measure of breathing"]) and not shows_psg
         self.has_ecg_leads = not words.isdisjoint(("avr", "avl", "avf", "mlii")) or {"ii", "iii"} <= words
         # Where sites are called EEG too, that word alone is only what the recorder calls any input.
         self.calls_sites_eeg = any(_has(own, _EEG) and _sites(own) for own in map(_words, labels))
