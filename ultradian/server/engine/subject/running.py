@@ -95,7 +95,7 @@ class Subject:
 
     @property
     def is_busy(self) -> bool:
-        """Until the last packet's work is done, nothing else may be recorded and no checkpoint taken."""
+        """Until its work is done, no checkpoint is taken, and nothing is recorded but samples that overtake it."""
         return self._work is not None or not self.pipeline.is_settled
 
     @property
