@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
+from tests.support.in_process import ServiceThread
 from tests.support.processes import Mosquitto, ServiceProcess
 from tests.support.web_server import WebServer
 from ultradian.extras import find_program
@@ -84,6 +85,22 @@ def serve(tmp_path):
     for service in started:
         service.stop()
         assert "Traceback" not in service.log()
+
+
+@pytest.fixture
+def monitor(tmp_path):
+    """Starts a service in this process, and stops it after the test."""
+    started = []
+
+    def start(config="", **options):
+        folder = tmp_path / f"monitor{len(started)}"
+        started.append(ServiceThread(folder, f"{config}\n[limits]\nmin_free_mb = 0\n", **options))
+        return started[-1].start()
+
+    yield start
+    for service in started:
+        service.stop()
+        assert service.service.engine.problems.total_faults == 0
 
 
 @pytest.fixture

@@ -5,6 +5,7 @@ import re
 import socket
 import subprocess
 import sys
+import threading
 import time
 import tomllib
 from xml.etree import ElementTree
@@ -17,7 +18,9 @@ import pylsl
 from tests.support.processes import ultradian, unique, wait_until
 from tests.support.updates import analyse, assert_same, eeg_packets, field, noise, of_kind
 from ultradian.server.config import Config
+from ultradian.stream.lsl.inlet import InletReader
 from ultradian.stream.lsl.liblsl import LOOPBACK_CONFIG
+from ultradian.stream.lsl.poller import FEW_STREAMS
 
 LSL = '[lsl]\nscope = "machine"\n[defaults]\nstages = "given"\n'
 X = noise(40, channels=3).astype(np.float32).astype(float)
@@ -92,6 +95,39 @@ def test_a_sender_that_goes_away_and_comes_back(serve):
     assert any("'lights off'" in problem for problem in service.problems())
 
 
+def test_a_rack_is_read_on_one_thread_and_a_cage_may_leave_it_and_come_back(monitor, monkeypatch):
+    readers = set()
+    deliver = InletReader._deliver
+
+    def noting(reader, *arguments):
+        readers.add(threading.current_thread().name)
+        deliver(reader, *arguments)
+
+    monkeypatch.setattr(InletReader, "_deliver", noting)
+    names = [unique("cage") for _ in range(FEW_STREAMS + 2)]
+    tables = "".join(f'[subjects.{name}]\neeg = {{ lsl = "{name}" }}\n' for name in names)
+    service = monitor('[lsl]\nscope = "machine"\ndiscover = false\n[defaults]\nstages = "given"\n' + tables)
+    outlets = [outlet(name, labels=["C3"]) for name in names]
+    signals = noise(16, channels=len(names)).astype(np.float32).astype(float)
+    start = pylsl.local_clock()
+
+    def send_seconds(seconds):
+        for second in seconds:
+            for cage, stream in enumerate(outlets):
+                send(stream, signals[second * 128 : (second + 1) * 128, [cage]], start + second)
+        for name in names:
+            ratios(service, name, seconds.stop // 4)
+
+    send_seconds(range(4))
+    send_seconds(range(4, 8))
+    assert "lsl-poller" in readers
+    outlets[0] = None
+    outlets[0] = outlet(names[0], labels=["C3"])
+    send_seconds(range(8, 16))
+    for cage, name in enumerate(names):
+        assert_same(ratios(service, name, 4), expected_ratios(signals[:, [cage]]), ignore=LIVE_CLOCK)
+
+
 def test_one_amplifier_for_several_animals(serve):
     rig = unique("Rig A")
     tables = [
@@ -158,6 +194,8 @@ def test_a_connection_that_dies_in_silence_is_reopened_and_a_slow_stream_loses_n
     start = pylsl.local_clock()
     eeg = outlet(name, labels=["C3"])
     markers = outlet(name, "Markers", rate_hz=0, form="string")
+    rack = [outlet(unique("cage")) for _ in range(FEW_STREAMS)]  # so that it is the poller that meets the silence
+    assert all(cage.wait_for_consumers(30) for cage in rack)
     send(eeg, X[: 8 * 128, :1], start)
     ratios(service, name, 2)
     assert markers.wait_for_consumers(30)

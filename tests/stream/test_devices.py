@@ -12,6 +12,7 @@ from ultradian.stream.lsl.axes import AxisJoiner, Cutter
 from ultradian.stream.lsl.discovery import Route
 from ultradian.stream.lsl.info import StreamId
 from ultradian.stream.lsl.inlet import InletReader, Target
+from ultradian.stream.lsl.poller import Poller
 from ultradian.stream.mqtt.mappings import BUILT_IN, JsonMapping, read_mapped
 from ultradian.stream.packets import Counts, Layout, Scored
 from ultradian.stream.units import unit_factor
@@ -54,7 +55,7 @@ def read(pulls, rate_hz, correction_s=0.0, aside=None):
     receiver.set_aside = lambda _origin, content, _error: aside.append(json.loads(content)["stamps"])
     if aside is not None:
         clock.unix = lambda stamps: stamps + 0 / int(stamps[0])  # a fault of ours, on a stamp of 0
-    reader = InletReader(lsl, info, [Target("bed", "accel")], receiver, clock)
+    reader = InletReader(lsl, info, [Target("bed", "accel")], receiver, clock, Poller())
     reader.run()
     return packets
 

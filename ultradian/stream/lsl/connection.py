@@ -31,8 +31,14 @@ class Connection:
         self._spares: list[Any] = []  # the oldest first
         self._spare_opened = 0.0
         self._spare_due = time.monotonic() + _SILENT_S
+        self._next_empty_poll = 0.0
         self._correction_s = 0.0
         self._correction_due = 0.0
+
+    @property
+    def is_silent(self) -> bool:
+        """Whether it is time to open a spare, which only `pull` does."""
+        return time.monotonic() >= self._spare_due
 
     def clock_correction_s(self, wait_s: float) -> float:
         """What to add to the sender's stamps, to have them on this machine's LSL clock."""
@@ -61,9 +67,21 @@ class Connection:
             values, stamps = _pull(spare, _PULL_S, most)
         if len(stamps):
             self._spares.clear()
+            self._next_empty_poll = time.monotonic() + _PULL_S
             self._spare_due = time.monotonic() + _SILENT_S
         else:
             self._keep_spare()
+        return values, stamps
+
+    def poll(self, most: int) -> tuple[Array, Array] | None:
+        """`pull` without waiting, for after a pull that gave samples. None where that would still be waiting."""
+        now = time.monotonic()
+        if now < self._next_empty_poll and not self.inlet.samples_available():
+            return None
+        self._next_empty_poll = now + _PULL_S  # only a pull shows that the sender has hung up
+        values, stamps = self.inlet.pull_chunk(0.0, most, as_numpy=True)
+        if len(stamps):
+            self._spare_due = now + _SILENT_S
         return values, stamps
 
     def _spare_with_samples(self) -> Any:

@@ -11,6 +11,7 @@ from ultradian.stream.delivery import Receiver
 from ultradian.stream.lsl.info import RECEIPT_TYPE, StreamId
 from ultradian.stream.lsl.inlet import InletReader, Target, WallClock
 from ultradian.stream.lsl.liblsl import Scope, load_lsl
+from ultradian.stream.lsl.poller import FEW_STREAMS, Poller
 from ultradian.stream.packets import check_subject
 
 _POLL_S = 0.1
@@ -60,6 +61,7 @@ class LslSource(threading.Thread):
         self._default_target = default_target
         self._receiver = receiver
         self._clock = WallClock(self._lsl)
+        self._poller = Poller()
         self._stopping = threading.Event()
         self._turn = threading.Lock()  # for all that follows
         self._found: list[StreamId] = []
@@ -76,6 +78,7 @@ class LslSource(threading.Thread):
 
     def run(self) -> None:
         resolver = self._lsl.ContinuousResolver(forget_after=_FORGET_S)
+        self._poller.start()
         while not self._stopping.wait(_POLL_S):
             try:
                 self._clock.follow()
@@ -88,6 +91,7 @@ class LslSource(threading.Thread):
             reader.stopping.set()
         for reader in self._readers.values():
             reader.join(1.0)
+        self._poller.stop()
 
     def reroute(self, routes: Sequence[Route]) -> None:
         """Go by other routes, from any thread. A subject that keeps its stream loses no sample."""
@@ -139,6 +143,7 @@ class LslSource(threading.Thread):
         for stream, info in found.items():
             if stream.uid not in self._readers and now >= self._not_before[stream.uid]:
                 self._start_reader(stream, info, rivals)
+        self._poller.is_wanted = len(self._readers) > FEW_STREAMS
 
     def _retire_readers(self, announced_uids: set[str], now: float) -> None:
         """Forget those that have ended, and stop those whose stream is silent and no longer announced."""
@@ -156,7 +161,7 @@ class LslSource(threading.Thread):
         try:
             targets = self._targets(stream, rivals)
             if targets:
-                reader = InletReader(self._lsl, info, targets, self._receiver, self._clock)
+                reader = InletReader(self._lsl, info, targets, self._receiver, self._clock, self._poller)
                 reader.start()
                 self._readers[stream.uid] = reader
         except InputError as error:

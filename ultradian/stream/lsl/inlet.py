@@ -1,4 +1,4 @@
-"""One LSL stream, read on a thread of its own and delivered as packets."""
+"""One LSL stream, read on a thread of its own or by the poller, and delivered as packets."""
 
 import json
 import logging
@@ -18,6 +18,7 @@ from ultradian.stream.delivery import Delivery, Receiver, Sender
 from ultradian.stream.lsl.axes import AxisJoiner, Cutter, unfinished
 from ultradian.stream.lsl.connection import Connection
 from ultradian.stream.lsl.info import END_MARKER, RECEIPT_TYPE, Description, StreamId
+from ultradian.stream.lsl.poller import Poller
 from ultradian.stream.packets import (
     MAX_CHANNELS,
     MAX_RATE_HZ,
@@ -67,6 +68,18 @@ class _Feed(NamedTuple):
     columns: Any = slice(None)
 
 
+@dataclass
+class _OpenStream:
+    """A stream that is being read. `feeds` were worked out for these `targets`."""
+
+    connection: Connection
+    description: Description
+    receipts: Any  # the outlet that tells our own player how far the analysis is
+    targets: Sequence[Target] = ()
+    feeds: Sequence[_Feed] = ()
+    received: int = 0  # samples
+
+
 def _shift_lsl_stamps(stamps: Array, shift_s: float) -> Array:
     """Those that are Unix times already stay as they are."""
     return stamps + shift_s * (stamps <= _UNIX_STAMPS_FROM)
@@ -103,18 +116,23 @@ class WallClock:
 class InletReader(threading.Thread):
     """Reads one stream for its `targets`, until the stream is lost or `stopping` is set."""
 
-    def __init__(self, lsl: Any, info: Any, targets: Sequence[Target], receiver: Receiver, clock: WallClock) -> None:
+    def __init__(
+        self, lsl: Any, info: Any, targets: Sequence[Target], receiver: Receiver, clock: WallClock, poller: Poller
+    ) -> None:
         super().__init__(daemon=True, name="lsl-inlet")
         self._lsl = lsl
         self._info = info
         self._receiver = receiver
         self._clock = clock
+        self._poller = poller
         self.stream = StreamId.of(info)
         self.targets = targets
         self.stopping = threading.Event()
         self.last_data = time.monotonic()
         self.has_opened = False
         self._is_sampled = any(target.signal in ("eeg", "accel") for target in targets)
+        samples_in_pull = max(_FEWEST_PULL_SAMPLES, _PULL_VALUES // max(1, self.stream.channels))
+        self._most_samples = samples_in_pull if self._is_sampled else _PULL_MARKERS
         self._held: tuple[Array, Array] | None = None
         self._cutter = Cutter()
         self._has_delivered = False
@@ -163,42 +181,60 @@ class InletReader(threading.Thread):
         receipts = self._receipt_outlet() if description.replay else None
         connection.inlet.open_stream(_CONNECT_S)
         self.has_opened = True
-        self._pull_until_stopped(connection, description, receipts)
+        self._pull_until_stopped(_OpenStream(connection, description, receipts))
 
-    def _pull_until_stopped(self, connection: Connection, description: Description, receipts: Any) -> None:
-        targets: Sequence[Target] = ()
-        feeds: list[_Feed] = []
-        received = 0
-        most = max(_FEWEST_PULL_SAMPLES, _PULL_VALUES // self.stream.channels) if self._is_sampled else _PULL_MARKERS
+    def _pull_until_stopped(self, stream: _OpenStream) -> None:
         while not self.stopping.is_set():
-            if not self._receiver.has_room():
-                self.last_data = time.monotonic()
+            if not self._has_room():
                 time.sleep(_GATHER_S)
                 continue
-            values, stamps = connection.pull(most)
-            if targets is not self.targets:
-                targets = self.targets
-                feeds = list(self._feeds(targets, description))
-                log.info("Reading %s for %s.", self._origin, ", ".join(quoted(feed.target.subject) for feed in feeds))
-            pulled = len(stamps)
-            if pulled:
-                self.last_data = time.monotonic()
-                received += pulled
-                if not description.replay:  # the correction is between LSL clocks, and would spoil Unix stamps
-                    stamps = _shift_lsl_stamps(stamps, connection.clock_correction_s(_CONNECT_S))
-            try:
-                self._take(values, stamps, feeds, description)
-            except InputError as error:
-                self._receiver.refuse(self._origin, str(error))
-            except Exception as error:
-                self._receiver.set_aside(self._origin, _as_json(values, stamps), error)
-            if pulled and receipts:
-                send_receipt = partial(receipts.push_sample, [received])
-                self._receiver.deliver(Delivery(self.targets[0].subject, None, on_analysed=send_receipt))
-            if 0 < pulled < most:
+            values, stamps = stream.connection.pull(self._most_samples)
+            self._use_pull(values, stamps, stream)
+            if len(stamps) and self._poller.is_wanted:
+                self._poller.carry(partial(self._poll, stream))
+            elif 0 < len(stamps) < self._most_samples:
                 time.sleep(_GATHER_S)  # a sender of single samples should not cost a commit for each
 
-    def _take(self, values: Array, stamps: Array, feeds: list[_Feed], description: Description) -> None:
+    def _poll(self, stream: _OpenStream) -> bool:
+        """On the poller's thread. False gives the stream back to this one, which may wait for it."""
+        if self.stopping.is_set():
+            return False
+        if self._has_room() and (pulled := stream.connection.poll(self._most_samples)):
+            self._use_pull(*pulled, stream)
+            return self._poller.is_wanted and not stream.connection.is_silent
+        return True
+
+    def _has_room(self) -> bool:
+        """While the receiver has none, the stream does not count as silent."""
+        if self._receiver.has_room():
+            return True
+        self.last_data = time.monotonic()
+        return False
+
+    def _use_pull(self, values: Array, stamps: Array, stream: _OpenStream) -> None:
+        description = stream.description
+        if stream.targets is not self.targets:
+            stream.targets = self.targets
+            stream.feeds = list(self._feeds(stream.targets, description))
+            subjects = ", ".join(quoted(feed.target.subject) for feed in stream.feeds)
+            log.info("Reading %s for %s.", self._origin, subjects)
+        pulled = len(stamps)
+        if pulled:
+            self.last_data = time.monotonic()
+            stream.received += pulled
+            if not description.replay:  # the correction is between LSL clocks, and would spoil Unix stamps
+                stamps = _shift_lsl_stamps(stamps, stream.connection.clock_correction_s(_CONNECT_S))
+        try:
+            self._take(values, stamps, stream.feeds, description)
+        except InputError as error:
+            self._receiver.refuse(self._origin, str(error))
+        except Exception as error:
+            self._receiver.set_aside(self._origin, _as_json(values, stamps), error)
+        if pulled and stream.receipts:
+            send_receipt = partial(stream.receipts.push_sample, [stream.received])
+            self._receiver.deliver(Delivery(self.targets[0].subject, None, on_analysed=send_receipt))
+
+    def _take(self, values: Array, stamps: Array, feeds: Sequence[_Feed], description: Description) -> None:
         """With no rate, the rest of a bunch that a pull cut short could not be given a time, so its start is held."""
         pulled = len(stamps)
         if self._held:
@@ -228,7 +264,7 @@ class InletReader(threading.Thread):
             except InputError as error:
                 self._receiver.refuse(f"{self._origin}, subject {quoted(target.subject)}", str(error))
 
-    def _deliver(self, values: Array, stamps: Array, feeds: list[_Feed], description: Description) -> None:
+    def _deliver(self, values: Array, stamps: Array, feeds: Sequence[_Feed], description: Description) -> None:
         replay = description.replay
         sender = replay.sender if replay else Sender()
         times = np.round(stamps - replay.origin, 7) + replay.start if replay else self._clock.unix(stamps)

@@ -1,0 +1,58 @@
+"""Reads many flowing streams on one thread.
+
+A rack's streams all wake their readers in the same instant. Dozens of threads then fight for the interpreter's lock,
+which costs several times as much as reading does, and holds up the analysis.
+"""
+
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+
+SWEEP_S = 0.004  # from one look at a stream to the next
+FEW_STREAMS = 4  # so few are better off waiting on their own threads, where a sample is seen at once
+
+
+class Poller(threading.Thread):
+    """Calls each stream's `poll` in turn. None of them may block."""
+
+    def __init__(self) -> None:
+        super().__init__(daemon=True, name="lsl-poller")
+        self.is_wanted = False  # there are more than `FEW_STREAMS`
+        self._polls: dict[Future[None], Callable[[], bool]] = {}
+        self._wake = threading.Event()
+        self._is_stopping = False
+
+    def carry(self, poll: Callable[[], bool]) -> None:
+        """Have `poll` called until it gives False, and wait for that. What it raises is raised here."""
+        end: Future[None] = Future()
+        self._polls[end] = poll
+        self._wake.set()
+        end.result()
+
+    def stop(self) -> None:
+        """Call once no stream is being carried."""
+        self._is_stopping = True
+        self._wake.set()
+
+    def run(self) -> None:
+        sweeps = 0
+        while not self._is_stopping:
+            self._wake.clear()
+            polls = list(self._polls.copy().items())
+            if polls:
+                # While the service has little room, the stream that comes first gets it. So each is first in turn.
+                first = sweeps % len(polls)
+                for end, poll in polls[first:] + polls[:first]:
+                    self._call(poll, end)
+                sweeps += 1
+            if not self._is_stopping:
+                self._wake.wait(SWEEP_S if polls else None)
+
+    def _call(self, poll: Callable[[], bool], end: Future[None]) -> None:
+        try:
+            if poll():
+                return
+            end.set_result(None)
+        except Exception as error:
+            end.set_exception(error)
+        del self._polls[end]
