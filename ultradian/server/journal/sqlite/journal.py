@@ -41,6 +41,8 @@ __all__ = ["FILE_NAME", "FORMAT", "REPLICA_KEY", "SqliteJournal"]
 
 log = logging.getLogger(__name__)
 
+# Any error rolls the whole commit back. With a plain INSERT, SQLite would copy each page to undo the statement alone.
+_INSERT = "INSERT OR FAIL"
 _INSERT_ROWS = 128
 _TIDY_ROWS = 400
 _KEPT_WAL_BYTES = 64 << 20
@@ -165,10 +167,10 @@ class SqliteJournal(SqliteReader):
         with self._writing() as (db, eraser):
             eraser.make_way_for(batch)
             db.execute("BEGIN IMMEDIATE")
-            _insert(db, "INSERT", "inputs", batch.inputs)
+            _insert(db, _INSERT, "inputs", batch.inputs)
             for are_blank, updates in groupby(batch.updates, BLANK_UPDATE.__eq__):
-                _insert(db, "REPLACE" if are_blank else "INSERT", "updates", list(updates))
-            _insert(db, "INSERT", "deferred", batch.deferred)
+                _insert(db, "REPLACE" if are_blank else _INSERT, "updates", list(updates))
+            _insert(db, _INSERT, "deferred", batch.deferred)
             _insert(db, "REPLACE", "sessions", batch.sessions)
             _insert(db, "REPLACE", "checkpoints", [_checkpoint_row(checkpoint) for checkpoint in batch.checkpoints])
             _insert(db, "INSERT OR IGNORE", "models", batch.models)
