@@ -53,6 +53,7 @@ def test_actions_are_refused_charts_go_on_and_no_seq_is_given_twice(broker, serv
         sender.publish(f"ultradian/{topic}", json.dumps(body), qos=0)
     wait_until(lambda: service.updates("new")[1:] and service.updates("a", kind="fractal")[5:], "monitoring to go on")
     wait_until(lambda: service.get("/api/alerts")[1:], "the alarm")
+    wait_until(lambda: service.updates("a", kind="ratio")[49:], "the last window")
     assert field(service.get("/api/subjects/a/chart")["updates"]["ratio"], "ratio", "t") == list(range(4, 201, 4))
     assert service.get("/api/subjects/a/spectrogram")["t"] == list(range(30, 181, 30))
     assert service.get("/api/subjects/a/raw")["traces"][0]["values"] == X[-1280:, 0].tolist()
