@@ -2,19 +2,23 @@
 
 Deliveries are taken in order. Nearly all are analysed at once, but for the slow estimators, which wait until no packet
 does. A subject's next packet waits for its slow work, unless many subjects have some: then its samples overtake it.
+Subjects that are due together are worked on in lockstep.
 
 A subject whose work outlasts a slice, or that sends more than its share while others wait, is *behind*. Its further
 packets go to its backlog, and such subjects take turns in the time that the others leave.
 """
 
+import math
 import time
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable
+from itertools import islice
 
 from ultradian.errors import InputError, quoted
 from ultradian.server.engine.backlog import LARGE_BYTES, Backlog
 from ultradian.server.engine.committer import Committer
 from ultradian.server.engine.intake import Intake
+from ultradian.server.engine.lockstep import in_lockstep
 from ultradian.server.engine.redeliveries import Redeliveries
 from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subjects import Subjects
@@ -25,10 +29,14 @@ from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import Samples
 
 _SLICE_S = 0.02
+_AT_NEXT_PAUSE = -math.inf  # a deadline that allows one step
 _PATIENCE_S = 0.1  # once packets have waited this long, a subject that has had its share must make way
 _SHARE_S = 0.05  # of the time since no packet was waiting
 _LONGEST_SLOW_WAIT_S = 8.0
 _FEWEST_TO_OVERTAKE = 50  # the slow work of fewer subjects than this holds up no window for long
+_MOST_PACKETS_IN_LOCKSTEP = 16
+_MOST_SETTLING_IN_LOCKSTEP = 8
+_SMALL_BYTES = 64 << 10  # a larger packet is not held for others
 _MOST_WORKING_BYTES = 32 << 20  # analysis takes several times a packet's size, so large ones are not begun together
 
 
@@ -52,6 +60,7 @@ class Scheduler:
         self._problems = problems
         self._screen = screen
         self._redeliveries = Redeliveries(store)
+        self._begun: dict[str, Delivery] = {}  # by subject, packets whose quick work waits for others to join it
         self._unsettled: dict[str, float] = {}  # subjects with slow work left, and since when, the oldest first
         self._backlogs: dict[str, Backlog] = {}
         self._behind: OrderedDict[str, Backlog] = OrderedDict()  # in the order of their turns
@@ -107,20 +116,28 @@ class Scheduler:
         deadline = max(deadline, time.monotonic() + length_s / 2)
         while self._intake and time.monotonic() < deadline and not self._store.is_full:
             self._receive(*self._intake.take())
+        self._analyse_begun()
         if not self._intake:
             self._spent_s.clear()
 
     def _settle(self, deadline: float) -> None:
         """Slow work is done while no packet waits, so that one subject's epoch holds up nobody's window."""
         while self._unsettled and not self._store.is_full and (now := time.monotonic()) < deadline:
-            name, since = next(iter(self._unsettled.items()))
+            since = next(iter(self._unsettled.values()))
             if self._intake and now - since < _LONGEST_SLOW_WAIT_S:
                 return
-            del self._unsettled[name]
-            subject = self._subjects[name]
-            subject.advance(self._batch, now + _SLICE_S)
-            if subject.is_busy:
-                self._fall_behind(name)
+            is_crowded = len(self._unsettled) >= _FEWEST_TO_OVERTAKE
+            names = list(islice(self._unsettled, _MOST_SETTLING_IN_LOCKSTEP if is_crowded else 1))
+            in_lockstep(names, self._slow_step, _SLICE_S)
+            for name in names:
+                del self._unsettled[name]
+                if self._subjects[name].is_busy:
+                    self._fall_behind(name)
+
+    def _slow_step(self, name: str) -> bool:
+        subject = self._subjects[name]
+        subject.advance(self._batch, _AT_NEXT_PAUSE)
+        return subject.is_busy
 
     def _fall_behind(self, name: str) -> Backlog:
         self._unsettled.pop(name, None)
@@ -178,14 +195,18 @@ class Scheduler:
     def _receive(self, received: float, delivery: Delivery) -> None:
         """Whatever becomes of the packet, it is acknowledged in its turn."""
         name = delivery.subject
+        if name in self._begun:
+            self._analyse_begun()
         if self._screen(delivery) and delivery.packet:
             try:
                 if subject := self._subjects.admit(delivery, received, self._batch):
-                    self._analyse_or_defer(subject, delivery, received)
+                    self._begin_or_defer(subject, delivery, received)
             except InputError as error:
                 self._problems.add("a new subject", str(error))
             except Exception as error:
                 self._set_aside(delivery, error)
+        if len(self._begun) >= _MOST_PACKETS_IN_LOCKSTEP or delivery.size_bytes > _SMALL_BYTES or delivery.on_analysed:
+            self._analyse_begun()
         if delivery.on_stored:
             self._committer.acknowledge(delivery.on_stored)
         if receipt := delivery.on_analysed:
@@ -194,8 +215,8 @@ class Scheduler:
             else:
                 self._committer.acknowledge(receipt)
 
-    def _analyse_or_defer(self, subject: Subject, delivery: Delivery, received: float) -> None:
-        """Do the quick part of a packet's work now, unless that would hold up the others."""
+    def _begin_or_defer(self, subject: Subject, delivery: Delivery, received: float) -> None:
+        """Have the quick part of a packet's work done in this turn, unless that would hold up the others."""
         name = subject.name
         began = time.monotonic()
         overtakes = name in self._unsettled and self._may_overtake(subject, delivery, began)
@@ -210,13 +231,30 @@ class Scheduler:
             self._fall_behind(name).add(delivery, received, self._batch)
             return
         self._begin(subject, delivery, received)
-        subject.advance(self._batch, time.monotonic() + _SLICE_S, urgent_only=True)
+        self._begun[name] = delivery
+        self._spent_s[name] += time.monotonic() - began
+
+    def _analyse_begun(self) -> None:
+        """Do the quick part of the work for the packets that have been begun."""
+        spent_s = in_lockstep(self._begun, self._quick_step, _SLICE_S)
         now = time.monotonic()
-        self._spent_s[name] += now - began
-        if subject.is_urgent or subject.packet_bytes > LARGE_BYTES:
-            self._fall_behind(name)
-        elif subject.is_busy:
-            self._unsettled.setdefault(name, now)
+        for name in self._begun:
+            subject = self._subjects[name]
+            self._spent_s[name] += spent_s[name]
+            if subject.is_urgent or subject.packet_bytes > LARGE_BYTES:
+                self._fall_behind(name)
+            elif subject.is_busy:
+                self._unsettled.setdefault(name, now)
+        self._begun.clear()
+
+    def _quick_step(self, name: str) -> bool:
+        subject = self._subjects[name]
+        try:
+            subject.advance(self._batch, _AT_NEXT_PAUSE, urgent_only=True)
+        except Exception as error:
+            self._set_aside(self._begun.pop(name), error)
+            return False
+        return subject.is_urgent
 
     def _may_overtake(self, subject: Subject, delivery: Delivery, now: float) -> bool:
         """Or the epochs of many subjects that end together would hold up all their next windows."""
