@@ -305,7 +305,7 @@ def test_a_calibration_of_the_second_version_is_inherited_whole(prior):
     layout = Layout(200.0, ("EEG",), ("uV",))
     for eeg in (None, noise(4, 200, 1)[:, 0]):  # a session with nothing to score must hand it on too
         stager.inherit(codec.decode(codec.encode(stager.carry_over() if eeg is not None else stored), RodentState))
-        (guess,) = stager.update(EegEpoch(4.0, 4.0, layout, eeg, None))
+        *_, guess = stager.update(EegEpoch(4.0, 4.0, layout, eeg, None))
         assert not guess.warming_up
     before = stored.second_calibration
     after = stager.state.calibration

@@ -16,7 +16,7 @@ from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.human import measures as human_measures
 from ultradian.online.staging.human import stager as human
 from ultradian.online.staging.human.features import Context
-from ultradian.online.staging.human.yasa.opinion import CausalYasa
+from ultradian.online.staging.human.yasa.opinion import CausalYasa, measure_readable
 from ultradian.online.staging.loading import stager_model
 from ultradian.online.staging.rodent import stager as rodent
 from ultradian.stream.codec import Array
@@ -84,7 +84,7 @@ class _Collector(Estimator[NoState]):
     def _yasa_probabilities(self, epoch: EegEpoch) -> Array:
         """The shipped model sets YASA's clock, in place of the one that is yet to be trained."""
         _, (own,) = stager_model("human", None).main_and_started(self.measures[-1][None], self._context)
-        opinion = self._yasa.opinion(epoch, own)
+        opinion = self._yasa.opinion(epoch.layout, measure_readable(epoch), own)
         return opinion.probabilities if opinion else np.full(len(own), np.nan)
 
 

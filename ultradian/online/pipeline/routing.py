@@ -7,7 +7,7 @@ from typing import Any
 
 from ultradian.errors import quoted
 from ultradian.online.eeg.windows import Windows
-from ultradian.online.estimator import Estimator
+from ultradian.online.estimator import PAUSE, Estimator
 from ultradian.online.fractal.estimator import Spectrum
 from ultradian.online.pipeline.ledger import Session
 from ultradian.online.pipeline.stamps import TIME_DIGITS, Stamper
@@ -113,7 +113,8 @@ class Router:
             return
         try:
             for result in step(*arguments):
-                yield from self.dispatch(result, signal)
+                if result is not PAUSE:
+                    yield from self.dispatch(result, signal)
                 if name in turned_off:
                     return
                 if not isinstance(result, Update):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import msgspec
 
-from ultradian.online.estimator import Estimator
+from ultradian.online.estimator import PAUSE, Estimator
 from ultradian.online.staging.decision import Evidence, Guess
 from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.human.blending import join_yasa
@@ -13,7 +13,7 @@ from ultradian.online.staging.human.features import Context, Norms
 from ultradian.online.staging.human.measures import measure
 from ultradian.online.staging.human.model import HumanModel as HumanModel
 from ultradian.online.staging.human.notices import Notices
-from ultradian.online.staging.human.yasa.opinion import CausalYasa, Opinion
+from ultradian.online.staging.human.yasa.opinion import CausalYasa, Opinion, measure_readable
 from ultradian.stream.codec import Array
 from ultradian.stream.stage_names import UNSCORED
 from ultradian.updates import Quality
@@ -72,7 +72,7 @@ class HumanStager(Estimator[HumanState]):
     def inherit(self, earlier: HumanState) -> None:
         self.state = HumanState(earlier.night)
 
-    def update(self, epoch: EegEpoch) -> Iterator[Guess | Quality]:
+    def update(self, epoch: EegEpoch) -> Iterator[Guess | Quality | None]:
         present = self._state_of((epoch.layout.channels[0], epoch.layout.units[0]))
         if epoch.eeg is None:
             present.in_rem = False
@@ -84,6 +84,7 @@ class HumanStager(Estimator[HumanState]):
 
         model = self._load_model()
         measures = measure(epoch.eeg)
+        yield PAUSE
         (main,), own = model.main_and_started(measures[None], present.context)
         previous = present.previous_night
         if previous and not present.context.resembles(previous.norms):
@@ -92,8 +93,13 @@ class HumanStager(Estimator[HumanState]):
             present.previous_context = present.previous_context or Context.fixed_at(previous.norms)
             own = model.with_previous_night(own, measures[None], present.context, present.previous_context)
         opinion = None
+        yield PAUSE
         if model.yasa_weight:
-            opinion = present.yasa.opinion(epoch, own[0], previous.yasa_percentiles if previous else None)
+            measured = measure_readable(epoch)
+            yield PAUSE
+            percentiles = previous.yasa_percentiles if previous else None
+            opinion = present.yasa.opinion(epoch.layout, measured, own[0], percentiles)
+            yield PAUSE
         (probabilities,) = join_yasa(own, opinion.probabilities[None], model.yasa_weight) if opinion else own
         decision = model.joined_decision if opinion else model.decision
 

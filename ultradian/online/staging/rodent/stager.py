@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import msgspec
 
-from ultradian.online.estimator import Estimator
+from ultradian.online.estimator import PAUSE, Estimator
 from ultradian.online.staging.decision import Guess
 from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.rodent import filter as first_version
@@ -51,7 +51,7 @@ class RodentStager(Estimator[RodentState]):
     def inherit(self, earlier: RodentState) -> None:
         self.state = msgspec.structs.replace(earlier, unscored=LONG_BREAK_EPOCHS)
 
-    def update(self, epoch: EegEpoch) -> Iterator[Guess]:
+    def update(self, epoch: EegEpoch) -> Iterator[Guess | None]:
         layout = epoch.layout
         emg_name = layout.channels[-1] if layout.has_emg else None
         leads = [layout.channels[0], layout.units[0], emg_name]
@@ -66,7 +66,10 @@ class RodentStager(Estimator[RodentState]):
             state.unscored += 1
         else:
             if isinstance(model, RodentPrior):
-                choice, probabilities = self._score(measure(epoch.eeg, epoch.emg, layout.rate_hz), model)
+                measures = measure(epoch.eeg, epoch.emg, layout.rate_hz)
+                yield PAUSE
+                choice, probabilities = self._score(measures, model)
+                yield PAUSE
             else:
                 powers = first_version.measure(epoch.eeg, epoch.emg, layout.rate_hz)
                 choice, probabilities = self._score_with_filter(powers, model)

@@ -37,6 +37,18 @@ def columns_by_role(layout: Layout) -> dict[str, int]:
     return {role: column for role, column in columns.items() if column is not None}
 
 
+def measure_readable(epoch: EegEpoch) -> dict[str, Array]:
+    """The measures of each signal that has samples and a known unit, by role. Without the lead's there are none."""
+    measured = {}
+    for role, column in columns_by_role(epoch.layout).items():
+        samples = getattr(epoch, role)
+        if samples is not None and epoch.layout.units[column] is not None:
+            measured[role] = measure(samples)
+        elif role == "eeg":
+            break
+    return measured
+
+
 class Opinion(NamedTuple):
     """The probability of each stage, and the signals that it came from."""
 
@@ -58,30 +70,29 @@ class CausalYasa(msgspec.Struct):
     clock: NightClock = msgspec.field(default_factory=NightClock)
     channels: dict[str, Channel] = {}  # by role
 
-    def opinion(self, epoch: EegEpoch, own: Array, previous_night: Array | None = None) -> Opinion | None:
-        """None if the lead's unit is unknown or its scale absurd.
+    def opinion(
+        self, layout: Layout, measured: Mapping[str, Array], own: Array, previous_night: Array | None = None
+    ) -> Opinion | None:
+        """Of an epoch, as `measure_readable` gives it. None if the lead's unit is unknown or its scale absurd.
 
         `own` are our own model's probabilities, which set the clock. `previous_night` are the lead's percentiles then.
         """
         awake, _, *sound_asleep = own.tolist()
         self.clock.advance(awake, sum(sound_asleep))
         contexts = {}
-        for role, column in columns_by_role(epoch.layout).items():
-            samples = getattr(epoch, role)
-            is_readable = samples is not None and epoch.layout.units[column] is not None
-            if is_readable and (context := self._take(role, epoch.layout.channels[column], samples)):
+        for role, column in columns_by_role(layout).items():
+            if role in measured and (context := self._take(role, layout.channels[column], measured[role])):
                 contexts[role] = context
             elif role == "eeg":
                 return None
         (probabilities,) = self._probabilities(contexts, previous_night)
         return Opinion(probabilities, tuple(contexts))
 
-    def _take(self, role: str, label: str, samples: Array) -> ChannelContext | None:
+    def _take(self, role: str, label: str, measures: Array) -> ChannelContext | None:
         """The channel's context with this epoch in it, or None if its amplitude is not plausible."""
         if role not in self.channels or self.channels[role].label != label:
             self.channels[role] = Channel(label)
         channel = self.channels[role]
-        measures = measure(samples)
         channel.amplitude.add(float(log_amplitude(measures)), LOG_AMPLITUDE_LIMITS[role])
         if channel.amplitude.is_outside:
             return None
