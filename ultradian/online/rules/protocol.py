@@ -2,7 +2,9 @@
 
 import hashlib
 import math
+from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -43,8 +45,7 @@ class Protocol(Frozen):
 
     @property
     def block_trials(self) -> int:
-        denominator = Fraction(self.sham).limit_denominator(_LARGEST_DENOMINATOR).denominator
-        return self.block or denominator * math.ceil(_SMALLEST_BLOCK / denominator)
+        return self.block or _fewest_trials_for(self.sham)
 
     def arm(self, subject: str, trial: int, first_trial: int = 1) -> Arm:
         """By permuted blocks, of which the first begins at `first_trial`.
@@ -55,12 +56,8 @@ class Protocol(Frozen):
         size = self.block_trials
         earlier_blocks = (trial - first_trial) // size
         shams = _rounded((earlier_blocks + 1) * size * self.sham) - _rounded(earlier_blocks * size * self.sham)
-
-        def draw(number: int) -> bytes:
-            return hashlib.sha256(f"{self.seed}\n{subject}\n{self.name}\n{number}".encode()).digest()
-
         first_of_block = first_trial + earlier_blocks * size
-        ranked = sorted(range(first_of_block, first_of_block + size), key=draw)
+        ranked = _ranked_trials(f"{self.seed}\n{subject}\n{self.name}", first_of_block, size) if shams else ()
         return "sham" if trial in ranked[:shams] else "stimulus"
 
     @field_validator("hours")
@@ -78,6 +75,18 @@ class Protocol(Frozen):
         if condition(self.when).kinds.intersection(_OWN_KINDS):
             raise ValueError("a trigger cannot read trials. Write its condition on a measure")
         return self
+
+
+@lru_cache(maxsize=64)
+def _fewest_trials_for(sham: float) -> int:
+    """The smallest block that holds this share."""
+    denominator = Fraction(sham).limit_denominator(_LARGEST_DENOMINATOR).denominator
+    return denominator * math.ceil(_SMALLEST_BLOCK / denominator)
+
+
+def _ranked_trials(series: str, first: int, size: int) -> Sequence[int]:
+    """A block's trials, in the order of their hashes."""
+    return sorted(range(first, first + size), key=lambda trial: hashlib.sha256(f"{series}\n{trial}".encode()).digest())
 
 
 def _rounded(trials: float) -> int:
