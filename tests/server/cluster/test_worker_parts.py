@@ -124,7 +124,7 @@ def test_losing_the_shard_of_a_subject_that_is_behind_is_no_fault(with_worker, m
 
 def test_the_last_worker_pages_when_its_replica_cannot_be_written(with_worker, monkeypatch):
     monkeypatch.setattr(outage, "_TAKEOVER_S", -1.0)
-    monkeypatch.setattr("ultradian.server.cluster.worker._SILENT_JETSTREAM_S", 600.0)
+    monkeypatch.setattr("ultradian.server.cluster.standing._SILENT_JETSTREAM_S", 600.0)
 
     async def story(worker, _stack):
         journal = worker.engine.journal

@@ -20,12 +20,12 @@ from ultradian.server.cluster.jetstream.leases import Lease
 from ultradian.server.cluster.jetstream.link import LEASE_S, Link
 from ultradian.server.cluster.jetstream.shards import LEAD_SHARD, SHARDS, shard_of_digest
 from ultradian.server.cluster.members import Members, WorkerHealth
-from ultradian.server.cluster.outage import Outage
 from ultradian.server.cluster.relay import Relay
 from ultradian.server.cluster.replica.nats_journal import NatsJournal
 from ultradian.server.cluster.replica.resume_points import advance_resume_point
 from ultradian.server.cluster.shard_engine import HeldShard, ShardEngine
 from ultradian.server.cluster.shared_dispatcher import SharedDispatcher
+from ultradian.server.cluster.standing import Standing
 from ultradian.server.config import Config
 from ultradian.server.faults import Fault
 from ultradian.server.journal.records import Batch, JournalError, digest
@@ -43,7 +43,6 @@ _UNSETTLED_S = 2 * LEASE_S
 _PAUSE_AFTER_FAULT_S = 5.0
 _PRUNE_EVERY_S = 600.0
 _LONGEST_LEAVING_S = 20.0
-_SILENT_JETSTREAM_S = 3.0
 _LITTLE_LAG_S = 10.0
 _MOST_WAITING_PACKETS = 2000  # in the engine. The rest stay in the inbox.
 _ROOM_POLL_S = 0.01
@@ -69,12 +68,12 @@ class Worker(Service):
     _journal: NatsJournal
     _id: str
     _members: Members
+    _standing: Standing
     _follower: asyncio.Task[None]  # copies the journal stream into the replica
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
         self._link = Link(config.nats)
-        self._outage = Outage()
         self._relays: set[Relay] = set()
         self._is_leaving = False
         self._stop_writing_at = math.inf
@@ -93,6 +92,7 @@ class Worker(Service):
         stack.callback(self._journal.close)
         self._id = f"{self._journal.name}-{secrets.token_hex(3)}"
         self._members = Members(link, self._id, self._own_health)
+        self._standing = Standing(self._id, link, self._journal, self._members, self._relays, self._wants)
         self.engine = ShardEngine(config, self._journal, self._broker_trouble, self._faults, self._living_workers)
         self._heed_last_words()
         stack.push_async_callback(asyncio.to_thread, self.engine.switchboard.close)  # if the engine dies
@@ -199,7 +199,7 @@ class Worker(Service):
         return self._members.owners.get(shard) == self._id and self._is_fit()
 
     def _is_anothers(self, shard: int) -> bool:
-        return self._members.owners.get(shard, self._id) != self._id and not self._nats_trouble()
+        return self._members.owners.get(shard, self._id) != self._id and not self._standing.nats_trouble()
 
     def _may_write(self, lease: Lease) -> bool:
         """A failed write is tried again for as long as this is true."""
@@ -282,7 +282,7 @@ class Worker(Service):
         """Whether every broker is heard, and what it sends is analysed soon."""
         broker_troubles = [trouble for worker in self._living_workers() for trouble in worker.brokers.values()]
         return (
-            not any([*broker_troubles, self._broker_trouble(), self._nats_trouble()])
+            not any([*broker_troubles, self._broker_trouble(), self._standing.nats_trouble()])
             and self.engine.lag_s < _LITTLE_LAG_S
         )
 
@@ -330,52 +330,16 @@ class Worker(Service):
     # Health
 
     def troubles(self) -> list[str]:
-        reasons = [self._outage.trouble or self._nats_trouble()]
-        if self._id not in self._members.alive:
-            reasons.append("this worker is not among the living")
-        reasons.append(self._journal.replica_trouble)
-        reasons.append(self._write_trouble())
-        if not self._mqtt:  # with a client of its own, the base class tells
-            reasons.append(self._broker_trouble())
-        return super().troubles() + [reason for reason in reasons if reason]
+        reasons = super().troubles() + self._standing.troubles()
+        if not self._mqtt and (trouble := self._broker_trouble()):  # with a client of its own, the base class tells
+            reasons.append(trouble)
+        return reasons
 
     def gauges(self) -> dict[str, tuple[str, float]]:
-        return {
-            "workers": ("Workers alive", len(self._members.alive)),
-            "shards": (f"Shards that this worker holds, of {len(SHARDS)}", len(self._journal.chains)),
-            "shards_assigned": ("Shards that it should hold", list(self._members.owners.values()).count(self._id)),
-            "shards_fetching": (
-                "Shards whose earlier raw input it is fetching",
-                len(self._journal.holdings.unfinished),
-            ),
-        }
+        return self._standing.gauges()
 
     def _urgent_faults(self) -> list[Fault]:
-        return self._outage.update(self._nats_trouble() or self._shard_trouble())
-
-    def _nats_trouble(self) -> str | None:
-        if not self._link.client.is_connected:
-            return "there is no connection to NATS"
-        if time.monotonic() - self._members.refreshed_at > _SILENT_JETSTREAM_S:
-            return "JetStream does not answer, as happens without a majority of its servers"
-        return None
-
-    def _shard_trouble(self) -> str | None:
-        """Why subjects go unserved though NATS answers, if they do."""
-        if self._journal.replica_trouble and not self._members.alive:
-            return f"it {self._journal.replica_trouble}, and no other worker can take them"
-        if self._journal.waiting_shards:
-            return "it is still fetching their raw input from JetStream"
-        lacks_a_shard = any(self._wants(shard) and not self._journal.holds(shard) for shard in SHARDS)
-        if lacks_a_shard or self._write_trouble():
-            return "this worker cannot write to JetStream"
-        return None
-
-    def _write_trouble(self) -> str | None:
-        """Why a write is stuck, if one is. Other threads ask too, so it looks at copies."""
-        troubles = [chain.trouble for chain in self._journal.chains.copy().values()]
-        troubles += [relay.trouble for relay in self._relays.copy()]
-        return next((trouble for trouble in troubles if trouble), None)
+        return self._standing.urgent_faults()
 
     def _broker_trouble(self) -> str | None:
         """What is wrong with the broker of this worker's site, whichever worker listens to it."""
