@@ -28,6 +28,7 @@ _DEAD_FOR_S = 2.0  # a worker's tasks come and go with its shards
 _PAGING_S = 15.0
 _ORDERLY_STOP_S = 30.0
 _FROZEN_TIMES = 4  # times `limits.stall`
+_GUARD_EVERY_LOOKS = 8  # setting its timer starts a thread each time
 
 
 class _Pulse:
@@ -74,6 +75,7 @@ class Supervisor(threading.Thread):
         self._loop_beats = 0
         self._pulses = {"engine": _Pulse(lambda: engine.beats), "event loop": _Pulse(lambda: self._loop_beats)}
         self._dead_for_s = 0.0
+        self._looks = 0
         self._is_service_stopping = False
         self._done = threading.Event()
         self._guard_against_freezing()  # the very first packet may freeze the interpreter
@@ -105,7 +107,9 @@ class Supervisor(threading.Thread):
         self._loop_beats += 1
 
     def _look(self) -> None:
-        self._guard_against_freezing()
+        self._looks += 1
+        if self._looks % _GUARD_EVERY_LOOKS == 0:
+            self._guard_against_freezing()
         self._loop.call_soon_threadsafe(self._beat)
         for pulse in self._pulses.values():
             pulse.look()
@@ -124,7 +128,8 @@ class Supervisor(threading.Thread):
     def _guard_against_freezing(self) -> None:
         """Compiled code that never lets go of the interpreter would stop this thread too. The timer needs none."""
         if sys.platform != "darwin" and sys.__stderr__:  # macOS counts the time that the machine sleeps
-            faulthandler.dump_traceback_later(_FROZEN_TIMES * self._limit_s, exit=True, file=sys.__stderr__)
+            wait_s = _FROZEN_TIMES * self._limit_s + _GUARD_EVERY_LOOKS * _LOOK_EVERY_S
+            faulthandler.dump_traceback_later(wait_s, exit=True, file=sys.__stderr__)
 
     def _end(self, cause: str, is_hung: bool) -> None:
         self.has_failed = True
