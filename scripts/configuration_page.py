@@ -80,6 +80,11 @@ class Setting(NamedTuple):
     def is_list_of_tables(self) -> bool:
         return self.table is not None and get_origin(self.field.annotation) is tuple
 
+    @property
+    def is_by_subject(self) -> bool:
+        """Whether it holds a table for each subject. Its description says which keys those have."""
+        return self.table is not None and get_origin(self.field.annotation) is dict
+
 
 def _table_in(annotation: Any) -> type[Frozen] | None:
     for candidate in (annotation, *get_args(annotation)):
@@ -132,9 +137,13 @@ def _meaning(setting: Setting) -> str:
 def _rows(settings: list[Setting], prefix: str = "") -> str:
     """A Markdown table of those that hold a value."""
     lines = ["| Key | Default | Meaning |", "|---|---|---|"]
+    by_subject = tuple(f"{setting.key}." for setting in settings if setting.is_by_subject)
     for setting in settings:
-        if not setting.table:
-            lines.append(f"| `{setting.key.removeprefix(prefix)}` | {_default(setting)} | {_meaning(setting)} |")
+        key = setting.key.removeprefix(prefix)
+        if setting.is_by_subject:
+            lines.append(f"| `{key}.SUBJECT` |  | {_meaning(setting)} |")
+        elif not (setting.table or setting.key.startswith(by_subject)):
+            lines.append(f"| `{key}` | {_default(setting)} | {_meaning(setting)} |")
     return "\n".join(lines) + "\n"
 
 
