@@ -25,6 +25,7 @@ def crowd(patch):
     patch.setattr(scheduler, "_SLICE_S", 60.0)
     patch.setattr(scheduler, "_SHARE_S", 60.0)
     patch.setattr(scheduler, "_LONGEST_SLOW_WAIT_S", 60.0)
+    patch.setattr(scheduler, "_LONGEST_WAIT_IN_CROWD_S", 60.0)
     patch.setattr(committer, "_BUSY_GATHER_S", 0.0)
 
 

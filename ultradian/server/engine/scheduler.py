@@ -33,6 +33,7 @@ _AT_NEXT_PAUSE = -math.inf  # a deadline that allows one step
 _PATIENCE_S = 0.1  # once packets have waited this long, a subject that has had its share must make way
 _SHARE_S = 0.05  # of the time since no packet was waiting
 _LONGEST_SLOW_WAIT_S = 8.0
+_LONGEST_WAIT_IN_CROWD_S = 20.0  # less than a person's epoch, so that their slow work does not pile up
 _FEWEST_TO_OVERTAKE = 50  # the slow work of fewer subjects than this holds up no window for long
 _MOST_PACKETS_IN_LOCKSTEP = 16
 _MOST_SETTLING_IN_LOCKSTEP = 8
@@ -123,10 +124,10 @@ class Scheduler:
     def _settle(self, deadline: float) -> None:
         """Slow work is done while no packet waits, so that one subject's epoch holds up nobody's window."""
         while self._unsettled and not self._store.is_full and (now := time.monotonic()) < deadline:
-            since = next(iter(self._unsettled.values()))
-            if self._intake and now - since < _LONGEST_SLOW_WAIT_S:
-                return
+            waited_s = now - next(iter(self._unsettled.values()))
             is_crowded = len(self._unsettled) >= _FEWEST_TO_OVERTAKE
+            if self._intake and waited_s < (_LONGEST_WAIT_IN_CROWD_S if is_crowded else _LONGEST_SLOW_WAIT_S):
+                return
             names = list(islice(self._unsettled, _MOST_SETTLING_IN_LOCKSTEP if is_crowded else 1))
             in_lockstep(names, self._slow_step, _SLICE_S)
             for name in names:
@@ -263,7 +264,7 @@ class Scheduler:
             and isinstance(delivery.packet, Samples)
             and delivery.packet.duration_s <= _LONGEST_SLOW_WAIT_S
             and subject.may_be_overtaken
-            and now - self._unsettled[subject.name] < _LONGEST_SLOW_WAIT_S
+            and now - self._unsettled[subject.name] < _LONGEST_WAIT_IN_CROWD_S
         )
 
     def _begin(self, subject: Subject, delivery: Delivery, received: float, is_from_earlier_run: bool = False) -> None:
