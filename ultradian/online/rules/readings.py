@@ -33,6 +33,11 @@ def kinds_to_watch(when: Condition) -> frozenset[str]:
     return when.kinds | {_REVEALED_BY[kind] for kind in when.kinds if kind in _REVEALED_BY}
 
 
+@lru_cache(maxsize=1024)
+def _paced_kinds(when: Condition) -> tuple[str, ...]:
+    return tuple(sorted(kinds_to_watch(when) & _PACED_KINDS))
+
+
 class Reading(msgspec.Struct):
     """Those fields of one update that the condition names."""
 
@@ -76,6 +81,8 @@ class Readings(msgspec.Struct):
 
     def has_passed(self, t: float, reached_s: float, when: Condition) -> bool:
         """Whether nothing more can come about the time up to `t`, now that the signal stands at `reached_s`."""
+        if t > reached_s:
+            return False
         may_trail_s = 0.0 if when.kinds.issubset((*_PACED_KINDS, *_REVEALED_BY)) else _LONGEST_WAIT_S
         return t <= min(reached_s - may_trail_s, self._all_complete_until_s(when))
 
@@ -111,10 +118,10 @@ class Readings(msgspec.Struct):
         return {reading.signal for by_channel in self.latest.values() for reading in by_channel.values()}
 
     def _awaited(self, when: Condition) -> list[str]:
-        return sorted((kinds_to_watch(when) & _PACED_KINDS).difference(self.lapsed))
+        return [kind for kind in _paced_kinds(when) if kind not in self.lapsed]
 
     def _all_complete_until_s(self, when: Condition) -> float:
-        return min((self._complete_until_s(kind) for kind in self._awaited(when)), default=math.inf)
+        return min(map(self._complete_until_s, self._awaited(when)), default=math.inf)
 
     def _complete_until_s(self, kind: str) -> float:
         pace = self.paces.get(kind)

@@ -9,7 +9,7 @@ import msgspec
 
 from ultradian.online.registry import all_measures
 from ultradian.online.rem.lights import parse_lights, phase_at
-from ultradian.online.rules.conditions import condition
+from ultradian.online.rules.conditions import Condition, condition
 from ultradian.online.rules.protocol import Arm, Protocol
 from ultradian.online.rules.readings import ROUNDING_S, Readings, kinds_to_watch
 from ultradian.online.rules.state import SetRules
@@ -78,6 +78,7 @@ class Triggerer:
         self.state = TriggerState()
         self.protocols: dict[str, Protocol] = {}
         self.measures: frozenset[str] = frozenset()  # whose work the triggers read
+        self._watchers: dict[str, list[tuple[str, Condition]]] = {}  # by kind of update, the triggers that watch it
 
     def resume(self, state: TriggerState, rules: SetRules) -> None:
         """Go on from a state that was saved under these rules."""
@@ -117,10 +118,8 @@ class Triggerer:
         return _in_order(changes)
 
     def watch(self, update: Update, signal: str) -> None:
-        for name, protocol in self.protocols.items():
-            when = condition(protocol.when)
-            if update.kind in kinds_to_watch(when):
-                self.state.series[name].readings.add(update, signal, when)
+        for name, when in self._watchers.get(update.kind, ()):
+            self.state.series[name].readings.add(update, signal, when)
 
     def judge(self, timeline: Timeline, zone: tzinfo, is_final: bool = False) -> list[Change]:
         """The trials that begin or end in what has been shown. With `is_final`, no kind is waited for."""
@@ -168,8 +167,12 @@ class Triggerer:
         self.protocols = {protocol.name: protocol for protocol in rules.read_triggers()}
         kinds = frozenset(kind for protocol in self.protocols.values() for kind in condition(protocol.when).kinds)
         self.measures = _measures_behind(kinds)
-        for name in self.protocols:
+        self._watchers = {}
+        for name, protocol in self.protocols.items():
             self.state.series.setdefault(name, Series())
+            when = condition(protocol.when)
+            for kind in kinds_to_watch(when):
+                self._watchers.setdefault(kind, []).append((name, when))
 
     def _judge_moment(
         self, protocol: Protocol, t: float, signal: str, timeline: Timeline, zone: tzinfo
