@@ -67,6 +67,7 @@ class StreamEnd:
         self._last_offset: int | None = None  # of the stream, when we last asked
 
     async def is_reached(self, page: Page) -> bool:
+        """After this page. A stream that is being written has no last message, so coming near its end is enough."""
         js = self._link.js
         try:
             if self._last_offset is None or page.read_to >= self._last_offset:
@@ -96,22 +97,14 @@ async def tail(link: Link, stream: str, pattern: str, after: int, trust_chains: 
         try:
             async with contextlib.aclosing(_consume(link, stream, pattern, after)) as consumer:
                 async for messages, seems_last in consumer:
-                    entries: list[Entry] = []
-                    read_to = after
-                    for message in messages:
-                        offset = message.metadata.sequence.stream
-                        if offset > read_to + 1 and not (trust_chains and _follows(message, read_to)):
-                            entries += await _entries_between(link, stream, pattern, read_to, offset)
-                        if offset > read_to:
-                            entries.append(await _entry(link, stream, offset, message))
-                            read_to = offset
+                    entries = await _entries_after(link, stream, pattern, after, messages, trust_chains)
                     if messages:
                         quiet_since = time.monotonic()
                     elif time.monotonic() - quiet_since > _QUIET_CHECK_S:
                         quiet_since = time.monotonic()
-                        entries = await _entries_between(link, stream, pattern, read_to, _NO_BOUND)
-                        read_to = entries[-1].offset if entries else read_to
-                    after = read_to
+                        entries = await _entries_between(link, stream, pattern, after, _NO_BOUND)
+                    if entries:
+                        after = entries[-1].offset
                     yield Page(entries, after, seems_last)
         except NATS_ERRORS as error:
             log.debug("Reading %s afresh after %r.", pattern, error)
@@ -130,7 +123,25 @@ async def stored_entries(link: Link, stream: str, pattern: str) -> AsyncGenerato
                 return
 
 
+async def _entries_after(
+    link: Link, stream: str, pattern: str, after: int, messages: Sequence[Msg], trust_chains: bool
+) -> list[Entry]:
+    """Those of the messages that are new, and any that the consumer has passed over among them."""
+    entries: list[Entry] = []
+    for message in messages:
+        offset = message.metadata.sequence.stream
+        if offset <= after:
+            continue
+        may_have_hole = offset > after + 1 and not (trust_chains and _follows(message, after))
+        if may_have_hole:
+            entries += await _entries_between(link, stream, pattern, after, offset)
+        entries.append(await _entry(link, stream, offset, message))
+        after = offset
+    return entries
+
+
 def _follows(message: Msg, offset: int) -> bool:
+    """Whether its writer required the message at `offset` to be the last before it."""
     return (message.headers or {}).get(Header.EXPECTED_LAST_SUBJECT_SEQUENCE.value) == str(offset)
 
 
@@ -160,7 +171,11 @@ async def _entry(link: Link, stream: str, offset: int, message: Msg | RawStreamM
 
 
 async def _consume(link: Link, stream: str, pattern: str, after: int) -> AsyncGenerator[_Pulled]:
-    """Pulls messages through one new consumer, and ends at the first sign that one may have been lost."""
+    """Pulls messages through one new consumer, and ends at the first sign that one may have been lost.
+
+    A pull asks for so many messages, and the server answers with those, or with a status once the pull expires. The
+    server also counts what it has sent, so a count that differs from ours means that a message was lost on its way.
+    """
     config = ConsumerConfig(
         deliver_policy=DeliverPolicy.BY_START_SEQUENCE,
         opt_start_seq=after + 1,
