@@ -46,6 +46,15 @@ class Epochs(NamedTuple):
     weight: float  # what an epoch counts as in the means
 
 
+class _Filtered(NamedTuple):
+    """What the forward algorithm leaves for the backward one. `kernels` describes the arrays."""
+
+    log_likelihood: float
+    states: Array
+    expected: Array
+    closeness: Array
+
+
 class Tally(msgspec.Struct):
     """What the expectation step has found in the epochs so far, which is all that the maximisation step needs."""
 
@@ -72,18 +81,12 @@ class Hypothesis(msgspec.Struct):
 
     def step(self, epochs: Epochs, prior: RodentPrior) -> None:
         """Take in later epochs, with the means unchanged."""
-        states = np.empty((N_STATES, len(epochs.entries)))
-        expected = np.empty(states.shape)
-        closeness = np.empty((2, *states.shape))
-        log_likelihood = self._filter(epochs, prior, states, expected, closeness)
-        self.evidence += _EVIDENCE_FACTOR * epochs.weight * log_likelihood
+        self.evidence += _EVIDENCE_FACTOR * epochs.weight * self._filter(epochs, prior).log_likelihood
 
     def expect(self, epochs: Epochs, prior: RodentPrior, tally: Tally) -> None:
         """The expectation step: add to `tally` the epochs that follow its own, each in its states in hindsight."""
-        states = np.empty((N_STATES, len(epochs.entries)))
-        expected = np.empty(states.shape)
-        closeness = np.empty((2, *states.shape))
-        tally.log_likelihood += self._filter(epochs, prior, states, expected, closeness)
+        log_likelihood, states, expected, closeness = self._filter(epochs, prior)
+        tally.log_likelihood += log_likelihood
         kernels.smooth(prior.transitions, epochs.entries, states, expected)
         overlong_bouts = kernels.replace_long_runs(states, IN_REM, LONGEST_REM_EPOCHS, ACTIVE)
         tally.log_likelihood -= _OVERLONG_REM_COST * overlong_bouts
@@ -111,9 +114,12 @@ class Hypothesis(msgspec.Struct):
         self.evidence = float(_EVIDENCE_FACTOR * weight * log_likelihood + log_prior + _FOR_WAKE * wake_share)
         self.means = means
 
-    def _filter(self, epochs: Epochs, prior: RodentPrior, states: Array, expected: Array, closeness: Array) -> float:
-        """Move `belief` to the last epoch, and return the log likelihood. `kernels` describes the arrays it fills."""
+    def _filter(self, epochs: Epochs, prior: RodentPrior) -> _Filtered:
+        """Move `belief` to the last epoch."""
         values, has_emg, entries, whitener, n_bands, _ = epochs
+        states = np.empty((N_STATES, len(entries)))
+        expected = np.empty(states.shape)
+        closeness = np.empty((2, *states.shape))
         kernels.likelihoods(values, has_emg, whitener, n_bands, self.means, states, closeness)
         log_likelihood = kernels.forward(self.belief, prior.transitions, entries, _BELIEF_AT_ENTRY, states, expected)
-        return log_likelihood / kernels.WEIGHT_FOR_STATE
+        return _Filtered(log_likelihood / kernels.WEIGHT_FOR_STATE, states, expected, closeness)

@@ -1,6 +1,18 @@
 """The arithmetic of the hidden Markov model, compiled because many animals may end an epoch in the same instant.
 
 Where the work is the same for every epoch, time is an array's last axis, so that it runs on vector instructions.
+A round of expectation-maximisation calls them in this order:
+
+============================  ======================================================================================
+`whiten`                      Turns the features into rows that are uncorrelated and of unit variance in each state.
+                              The first `n_bands` rows are the EEG's, and the last two the EMG's
+`likelihoods`                 How well each epoch fits each state
+`forward`, `smooth`           Each state's probability given the past, and then given all epochs
+`replace_long_runs`           Overlong REM becomes wake
+`add_up`, `likeliest`         Each state's weighted sums, and the hypnogram
+`add_observations`, `solve`   The likeliest means, given those sums and the prior
+`gain_in_fit`                 How much likelier the epochs are with those means
+============================  ======================================================================================
 """
 
 import math
@@ -17,13 +29,39 @@ N_STATES = 8
 N_BANDS = 8
 N_FEATURES = 10
 
+_EEG = 0  # the two signals, which are taken as independent in each state
+_EMG = 1
 _TINY = 1e-100
 
 
 @kernel
-def whiten(features: Array, whitener: Array, values: Array, has_emg: Array) -> None:
-    """Add `whitener` times `features`, as (epoch, feature), to `values`, as (row, epoch). NaN counts as 0."""
-    column = has_emg  # borrowed until it is filled below
+def _rows_of(signal: int, n_bands: int) -> tuple[int, int]:
+    """The first of a signal's whitened rows, and their number."""
+    if signal == _EEG:
+        return 0, n_bands
+    return N_BANDS, N_FEATURES - N_BANDS
+
+
+@kernel
+def _multiply_by_power(product: Array, base: Array, quarters: int) -> None:
+    """Multiply by `base` to the power of `quarters` / 4. That is ten times quicker by roots than by logarithms."""
+    for _ in range(quarters // 4):
+        for i in range(len(product)):
+            product[i] *= base[i]
+    if quarters % 4 >= 2:
+        for i in range(len(product)):
+            product[i] *= math.sqrt(base[i])
+    if quarters % 2:
+        for i in range(len(product)):
+            product[i] *= math.sqrt(math.sqrt(base[i]))
+
+
+@kernel
+def whiten(features: Array, whitener: Array, column: Array, values: Array, has_emg: Array) -> None:
+    """Add `whitener` times `features`, as (epoch, feature), to `values`, as (row, epoch). NaN counts as 0.
+
+    `column` is room for one feature of every epoch.
+    """
     for feature in range(N_FEATURES):
         for epoch in range(len(features)):
             column[epoch] = 0.0 if math.isnan(features[epoch, feature]) else features[epoch, feature]
@@ -43,18 +81,16 @@ def likelihoods(
     """Student's t likelihood of each epoch in each state into `out`, as (state, epoch).
 
     `closeness`, as (EEG or EMG, state, epoch), gets 1 / (1 + d² / degrees of freedom), where d is the distance from
-    the state's mean. The likelihood is a power of that. Its exponent is rounded to quarters, so that square roots and
-    products give it, which is ten times quicker than a logarithm and an exponential.
+    the state's mean. The likelihood is that to the power of half of (degrees of freedom + rows), rounded to quarters.
     """
     n_epochs = len(has_emg)
     for state in range(N_STATES):
         likelihood = out[state]
         for epoch in range(n_epochs):
             likelihood[epoch] = 1.0
-        for lead in range(2):
-            first_row = N_BANDS * lead
-            n_rows = N_FEATURES - N_BANDS if lead else n_bands
-            close = closeness[lead, state]
+        for signal in (_EEG, _EMG):
+            first_row, n_rows = _rows_of(signal, n_bands)
+            close = closeness[signal, state]
             for epoch in range(n_epochs):
                 close[epoch] = DEGREES_OF_FREEDOM
             for row in range(first_row, first_row + n_rows):
@@ -64,19 +100,11 @@ def likelihoods(
                 for epoch in range(n_epochs):
                     close[epoch] += (values[row, epoch] - centre) * (values[row, epoch] - centre)
             for epoch in range(n_epochs):
-                is_observed = lead == 0 or has_emg[epoch] > 0
+                is_observed = signal == _EEG or has_emg[epoch] > 0
                 close[epoch] = DEGREES_OF_FREEDOM / close[epoch] if is_observed else 1.0
 
             quarters = int(2 * WEIGHT_FOR_STATE * (DEGREES_OF_FREEDOM + n_rows) + 0.5)
-            for _ in range(quarters // 4):
-                for epoch in range(n_epochs):
-                    likelihood[epoch] *= close[epoch]
-            if quarters & 2:
-                for epoch in range(n_epochs):
-                    likelihood[epoch] *= math.sqrt(close[epoch])
-            if quarters & 1:
-                for epoch in range(n_epochs):
-                    likelihood[epoch] *= math.sqrt(math.sqrt(close[epoch]))
+            _multiply_by_power(likelihood, close, quarters)
 
 
 @kernel
@@ -153,13 +181,12 @@ def add_up(values: Array, has_emg: Array, n_bands: int, states: Array, closeness
     Under Student's t an epoch counts the less, the further it lies from the mean. `closeness` is used up.
     """
     for state in range(N_STATES):
-        for lead in range(2):
-            first_row = N_BANDS * lead
-            n_rows = N_FEATURES - N_BANDS if lead else n_bands
-            weight = closeness[lead, state]
+        for signal in (_EEG, _EMG):
+            first_row, n_rows = _rows_of(signal, n_bands)
+            weight = closeness[signal, state]
             count = 0.0
             for epoch in range(len(has_emg)):
-                is_observed = has_emg[epoch] if lead else 1.0
+                is_observed = has_emg[epoch] if signal == _EMG else 1.0
                 weight[epoch] *= is_observed * states[state, epoch] * (1 + n_rows / DEGREES_OF_FREEDOM)
                 count += weight[epoch]
             for row in range(first_row, first_row + n_rows):

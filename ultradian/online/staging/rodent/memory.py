@@ -106,7 +106,7 @@ class Memory(msgspec.Struct):
         whitener, n_bands = prior.whitener(self.bands)
         values = np.zeros((N_FEATURES, len(features)))
         has_emg = np.empty(len(features))
-        kernels.whiten(features, whitener, values, has_emg)
+        kernels.whiten(features, whitener, np.empty(len(features)), values, has_emg)
         return Epochs(values, has_emg, self.entries[which], whitener, n_bands, weight_among(len(self)))
 
     def make_room(self, states: Array) -> None:
