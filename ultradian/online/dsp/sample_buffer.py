@@ -5,6 +5,9 @@ import numpy as np
 
 from ultradian.stream.codec import Array
 
+_PIECES_TO_JOIN = 8
+_MOST_JOINED_VALUES = 2048
+
 
 class SampleBuffer(msgspec.Struct):
     """Pieces of a signal, written in order, with or without gaps between them. A range excludes its `stop`."""
@@ -21,8 +24,20 @@ class SampleBuffer(msgspec.Struct):
         return first + values.shape[1]
 
     def write(self, first: int, values: Array) -> None:
-        """Keep `values`, which are not copied, as the samples from number `first` on."""
+        """Keep `values`, which must not be changed afterwards, as the samples from number `first` on."""
         self.pieces.append((first, values))
+        if len(self.pieces) >= _PIECES_TO_JOIN:
+            self._join_last_pieces()
+
+    def _join_last_pieces(self) -> None:
+        """If they are small and have no gap. Otherwise the packet that ends a window would pay for reading them all."""
+        start, _ = self.pieces[-_PIECES_TO_JOIN]
+        length = self.stop - start
+        if length * self.channels > _MOST_JOINED_VALUES:
+            return
+        parts = [values for _, values in self.pieces[-_PIECES_TO_JOIN:]]
+        if sum(part.shape[1] for part in parts) == length:
+            self.pieces[-_PIECES_TO_JOIN:] = [(start, np.concatenate(parts, axis=1))]
 
     def has(self, start: int, stop: int) -> bool:
         """Whether any sample of the range is held."""
