@@ -182,7 +182,19 @@ def test_what_a_trigger_reads_is_not_put_off():
         for packet in packets:
             quick |= {output.kind for output in pipeline.begin(packet) if isinstance(output, Update)}
             list(pipeline.settle())
-        assert quick & {"stage", "fractal"} == expected
+        assert quick & {"stage", "fractal", "propensity"} == expected
+
+
+def test_what_only_follows_from_the_stage_that_a_trigger_reads_keeps_its_values():
+    packets = [packet for packet in mouse().packets(1) if packet.signal == "eeg"][:300]
+
+    def propensities(*triggers):
+        pipeline = new_pipeline(*triggers, settings=Settings(species="mouse"))
+        outputs = [output for packet in [*packets, End()] for output in pipeline.begin(packet)]  # nothing is settled
+        return [o.to_dict() | {"seq": 0} for o in outputs if isinstance(o, Update) and o.kind == "propensity"]
+
+    assert len(propensities()) == 75
+    assert propensities(REM) == propensities()
 
 
 @pytest.mark.parametrize(

@@ -45,6 +45,8 @@ class Router:
         self._readers: dict[type, list[tuple[str, Estimator[Any]]]] = {}  # by the type of event
         self._waiting: deque[_PutOff] = deque()
         self._awaited: deque[_PutOff] = deque()  # for estimators that a trigger reads, which go first
+        self._is_hurrying = False  # that work is being done
+        self._left_behind: set[str] = set()  # quick estimators that have events among `_waiting`
 
     @property
     def is_settled(self) -> bool:
@@ -66,6 +68,7 @@ class Router:
         """Give up the work that has been put off."""
         self._waiting.clear()
         self._awaited.clear()
+        self._left_behind.clear()
 
     def dispatch(self, event: object, signal: str = "") -> Iterator[Output]:
         """Give out an event if it is for clients, and hand it to the estimators that read it."""
@@ -93,6 +96,9 @@ class Router:
             if estimator.can_wait and (self._waiting or self._awaited or not estimator.only_stores(event)):
                 queue = self._awaited if name in self._triggerer.measures else self._waiting
                 queue.append((name, event, signal))
+            elif name in self._left_behind or (self._is_hurrying and name not in self._triggerer.measures):
+                self._left_behind.add(name)  # it follows from slow work, of which only the trigger's part is urgent
+                self._waiting.append((name, event, signal))
             else:
                 yield from self.run(name, estimator.update, (event,), signal)
 
@@ -147,6 +153,7 @@ class Router:
         """Do all the work that has been put off."""
         while self._awaited or self._waiting:
             yield from self._work_off(self._awaited or self._waiting)
+        self._left_behind.clear()
 
     def _work_off(self, queue: deque[_PutOff]) -> Iterator[Output]:
         while queue:
@@ -157,7 +164,11 @@ class Router:
 
     def finish_packet(self) -> Iterator[Output]:
         """Do the slow work that a trigger reads, and judge the triggers."""
-        yield from self._work_off(self._awaited)
+        self._is_hurrying = True
+        try:
+            yield from self._work_off(self._awaited)
+        finally:
+            self._is_hurrying = False
         yield from self.judge_triggers()
 
     def judge_triggers(self, is_final: bool = False) -> Iterator[Output]:
