@@ -20,7 +20,7 @@ _HUNG_S = 10.0
 
 
 class Driver(threading.Thread):
-    """Switches a port's lines on when asked, and off by its own clock. Its public methods never block.
+    """Switches a port's lines on when asked, and off by its own clock. Only `wait_for_ons` blocks.
 
     Whenever the port opens, all its lines are switched off. `veto` gives a reason why a stimulus must not be on, and
     `report` is told all that becomes of each. A sham one goes the same way, but for the message itself.
@@ -41,6 +41,7 @@ class Driver(threading.Thread):
         self._veto = veto
         self._report = report
         self._wake = threading.Event()
+        self._has_begun_all = threading.Event()
         self._asked: deque[Stimulus] = deque()
         self._running: dict[Stimulus, float] = {}  # each with the moment of its `max_duration`
         self._offs: Sequence[Message] = ()
@@ -69,8 +70,13 @@ class Driver(threading.Thread):
         self.wake()
 
     def switch_on(self, stimulus: Stimulus) -> None:
+        self._has_begun_all.clear()
         self._asked.append(stimulus)
         self.wake()
+
+    def wait_for_ons(self, timeout_s: float) -> None:
+        """Until it has dealt with all that it was asked to switch on, or for so long."""
+        self._has_begun_all.wait(timeout_s)
 
     def wake(self) -> None:
         """Have it look again at why each stimulus might have to end."""
@@ -91,6 +97,8 @@ class Driver(threading.Thread):
                 self._serve(asked, is_last_round)
             except Exception as error:  # pyserial lets through termios's errors, and liblsl has its own
                 self._fail(error, asked)
+            if not self._asked:
+                self._has_begun_all.set()
             if is_last_round:
                 break
             self._wake.wait(self._idle_s())

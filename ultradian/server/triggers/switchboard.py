@@ -18,6 +18,7 @@ from ultradian.updates import OutputReason
 type _PortKey = tuple[str, str, int, float]
 
 _CLOSING_S = 3.0
+_GIVE_WAY_S = 0.005
 
 
 def _port_key(output: OutputConfig) -> _PortKey:
@@ -37,7 +38,7 @@ def check_outputs(config: Config) -> None:
 
 
 class Switchboard:
-    """The engine calls `use`, `switch_on` and `stop`, and takes the `reports`. The rest is for any thread."""
+    """The engine calls `use`, `switch_on`, `give_way` and `stop`, and takes `reports`. The rest is for any thread."""
 
     def __init__(self, config: Config, journal: Journal, on_report: Callable[[], None]) -> None:
         self.arming = Arming(journal, self._wake_all)
@@ -76,6 +77,12 @@ class Switchboard:
             self.withhold(stimulus, reason)
         else:
             self._drivers[_port_key(stimulus.line.output)].switch_on(stimulus)
+
+    def give_way(self) -> None:
+        """Wait a moment for the ports' threads. Beside a busy engine, each write would wait for the interpreter."""
+        deadline = time.monotonic() + _GIVE_WAY_S
+        for driver in self._drivers.values():
+            driver.wait_for_ons(max(0.0, deadline - time.monotonic()))
 
     def withhold(self, stimulus: Stimulus, reason: OutputReason) -> None:
         self._report(Report(stimulus, "withheld", reason))

@@ -109,6 +109,7 @@ class TrialGate:
                 is_over = (trial.subject, trial.name, trial.trial) in ended
                 with self._contained(trial.subject, "delivering a trial"):
                     self._deliver(trial, subject, is_over, is_stored(trial.subject))
+        self._switchboard.give_way()
 
     def watch(self) -> None:
         """Call twice a second. Outputs stay on only for as long as this finds their signals fit."""
