@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, settings
 
 from tests.support.in_process import ServiceThread
+from tests.support.forks import FORKS
 from tests.support.processes import Mosquitto, ServiceProcess
 from tests.support.web_server import WebServer
 from ultradian.extras import find_program
@@ -53,6 +54,19 @@ def _usual_log_level():
     """A command that a test runs in this process sets the level, and later tests would see its progress messages."""
     yield
     logging.getLogger("ultradian").setLevel(logging.NOTSET)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _forks():
+    FORKS.turn_on()
+    yield
+    FORKS.turn_off()
+
+
+@pytest.fixture
+def new_interpreters(monkeypatch):
+    """The test's commands start as a user's do, and not as forks of a process that has loaded everything."""
+    monkeypatch.setattr(FORKS, "is_on", False)
 
 
 def program(*names):

@@ -6,6 +6,7 @@ import secrets
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import suppress
 from urllib.parse import quote
@@ -14,6 +15,7 @@ import httpx
 import paho.mqtt.client as paho
 from websockets.sync.client import connect
 
+from tests.support.forks import FORKS
 from ultradian.extras import find_program
 
 COMMAND = [sys.executable, "-m", "ultradian"]
@@ -56,8 +58,23 @@ def wait_until(check, what, timeout_s=60):
     raise AssertionError(f"waited {timeout_s} s for {what}")
 
 
+def start_command(arguments, stdout, stderr, **options):
+    """As a fork where that can be, and else in a new interpreter. It writes to the two open files."""
+    words = list(map(str, arguments))
+    forked = FORKS.start(words, stdout, stderr, **options)
+    return forked or subprocess.Popen([*COMMAND, *words], stdout=stdout, stderr=stderr, **options)
+
+
 def ultradian(*arguments, status=0, **options):
-    done = subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=400, **options)
+    with tempfile.TemporaryFile("a+") as stdout, tempfile.TemporaryFile("a+") as stderr:
+        process = start_command(arguments, stdout, stderr, **options)
+        try:
+            process.wait(400)
+        finally:
+            process.kill()
+        stdout.seek(0)
+        stderr.seek(0)
+        done = subprocess.CompletedProcess(arguments, process.returncode, stdout.read(), stderr.read())
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr
     return done
@@ -143,9 +160,7 @@ class ServiceProcess:
     def start(self, healthy=True):
         flags = ["--port", str(self.port), "--data", str(self.data)]
         with (self.folder / "log").open("a") as log:
-            self.process = subprocess.Popen(
-                [*COMMAND, *self._command, *flags], stdout=log, stderr=log, env=os.environ | self._env, **self._popen
-            )
+            self.process = start_command([*self._command, *flags], log, log, env=os.environ | self._env, **self._popen)
         wait_until(lambda: self.health() in ((200,) if healthy else (200, 503)), "the service")
         return self
 

@@ -11,12 +11,12 @@ from pathlib import Path
 
 import pytest
 
+from tests.support.forks import ROOT, code_environment
 from tests.support.processes import ultradian
 
 RELEASES = [
     "7514226",
 ]
-ROOT = Path(__file__).resolve().parents[2]
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,7 @@ class Code:
 
     @property
     def env(self):
-        # Without a safe path, `python -m` would put the working directory, which is the checkout, first.
-        return {"PYTHONPATH": str(self.folder), "PYTHONSAFEPATH": "1"}
+        return code_environment(self.folder)
 
     def ultradian(self, *arguments, **options):
         return ultradian(*arguments, env=os.environ | self.env, **options)
