@@ -4,6 +4,7 @@
 python3 manage.py demo --open   any `ultradian` command
 python3 manage.py test          the tests; further arguments go to pytest
 python3 manage.py lint          ruff, mypy and import-linter
+python3 manage.py set-up        only install what those two need
 """
 
 import hashlib
@@ -22,8 +23,15 @@ COMPILE_KERNELS = "from ultradian.online.pipeline.warm_up import warm_up; warm_u
 LINTERS = (["ruff", "check", "."], ["ruff", "format", "--check", "."], ["mypy"], ["lint-imports"])
 
 
-def set_up(extra: str) -> None:
-    """Install Ultradian with this extra into `.venv`, unless this Python did so since pyproject.toml last changed."""
+def compile_kernels() -> None:
+    subprocess.call([BIN / "python", "-c", COMPILE_KERNELS], cwd=ROOT)
+
+
+def set_up(extra: str, compiles: bool) -> None:
+    """Install Ultradian with this extra into `.venv`, unless this Python did so since pyproject.toml last changed.
+
+    Without `compiles`, bytecode and kernels are left to their first use.
+    """
     stamp = VENV / f"installed-{extra}"
     wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + sys.version.encode()).hexdigest()
     if stamp.exists() and stamp.read_text(encoding="utf-8") == wanted:
@@ -32,10 +40,12 @@ def set_up(extra: str) -> None:
     made_by = VENV / "pyvenv.cfg"
     is_ours = made_by.exists() and f"version = {platform.python_version()}" in made_by.read_text(encoding="utf-8")
     venv.create(VENV, clear=not is_ours, with_pip=True, symlinks=os.name != "nt")
-    status = subprocess.call([BIN / "python", "-m", "pip", "install", "--quiet", "-e", f".[{extra}]"], cwd=ROOT)
+    flags = ["--quiet", "--compile" if compiles else "--no-compile"]
+    status = subprocess.call([BIN / "python", "-m", "pip", "install", *flags, "-e", f".[{extra}]"], cwd=ROOT)
     if status:
         sys.exit(status)
-    subprocess.call([BIN / "python", "-c", COMPILE_KERNELS])
+    if compiles:
+        compile_kernels()
     stamp.write_text(wanted, encoding="utf-8")
 
 
@@ -44,10 +54,14 @@ def main(arguments: list[str]) -> int:
         sys.exit(f"Ultradian needs Python 3.15 or later, and this is {platform.python_version()}.")
     if not arguments:
         sys.exit(__doc__)
-    set_up("dev" if arguments[0] in ("test", "lint") else "all")
+    # Bytecode stays inside the checkout. Unless it is saved, each of the tests' many processes compiles it again.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+    is_development = arguments[0] in ("test", "lint", "set-up")
+    set_up("dev" if is_development else "all", compiles=not is_development)
+    if arguments[0] == "set-up":
+        return 0
     if arguments[0] == "test":
-        # The tests start hundreds of processes, which would each compile the package if bytecode is not being saved.
-        subprocess.call([BIN / "python", "-m", "compileall", "-q", "ultradian"], cwd=ROOT)
+        compile_kernels()
         return subprocess.call([BIN / "python", "-m", "pytest", "-n", "3", *arguments[1:]], cwd=ROOT)
     if arguments[0] == "lint":
         return max(subprocess.call([BIN / name, *rest], cwd=ROOT) for name, *rest in LINTERS)
