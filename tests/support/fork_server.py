@@ -30,8 +30,7 @@ LIBRARIES = (
     "uvicorn",
     "websockets.asyncio.server",
 )
-# Dask and MNE set up logging as they load, which a command that does without them must not inherit.
-LEFT_OUT = ("ultradian.__main__", "ultradian.offline.cohort.dask_jobs", "ultradian.notebook")
+LOADED_ON_DEMAND = ("lightgbm", "pyarrow.parquet", "sklearn.neural_network")
 
 
 def load_libraries():
@@ -47,8 +46,9 @@ def load_product():
     from ultradian.online.pipeline.warm_up import warm_up
 
     for module in pkgutil.walk_packages(ultradian.__path__, "ultradian."):
-        if module.name not in LEFT_OUT:
-            importlib.import_module(module.name)
+        importlib.import_module(module.name)
+    for name in (*LIBRARIES, *LOADED_ON_DEMAND):
+        importlib.import_module(name)
     warm_up()
 
 

@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.signal import butter, sosfilt
+lazy from scipy.signal import butter, sosfilt
 
 from ultradian.offline.hypnograms import spans
 from ultradian.offline.recorded import Recorded, Signal

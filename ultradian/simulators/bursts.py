@@ -3,7 +3,8 @@
 import math
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
+lazy from scipy import signal
 
 from ultradian.stream.codec import Array
 

@@ -8,7 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft
+lazy from scipy import signal
 
 from ultradian.simulators.bursts import WINDOW_S, BurstPlan, impose_bursts
 from ultradian.simulators.physiology import PERSON, RODENT, Transient

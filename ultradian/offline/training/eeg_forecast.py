@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import lightgbm
 import numpy as np
 import pandas as pd
+lazy import lightgbm
 
 from ultradian.offline.hypnograms import Epochs
 from ultradian.offline.training.forecast import TARGETS, examples

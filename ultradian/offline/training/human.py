@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
-import lightgbm
 import numpy as np
-from sklearn.neural_network import MLPClassifier
+lazy import lightgbm
+lazy from sklearn.neural_network import MLPClassifier
 
 from ultradian.offline.training.nights import Night
 from ultradian.offline.training.tree_text import as_lines, from_lines

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-import lightgbm
+lazy import lightgbm
 
 _TRAINING_STATISTICS = ("tree_sizes", "split_gain", "leaf_weight", "leaf_count", "internal_", "is_linear")
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg, stats
-from statsmodels.regression.linear_model import OLS
+lazy from statsmodels.regression.linear_model import OLS
 
 from ultradian.offline.analyses.fractal.windows import (
     ALL_CHANNELS,

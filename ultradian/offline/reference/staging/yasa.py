@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
-import lightgbm
 import numpy as np
 import pandas as pd
+lazy import lightgbm
 
 from ultradian.offline.recorded import Signal
 from ultradian.offline.reference.staging.epochs import Cut, is_alive
