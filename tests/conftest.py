@@ -1,3 +1,4 @@
+import gc
 import inspect
 import logging
 import os
@@ -7,8 +8,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, Phase, settings
 
-from tests.support.in_process import ServiceThread
 from tests.support.forks import FORKS
+from tests.support.in_process import ServiceThread
 from tests.support.processes import Mosquitto, ServiceProcess
 from tests.support.web_server import WebServer
 from ultradian.extras import find_program
@@ -31,13 +32,31 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+# These take minutes each, so they begin first. Otherwise the last worker would finish alone.
+LONG_GROUPS = ("lsl", "releases", "test_cohorts", "test_cluster")
+
+
+def group_of(item):
+    """One xdist worker takes a whole group, so what its tests share is made once."""
+    if item.path.parent.name == "releases":
+        return "releases"
+    # A service takes every LSL stream on the machine, so the tests that may send one take turns.
+    words = f"{item.nodeid} {inspect.getsource(item.function)}"
+    if re.search("lsl|demo|server/test_devices|test_three_nights", words, re.IGNORECASE):
+        return "lsl"
+    return item.path.stem
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """A service takes every LSL stream on the machine, so the tests that may send one take turns."""
-    for item in items:
-        words = f"{item.nodeid} {inspect.getsource(item.function)}"
-        if re.search("lsl|demo|server/test_devices|test_three_nights", words, re.IGNORECASE):
-            item.add_marker(pytest.mark.xdist_group("lsl"))
+    groups = {item: group_of(item) for item in items}
+    for item, group in groups.items():
+        item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(key=lambda item: groups[item] not in LONG_GROUPS)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection would search all that the tests have imported
 
 
 @pytest.hookimpl(wrapper=True)

@@ -26,8 +26,6 @@ FIRST = "20260105T230000"
 TRUTH = mouse_stages(LENGTH_S)
 LAYOUT = Layout(float(RATE_HZ), ("EEG", "EMG"), ("uV", "uV"))
 
-pytestmark = pytest.mark.xdist_group("corrected")
-
 
 @pytest.fixture(scope="module")
 def store(tmp_path_factory):

@@ -103,9 +103,6 @@ def export(caplog):
     return run
 
 
-pytestmark = pytest.mark.xdist_group("export")
-
-
 def test_a_backlog_is_in_every_export_and_in_the_analysis(store, tmp_path, export):
     said = export(store[0], "phone", tmp_path / "tables", "--format", "parquet")
     for signal in ("EEG", "Stages", "Counts"):

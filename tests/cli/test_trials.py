@@ -17,8 +17,6 @@ from tests.support.rig import Device, Scorer
 from tests.support.updates import noise
 from ultradian.stream.packets import Layout, Samples
 
-pytestmark = pytest.mark.xdist_group("trials")
-
 
 @pytest.fixture(scope="module")
 def experiment(tmp_path_factory):

@@ -1,7 +1,5 @@
 """Each release is unpacked, and makes its models and its store, once. Every test here runs once for each release."""
 
-from pathlib import Path
-
 import pytest
 
 from tests.conftest import program
@@ -9,14 +7,6 @@ from tests.releases import laboratory
 from tests.releases.old_store import Webhook, make_store, run_undisturbed
 from tests.support.processes import Mosquitto
 from tests.support.releases import RELEASES, released
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """One xdist worker takes them all, or each would make a store of its own."""
-    for item in items:
-        if Path(__file__).parent in item.path.parents:
-            item.add_marker(pytest.mark.xdist_group("releases"))
 
 
 def new_broker(folder):
