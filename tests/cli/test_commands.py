@@ -53,6 +53,7 @@ def test_run_ends_with_what_it_found(tmp_path, capsys, caplog):
     ]
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_run_on_the_mouse(data):
     flags = ["--eeg", data / "night/mouse.edf", "--hypnogram", data / "night/mouse.hypnogram.csv", "--species", "mouse"]
     updates = run_files(*flags, "--phase", "dark", "--timezone", "America/Chicago")
@@ -84,6 +85,7 @@ def test_bad_input_gets_one_message_and_status_2(tmp_path, arguments, cause):
     assert done.stdout == ""
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_a_simulated_subject_is_labelled_and_its_stored_session_replays(broker, serve):
     service = serve(broker.config)
     name = unique("sim")
@@ -94,6 +96,7 @@ def test_a_simulated_subject_is_labelled_and_its_stored_session_replays(broker, 
     assert "another service" in ultradian("serve", "--data", service.data, "--port", 0, status=2).stderr
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_the_demo_fills_every_chart(serve, page):
     demo = serve(command=["demo"])
     page.goto(f"{demo.url}/#/subject/simulated-person")

@@ -59,6 +59,7 @@ def labelled(subject, label):
     return [(topic, body | {"channels": [label]}) for topic, body in eeg_messages(subject, X)]
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_a_hung_engine_is_reported_and_the_restart_does_without_the_measure(start, broker, hook, tmp_path):
     with closing(socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)) as systemd:
         systemd.bind(f"\0{tmp_path}")
@@ -91,6 +92,7 @@ def test_a_hung_engine_is_reported_and_the_restart_does_without_the_measure(star
     service.stop()
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_a_dead_engine_is_reported_and_ends_the_process(start, broker, hook):
     service = start()
     broker.publish([*labelled("a", "raises"), *eeg_messages("b", X), ("b/end", {})])
@@ -105,6 +107,7 @@ def test_a_dead_engine_is_reported_and_ends_the_process(start, broker, hook):
     assert paged(hook)[1:] == [("service-stopped", "firing")]
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_code_that_never_lets_go_of_the_interpreter_ends_the_process_too(start, broker):
     service = start()
     broker.publish(labelled("a", "freezes"))

@@ -23,6 +23,7 @@ def results_of(folder):
     return json.loads((folder / "results.json").read_text())
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_one_night_gives_the_same_bytes_twice(data, tmp_path):
     for name in "ab":
         ultradian("analyze", *night_flags(data, "mouse"), "--out", tmp_path / name)

@@ -57,6 +57,7 @@ def test_it_holds_at_another_laboratory(data):
     assert skill(chances, y) > 0.15 > skill(published_chances("human", unseen), y)
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_train_fits_a_forecast_that_run_then_uses(data, tmp_path):
     paths = sorted((data / "hypnograms/sleepedf").glob("*.csv"))[:16]
     (tmp_path / "c.csv").write_text("subject,hypnogram\n" + "".join(f"{path.name[:5]},{path}\n" for path in paths))

@@ -151,6 +151,7 @@ def test_a_clock_that_drifts_or_steps_back_is_told_from_a_steady_one():
     assert not keeps_time([*packets[:300], *(replace(p, t=p.t - 3600) for p in packets[300:])], Settings())
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_what_is_not_compared_is_reported(tmp_path, broker):
     x = noise(200)[:, 0]
     x[128 * 40 : 128 * 130] = 0

@@ -111,6 +111,7 @@ def test_a_cage_is_added_to_a_shared_lsl_stream_and_its_neighbour_loses_no_sampl
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGHUP"), reason="Windows has no SIGHUP")
+@pytest.mark.usefixtures("new_interpreters")
 def test_sighup_reloads_and_the_log_has_the_outcome(serve):
     service = serve()
     for config, outcome in (

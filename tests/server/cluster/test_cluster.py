@@ -63,6 +63,7 @@ def heard_until_closed(client):
     return heard
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_lost_workers_and_a_lost_server_change_no_update(serve, broker, tmp_path):
     with Nats(program("nats-server"), tmp_path, 3) as cluster:
         config = broker.config + cluster.config() + SETTINGS

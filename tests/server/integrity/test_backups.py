@@ -37,6 +37,7 @@ def restored_identity(copy):
     return identity_of(folder)
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_a_served_backup_takes_nothing_from_the_monitor_and_a_restored_one_gets_its_queue(broker, serve, tmp_path):
     live = serve(broker.config + GIVEN)
     messages = eeg_messages("a", X)

@@ -27,6 +27,7 @@ def measures(updates):
     return [update for update in updates if update["kind"] not in ("alert", "note")]
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_kills_broker_restarts_and_damaged_checkpoints_change_nothing(tmp_path):
     stream = crash_test.messages(1600)
     results = []
@@ -114,6 +115,7 @@ def test_a_slow_client_is_dropped_with_a_reason_and_resumes(broker, serve):
         assert json.loads(again.recv(30))["seq"] == last + 1
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_notes_ending_by_hand_backup_and_export(broker, serve, tmp_path):
     service = serve(broker.config + GIVEN)
     x = np.c_[X, X[::-1]]

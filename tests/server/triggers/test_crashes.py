@@ -17,6 +17,7 @@ from ultradian.stream.mqtt.messages import format_payload
 TRIGGERS = [{"name": "rem", "when": "stage.stage == REM"}]
 
 
+@pytest.mark.usefixtures("new_interpreters")
 def test_kills_change_no_trial_deliver_nothing_twice_and_leave_the_output_off(broker, tmp_path):
     experiment = Experiment(tmp_path, broker)
     fates = experiment.check(experiment.run(kills=2))
