@@ -46,7 +46,8 @@ def load_product():
     from ultradian.online.pipeline.warm_up import warm_up
 
     for module in pkgutil.walk_packages(ultradian.__path__, "ultradian."):
-        importlib.import_module(module.name)
+        if module.name != "ultradian.__main__":
+            importlib.import_module(module.name)
     for name in (*LIBRARIES, *LOADED_ON_DEMAND):
         importlib.import_module(name)
     warm_up()
