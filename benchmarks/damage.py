@@ -13,8 +13,10 @@ from collections import deque
 from functools import partial
 from pathlib import Path
 
-from tests.stream.files import test_scoring_variations as scoring
 from tests.stream.files import test_wrist_variations as wrist
+from tests.stream.files.scoring import nights as scoring
+from tests.stream.files.scoring.test_advice import ASKED
+from tests.stream.files.scoring.test_layouts import VARIATIONS
 from tests.stream.files.test_damage import fuzz_file, packets
 from tests.stream.files.wrist_writers import STEPS_PER_G, axivity, geneactiv, gt3x, motion
 from tests.support.eeg_files import EEG_WRITERS, microvolts
@@ -64,7 +66,7 @@ def eeg_file(folder: Path, name: str) -> Path:
 
 def fuzz(folder: Path, tries: int) -> int:
     """The number of faults."""
-    files = [("hypnogram", name, content) for name, (content, _) in (scoring.VARIATIONS | scoring.ASKED).items()]
+    files = [("hypnogram", name, content) for name, (content, _) in (VARIATIONS | ASKED).items()]
     files += [("activity", name, content) for name, (content, _) in wrist.RAW.items()]
     files += [("activity", name, content) for name, content in wrist.EXPORTS.items()]
     targets = [(flag, name, lambda content=content: scoring.saved(folder, content)) for flag, name, content in files]
