@@ -4,10 +4,11 @@ import re
 from functools import partial
 
 from ultradian.stream.files.edf_file import is_edf
-from ultradian.stream.files.eeg import eeglab, fif, headsets, labchart, mne_raw
+from ultradian.stream.files.eeg import eeglab, fif, mne_raw
 from ultradian.stream.files.eeg.edf import read_edf
 from ultradian.stream.files.eeg.ephys import continuous, neo_raw, spike2
-from ultradian.stream.files.eeg.signal_table import read_signal_table
+from ultradian.stream.files.eeg.tables import headsets, labchart
+from ultradian.stream.files.eeg.tables.signal_table import read_signal_table
 from ultradian.stream.files.eeg.xdf import read_xdf
 from ultradian.stream.files.registry import Format, Probe, Test, begins, named, not_read, says, table_format
 

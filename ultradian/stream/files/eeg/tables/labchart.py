@@ -3,7 +3,7 @@
 import re
 from dataclasses import replace
 
-from ultradian.stream.files.eeg.signal_table import read_signals
+from ultradian.stream.files.eeg.tables.signal_table import read_signals
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.shape import TableShape
 from ultradian.stream.files.text.table import Table

@@ -4,7 +4,7 @@ import logging
 import re
 
 from ultradian.errors import InputError
-from ultradian.stream.files.eeg.signal_table import read_signals
+from ultradian.stream.files.eeg.tables.signal_table import read_signals
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.numbers import is_number
 from ultradian.stream.files.text.shape import TableShape

@@ -1,0 +1,1 @@
+"""EEG in text: any table of samples, and the tables that particular programs write."""
