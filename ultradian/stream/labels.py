@@ -37,7 +37,7 @@ def _any_of(words: str) -> re.Pattern[str]:
 # These say that a channel is about a signal, so they outweigh the signal's name, as in "EEG.Counter" and "Delta_TP9".
 _DERIVED = {
     "a band power": _any_of("delta theta alpha sigma beta gamma pow power psd fft rms envelope swa spindles?"),
-    "a measure of contact": _any_of("cq eq rawcq hsi quality contact imp impedance off offset resistance rssi signalq"),
+    "a measure of contact": _any_of(r"cq eq rawcq hsi quality contact imp imped\w* off offset resistance rssi signalq"),
     "a counter": _any_of("counter cnt index idx seq sequence packet package frame unnamed sampleindex samplenumber"),
     "a time": _any_of("time times timestamps? clock millis ticks?"),
     "a flag or marker": _any_of(
@@ -62,12 +62,16 @@ _ECG = _any_of(_ECG_WORDS)
 _ECG_LEAD = re.compile(r"i|ii|iii|mlii|av[rlf]|v[1-6]")
 _PROSE = _any_of("eyes mental")  # as in "eyes closed" and "mental arithmetic"
 _EEG = _any_of(r"\w?eeg\w* \w*eeg \w?ecog\w* lfp\w* ээг")
-_EOG = _any_of(r"\w?eog\w* \w*eog [lr]oc(?:[am][12])? (?:left|right|[lr])?eyes? auge oeil yeux ojo occhio эог")
+_EOG = _any_of(
+    r"\w?eog\w* \w*eog [lr]oc(?:[am][12])? (?:left|right|[lr])?eyes? [hv]eo[lru]? augen? oeil yeux ojo occhio эог"
+)
 _EMG = _any_of(r"\w?emg\w* \w*emg nuchal neck muscle эмг")
 _CHIN = _any_of(r"[lrc]?chin[lrcz]? (?:emg)?subm\w* mental\w* menton? mentonnier kinn? chinemg emgchin")
 _LIMB = _any_of(r"(?:emg)?[lr]?legs?[lr]?(?:emg)? (?:emg)?tib\w* plm[lr]? lat bein jambe arm limb fds masseter")
 _LEFT = _any_of(r"l left lefteye leye leog eogl loc\w* e1 links li gauche g izq\w* sx")
-_RIGHT_OR_VERTICAL = _any_of(r"r right righteye reye reog eogr roc\w* e2 rechts re droite? d v veog eogv vert\w*")
+_RIGHT_OR_VERTICAL = _any_of(
+    r"r right righteye reye reog eogr roc\w* e2 rechts re droite? d v veo[lru]? veog eogv vert\w*"
+)
 _REGION = _any_of(r"front\w* pariet\w* occip\w* temporal central cort\w* ctx hipp\w* hpc pfc forehead brain")
 _SITE = r"(?:fp|af|ft|fc|tp|cp|po|[ftcpo])(?:z|10|[1-9])h?"  # of the 10-20 system and its extensions
 _SCALP = re.compile(rf"(?:eeg)?({_SITE})(?:{_SITE}|[am][12]|ref|avg?|le)?")
