@@ -6,6 +6,7 @@ import tempfile
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
+from importlib.util import find_spec
 from pathlib import Path, PureWindowsPath
 from typing import Any
 
@@ -16,7 +17,7 @@ lazy import scipy.io
 from ultradian.errors import InputError
 from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.mat_file import HEADER_BYTES, LITTLE_ENDIAN_VERSION_5, Numbers, SetFile, file_reader
-from ultradian.stream.files.eeg.mne_raw import from_raw, open_raw
+from ultradian.stream.files.eeg.mne_raw import from_raw, open_raw, refuse_if_large
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.lines import first_bytes
 from ultradian.stream.timing.zones import unix_time
@@ -24,14 +25,14 @@ from ultradian.stream.timing.zones import unix_time
 log = logging.getLogger(__name__)
 
 _VOLTS_PER_MICROVOLT = 1e-6
+_SAVE_AS_VERSION_5 = "In EEGLAB, save it with an .fdt file and not in the format 7.3, or export it as EDF"
 
 
 def read_eeglab(path: Path, options: ReadOptions) -> FileSignal:
     """`path` is the .set or the .fdt file."""
     path = path if path.suffix.lower() == ".set" else path.with_suffix(".set")
     if not first_bytes(path, HEADER_BYTES).endswith(LITTLE_ENDIAN_VERSION_5):  # MATLAB's format 7.3 is HDF5
-        raw = open_raw(path, "EEGLAB")
-        return from_raw(raw, path, "EEGLAB", options, _removed_stretches(raw, path, path))
+        return _read_hdf5(path, options)
     file = SetFile(path)
     with tempfile.TemporaryDirectory(prefix="ultradian-") as folder:
         copy = _write_description(file, Path(folder))
@@ -53,6 +54,15 @@ def read_eeglab(path: Path, options: ReadOptions) -> FileSignal:
             return rows.reshape(stop - first, width).T[columns].astype(float) * _VOLTS_PER_MICROVOLT
 
     return replace(from_raw(raw, path, "EEGLAB", options, pauses, read_samples), start=start)
+
+
+def _read_hdf5(path: Path, options: ReadOptions) -> FileSignal:
+    if first_bytes(path).startswith(b"MATLAB 7.3"):
+        refuse_if_large(path, "a data set in MATLAB's format 7.3", _SAVE_AS_VERSION_5)
+        if find_spec("pymatreader") is None:
+            raise InputError(f"{path}: MATLAB's format 7.3 needs pymatreader, which is missing. {_SAVE_AS_VERSION_5}.")
+    raw = open_raw(path, "EEGLAB")
+    return from_raw(raw, path, "EEGLAB", options, _removed_stretches(raw, path, path))
 
 
 def _write_description(file: SetFile, folder: Path) -> Path:

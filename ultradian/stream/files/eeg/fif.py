@@ -7,18 +7,16 @@ import logging
 import struct
 import tempfile
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import groupby, islice
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-lazy import mne
 
 from ultradian.errors import InputError
 from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.choosing.choice import choose_channels
-from ultradian.stream.files.eeg.mne_raw import channels_of, open_raw, start_of, warn_of_seams
+from ultradian.stream.files.eeg.mne_raw import SEAMS, channels_of, open_raw, start_of, warn_of_seam
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.lines import open_bytes
 from ultradian.stream.packets import Samples
@@ -36,8 +34,12 @@ _NOTHING = 108
 _FILE_ROLE = 115
 _FILE_NUMBER = 117
 _FILE_NAME = 118
+_DESCRIPTIONS = 206
 _BUFFER = 300
 _SKIP = 301  # so many buffers were not recorded
+_ONSETS = 3568
+_ANNOTATIONS_BLOCK = 3810
+_ONSET = struct.Struct(">f")
 _ROLE_NEXT_FILE = 2
 _SAMPLE_TYPES = {2: ">i2", 3: ">i4", 4: ">f4", 5: ">f8", 16: ">i2"}
 _PIECE_VALUES = 1 << 16
@@ -73,6 +75,20 @@ def _integer(content: bytes) -> int:
     return int.from_bytes(content, signed=True)
 
 
+def _first_seam(file: BinaryIO, size: int) -> int | None:
+    """Its place in a list of names, which has colons between them."""
+    passed = 0
+    rest = ""
+    for done in range(0, size, _PIECE_VALUES):
+        text = rest + file.read(min(_PIECE_VALUES, size - done)).decode("latin-1")
+        names = text.split(":")
+        rest = names.pop()[-_PIECE_VALUES:] if done + _PIECE_VALUES < size else ""
+        if places := [names.index(seam) for seam in SEAMS if seam in names]:
+            return passed + min(places)
+        passed += len(names)
+    return None
+
+
 class _Part:
     """One file of a recording, which may be split over several."""
 
@@ -81,7 +97,10 @@ class _Part:
         self.buffer_count = 0
         self.next_path: Path | None = None
         self.header = bytearray()  # a FIF file with only the first buffer, which names no other file
+        self.seam_s: float | None = None  # where MNE has joined two recordings
         self._role = 0
+        self._is_in_annotations = False
+        self._onsets_at = 0
         with open_bytes(path) as file:
             for tag in _tags(file):
                 self._note(tag, file)
@@ -92,7 +111,14 @@ class _Part:
         is_later_data = self.buffer_count > 1 if tag.kind == _BUFFER else tag.kind == _SKIP and self.buffer_count
         if is_later_data or tag.kind == _DIRECTORY:
             return
+        if self._is_in_annotations:
+            self._is_in_annotations = tag.kind != _BLOCK_END
+            self._note_annotations(tag, file)
+            return
         content = file.read(tag.size)
+        if tag.kind == _BLOCK_START and _integer(content) == _ANNOTATIONS_BLOCK:
+            self._is_in_annotations = True
+            return
         if tag.kind in (_BLOCK_START, _BLOCK_END, _FILE_ROLE):
             self._role = _integer(content) if tag.kind == _FILE_ROLE else 0
         if tag.kind == _DIRECTORY_POINTER:
@@ -106,16 +132,20 @@ class _Part:
             stem, dot, ending = self.path.name.partition(".")
             self.next_path = self.path.with_name(f"{stem.removesuffix(f'-{number - 1}')}-{number}{dot}{ending}")
 
-    def open(self) -> tuple[Any, Any]:
-        """MNE's Raw of the header, and all the annotations, which the Raw has only for its own length."""
-        annotations = ()
+    def _note_annotations(self, tag: _Tag, file: BinaryIO) -> None:
+        """They are as many as the recording is long, and only the first seam matters."""
+        if tag.kind == _ONSETS:
+            self._onsets_at = file.tell()
+        elif tag.kind == _DESCRIPTIONS and (number := _first_seam(file, tag.size)) is not None:
+            file.seek(self._onsets_at + number * _ONSET.size)
+            (self.seam_s,) = _ONSET.unpack(file.read(_ONSET.size))
+
+    def open(self) -> Any:
+        """MNE's Raw of the header."""
         with tempfile.TemporaryDirectory(prefix="ultradian-") as folder:
             copy = Path(folder, "header_raw.fif")
             copy.write_bytes(self.header)
-            raw = open_raw(self.path, "FIF", copy)
-            with suppress(OSError), mne.use_log_level("error"):  # it may have none
-                annotations = mne.read_annotations(copy)
-        return raw, annotations
+            return open_raw(self.path, "FIF", copy)
 
 
 def _parts(path: Path) -> list[_Part]:
@@ -185,7 +215,7 @@ def _runs(buffers: Iterator[_Buffer]) -> Iterator[Iterator[_Buffer]]:
 def read_fif(path: Path, options: ReadOptions) -> FileSignal:
     """What was skipped during acquisition becomes a gap."""
     parts = _parts(path)
-    raw, annotations = parts[0].open()
+    raw = parts[0].open()
     channels = channels_of(raw)
     rate_hz = float(raw.info["sfreq"])
     gains = np.array([channel["range"] * channel["cal"] for channel in raw.info["chs"]])
@@ -202,7 +232,8 @@ def read_fif(path: Path, options: ReadOptions) -> FileSignal:
         return np.concatenate([np.empty(0), *pieces])
 
     columns, layout, available = choose_channels(path, channels, options, peek)
-    warn_of_seams(path, annotations, raw.first_time if raw.info["meas_date"] else 0.0)
+    if (seam_s := parts[0].seam_s) is not None:
+        warn_of_seam(path, seam_s - (raw.first_time if raw.info["meas_date"] else 0.0))
 
     def packets() -> Iterator[Samples]:
         for run in map(list, _runs(buffers.read())):

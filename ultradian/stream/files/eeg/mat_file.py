@@ -19,11 +19,13 @@ HEADER_BYTES = 128
 LITTLE_ENDIAN_VERSION_5 = b"\0\1IM"  # how the header ends
 
 _TAG = struct.Struct("<II")  # type and size
+_INT32 = 5
 _MATRIX = 14
 _COMPRESSED = 15
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "<i2", 4: "<u2", 5: "<i4", 6: "<u4", 7: "<f4", 9: "<f8", 12: "<i8", 13: "<u8"}
 _TEXT_TYPES = {2: "latin-1", 4: "utf-16-le", 16: "utf-8", 17: "utf-16-le", 18: "utf-32-le"}
 _PLAIN_TYPES = _NUMBER_TYPES.keys() | _TEXT_TYPES.keys()
+_BOUNDARY = {"boundary".encode(encoding) for encoding in _TEXT_TYPES.values()}
 _STRUCT_CLASS = 2
 _TEXT_CLASS = 4
 _SPARSE_CLASS = 5
@@ -129,6 +131,19 @@ def _check_matrix(content: bytes, depth: int = 0) -> None:
         raise ValueError("an array lacks its values")
 
 
+def _boundaries(span: _Span) -> tuple[tuple[int, bytes], bytes]:
+    """The shape and the parts of a structure of events, with only those that may mark a cut."""
+    width = span.element()
+    names = span.element()
+    fields = len(names[1]) // int.from_bytes(width[1], "little")
+    kept = []
+    while span.left and fields:
+        event = b"".join(_packed(*span.element()) for _ in range(fields))
+        if any(word in event for word in _BOUNDARY):
+            kept.append(event)
+    return (_INT32, struct.pack("<ii", 1, len(kept))), _packed(*width) + _packed(*names) + b"".join(kept)
+
+
 def file_reader(path: Path, start: int) -> Callable[[int, int], bytes]:
     """Reads at an offset from byte `start`."""
 
@@ -183,7 +198,11 @@ class SetFile:
         elif name == "data" and array_class in _NUMERIC_CLASSES:
             self.data = self._numbers(span, math.prod(np.frombuffer(shape[1], "<i4").tolist()))
         elif name in _KEPT_FIELDS:
-            content = _packed(*flags) + _packed(*shape) + _packed(1, name.encode()) + span.read(span.left)
+            if name == "event" and array_class == _STRUCT_CLASS:
+                shape, parts = _boundaries(span)
+            else:
+                parts = span.read(span.left)
+            content = _packed(*flags) + _packed(*shape) + _packed(1, name.encode()) + parts
             _check_matrix(content)
             self.header += _packed(_MATRIX, content)
 

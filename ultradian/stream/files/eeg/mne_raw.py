@@ -3,6 +3,7 @@
 import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
@@ -35,13 +36,14 @@ _READERS = {
     "EGI": "read_raw_egi",
     "Blackrock": "read_raw_nsx",
 }
-_SEAMS = ("EDGE boundary", "BAD boundary")  # MNE's marks where it has joined two recordings
+SEAMS = ("EDGE boundary", "BAD boundary")  # MNE's marks where it has joined two recordings
 _IN_UTC = ("FIF", "Blackrock", "Neuroelectrics", "MEF")
 _PIECE_VALUES = 1 << 18
+_LARGEST_LOADED_MB = 100
 _PEEK_S = 4.0
 _PEEK_PLACES = 4
 _IN_VOLTS = ("eeg", "ecog", "seeg", "dbs", "emg", "eog", "ecg")
-_NEW_SEGMENT = re.compile(r"Mk\d+=New Segment,[^,]*,(\d+),\d*,\d*,([12]\d{19})")
+_NEW_SEGMENT = re.compile(r"Mk\d+=New Segment,[^,]*,(\d+),\d*,-?\d*,([12]\d{19})")
 
 # Of some channels, from one sample up to another: a row for each, in volts
 type ReadSamples = Callable[[list[int], int, int], Array]
@@ -54,12 +56,30 @@ def read_brainvision(path: Path, options: ReadOptions) -> FileSignal:
     for key, value in header.items():
         if key.lower() == b"numberofchannels" and int(value) > 16 * MAX_CHANNELS:
             raise ValueError(f"it claims {int(value)} channels")
-    raw = open_raw(path, "BrainVision")
     markers = path.parent / header.get(b"MarkerFile", b"").decode(errors="replace")
     found = map(_NEW_SEGMENT.match, read_lines(markers) if markers.is_file() else ())
     dated = [(int(match[1]) - 1, datetime.strptime(match[2], "%Y%m%d%H%M%S%f")) for match in found if match]
     pauses = [(first, (moment - dated[0][1]).total_seconds()) for first, moment in dated[1:]]
-    return from_raw(raw, path, "BrainVision", options, pauses)
+    # MNE would hold every marker. It is left to look for a marker file that is not where the header says.
+    raw = open_raw(path, "BrainVision", overrides={"marker_fname": False} if markers.is_file() else None)
+    content = from_raw(raw, path, "BrainVision", options, pauses)
+    return replace(content, start=unix_time(dated[0][1], options.zone)) if dated else content
+
+
+def read_curry(path: Path, options: ReadOptions) -> FileSignal:
+    samples = path if path.suffix.lower() == ".cdt" else path.with_suffix(".dat")
+    refuse_if_large(samples, "a Curry recording", "In Curry, export it as EDF")
+    return read_with_mne("Curry", None, path, options)
+
+
+def refuse_if_large(path: Path, what: str, remedy: str) -> None:
+    """For the formats that MNE loads whole when it opens them."""
+    size_mb = path.stat().st_size / 1e6
+    if size_mb > _LARGEST_LOADED_MB:
+        raise InputError(
+            f"{path}: {what} can only be loaded whole, and this one has {size_mb:.0f} MB, where "
+            f"{_LARGEST_LOADED_MB} MB is the limit. {remedy}."
+        )
 
 
 def read_with_mne(name: str, header_suffix: str | None, path: Path, options: ReadOptions) -> FileSignal:
@@ -69,9 +89,9 @@ def read_with_mne(name: str, header_suffix: str | None, path: Path, options: Rea
     return from_raw(open_raw(path, name), path, name, options)
 
 
-def open_raw(path: Path, name: str, stand_in: Path | None = None) -> Any:
+def open_raw(path: Path, name: str, stand_in: Path | None = None, **arguments: Any) -> Any:
     """MNE's Raw, with no samples loaded. `stand_in` is opened in place of `path`."""
-    arguments = {"ch_type": "eeg"} if name == "Nicolet" else {}
+    arguments |= {"ch_type": "eeg"} if name == "Nicolet" else {}
     try:
         with mne.use_log_level("error"):  # MNE logs to standard output, and not every reader heeds `verbose`
             return getattr(mne.io, _READERS.get(name, "read_raw"))(stand_in or path, **arguments)
@@ -88,7 +108,7 @@ def start_of(raw: Any, path: Path, name: str, options: ReadOptions) -> float | N
     if moment is None:
         return None
     suffix = path.suffix.lower()
-    if suffix == ".raw" or (suffix == ".cnt" and not first_bytes(path).startswith((b"RIFF", b"RF64"))):
+    if suffix == ".cnt" and not first_bytes(path).startswith((b"RIFF", b"RF64")):
         moment = moment.astimezone()  # MNE has taken the reading for this machine's time
     elif name in _IN_UTC or suffix in (".mff", ".cnt"):
         return float(moment.timestamp() + raw.first_time)
@@ -100,11 +120,8 @@ def channels_of(raw: Any) -> list[Channel]:
     return [Channel(label, float(raw.info["sfreq"]), "V" if kind in _IN_VOLTS else None, kind) for label, kind in pairs]
 
 
-def warn_of_seams(path: Path, annotations: Any, first_s: float) -> None:
-    """`first_s` is the time of the first sample on the scale of the annotations."""
-    if seams := [note for note in annotations if note["description"] in _SEAMS]:
-        onset_s = seams[0]["onset"] - first_s
-        log.warning("%s: the recording was interrupted at %g s, so later times may be too early.", path, onset_s)
+def warn_of_seam(path: Path, onset_s: float) -> None:
+    log.warning("%s: the recording was interrupted at %g s, so later times may be too early.", path, onset_s)
 
 
 def from_raw(
@@ -136,7 +153,8 @@ def from_raw(
         return np.concatenate([read([column], first, min(first + length, raw.n_times))[0] for first in firsts])
 
     columns, layout, available = choose_channels(path, channels, options, peek)
-    warn_of_seams(path, raw.annotations, raw.first_time)
+    if seams := [note for note in raw.annotations if note["description"] in SEAMS]:
+        warn_of_seam(path, seams[0]["onset"] - raw.first_time)
     step = max(1, _PIECE_VALUES // len(channels))
     runs = [(0, 0.0), *sorted(pause for pause in pauses if 0 < pause[0] < raw.n_times), (int(raw.n_times), 0.0)]
 
