@@ -9,6 +9,7 @@ from pathlib import Path
 
 from ultradian.errors import quoted
 from ultradian.stream.files.formats import FLAGS, read_file
+from ultradian.stream.files.recording import warn_of_unused_start
 from ultradian.stream.files.scoring.hypnogram import UnknownStagesError
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.packets import Counts, Layout, Scored
@@ -79,6 +80,7 @@ def describe_file(path: Path, options: ReadOptions, flags: list[str]) -> str:
             error.stated or ",".join(f"{code_key(label)}=STAGE" for label in error.labels),
         ]
         advice = [] if error.stated else [("Codes", "Put W, N1, N2, N3, NREM, REM or unscored for each STAGE below.")]
+    warn_of_unused_start(path, content)
     tally = _tally(content)
     length_s = (tally.end_s or 0) - tally.first_s
     start = "not stated"

@@ -9,10 +9,11 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from ultradian.errors import InputError
+from ultradian.errors import InputError, quoted
 from ultradian.stream.chunks import interleave, rechunk
 from ultradian.stream.files.formats import read_file
 from ultradian.stream.files.signal import FileSignal, ReadOptions
+from ultradian.stream.files.text.preamble.moment import unused_start
 from ultradian.stream.files.text.start import nearest_at_clock
 from ultradian.stream.packets import Data, Layout, Scored, check_packet
 from ultradian.stream.stage_names import UNSCORED
@@ -108,6 +109,8 @@ def open_recording(
 
 def place(files: Sequence[tuple[Path, FileSignal]], options: ReadOptions, start: float | None) -> Recording:
     """A file with no start of its own begins at `start`, or else with the others."""
+    for path, content in files if start is None else ():
+        warn_of_unused_start(path, content)
     dated = next((content.start for _, content in files if content.start is not None), None)
     common = start if start is not None else dated
     if common is None:
@@ -123,6 +126,14 @@ def place(files: Sequence[tuple[Path, FileSignal]], options: ReadOptions, start:
         else:
             parts[index] = _aligned(parts[index], parts[0], options.zone)
     return Recording(parts)
+
+
+def warn_of_unused_start(path: Path, content: FileSignal) -> None:
+    if content.start is None and (statement := unused_start(content.preamble, content.clock_s is not None)):
+        log.warning(
+            "%s: %s is not understood as a start with its date and time, and is not used. --start sets the start.",
+            *(path, quoted(statement)),
+        )
 
 
 def _start_of(content: FileSignal, common: float, zone: tzinfo) -> float:

@@ -56,3 +56,4 @@ class FileSignal:
     clock_s: float | None = None
     available: tuple[Channel, ...] = ()  # chosen or not
     notes: tuple[tuple[str, str], ...] = ()  # more headings and texts for `inspect`
+    preamble: str = ""  # the lines above its table

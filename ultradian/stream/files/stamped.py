@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 _BATCH_CELLS = 80_000
 _HEAD_ROWS = 2000
+_LEAST_STEP_IN_SMALL_UNITS = 0.02
+_MOST_ROUNDING = 0.15  # of a step that is written in whole milliseconds
 _MOST_STRETCH = 0.05  # stamps that disagree more with the rate do not wander: one of the two is wrong
 # How far the samples may be from their stamps before some are repeated or left out, which EEG had better be spared.
 _MOST_LAG_S = {"eeg": 1.0, "accel": 0.05}
@@ -77,6 +79,18 @@ def _checked(path: Path, count: Count, may_be_ms: bool = True) -> Count:
 def table_step(table: Table, times: TimeColumn) -> float:
     """The usual step between stamps."""
     return usual_step(read_numbers(table, table.sample[:-1] or table.sample, times, times.reader(), [])[0])
+
+
+def settle_unit_of_time(table: Table, times: TimeColumn, rate_hz: float) -> None:
+    """A known rate shows when bare numbers under "time" are not seconds."""
+    if not times.is_numeric or times.scale != 1 or times.start is not None:
+        return
+    step = table_step(table, times)
+    for unit, unit_s in (("samples", 1 / rate_hz), ("ms", 1e-3), ("microseconds", 1e-6)):
+        if step >= _LEAST_STEP_IN_SMALL_UNITS and abs(step * unit_s * rate_hz - 1) < _MOST_ROUNDING:
+            log.info("%s: at %g Hz, its times must be in %s.", table.path, rate_hz, unit)
+            times.scale = unit_s
+            return
 
 
 def table_rate(table: Table, times: TimeColumn, stated_hz: float = 0.0) -> tuple[float, float]:

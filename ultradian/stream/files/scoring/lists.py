@@ -17,8 +17,8 @@ from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
 from ultradian.stream.files.scoring.tables import from_table
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.lines import find_encoding, first_bytes, open_bytes, read_lines
-from ultradian.stream.files.text.preamble import stated_start
-from ultradian.stream.files.text.start import with_stated_epoch
+from ultradian.stream.files.text.preamble.moment import stated_start
+from ultradian.stream.files.text.preamble.sampling import warn_of_unused_epoch, with_stated_epoch
 from ultradian.stream.files.text.table import Row, Table, head_lines
 from ultradian.stream.stage_names import UNSCORED, code_key, find_stage, is_bare_number
 
@@ -74,8 +74,9 @@ def read_stage_list(path: Path, options: ReadOptions) -> FileSignal:
     packets = epochs_from_rows(path, rows, options, options.stage_codes)
     if options.epoch_s is None:
         _warn_of_repeats(path, rows(), options.default_epoch_s)
+    warn_of_unused_epoch(path, preamble, options)
     start, clock_s = stated_start(path, preamble, options)
-    return FileSignal("one stage a line", "stage", start, packets, clock_s=clock_s)
+    return FileSignal("one stage a line", "stage", start, packets, clock_s=clock_s, preamble=preamble)
 
 
 def _warn_of_repeats(path: Path, rows: Iterator[StageRow], epoch_s: float) -> None:

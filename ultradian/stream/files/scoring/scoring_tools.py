@@ -16,7 +16,7 @@ from ultradian.stream.files.scoring.tables import from_table
 from ultradian.stream.files.signal import DateOrder, FileSignal, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_date, settle_order
 from ultradian.stream.files.text.lines import read_lines
-from ultradian.stream.files.text.preamble import stated_start
+from ultradian.stream.files.text.preamble.moment import stated_start
 from ultradian.stream.files.text.start import DATE
 from ultradian.stream.files.text.table import Table, head_lines
 from ultradian.stream.stage_names import code_key, find_stage, parse_codes

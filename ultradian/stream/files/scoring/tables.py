@@ -17,6 +17,7 @@ from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_moment, settle_order
 from ultradian.stream.files.text.mixed import refuse_several_subjects
 from ultradian.stream.files.text.numbers import MISSING, is_number
+from ultradian.stream.files.text.preamble.sampling import with_stated_epoch
 from ultradian.stream.files.text.start import (
     CLOCK,
     DATE,
@@ -24,7 +25,6 @@ from ultradian.stream.files.text.start import (
     find_start,
     moment_column,
     with_colons,
-    with_stated_epoch,
 )
 from ultradian.stream.files.text.table import SECONDS_IN, Table
 from ultradian.stream.files.text.times import TimeColumn, read_duration, seconds_per_unit

@@ -1,13 +1,12 @@
 """When a table of epochs begins, wherever it says so: in its time column, in another column, or above the table."""
 
 import re
-from dataclasses import replace
 from datetime import timedelta, tzinfo
 from typing import NamedTuple
 
 from ultradian.errors import quoted
 from ultradian.stream.files.signal import ReadOptions
-from ultradian.stream.files.text.preamble import stated_start
+from ultradian.stream.files.text.preamble.moment import stated_start
 from ultradian.stream.files.text.rewritten import RewrittenTable
 from ultradian.stream.files.text.table import Table
 from ultradian.stream.files.text.times import TimeColumn
@@ -19,11 +18,6 @@ _DAY_S = 86400.0
 _DOTTED_CLOCK = re.compile(r"^\s*([01]?\d|2[0-3])\.([0-5]\d)\.([0-5]\d)\b")
 _CLOCK_HEADINGS = ("time", "starttime", "clocktime", "zeit", "uhrzeit", "heure", "hora", "ora", "tijd")
 _NOT_A_ROWS_START = re.compile(r"end|stop|dur|length|elapsed|export|modif|creat|scored|birth|since|from")
-_STATED_EPOCH = re.compile(
-    r"(?:^\W*(?:epoch|rate)|\bepoch[ _]?(?:length|duration|size|len))\W*(?:\(s\w*\))?\W+(\d+(?:\.\d+)?) *"
-    r"(?:\[?s(?:ec\w*)?\]?)?[\s,;\"]*$",
-    re.IGNORECASE | re.MULTILINE,
-)
 
 
 class Start(NamedTuple):
@@ -39,13 +33,6 @@ def nearest_at_clock(clock_s: float, near: float, zone: tzinfo) -> float:
     midnight = local_time(near, zone).replace(hour=0, minute=0, second=0, microsecond=0, tzinfo=None)
     days = (unix_time(midnight + timedelta(days=day, seconds=clock_s), zone) for day in (-1, 0, 1))
     return min(days, key=lambda unix: abs(unix - near))
-
-
-def with_stated_epoch(preamble: str, options: ReadOptions) -> ReadOptions:
-    """A line such as `Epoch length: 20 s` counts as --epoch does."""
-    match = _STATED_EPOCH.search(preamble)
-    is_usable = match and options.epoch_s is None and 1 <= float(match[1]) <= 60
-    return replace(options, epoch_s=float(match[1])) if match and is_usable else options
 
 
 def with_colons(table: Table) -> Table:

@@ -31,8 +31,8 @@ SECONDS_IN = {
     word: seconds
     for seconds, words in (
         (1e-9, "ns nsec nanoseconds"),
-        (1e-6, "us usec micros microseconds"),
-        (1e-3, "ms msec msecs millis millisecond milliseconds"),
+        (1e-6, "us usec microsec micros microseconds"),
+        (1e-3, "ms msec msecs millisec millis millisecond milliseconds"),
         (1.0, "s sec secs second seconds sek sekunden"),
         (60.0, "min mins minute minutes minuten"),
         (3600.0, "h hr hrs hour hours"),
@@ -165,6 +165,12 @@ class Table:
         self.headings = headings
         self.columns = [parse_heading(cell) for cell in headings]
 
+    def label(self, column: int, heading: str, unit: str) -> None:
+        """`unit` counts unless the heading has one."""
+        self.headings = [heading if at == column else own for at, own in enumerate(self.headings)]
+        name, own_unit = parse_heading(heading)
+        self.columns[column] = Column(name, own_unit or unit)
+
     def keep(self, is_kept: Callable[[list[str]], bool]) -> None:
         """From now on, leave out the rows whose cells fail this test."""
         earlier = self._is_kept
@@ -262,6 +268,8 @@ def find_table(path: Path, is_header: Callable[[set[str]], bool], lists_names: b
                 misfit = sum(len(row) != len(cells) for row in below)
                 if separator == " " and 0 < misfit == len(below) and re.search("[\t;,]", head[number - 1].strip()):
                     continue  # these are the words of longer headings
+                if separator == " " and len(cells) > 1 and {len(row) for row in below if row[0][:1] != "#"} == {1}:
+                    continue  # and these of a title above a list
                 found.append((separator == " " and len(cells) > 1, misfit, -len(cells), number, separator, cells))
     if not found:
         return None

@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import datetime, timedelta, timezone, tzinfo
 from functools import lru_cache
 from itertools import groupby, pairwise
 from pathlib import Path
@@ -14,6 +14,8 @@ from ultradian.errors import InputError, quoted
 from ultradian.stream.files.signal import DateOrder, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_elapsed, parse_moment, settle_order
 from ultradian.stream.files.text.numbers import is_number
+from ultradian.stream.files.text.preamble.moment import warn_of_zone
+from ultradian.stream.files.text.preamble.units import stated_time_unit_s
 from ultradian.stream.files.text.table import SECONDS_IN, Table
 from ultradian.stream.timing.zones import local_time, unix_time
 
@@ -31,7 +33,7 @@ _DAY_COUNTS_FROM = (25569, 719529)
 _DAYS_AFTER_1970 = (3650, 47500)  # from 1980 to 2100
 _USUAL_STEPS_S = (1, 2, 2.5, 4, 5, 10, 15, 20, 30, 60, 120, 300, 600)
 _LEAST_UNIX_TIME = 3e8  # later than 1979 as Unix time, and ten years as a length of recording
-_IN_UTC = re.compile(r"[ _(\[](?:utc|gmt)[)\]]?\s*$", re.IGNORECASE)  # of a heading
+_ZONE_OF_HEADING = re.compile(r"[ _(\[](?:utc|gmt|(?:utc|gmt)?([+-])([01]\d):?([0-5]\d))[)\]]?\s*$", re.IGNORECASE)
 _DAYS_ELAPSED = re.compile(r"\s*\d+ days?\b")  # as pandas writes a length of time
 _WHOLE_MINUTE = re.compile(r"(?<![\d:])\d\d?:\d\d(?![\d:])")
 _UNIX_SCALES = (1.0, 1e-3, 1e-6, 1e-9)
@@ -42,7 +44,7 @@ RowTime = Callable[[int, list[str]], float]
 def seconds_per_unit(table: Table, column: int) -> float:
     """The heading may be a unit alone, such as `minutes`."""
     name, unit = table.columns[column]
-    return SECONDS_IN.get(unit or name, 1.0)
+    return SECONDS_IN.get(unit or name) or (1.0 if unit else stated_time_unit_s(table.preamble))
 
 
 def serial_day_start(serial_day: float, zone: tzinfo, grain_s: float = 0.001) -> float | None:
@@ -68,6 +70,25 @@ def read_duration(table: Table, column: int, line: int, cells: list[str]) -> flo
     return seconds
 
 
+def _zone_of_heading(heading: str) -> tzinfo | None:
+    """As in `Time (UTC)` or `timestamp (+0100)`."""
+    match = _ZONE_OF_HEADING.search(heading)
+    if match is None:
+        return None
+    offset = timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
+    return timezone(-offset if match[1] == "-" else offset)
+
+
+def _rounded_step_s(times_s: list[float]) -> float:
+    """The step of epochs whose times were rounded, as 30 s is to 0.0083 h. 0 for any other times."""
+    are_uneven = len({round(b - a, 3) for a, b in pairwise(times_s)}) > 1
+    for step_s in _USUAL_STEPS_S if are_uneven else ():
+        first = round(times_s[0] / step_s)
+        if all(abs(time_s - number * step_s) < step_s / 10 for number, time_s in enumerate(times_s, first)):
+            return step_s
+    return 0.0
+
+
 def _date_column(table: Table) -> int | None:
     """A column headed `Day` may also number the days, or name them."""
     column = table.find(*_DATE_NAMES)
@@ -87,7 +108,7 @@ class TimeColumn:
     def __init__(self, table: Table, column: int, options: ReadOptions) -> None:
         self._table = table
         self.column = column
-        self._zone = UTC if _IN_UTC.search(table.headings[column]) else options.zone
+        self._zone = _zone_of_heading(table.headings[column]) or options.zone
         self._date_column: int | None = None
         self._order: DateOrder = "dmy"
         self._rows_a_minute = 1
@@ -117,6 +138,8 @@ class TimeColumn:
         if first * self.scale > _LEAST_UNIX_TIME:
             self.start = first * self.scale
             self.zero = first
+        elif self.scale > 1 and math.isfinite(first * self.scale):
+            self._grain_s = _rounded_step_s([value * self.scale for value in _numbers(self._table, self.column)])
 
     def _settle_days(self, first: float) -> bool:
         """Days as a spreadsheet counts them. As seconds, their steps would mean a rate that no device has."""
@@ -147,7 +170,10 @@ class TimeColumn:
                 return
         dates = (date_part(self._text(cells)) for _, cells in table.rows())
         self._order = options.date_order or settle_order(dates)
-        self.start = unix_time(parse_moment(self._text(cells), self._order), self._zone)
+        first = parse_moment(self._text(cells), self._order)
+        self.start = unix_time(first, self._zone)
+        if first.tzinfo is None and self._zone is options.zone:
+            warn_of_zone(table.path, table.preamble, self.start, self._zone)
 
     def _settle_lost_seconds(self) -> None:
         """A spreadsheet that saves a file drops the seconds. Then each minute has the same number of rows."""

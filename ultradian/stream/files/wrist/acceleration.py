@@ -13,15 +13,16 @@ from msgspec.structs import replace
 from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.codec import Array
 from ultradian.stream.files.signal import FileSignal, ReadOptions
-from ultradian.stream.files.stamped import row_batches, stamped_packets, table_rate
+from ultradian.stream.files.stamped import row_batches, settle_unit_of_time, stamped_packets, table_rate
 from ultradian.stream.files.text.dates import parse_moment
 from ultradian.stream.files.text.lines import read_lines
 from ultradian.stream.files.text.mixed import refuse_interleaved
 from ultradian.stream.files.text.numbers import is_number
-from ultradian.stream.files.text.preamble import stated_rate_hz
+from ultradian.stream.files.text.preamble.sampling import stated_rate_hz
+from ultradian.stream.files.text.preamble.units import stated_units
 from ultradian.stream.files.text.start import CLOCK, DATE, find_start
 from ultradian.stream.files.text.table import Table, find_bare_table
-from ultradian.stream.files.text.times import find_time_by_content, find_time_column
+from ultradian.stream.files.text.times import TimeColumn, find_time_by_content, find_time_column
 from ultradian.stream.packets import MAX_RATE_HZ, Layout, Samples
 from ultradian.stream.timing.zones import unix_time
 from ultradian.stream.units import UNIT_CHOICES, unit_factor, unit_from_gravity
@@ -32,6 +33,7 @@ AXES = ("x", "y", "z")
 _GRAVITY_WINDOW_S = 2.0  # movement averages out over this long, and gravity does not
 _LOOK_SAMPLES = 2000
 _MOST_IN_G = 1.5  # without gravity. Ordinary movement is far more than this in m/s2 or mg
+_MOST_RATE_ERROR = 0.05  # of a wrist device's clock
 _EMPATICA_STEPS_PER_G = 64
 _EMPATICA_SEPARATOR = re.compile("[,;\t]")  # a spreadsheet may have changed it
 _OMGUI_WIDTHS = (4, 7)  # a time and three axes, and then the gyroscope's of an AX6
@@ -100,7 +102,8 @@ def even_packets(batches: Iterable[Array], layout: Layout) -> Iterator[Samples]:
 
 def _settle_unit(table: Table, axes: list[int], shown: str | None, options: ReadOptions) -> tuple[str, str]:
     """The unit, and how it is known."""
-    declared = table.columns[axes[0]].unit
+    own = table.columns[axes[0]].unit
+    declared = own if unit_factor("accel", own) else stated_units(table, "accel", axes)[0] or ""
     if options.accel_unit:
         if shown and unit_factor("accel", shown) != unit_factor("accel", options.accel_unit):
             log.warning("%s: it is read in %s, as told, but gravity shows %s.", table.path, options.accel_unit, shown)
@@ -108,10 +111,10 @@ def _settle_unit(table: Table, axes: list[int], shown: str | None, options: Read
     if unit_factor("accel", declared):
         if shown and unit_factor("accel", shown) != unit_factor("accel", declared):
             raise InputError(
-                f"{table.path}: its heading gives the unit {quoted(declared)}, but gravity shows {shown}. "
+                f"{table.path}: it states the unit {quoted(declared)}, but gravity shows {shown}. "
                 "Say which is right with --accel-unit."
             )
-        return declared, "by its heading"
+        return declared, "by its heading" if own == declared else "by the lines above the table"
     if shown:
         return shown, "by gravity"
     if any((np.abs(values) > _MOST_IN_G).any() for values in value_batches(table, axes)):
@@ -125,6 +128,21 @@ def _settle_unit(table: Table, axes: list[int], shown: str | None, options: Read
     return "g", "as a guess from its small values"
 
 
+def _rate(table: Table, times: TimeColumn | None) -> tuple[float, float]:
+    """That of the stamps, or else the stated one. With it, the usual step between stamps."""
+    stated_hz = stated_rate_hz(table, "accel")
+    if times is None:
+        if not 1 <= stated_hz <= MAX_RATE_HZ:
+            raise InputError(f"{table.path}: acceleration needs a time column. Add one named t, in seconds.")
+        return stated_hz, 0.0
+    if stated_hz:
+        settle_unit_of_time(table, times, stated_hz)
+    rate_hz, step_s = table_rate(table, times)
+    if stated_hz and abs(rate_hz / stated_hz - 1) > _MOST_RATE_ERROR:
+        log.warning("%s: it states %g Hz, but its stamps show %g Hz, which is used.", table.path, stated_hz, rate_hz)
+    return rate_hz, step_s
+
+
 def from_axes(table: Table, name: str, options: ReadOptions, axes: list[int]) -> FileSignal:
     refuse_interleaved(table)
     for axis in axes:
@@ -134,12 +152,7 @@ def from_axes(table: Table, name: str, options: ReadOptions, axes: list[int]) ->
                 "Check that each heading stands over its own column."
             )
     times = find_time_column(table, options) or find_time_by_content(table, options, may_be_elapsed=0 not in axes)
-    rate_hz = stated_rate_hz(table.preamble)
-    step_s = 0.0
-    if times:
-        rate_hz, step_s = table_rate(table, times)
-    elif not 1 <= rate_hz <= MAX_RATE_HZ:
-        raise InputError(f"{table.path}: acceleration needs a time column. Add one named t, in seconds.")
+    rate_hz, step_s = _rate(table, times)
     shown = shown_unit(value_batches(table, axes), rate_hz)
     unit, reason = _settle_unit(table, axes, shown, options)
     layout = axes_layout(rate_hz, unit)
@@ -154,7 +167,9 @@ def from_axes(table: Table, name: str, options: ReadOptions, axes: list[int]) ->
     if times:
         notes.append(("Column", f"Times from {quoted(table.headings[times.column].strip())}"))
     held = without_idle_zeros(table.path, packets) if shown else packets
-    return FileSignal(name, "accel", start.unix, held, layout, start.clock_s, notes=tuple(notes))
+    return FileSignal(
+        name, "accel", start.unix, held, layout, start.clock_s, notes=tuple(notes), preamble=table.preamble
+    )
 
 
 def read_bare_axes(path: Path, options: ReadOptions) -> FileSignal | None:

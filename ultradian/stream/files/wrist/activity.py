@@ -13,7 +13,8 @@ from ultradian.errors import InputError, listed, quoted
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.mixed import refuse_several_subjects
 from ultradian.stream.files.text.numbers import counts_rows, is_number
-from ultradian.stream.files.text.start import CLOCK, DATE, find_start, moment_column, with_colons, with_stated_epoch
+from ultradian.stream.files.text.preamble.sampling import with_stated_epoch
+from ultradian.stream.files.text.start import CLOCK, DATE, find_start, moment_column, with_colons
 from ultradian.stream.files.text.table import Table, find_bare_table
 from ultradian.stream.files.text.times import TIME_NAMES, TimeColumn, read_duration
 from ultradian.stream.files.wrist.acceleration import from_axes
@@ -142,7 +143,9 @@ def counts_from_table(
     start = find_start(table, times, options, next(packets()).t)
     notes = [("Column", f"Times from {quoted(table.headings[times.column].strip())}")] if times else []
     notes += [("Time", f"The start is from {start.source}")] if start.source else []
-    return FileSignal(name, "counts", start.unix, packets, clock_s=start.clock_s, notes=tuple(notes))
+    return FileSignal(
+        name, "counts", start.unix, packets, clock_s=start.clock_s, notes=tuple(notes), preamble=table.preamble
+    )
 
 
 def _count_epoch(table: Table, times: TimeColumn | None, options: ReadOptions) -> float:

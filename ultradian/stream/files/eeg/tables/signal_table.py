@@ -11,11 +11,14 @@ from ultradian.errors import InputError, quoted
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.choosing.choice import choose_channels
+from ultradian.stream.files.eeg.tables.headings import take_labels_from_above
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
-from ultradian.stream.files.stamped import row_batches, stamped_packets, table_rate, table_step
+from ultradian.stream.files.stamped import row_batches, settle_unit_of_time, stamped_packets, table_rate, table_step
 from ultradian.stream.files.text.mixed import refuse_interleaved
 from ultradian.stream.files.text.numbers import counts_rows, is_number
-from ultradian.stream.files.text.preamble import stated_rate_hz, stated_start
+from ultradian.stream.files.text.preamble.moment import stated_start
+from ultradian.stream.files.text.preamble.sampling import stated_rate_hz, stated_rates_hz
+from ultradian.stream.files.text.preamble.units import stated_units, warn_of_unused_unit
 from ultradian.stream.files.text.table import Table, find_bare_table, find_table
 from ultradian.stream.files.text.times import TIME_NAMES, TimeColumn, find_time_by_content, find_time_column
 from ultradian.stream.files.wrist.activity import COUNT_NAMES, axis_names
@@ -25,10 +28,9 @@ from ultradian.stream.units import unit_factor
 
 log = logging.getLogger(__name__)
 
-_LEAST_STEP_IN_SMALL_UNITS = 0.02
 _SLOWEST_HZ = 20.0  # up to this, the rate of EEG whose times are in ms would pass for one in seconds
 _LONGEST_STANDSTILL_S = 3.0  # of stamps in whole seconds, or of a burst
-_MOST_ROUNDING = 0.15  # of a step that is written in whole milliseconds
+_MOST_RATES_SHOWN = 2
 # Row numbers, and what belongs to a hypnogram
 _NOT_CHANNELS = (
     "index", "sample", "sampleindex", "epoch", "duration", "end", "brainstate", "confidencescore",
@@ -42,6 +44,8 @@ def read_signal_table(path: Path, options: ReadOptions) -> FileSignal | None:
     if not table or not (columns := _channel_columns(table)):
         return None
     refuse_interleaved(table)
+    if set(options.eeg_channels).isdisjoint(filter(None, map(str.strip, table.headings))):
+        take_labels_from_above(table, columns)
     if len(columns) > 1 and not options.eeg_channels:
         _refuse_if_mixed(table, columns)
     return read_signals(table, "table of EEG", options)
@@ -64,7 +68,7 @@ def _find(path: Path) -> Table | None:
         named = find_table(path, lambda names: len(names) > 1 and not names.isdisjoint(TIME_NAMES))
     except InputError:
         bare = find_bare_table(path, takes_headings=True)
-        if bare and (any(bare.headings) or stated_rate_hz(bare.preamble)):
+        if bare and (any(bare.headings) or stated_rates_hz(bare, "eeg")):
             return bare
         raise
     if named and named.separator != " " and re.search(r"\d", named.sample[0][1][named.find(*TIME_NAMES) or 0]):
@@ -75,6 +79,11 @@ def _find(path: Path) -> Table | None:
 
 def _channel_columns(table: Table) -> list[int]:
     """Those with numbers, but for times, row counters, and what belongs to a hypnogram or to activity."""
+    if len(table.headings) > max(MAX_CHANNELS, len(table.sample)):
+        raise InputError(
+            f"{table.path}: it has {len(table.headings)} columns and fewer rows. "
+            "Save it with a row for each sample and a column for each channel."
+        )
     names = [column.name for column in table.columns]
     others = {*TIME_NAMES, *COUNT_NAMES, *(axis_names(set(names)) or ()), *_NOT_CHANNELS}
 
@@ -126,11 +135,6 @@ def read_signals(
     table: Table, name: str, options: ReadOptions, unit: str | None = None, types: Sequence[str] = ()
 ) -> FileSignal:
     """`unit` and each column's type are given where the format fixes them."""
-    if len(table.headings) > max(MAX_CHANNELS, len(table.sample)):
-        raise InputError(
-            f"{table.path}: it has {len(table.headings)} columns and fewer rows. "
-            "Save it with a row for each sample and a column for each channel."
-        )
     numeric = _channel_columns(table)
     if not numeric:
         raise InputError(f"{table.path}: no column of this {name} holds a signal.")
@@ -141,10 +145,11 @@ def read_signals(
         _leave_out_other_sensors(table, numeric)
     rate_hz, step_s = _rate(table, times, options)
     labels, units = zip(*(_label_and_unit(table, i) for i in numeric), strict=True)
+    units_above = [unit] * len(numeric) if unit else stated_units(table, "eeg", numeric)
     channels = []
-    for column, label, own_unit in zip(numeric, unique_labels(labels), units, strict=True):
+    for column, label, own_unit, unit_above in zip(numeric, unique_labels(labels), units, units_above, strict=True):
         kind = "time" if times and column == times.column else types[column] if types else ""
-        channels.append(Channel(label, rate_hz, own_unit or unit, kind))
+        channels.append(Channel(label, rate_hz, own_unit or unit_above, kind))
 
     def peek(index: int) -> Array:
         rows = table.sample[:-1] or table.sample  # the last may be cut short
@@ -152,6 +157,8 @@ def read_signals(
 
     chosen, layout, available = choose_channels(table.path, channels, options, peek)
     columns = [numeric[i] for i in chosen]
+    if unit is None:
+        warn_of_unused_unit(table, has_unit=bool(options.eeg_unit or layout.units[0]))
 
     def packets() -> Iterator[Samples]:
         if times:
@@ -165,12 +172,12 @@ def read_signals(
 
     start, clock_s = _start(table, times, options)
     notes = [("Time", _describe_time(table, times, is_named=bool(named_times)))]
-    return FileSignal(name, "eeg", start, packets, layout, clock_s, available, tuple(notes))
+    return FileSignal(name, "eeg", start, packets, layout, clock_s, available, tuple(notes), table.preamble)
 
 
 def _advancing(table: Table, times: TimeColumn | None, options: ReadOptions) -> TimeColumn | None:
     """A spreadsheet rounds every Unix time to the same 1.7E+09. If the rate is known, the rows can do without."""
-    rate_hz = options.rate_hz or stated_rate_hz(table.preamble)
+    rate_hz = options.rate_hz or stated_rate_hz(table, "eeg")
     if times is None or not rate_hz or len(table.sample) < _LONGEST_STANDSTILL_S * rate_hz:
         return times
     if not times.is_numeric or len({cells[times.column] for _, cells in table.sample}) > 1:
@@ -182,9 +189,9 @@ def _advancing(table: Table, times: TimeColumn | None, options: ReadOptions) -> 
 
 def _rate(table: Table, times: TimeColumn | None, options: ReadOptions) -> tuple[float, float]:
     """The user's, or else the file's. With it, the usual step between stamps."""
-    stated_hz = stated_rate_hz(table.preamble)
+    stated_hz = stated_rate_hz(table, "eeg")
     if times and (options.rate_hz or stated_hz):
-        _settle_unit_of_time(table, times, options.rate_hz or stated_hz)
+        settle_unit_of_time(table, times, options.rate_hz or stated_hz)
     if options.rate_hz:
         return options.rate_hz, table_step(table, times) if times else 0.0
     if times:
@@ -195,22 +202,13 @@ def _rate(table: Table, times: TimeColumn | None, options: ReadOptions) -> tuple
                 "and if they count samples, give --rate HZ."
             )
         return rate_hz, step_s
+    if len(rates := stated_rates_hz(table, "eeg")) > 1:
+        found = " and ".join(f"{rate:g}" for rate in rates[:_MOST_RATES_SHOWN])
+        raise InputError(f"{table.path}: it states several rates, such as {found} Hz. Give the rows' own with --rate.")
     if not stated_hz:
         raise InputError(f"{table.path}: there is no time column to show the sample rate. Give --rate HZ.")
     log.info("%s: using the rate of %g Hz that it states.", table.path, stated_hz)
     return stated_hz, 0.0
-
-
-def _settle_unit_of_time(table: Table, times: TimeColumn, rate_hz: float) -> None:
-    """A known rate shows when bare numbers under "time" are not seconds."""
-    if not times.is_numeric or times.scale != 1 or times.start is not None:
-        return
-    step = table_step(table, times)
-    for unit, unit_s in (("samples", 1 / rate_hz), ("ms", 1e-3), ("microseconds", 1e-6)):
-        if step >= _LEAST_STEP_IN_SMALL_UNITS and abs(step * unit_s * rate_hz - 1) < _MOST_ROUNDING:
-            log.info("%s: at %g Hz, its times must be in %s.", table.path, rate_hz, unit)
-            times.scale = unit_s
-            return
 
 
 def _start(table: Table, times: TimeColumn | None, options: ReadOptions) -> tuple[float | None, float | None]:

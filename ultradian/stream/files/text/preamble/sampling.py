@@ -1,0 +1,120 @@
+"""The sample rate and the length of an epoch that the lines above a table state."""
+
+import logging
+import re
+from dataclasses import replace
+from pathlib import Path
+
+from ultradian.errors import quoted
+from ultradian.stream.files.signal import ReadOptions
+from ultradian.stream.files.text.dates import parse_elapsed
+from ultradian.stream.files.text.preamble.statements import BEFORE_VALUE, bare, cells_of, statements
+from ultradian.stream.files.text.table import SECONDS_IN, Table
+
+log = logging.getLogger(__name__)
+
+_NUMBER = r"\d{1,9}(?:[.,]\d+| \d{3}\b)?(?:e[+-]?\d\d?)?"
+_RATE_KEY = r"sampl(?:e|ing)[ _]?(?:rate|freq[a-z]*)(?:_hz)?|sampling|srate|sfreq|fs|abtast(?:rate|frequenz)"
+_INTERVAL_KEY = r"sampl(?:e|ing)[ _]?(?:interval|period)"
+_RATE = re.compile(
+    rf"(?<![a-z])(?:{_RATE_KEY}|(?P<interval>{_INTERVAL_KEY})|(?<=^\[)rate)(?:{BEFORE_VALUE}| (?=[\d. ]+k?hz))"
+    rf"(?:eeg_)?(?P<number>{_NUMBER}) *(?P<unit>[a-zµ]*)",
+    re.IGNORECASE,
+)
+_RATE_WITHOUT_KEY = re.compile(
+    rf"(?:^\W*rate[:=]\s*|sampled at )(?P<hz>{_NUMBER}) ?hz|^(?P<ms>{_NUMBER}) msec/sample", re.IGNORECASE
+)
+_HERTZ_IN = {"hz": 1.0, "khz": 1000.0}
+_GROUPED_RATE = re.compile(r"[1-9]\d?,000|[1-9]\d?,024|[1-9],048")  # no device has 1.000 Hz
+# The words before a key that say whose rate it is
+_OWNERS = {"eeg": r"e[ex]g", "accel": r"acc|motion|imu"}
+_OTHER_OWNERS = r"gyro|ppg|e[mock]g|resp|audio|video|aux|orig|hardware"
+
+_EPOCH = re.compile(
+    r"(?:^\W*(?:epoch|rate)|\bepoch[ _]?(?:length|duration|size|len|period|time))(?:[ _(\[]+([a-z:]+)[)\]]?)?\W+"
+    r"(\d\d?:\d\d:\d\d|\d+(?:[.,]\d+)?)[ ,;\t\"\[]*([a-z]*)[\s,;\"\].}]*$",
+    re.IGNORECASE,
+)
+_EPOCH_IN_PROSE = re.compile(r"()\b(\d+(?:\.\d+)?)[ -]?(s[a-z]*)[ -]epochs?\b", re.IGNORECASE)
+_ABOUT_AN_EPOCH = re.compile(
+    r"(?:(?:ep[oó]\w+|page|window)\W*(?:len|län|dur|dau|size)|(?:length|dur\w+) \w+ \W*\w*\W*[eé]po).*\d", re.IGNORECASE
+)
+_EPOCH_RANGE_S = (1, 600)
+_LONGEST_BARE_EPOCH_S = 60  # a larger number with no unit may count the epochs
+
+
+def _number(text: str, has_unit: bool) -> float:
+    """Without a unit after it, a comma may end the cell."""
+    return float((text if has_unit else text.partition(",")[0]).replace(" ", "").replace(",", "."))
+
+
+def _rates_in(line: str, width: int) -> tuple[str, list[float]]:
+    """The words before the statement's key, and its rate. It may give one for each of `width` columns."""
+    if plain := _RATE_WITHOUT_KEY.search(line):
+        number = _number(plain["hz"] or plain["ms"], has_unit=True)
+        return line[: plain.start()], [number if plain["hz"] else 1000 / number] if number else []
+    match = _RATE.search(line)
+    if match is None:
+        return "", []
+    owner = line[: match.start()]
+    unit = (match["unit"] or match[2] or "").lower().replace("µ", "u")
+    text = match["number"]
+    if unit != "khz" and _GROUPED_RATE.fullmatch(text):
+        text = text.replace(",", "")
+    number = _number(text, bool(match["unit"]))
+    if unit in SECONDS_IN or match["interval"]:
+        return owner, [1 / SECONDS_IN[unit] / number] if number and unit in SECONDS_IN else []
+    each = cells_of(line[match.start("number") :])
+    if len(each) == width and text == match["number"] and all(re.fullmatch(_NUMBER, cell) for cell in each):
+        return owner, [_number(cell, has_unit=False) * _HERTZ_IN.get(unit, 1.0) for cell in each]
+    return owner, [number * _HERTZ_IN.get(unit, 1.0)]
+
+
+def stated_rates_hz(table: Table, signal: str) -> list[float]:
+    """Those that may be the signal's. The rate of another sensor, or from before an export, is left out."""
+    others = "|".join((_OTHER_OWNERS, *(words for name, words in _OWNERS.items() if name != signal)))
+    own: list[float] = []
+    unowned: list[float] = []
+    for line in statements(table.preamble).splitlines():
+        owner, rates = _rates_in(line, len(table.headings))
+        if re.search(_OWNERS[signal], owner, re.IGNORECASE):
+            own += rates
+        elif not re.search(others, owner, re.IGNORECASE):
+            unowned += rates
+    return [rate for rate in dict.fromkeys(own or unowned) if rate]
+
+
+def stated_rate_hz(table: Table, signal: str) -> float:
+    """0 unless just one is stated."""
+    rates = stated_rates_hz(table, signal)
+    return rates[0] if len(rates) == 1 else 0.0
+
+
+def _epoch_s(match: re.Match[str]) -> float | None:
+    note, value, unit = match.groups(default="")
+    if ":" in value:
+        return parse_elapsed(value)
+    number = _number(value, has_unit=True)
+    if unit or note:
+        return number * SECONDS_IN.get((unit or note).lower(), 0.0)
+    return number if number <= _LONGEST_BARE_EPOCH_S else None
+
+
+def with_stated_epoch(preamble: str, options: ReadOptions) -> ReadOptions:
+    """A line such as `Epoch length: 20 s` counts as --epoch does."""
+    shortest_s, longest_s = _EPOCH_RANGE_S
+    lines = statements(preamble).splitlines()
+    stated = (_epoch_s(match) for form in (_EPOCH, _EPOCH_IN_PROSE) for match in map(form.search, lines) if match)
+    epoch_s = next((own for own in stated if own and shortest_s <= own <= longest_s), None)
+    return replace(options, epoch_s=options.epoch_s or epoch_s)
+
+
+def warn_of_unused_epoch(path: Path, preamble: str, options: ReadOptions) -> None:
+    """For a file with no times, whose epochs are about to get the species' length."""
+    for line in statements(preamble).splitlines() if options.epoch_s is None else ():
+        if _ABOUT_AN_EPOCH.search(line):
+            log.warning(
+                "%s: %s was not understood, so each epoch is taken for %g s. --epoch sets another length.",
+                *(path, quoted(bare(line)), options.default_epoch_s),
+            )
+            return
