@@ -283,7 +283,8 @@ def _length_heading(onsets: list[float], values: list[float]) -> str:
     """Whether these values lead from most onsets to the next as an end or as a duration does."""
     steps = list(zip(pairwise(onsets), values, strict=False))
     slack_s = min(_SLACK_S, min(b - a for (a, b), _ in steps if b > a) / 4)
-    as_end = sum(abs(value - b) <= slack_s for (_, b), value in steps)
+    names_own_last = values != onsets  # as the number of a bout's last epoch does, and a second counter does not
+    as_end = sum(abs(value - b) <= slack_s or (names_own_last and value + 1 == b) for (_, b), value in steps)
     as_duration = sum(abs(a + value - b) <= slack_s for (a, b), value in steps)
     if max(as_end, as_duration) <= len(steps) / 4:
         return ""

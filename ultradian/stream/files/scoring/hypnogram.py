@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 from typing import NamedTuple
 
 from ultradian.errors import InputError, listed
@@ -23,6 +24,7 @@ _SHORTEST_USUAL_EPOCH_S = 2.0
 _LONGEST_BRIEF_BOUT_S = 2700.0  # any scored recording has a shorter one
 _LEAST_COVERED = 0.1  # of the time from the first stage to the last
 _MOST_CODES_SHOWN = 12
+_FEW_LENGTHS = 3  # of rows. More different ones show that the rows are bouts
 
 
 class StageRow(NamedTuple):
@@ -105,8 +107,13 @@ def epochs_from_rows(
         raise InputError(f"{path}: there are no stages in it.")
     stages = _name_stages(path, labels, codes)
     epoch_s = options.epoch_s or find_epoch(lengths_ms or {last_ms}, options.default_epoch_s)
-    if epoch_s < _SHORTEST_USUAL_EPOCH_S and not options.epoch_s:
-        log.warning("%s: its epochs last %g s. If its times are minutes, head them as in 'onset (min)'.", path, epoch_s)
+    is_too_brief = len(lengths_ms) > _FEW_LENGTHS and median(lengths_ms) < 1000 * epoch_s
+    if (epoch_s < _SHORTEST_USUAL_EPOCH_S and not options.epoch_s) or is_too_brief:
+        log.warning(
+            "%s: some of its stages last only %g s. If its times are minutes, head them as in 'onset (min)', "
+            "and if they count epochs, as in 'onset (epochs)' and 'duration (epochs)'.",
+            *(path, min(lengths_ms or {last_ms}) / 1000),
+        )
     if len(lengths_ms) > 1 and min(lengths_ms) > _LONGEST_BRIEF_BOUT_S * 1000:
         log.warning(
             "%s: its shortest stage lasts %g min. If its times are not seconds, head them as in 'onset (ms)'.",

@@ -11,13 +11,20 @@ from itertools import pairwise
 from ultradian.errors import InputError, quoted
 from ultradian.stream.files.scoring import columns
 from ultradian.stream.files.scoring.columns import StageColumn, heading_of, numbers_in, rises
+from ultradian.stream.files.scoring.epoch_numbers import (
+    EPOCH_UNITS,
+    end_is_next_start,
+    length_of_one_epoch,
+    name_epoch_columns,
+    refuse_if_epoch_numbers,
+)
 from ultradian.stream.files.scoring.events import from_timed_rows
 from ultradian.stream.files.scoring.hypnogram import LONGEST_EPOCH_S, StageRow, epochs_from_rows
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_moment, settle_order
 from ultradian.stream.files.text.mixed import refuse_several_subjects
 from ultradian.stream.files.text.numbers import MISSING, is_number
-from ultradian.stream.files.text.preamble.sampling import with_stated_epoch
+from ultradian.stream.files.text.preamble.sampling import warn_of_unused_epoch, with_stated_epoch
 from ultradian.stream.files.text.start import (
     CLOCK,
     DATE,
@@ -26,7 +33,7 @@ from ultradian.stream.files.text.start import (
     moment_column,
     with_colons,
 )
-from ultradian.stream.files.text.table import SECONDS_IN, Table
+from ultradian.stream.files.text.table import SECONDS_IN, Column, Table
 from ultradian.stream.files.text.times import TimeColumn, read_duration, seconds_per_unit
 from ultradian.stream.timing.zones import local_time, unix_time
 
@@ -51,10 +58,13 @@ def from_table(table: Table, name: str, options: ReadOptions, stage: StageColumn
     table = with_colons(table)
     options = with_stated_epoch(table.preamble, options)
     refuse_several_subjects(table)
+    name_epoch_columns(table)
+    _name_lengths(table, stage.column)
     onset = _onset_column(table, stage.column, options)
     number = _number_column(table, stage.column) if onset is None else None
     _refuse_samples(table, onset)
     if onset is not None:
+        refuse_if_epoch_numbers(table, stage.column, onset, options)
         content, start = _by_times(table, name, options, stage.column, onset)
     elif number is not None:
         content, start = _by_numbers(table, name, options, stage.column, number)
@@ -79,7 +89,23 @@ def from_table(table: Table, name: str, options: ReadOptions, stage: StageColumn
         )
     if start.source:
         notes.append(("Time", f"The start is from {start.source}"))
-    return replace(content, start=start.unix, clock_s=start.clock_s, notes=(*notes, *content.notes))
+    if onset is None and _length_column(table) is None:
+        warn_of_unused_epoch(table.path, table.preamble, options)
+    notes += content.notes
+    return replace(content, start=start.unix, clock_s=start.clock_s, notes=tuple(notes), preamble=table.preamble)
+
+
+def _name_lengths(table: Table, stage: int) -> None:
+    """A heading that is only a unit, as Fitbit's `seconds`, stands over durations if its numbers rise and fall."""
+    labels = [cells[stage] for _, cells in table.sample]
+    if _length_column(table) is not None or len(set(labels)) == len(labels):  # which may be each stage's total
+        return
+    for column, (name, _) in enumerate(table.columns[:_WIDEST]):
+        values = numbers_in(table, column) if name in ("seconds", "minutes") and column != stage else []
+        is_of_bouts = sum(a == b for a, b in pairwise(labels)) < len(labels) / 2
+        if values and min(values) > 0 and is_of_bouts and not rises(values):
+            table.columns[column] = Column("duration", name)
+            return
 
 
 def _refuse_samples(table: Table, onset: int | None) -> None:
@@ -89,6 +115,8 @@ def _refuse_samples(table: Table, onset: int | None) -> None:
     position = table.find("latency", "position")
     if onset is None and position is not None and rises(numbers_in(table, position)):
         counted.append(position)
+    if onset is None and (end := table.find("endsample", "stopsample", "durationsamples")) is not None:
+        counted.append(end)
     if counted:
         raise InputError(
             f"{table.path}: its {heading_of(table, counted[0])} counts samples. Divide its times and lengths by "
@@ -141,15 +169,24 @@ def _epoch_number(table: Table, line: int, cell: str) -> float:
     return table.number(line, cell)
 
 
+def _bout_column(table: Table) -> int | None:
+    """That of the durations, unless they are all that of one epoch."""
+    column = table.find(*columns.DURATION_NAMES)
+    if column is None or table.columns[column].unit in EPOCH_UNITS:
+        return column
+    return column if len({cells[column] for _, cells in table.sample[:-1]}) > 1 else None
+
+
 def _number_column(table: Table, stage: int) -> int | None:
-    """Epoch numbers, unless the rows are bouts of their own lengths, or the numbers begin again."""
+    """Epoch numbers, unless they only number the bouts, or begin again."""
     column = table.find(*columns.EPOCH_NAMES)
     is_named = column is not None
     if column is None and table.columns[0].name in _ROW_NUMBER_NAMES:
         column = 0
-    duration = table.find(*columns.DURATION_NAMES)
-    has_bouts = duration is not None and len({cells[duration] for _, cells in table.sample[:-1]}) > 1
-    if column is None or column == stage or has_bouts or table.find(*columns.END_NAMES) is not None:
+    if column is None or column == stage or table.find(*columns.END_NAMES) is not None:
+        return None
+    duration = _bout_column(table)
+    if duration is not None and length_of_one_epoch(table, column, duration) is None:
         return None
     if is_named and any(is_number(cells[column]) for _, cells in table.sample):
         values = [_epoch_number(table, line, cells[column]) for line, cells in table.sample]
@@ -200,7 +237,7 @@ def _length_reader(table: Table, times: TimeColumn | None, options: ReadOptions)
         return lambda _line, _cells, _onset_s: None
     is_duration = table.columns[column].name in columns.DURATION_NAMES
     epoch_s = options.epoch_s or options.default_epoch_s
-    scale = epoch_s if table.columns[column].unit in ("epochs", "epoch") else 1.0
+    scale = epoch_s if table.columns[column].unit in EPOCH_UNITS else 1.0
 
     def length(line: int, cells: list[str], onset_s: float) -> float | None:
         cell = cells[column].strip()
@@ -242,19 +279,32 @@ def _by_numbers(table: Table, name: str, options: ReadOptions, stage: int, numbe
     line, cells = table.sample[0]
     numbers = numbers_in(table, number)
     origin = min(1.0, numbers[0])
-    stated_s = _length_reader(table, None, options)(line, cells, 0.0)
-    epoch_s = stated_s or options.epoch_s or options.default_epoch_s
     last = table.find("endepoch")
+    own_last = 0 if last is not None and end_is_next_start(table, number, last) else 1
+    counted = _bout_column(table)
+    one_epoch = 1.0 if counted is None else length_of_one_epoch(table, number, counted) or 1.0
+
+    def epochs_in(line: int, cells: list[str]) -> float:
+        if last is not None:
+            return table.number(line, cells[last]) - table.number(line, cells[number]) + own_last
+        return 1.0 if counted is None else table.number(line, cells[counted]) / one_epoch
+
+    if counted is None:
+        stated_s = (_length_reader(table, None, options)(line, cells, 0.0) or 0.0) / max(1.0, epochs_in(line, cells))
+    else:
+        counts_epochs = one_epoch == 1 and table.columns[counted].unit not in SECONDS_IN
+        stated_s = 0.0 if counts_epochs else one_epoch * seconds_per_unit(table, counted)
+    epoch_s = stated_s or options.epoch_s or options.default_epoch_s
     labels = [cells[stage] for _, cells in table.sample]
     lists_changes = all(a != b for a, b in pairwise(labels)) and numbers[-1] - numbers[0] >= 2 * len(numbers)
 
     def rows() -> Iterator[StageRow]:
         for line, cells in table.rows():
             first = table.number(line, cells[number])
-            count = 1.0 if last is None else table.number(line, cells[last]) - first + 1
+            count = epochs_in(line, cells)
             if not (abs(first) < 1e9 and 0 < count < 1e9):
                 raise table.error(line, "these are not the numbers of epochs")
-            duration_s = None if lists_changes and last is None else count * epoch_s
+            duration_s = None if lists_changes and last is None and counted is None else count * epoch_s
             yield StageRow(f"line {line}", (first - origin) * epoch_s, duration_s, cells[stage].strip())
 
     content = from_timed_rows(table.path, name, rows, options, only_stages=True)
