@@ -4,10 +4,10 @@ import re
 from functools import partial
 
 from ultradian.stream.files.edf_file import is_edf
-from ultradian.stream.files.eeg import eeglab, fif, mne_raw
+from ultradian.stream.files.eeg import eeglab, fif, frames, mne_raw
 from ultradian.stream.files.eeg.edf import read_edf
 from ultradian.stream.files.eeg.ephys import continuous, neo_raw, spike2
-from ultradian.stream.files.eeg.tables import headsets, labchart
+from ultradian.stream.files.eeg.tables import acqknowledge, headsets, labchart, opensignals, physionet
 from ultradian.stream.files.eeg.tables.signal_table import read_signal_table
 from ultradian.stream.files.eeg.xdf import read_xdf
 from ultradian.stream.files.registry import Format, Probe, Test, begins, named, not_read, says, table_format
@@ -29,6 +29,10 @@ def _is_brainvision(file: Probe) -> object:
     return has_title or _beside((".eeg", ".dat"), ".vhdr")(file)
 
 
+def _is_curry(file: Probe) -> object:
+    return named(".cdt")(file) or _beside((".dat", ".dap", ".rs3"), ".dap")(file)
+
+
 def _is_json_given_as_eeg(file: Probe) -> object:
     return file.options.wanted == "eeg" and says(r'\A\s*(\[\s*[-\d\[{]|\{\s*")[^\]]*[,:]')(file)
 
@@ -43,10 +47,11 @@ _READ = (
     _by_mne("Nihon Kohden", lambda file: re.match(rb"(EEG-[12]\d00|QI-403|DAE-2100)", file.head) and not file.lines),
     _by_mne("Persyst", _beside((".lay", ".dat"), ".lay"), ".lay"),
     _by_mne("Nicolet", _beside((".data", ".head"), ".head"), ".data"),
-    _by_mne("BCI2000", begins(b"BCI2000V=", b"HeaderLen=")),
-    _by_mne("Curry", lambda file: named(".cdt")(file) or _beside((".dat", ".dap", ".rs3"), ".dap")(file)),
+    Format("BCI2000", "eeg", begins(b"BCI2000V=", b"HeaderLen="), frames.read_bci2000),
+    Format("Curry", "eeg", _is_curry, mne_raw.read_curry),
     _by_mne("Neuroscan or ANT", named(".cnt")),
-    _by_mne("EGI", lambda file: named(".mff")(file) or (file.suffix == ".raw" and file.head.startswith(b"\0\0\0"))),
+    _by_mne("EGI", named(".mff")),
+    Format("EGI", "eeg", lambda file: file.suffix == ".raw" and file.head.startswith(b"\0\0\0"), frames.read_egi),
     _by_mne("Neuroelectrics", named(".nedf")),
     _by_mne("Blackrock", begins(b"NEURALCD", b"BRSMPGRP")),
     _by_mne("eXimia", named(".nxe")),
@@ -63,10 +68,14 @@ _READ = (
     table_format("Emotiv TestBench", "eeg", headsets.EMOTIV_TESTBENCH, headsets.read_microvolts),
     table_format("BrainFlow", "eeg", headsets.BRAINFLOW, headsets.read_brainflow),
     table_format("LabChart", "eeg", labchart.LABCHART, labchart.read_labchart),
+    table_format("OpenSignals", "eeg", opensignals.OPENSIGNALS, opensignals.read_opensignals),
+    Format("AcqKnowledge", "eeg", says(acqknowledge.SIGN), acqknowledge.read_acqknowledge),
+    Format("PhysioNet CSV", "eeg", says(physionet.SIGN), physionet.read_physionet),
     Format("table of EEG", "eeg", lambda file: file.lines, read_signal_table, fallback=True),
 )
 _NOT_READ = (
     ("Spike2's 64-bit format", named(".smrx"), "In Spike2, export it as a 32-bit .smr file or as EDF"),
+    ("Spike2's list of channels as text", says(r'\A"INFORMATION"'), "In Spike2, export it as spreadsheet text"),
     ("a Micromed recording", named(".trc"), _EXPORT_EDF),
     ("an Embla recording", named(".ebm"), "In RemLogic, export it as EDF"),
     ("a Natus or XLTEK recording", named(".erd", ".etc", ".stc"), "In NeuroWorks or SleepWorks, export it as EDF"),

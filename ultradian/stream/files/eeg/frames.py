@@ -1,0 +1,169 @@
+"""BCI2000 and EGI's simple binary format: a header, and then a frame for each sample with every channel's value.
+
+MNE loads the first whole and without its gains, and holds the second's events as whole channels.
+"""
+
+import logging
+import re
+import struct
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+import numpy as np
+
+from ultradian.errors import InputError
+from ultradian.stream.channels import unique_labels
+from ultradian.stream.codec import Array
+from ultradian.stream.files.eeg.choosing.choice import choose_channels
+from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
+from ultradian.stream.files.text.lines import first_bytes
+from ultradian.stream.packets import MAX_RATE_HZ, Samples
+from ultradian.stream.timing.zones import unix_time
+from ultradian.stream.units import unit_factor
+
+log = logging.getLogger(__name__)
+
+_PIECE_BYTES = 1 << 19
+_PEEK_S = 4.0
+_PEEK_PLACES = 4
+_LARGEST_HEADER_BYTES = 1 << 24
+_BCI2000_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
+_BCI2000_GAIN = re.compile(r"([-+.\d]+(?:e[-+]?\d+)?)(.*)", re.IGNORECASE)  # in microvolts, unless it has a unit
+# Version, the start down to its millisecond, rate, channels, gain, bits, range, samples, and kinds of event
+_EGI_HEADER = struct.Struct(">I6HI5HIH")
+_EGI_TYPES = {2: ">i2", 4: ">f4", 6: ">f8"}  # by version. The odd ones are segmented
+_EGI_EVENT_NAME_BYTES = 4
+
+
+class _Frames(NamedTuple):
+    """Microvolts are (value - zero) * gain. `more_bytes` follow the channels in each frame."""
+
+    labels: list[str]
+    rate_hz: float
+    first_byte: int
+    dtype: np.dtype[Any]
+    more_bytes: int
+    gains: Array
+    zeros: Array
+    stated_count: int | None = None
+
+
+def _from_frames(path: Path, name: str, options: ReadOptions, frames: _Frames) -> FileSignal:
+    if not (frames.labels and 1 <= frames.rate_hz <= MAX_RATE_HZ and frames.more_bytes >= 0):
+        raise ValueError("its header gives no channels or an impossible rate")
+    width = len(frames.labels)
+    frame_bytes = width * frames.dtype.itemsize + frames.more_bytes
+    stored, rest = divmod(path.stat().st_size - frames.first_byte, frame_bytes)
+    count = min(stored, frames.stated_count or stored)
+    if count < 1:
+        raise InputError(f"{path}: it has no samples. Copy it again.")
+    if stored < frames.stated_count if frames.stated_count else rest:
+        log.warning("%s: it is cut short. Reading the whole samples.", path)
+    step = max(1, _PIECE_BYTES // frame_bytes)
+
+    def read(columns: list[int], first: int, length: int) -> Array:
+        length = min(length, step, count - first)
+        with path.open("rb") as file:
+            file.seek(frames.first_byte + first * frame_bytes)
+            content = file.read(length * frame_bytes)
+        rows = np.ndarray((length, width), frames.dtype, content, strides=(frame_bytes, frames.dtype.itemsize))
+        with np.errstate(invalid="ignore", over="ignore"):
+            return (rows[:, columns] - frames.zeros[columns]) * frames.gains[columns]
+
+    def peek(column: int) -> Array:
+        length = round(_PEEK_S * frames.rate_hz)
+        firsts = range(0, count, max(length, count // _PEEK_PLACES))
+        return np.concatenate([read([column], first, length)[:, 0] for first in firsts])
+
+    channels = [Channel(label, frames.rate_hz, "uV", "eeg") for label in unique_labels(frames.labels)]
+    columns, layout, available = choose_channels(path, channels, options, peek)
+
+    def packets() -> Iterator[Samples]:
+        for first in range(0, count, step):
+            yield Samples("eeg", first / frames.rate_hz, layout, read(columns, first, step))
+
+    return FileSignal(name, "eeg", None, packets, layout, available=available)
+
+
+def read_egi(path: Path, options: ReadOptions) -> FileSignal:
+    """Whole numbers are steps of the amplifier, unless its bits and range are given as 0."""
+    header = _EGI_HEADER.unpack(first_bytes(path, _EGI_HEADER.size))
+    version, year, month, day, hour, minute, second, millisecond = header[:8]
+    rate_hz, width, _, bits, range_uv, count, event_kinds = header[8:]
+    if version not in _EGI_TYPES:
+        raise InputError(f"{path}: this is no continuous EGI recording. In Net Station, export it unsegmented.")
+    dtype = np.dtype(_EGI_TYPES[version])
+    frames = _Frames(
+        labels=[f"E{number}" for number in range(1, width + 1)],
+        rate_hz=float(rate_hz),
+        first_byte=_EGI_HEADER.size + _EGI_EVENT_NAME_BYTES * event_kinds,
+        dtype=dtype,
+        more_bytes=event_kinds * dtype.itemsize,
+        gains=np.full(width, range_uv / 2.0**bits if bits and range_uv else 1.0),
+        zeros=np.zeros(width),
+        stated_count=count,
+    )
+    start = datetime(year, month, day, hour, minute, second) + timedelta(milliseconds=millisecond)
+    return replace(_from_frames(path, "EGI", options, frames), start=unix_time(start, options.zone))
+
+
+def _parameter(header: str, name: str) -> list[str]:
+    """The words after its name. They are encoded as in a URL."""
+    line = re.search(rf"^\S+ +\w+ +{name}= *(.*)", header, re.MULTILINE)
+    return [unquote(word) for word in line[1].split()] if line else []
+
+
+def _list(header: str, name: str) -> list[str]:
+    """A list begins with its length, or with a label for each item in braces."""
+    words = _parameter(header, name)
+    if words[:1] == ["{"]:
+        end = words.index("}")
+        return words[end + 1 : 2 * end]
+    return words[1 : 1 + int(words[0])] if words else []
+
+
+def _gain_uv(text: str) -> float:
+    match = _BCI2000_GAIN.fullmatch(text)
+    factor = unit_factor("eeg", match[2].replace("muV", "uV") or "uV") if match else None
+    if match is None or factor is None:
+        raise ValueError(f"the gain {text!r} is not in volts")
+    return float(match[1]) * factor
+
+
+def _storage_start(path: Path, header: str, options: ReadOptions) -> float | None:
+    """Older versions write it as C's ctime does."""
+    text = " ".join(_parameter(header, "StorageTime")[:1])
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(text) if text[:1].isdigit() else datetime.strptime(text, "%a %b %d %X %Y")
+        return unix_time(moment, options.zone)
+    if text.strip("%"):
+        log.warning("%s: its start, %r, is not understood. --start sets the start.", path, text[:40])
+    return None
+
+
+def read_bci2000(path: Path, options: ReadOptions) -> FileSignal:
+    """The first line gives the sizes, and the parameters below it give the rest."""
+    sizes = dict(re.findall(r"(\w+)= *(\S+)", first_bytes(path).partition(b"\n")[0].decode("latin-1")))
+    header_bytes = int(sizes["HeaderLen"])
+    header = first_bytes(path, min(max(1, header_bytes), _LARGEST_HEADER_BYTES)).decode("latin-1")
+    width = int(sizes["SourceCh"])
+    gains = _list(header, "SourceChGain")[:width]
+    zeros = _list(header, "SourceChOffset")[:width]
+    if not len(gains) == len(zeros) == width:
+        raise ValueError("it lacks a gain or an offset for some channels")
+    names = _list(header, "ChannelNames")[:width]
+    frames = _Frames(
+        labels=[*names, *map(str, range(len(names) + 1, width + 1))],
+        rate_hz=float(_parameter(header, "SamplingRate")[0].removesuffix("Hz")),
+        first_byte=header_bytes,
+        dtype=np.dtype(_BCI2000_TYPES[sizes.get("DataFormat", "int16")]),
+        more_bytes=int(sizes["StatevectorLen"]),
+        gains=np.array([_gain_uv(gain) for gain in gains]),
+        zeros=np.array(zeros, float),
+    )
+    return replace(_from_frames(path, "BCI2000", options, frames), start=_storage_start(path, header, options))
