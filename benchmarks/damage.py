@@ -19,7 +19,8 @@ from tests.stream.files.scoring.test_advice import ASKED
 from tests.stream.files.scoring.test_layouts import VARIATIONS
 from tests.stream.files.test_damage import fuzz_file, packets
 from tests.stream.files.wrist_writers import STEPS_PER_G, axivity, geneactiv, gt3x, motion
-from tests.support.eeg_files import EEG_WRITERS, microvolts
+from tests.support.eeg_files import EEG_WRITERS
+from tests.support.eeg_texts import microvolts
 from tests.support.files import WRITERS
 
 HEADROOM_BYTES = 300 << 20

@@ -6,7 +6,12 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.support.eeg_files import EEG_WRITERS, microvolts
+import mne
+import numpy as np
+
+from tests.support import eeg_files, files
+from tests.support.eeg_files import EEG_WRITERS
+from tests.support.eeg_texts import RATE, microvolts
 from tests.support.files import WRITERS
 
 READ = """
@@ -24,11 +29,41 @@ print(json.dumps([time.process_time() - began, peak_kb / 1024]))
 """
 
 
+def eeglab_with_events(path: Path, x: np.ndarray) -> None:
+    """One each second, as in the next two."""
+    eeg_files.eeglab(path, x, [("tone", float(sample), 0.0) for sample in range(1, len(x), RATE)])
+
+
+def fif_with_events(path: Path, x: np.ndarray) -> None:
+    raw = mne.io.RawArray(x[None] * 1e-6, mne.create_info(["C3"], RATE, "eeg"), verbose="error")
+    raw.set_annotations(mne.Annotations(np.arange(len(x) // RATE), 0, "tone")).save(path, verbose="error")
+
+
+def brainvision_with_events(path: Path, x: np.ndarray) -> None:
+    seconds = len(x) // RATE
+    markers = (f"Mk{second + 2}=Stimulus,S  1,{1 + second * files.RATE},1,0\n" for second in range(seconds))
+    files.brainvision(path, seconds, "".join(markers))
+
+
+def eximia(path: Path, x: np.ndarray) -> None:
+    """It has no header, and always 64 channels."""
+    np.resize(x[:-1].astype("<i2"), (len(x) // 8, 64)).tofile(path)
+
+
+MORE_WRITERS = {
+    "events.set": eeglab_with_events,
+    "events_raw.fif": fif_with_events,
+    "events.vhdr": brainvision_with_events,
+    "eximia.nxe": eximia,
+}
+
+
 def main() -> None:
     print("| File | Length | CPU, s | Ten times as long | Peak memory, MB | Ten times as long |\n" + "|---" * 6 + "|")
+    writers = {name: write for name, (_, write) in EEG_WRITERS.items()} | MORE_WRITERS
     makers = {
         name: ("eeg", lambda path, seconds, write=write: write(path, microvolts(seconds)))
-        for name, (_, write) in EEG_WRITERS.items()
+        for name, write in writers.items()
     }
     for name, (flag, write) in (WRITERS | makers).items():
         text_s, binary_s = (900, 14_400) if name in WRITERS else (360, 3600)  # either text has 90,000 rows

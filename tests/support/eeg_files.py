@@ -4,99 +4,15 @@ import json
 import re
 import struct
 import zipfile
-from datetime import UTC, timedelta
 from functools import partial
 
 import numpy as np
 import openpyxl
 import scipy.io
 
-from tests.support.files import BEGIN, text
-
-RATE = 250
-UNIX = BEGIN.replace(tzinfo=UTC).timestamp()
-
-
-def microvolts(seconds):
-    return np.random.default_rng(2).integers(-60, 60, round(seconds * RATE)).astype(float)
-
-
-def wall(seconds):
-    return (BEGIN + timedelta(seconds=seconds)).isoformat(" ", "milliseconds")
-
-
-def arrival(i, burst):
-    """When sample `i` reaches the computer, in a burst of so many."""
-    return i // burst * burst / RATE + i % burst * 2e-5
-
-
-def openbci(path, x):
-    head = (
-        f"%OpenBCI Raw EXG Data\n%Number of channels = 2\n%Sample Rate = {RATE} Hz\n"
-        "%Board = OpenBCI_GUI$BoardCytonSerial\n"
-        "Sample Index, EXG Channel 0, EXG Channel 1, Accel Channel 0, Other, Other, Analog Channel 0, Timestamp, "
-        "Marker Channel, Timestamp (Formatted)\n"
-    )
-    stamps = (arrival(i, 120) for i in range(len(x)))
-    rows = zip(range(len(x)), x, stamps, strict=True)
-    text(
-        path,
-        head,
-        (f"{i % 256}.0, {v}, {-v}, 0.0, 192.0, 0.0, 0.0, {UNIX + t:.6f}, 0.0, {wall(t)}\n" for i, v, t in rows),
-    )
-
-
-def openbci_old(path, x, stamp=lambda t: f", {wall(t)[11:]}, {round(1000 * (UNIX + t))}"):
-    head = f"%OpenBCI Raw EEG Data\n%\n%Sample Rate = {RATE}.0 Hz\n%First Column = SampleIndex\n"
-    rows = (f"{i % 256}, {f'{v:.2f}, ' * 4}0.000, 0.016, 1.002{stamp(arrival(i, 30))}\n" for i, v in enumerate(x))
-    text(path, head, rows)
-
-
-def brainflow(path, x, separator="\t"):
-    """A Ganglion's columns."""
-    rows = ((i % 201, v, -v, v, v, 0, 0, i % 3, *[0] * 5, UNIX + arrival(i, 2), 0) for i, v in enumerate(x))
-    text(path, "", (separator.join(f"{cell:f}" for cell in row) + "\n" for row in rows))
-
-
-def muse_lsl(path, x):
-    rows = (f"{UNIX + i / RATE:.3f},{v:.3f},{-v:.3f},0.000,0\n" for i, v in enumerate(x))
-    text(path, "timestamps,TP9,AF7,Right AUX,Marker0\n", rows)
-
-
-def mind_monitor(path, x, step=1):
-    head = (
-        f"TimeStamp,Delta_TP9,RAW_TP9,AUX_RIGHT,HSI_TP9,Battery,Elements\n{wall(0)},,,,,,/muse/event/connected Muse-1\n"
-    )
-    blink = "{},,,,,,/muse/elements/blink\n".format
-    stamps = (wall(arrival(i, 12)) for i in range(len(x)))
-    rows = zip(range(len(x)), x, stamps, strict=True)
-    text(
-        path,
-        head,
-        (f"{t},0.{i // 25},{v},7.5,1.0,80\n" + blink(t) * (i % 400 == 9) for i, v, t in rows if i % step == 0),
-    )
-
-
-def emotiv(path, x):
-    head = (
-        f"title:night, start timestamp:{UNIX:.6f}, headset type:EPOCX, channels:8, sampling rate:eeg_{RATE};mot_32, "
-        f"samples:{len(x)}, version:2.1\n"
-        "Timestamp,OriginalTimestamp,EEG.Counter,EEG.Interpolated,EEG.AF3,CQ.AF3,MOT.Q0\n"
-    )
-    rows = (
-        f"{UNIX + i / RATE:.6f},{UNIX + i / RATE:.6f},{i % RATE},0,{v},4,{'' if i % 8 else 0.7}\n"
-        for i, v in enumerate(x)
-    )
-    text(path, head, rows)
-
-
-def emotiv_testbench(path, x):
-    head = (
-        f"title:night, recorded:{BEGIN:%d.%m.%y %H.%M.%S}, sampling:{RATE}, subject:, "
-        "labels:COUNTER INTERPOLATED AF3 RAW_CQ GYROX TIME_STAMP_s TIME_STAMP_ms, chan:7, units:emotiv\n"
-    )
-    text(path, head, (f"{i % 129}, 0, {v}, 400, 1700, 0, 0\n" for i, v in enumerate(x)))
-
+from tests.support import eeg_texts
+from tests.support.eeg_texts import RATE, UNIX, wall
+from tests.support.files import BEGIN
 
 SHEET = "xl/worksheets/sheet1.xml"
 
@@ -217,6 +133,53 @@ def nicolet(path, x):
     )
 
 
+def bci2000(path, x):
+    """A step is half a microvolt, from a zero of 100. Three bytes of states follow each sample."""
+    head = (
+        "BCI2000V= 1.1 HeaderLen= 1024 SourceCh= 2 StatevectorLen= 3 DataFormat= int16\r\n"
+        "[ State Vector Definition ]\r\nRunning 1 0 0 0\r\n[ Parameter Definition ]\r\n"
+        f"Source int SamplingRate= {RATE}Hz 256 1 % // sample rate\r\n"
+        "Source list ChannelNames= 2 Left%20EOG C3 % % % // names\r\n"
+        "Source floatlist SourceChOffset= 2 0 100 0 % % // in A/D units\r\n"
+        "Source floatlist SourceChGain= { a b } 1muV 0.0005mV 1 % % // for each channel\r\n"
+        f"Storage string StorageTime= {BEGIN.ctime().replace(' ', '%20')} % % % // the start\r\n"
+    )
+    frames = np.zeros(len(x), [("x", "<i2", 2), ("states", "u1", 3)])
+    frames["x"] = np.column_stack((x[::-1], 2 * x + 100))
+    path.write_bytes(head.encode().ljust(1024) + frames.tobytes())
+
+
+def egi(path, x, version=4, bits=0, range_uv=0):
+    """The simple binary format, with three channels and one kind of event."""
+    head = struct.pack(">I6HI5HIH", version, *BEGIN.timetuple()[:6], 0, RATE, 3, 1, bits, range_uv, len(x), 1)
+    frames = np.column_stack((x, x[::-1], -x, np.arange(len(x)) % RATE == 0))
+    path.write_bytes(head + b"DIN1" + frames.astype(">i2" if version == 2 else ">f4").tobytes())
+
+
+def neuroscan(path, x):
+    """One channel in 16 bits, and an empty table of events."""
+    head = bytearray(975)
+    for at, content in (
+        (0, b"Version 3.0"), (225, f"{BEGIN:%m/%d/%y}".encode()), (235, f"{BEGIN:%T}".encode()),
+        (370, struct.pack("<H", 1)), (376, struct.pack("<H", RATE)), (864, struct.pack("<i", len(x))),
+        (886, struct.pack("<i", len(head) + 2 * len(x))), (900, b"C3"), (919, struct.pack("<ff", 1, 1)),
+        (959, struct.pack("<f", 204.8)), (971, struct.pack("<f", 1)),
+    ):  # fmt: skip
+        head[at : at + len(content)] = content
+    path.write_bytes(bytes(head) + x.astype("<i2").tobytes() + struct.pack("<Bll", 2, 0, 0))
+
+
+def blackrock(path, x):
+    """Version 2.3, with one block. A step is a quarter of a microvolt."""
+    year, month, *day_and_time = BEGIN.timetuple()[:6]
+    ticks_hz = 30_000
+    head = struct.pack(
+        "<8sBBI272xII8HI", b"NEURALCD", 2, 3, 380, ticks_hz // RATE, ticks_hz, year, month, 0, *day_and_time, 0, 1
+    )
+    channel = struct.pack("<2sH16s2x4h16s20x", b"CC", 1, b"chan1", -32764, 32764, -8191, 8191, b"uV")
+    path.write_bytes(head + channel + struct.pack("<BII", 1, 0, len(x)) + (4 * x).astype("<i2").tobytes())
+
+
 def spike2(path, x, pause_at=None, pause_s=0, emg_lag_ms=0):
     """An EMG at twice the rate comes first. A tick is a millisecond, and each block holds a second."""
     head = struct.pack(
@@ -296,13 +259,17 @@ def open_ephys_legacy(path, x, label="CH1", begin=BEGIN, pause_at=None, pause_s=
 
 # By file name: the format that it is, and its writer
 EEG_WRITERS = {
-    "openbci.txt": ("OpenBCI", openbci),
-    "openbci_old.txt": ("OpenBCI", openbci_old),
-    "brainflow.csv": ("BrainFlow", brainflow),
-    "muse.csv": ("muse-lsl", muse_lsl),
-    "mind_monitor.csv": ("Mind Monitor", mind_monitor),
-    "emotiv.csv": ("Emotiv", emotiv),
-    "testbench.csv": ("Emotiv TestBench", emotiv_testbench),
+    "openbci.txt": ("OpenBCI", eeg_texts.openbci),
+    "openbci_old.txt": ("OpenBCI", eeg_texts.openbci_old),
+    "brainflow.csv": ("BrainFlow", eeg_texts.brainflow),
+    "muse.csv": ("muse-lsl", eeg_texts.muse_lsl),
+    "mind_monitor.csv": ("Mind Monitor", eeg_texts.mind_monitor),
+    "emotiv.csv": ("Emotiv", eeg_texts.emotiv),
+    "testbench.csv": ("Emotiv TestBench", eeg_texts.emotiv_testbench),
+    "opensignals.txt": ("OpenSignals", eeg_texts.opensignals),
+    "acqknowledge.txt": ("AcqKnowledge", eeg_texts.acqknowledge),
+    "physionet.csv": ("PhysioNet CSV", eeg_texts.physionet),
+    "labchart.txt": ("LabChart", eeg_texts.labchart),
     "book.xlsx": ("table of EEG", workbook),
     "texts.xlsx": ("table of EEG", workbook_of_texts),
     "lab.set": ("EEGLAB", eeglab),
@@ -312,6 +279,10 @@ EEG_WRITERS = {
     "FA001.EEG": ("Nihon Kohden", nihon_kohden),
     "persyst.lay": ("Persyst", persyst),
     "nicolet.data": ("Nicolet", nicolet),
+    "bci2000.dat": ("BCI2000", bci2000),
+    "net_station.raw": ("EGI", egi),
+    "neuroscan.cnt": ("Neuroscan or ANT", neuroscan),
+    "blackrock.ns2": ("Blackrock", blackrock),
     "cage.smr": ("Spike2", spike2),
     f"rat_{BEGIN:%y%m%d_%H%M%S}.rhd": ("Intan", intan),
     "session": ("Open Ephys", open_ephys),

@@ -86,6 +86,11 @@ RAW = {
     ),
     "long names of axes": (table("t,Wrist_Accel_X_CAL,Wrist_Accel_Y_CAL,Wrist_Accel_Z_CAL\n"), 30),
     "m/s2 by gravity": (table("t,x,y,z\n", IN_G * STANDARD_GRAVITY), 30),
+    "metawear's zone in a heading": (table("timestamp (+0100),x,y,z\n", stamp=lambda t: to_the_ms(t + 3600)), 30),
+    "times that count samples": (
+        table(f"Start: {BEGINS}\nSample rate: 30\ntime,x,y,z\n", stamp=lambda t: f"{round(30 * t)},"),
+        30,
+    ),
     "mg by gravity": (table("t,x,y,z\n", IN_G * 1000), 30),
     "a stated rate and start": (table(f"Start time: {BEGINS}\nSample rate: 30\nx,y,z\n", stamp=unstamped), 30),
 }
@@ -141,6 +146,12 @@ def test_without_gravity_a_heading_gives_the_unit_and_zeros_are_readings(tmp_pat
     assert not caplog.text
     np.testing.assert_allclose(samples(saved(tmp_path, table("t,x,y,z\n", still)))[2], still)
     assert "Reading it as g; --accel-unit" in caplog.text
+
+
+def test_a_unit_and_a_rate_above_the_table_are_heeded(tmp_path, caplog):
+    path = saved(tmp_path, table("Units: m/s^2\nSample rate: 100\nt,x,y,z\n", SWING_G * STANDARD_GRAVITY))
+    np.testing.assert_allclose(samples(path)[2], SWING_G, atol=1e-9)
+    assert "states 100 Hz, but its stamps show 30 Hz" in caplog.text
 
 
 IDLE = np.where((np.arange(600) // 30 % 10 > 2)[:, None], 0, IN_G)

@@ -5,7 +5,7 @@ import struct
 import edfio
 import numpy as np
 
-from tests.support.eeg_files import RATE, microvolts
+from tests.support.eeg_texts import RATE, microvolts
 from tests.support.files import BEGIN, XDF_START, xdf_chunk, xdf_header
 
 X = microvolts(6)

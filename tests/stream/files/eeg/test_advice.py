@@ -15,8 +15,8 @@ from tests.stream.files.eeg.samples import (
     table,
     xdf,
 )
-from tests.support import eeg_files
-from tests.support.eeg_files import RATE, UNIX
+from tests.support import eeg_texts
+from tests.support.eeg_texts import RATE, UNIX
 from tests.support.files import BEGIN, read, text
 from ultradian.errors import InputError
 
@@ -42,7 +42,7 @@ def test_unlabelled_numbers_under_another_flag_are_not_said_to_be_eeg(tmp_path):
 
 def test_advice_is_given_only_where_following_it_is_right(tmp_path):
     path = tmp_path / "file"
-    eeg_files.mind_monitor(path, LONG, step=RATE)
+    eeg_texts.mind_monitor(path, LONG, step=RATE)
     with pytest.raises(InputError, match="recording interval to Constant"):
         read(path, "eeg")
     text(path, "time,C3\n", (f"{BEGIN + timedelta(seconds=4 * i)},{v}\n" for i, v in enumerate(X)))
@@ -53,7 +53,7 @@ def test_advice_is_given_only_where_following_it_is_right(tmp_path):
     assert read(saved(tmp_path, table("t_ms,C3\n", 4 * N, X)), "eeg")[0].layout.rate_hz == RATE
     with pytest.raises(InputError, match="not seconds"):
         read(saved(tmp_path, xdf(1000 * (UNIX + T))), "eeg")
-    eeg_files.openbci_old(path, X, stamp=lambda _: "")
+    eeg_texts.openbci_old(path, X, stamp=lambda _: "")
     assert lead(read(path, "eeg")[1]).tolist() == X.tolist()
-    eeg_files.brainflow(path, X, ",")
+    eeg_texts.brainflow(path, X, ",")
     assert read(path, "eeg", eeg_channels=("all",))[0].layout.channels == ("2", "3", "4", "5")

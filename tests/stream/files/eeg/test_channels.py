@@ -17,7 +17,7 @@ from tests.stream.files.eeg.samples import (
     signal,
     table,
 )
-from tests.support.eeg_files import RATE
+from tests.support.eeg_texts import RATE
 from tests.support.files import XDF_START, read, xdf_header, xdf_samples
 from ultradian.errors import InputError
 from ultradian.stream.files.describe import describe_file
@@ -35,6 +35,8 @@ WHICH_CHANNEL = {
     "rows of another sensor between": lambda: table(
         "timestamps,eeg_1,acc_1\n", N / RATE, [f"{x}," + f"\n{i / RATE},,0.5" * (i % 5 == 1) for i, x in enumerate(X)]
     ),
+    "an impedance in German": lambda: edf(signal("C3 Impedanz"), signal("F3", X)),
+    "Neuroscan's eyes": lambda: edf(signal("EEG VEO"), signal("EEG HEO"), signal("EEG 1", X)),
     "central among others": lambda: edf(signal("EEG F4-M1"), signal("EEG E1-M2"), signal("EEG C4-M1", X)),
     "unplugged central": lambda: edf(signal("C3", 0 * X, physical_range=(-1, 1)), signal("F4", X)),
     "transducer": lambda: edf(signal("1", transducer_type="ECG pads"), signal("2", X, transducer_type="EEG cup")),

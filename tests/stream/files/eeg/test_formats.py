@@ -12,13 +12,14 @@ import pytest
 
 from tests.stream.files.test_damage import fuzz_file
 from tests.support import eeg_files
-from tests.support.eeg_files import EEG_WRITERS, RATE, UNIX, microvolts
+from tests.support.eeg_files import EEG_WRITERS
+from tests.support.eeg_texts import RATE, UNIX, microvolts
 from tests.support.files import BEGIN, read
 from ultradian.errors import InputError
 from ultradian.stream.units import unit_factor
 
 X = microvolts(6)
-IN_UNIX_TIME = ("OpenBCI", "BrainFlow", "muse-lsl", "Emotiv")
+IN_UNIX_TIME = ("OpenBCI", "BrainFlow", "muse-lsl", "Emotiv", "Blackrock")
 
 
 def lead(content, packets):
@@ -33,7 +34,7 @@ def test_each_gives_back_its_samples_rate_and_start(tmp_path, capfd, name):
     assert (content.format, content.layout.rate_hz, len(packets), packets[0].t) == (form, RATE, 1, 0)
     np.testing.assert_allclose(lead(content, packets)[: len(X)], X, atol=0.1)
     is_local = form not in IN_UNIX_TIME and name != "session"
-    assert content.start == (None if form == "EEGLAB" else UNIX - 3600 * is_local)
+    assert content.start == (None if form in ("EEGLAB", "AcqKnowledge") else UNIX - 3600 * is_local)
     assert not capfd.readouterr().out  # where the updates go
 
 
@@ -169,3 +170,19 @@ def test_a_format_that_is_not_read_is_named_with_what_to_export(tmp_path, name, 
     (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=message):
         read(tmp_path / name, "eeg")
+
+
+def test_egis_steps_are_scaled_and_a_cut_file_gives_its_whole_samples(tmp_path, caplog):
+    eeg_files.egi(path := tmp_path / "a.raw", 4 * X, version=2, bits=12, range_uv=1024)
+    path.write_bytes(path.read_bytes()[:-3])
+    assert lead(*read(path)).tolist() == X[:-1].tolist()
+    assert "cut short" in caplog.text
+
+
+@pytest.mark.parametrize(("name", "head"), [("a.set", b"MATLAB 7.3 MAT-file"), ("a.cdt", b"\1\0\0\0\1")])
+def test_what_mne_loads_whole_is_refused_when_it_is_large(tmp_path, name, head):
+    with (tmp_path / name).open("wb") as file:
+        file.write(head + b"\0\2IM")
+        file.truncate(101_000_000)
+    with pytest.raises(InputError, match=r"loaded whole.*101 MB.*export it as EDF"):
+        read(tmp_path / name)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from tests.stream.files.eeg.samples import LONG, OTHER, N, T, X, edf, lead, patched, saved, signal, table, xdf
-from tests.support import eeg_files
-from tests.support.eeg_files import RATE
+from tests.support import eeg_texts
+from tests.support.eeg_texts import RATE
 from tests.support.files import read
 from ultradian.errors import InputError
 
@@ -20,7 +20,7 @@ def field(content, offset, width, index, value):
 
 
 def openbci_cut(tmp_path, tail):
-    eeg_files.openbci(tmp_path / "whole", np.append(X, 7))
+    eeg_texts.openbci(tmp_path / "whole", np.append(X, 7))
     return (tmp_path / "whole").read_bytes()[:-45] + tail
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import zipfile
 from datetime import UTC, date, datetime, time, timedelta
+from itertools import batched, product
 
 import mne
 import numpy as np
@@ -15,7 +16,8 @@ from openpyxl.cell.text import InlineFont
 from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from tests.support import eeg_files
-from tests.support.eeg_files import EEG_WRITERS, RATE, UNIX, microvolts
+from tests.support.eeg_files import EEG_WRITERS
+from tests.support.eeg_texts import RATE, UNIX, microvolts
 from tests.support.files import BEGIN, read
 from ultradian.errors import InputError
 from ultradian.stream.files.text.sheets import Workbook
@@ -125,6 +127,20 @@ def test_what_fif_skipped_is_a_hole_and_a_seam_gets_a_warning(tmp_path, caplog):
     assert "interrupted at 5 s" in caplog.text
 
 
+def test_a_seam_is_found_among_very_many_annotations(tmp_path, caplog):
+    onsets = np.linspace(0, 5, 12_001)
+    notes = mne.Annotations(onsets, 0, ["a long name"] * 12_000 + ["BAD boundary"])
+    fif_raw(X).set_annotations(notes).save(tmp_path / "a_raw.fif", verbose="error")
+    read(tmp_path / "a_raw.fif")
+    assert "interrupted at 5 s" in caplog.text
+
+
+def test_egi_has_the_samples_that_mne_loads(tmp_path):
+    eeg_files.egi(path := tmp_path / "a.raw", LONG)
+    raw = mne.io.read_raw_egi(path, verbose="error")
+    np.testing.assert_allclose(joined(read(path, eeg_channels=("all",))[1]), raw.get_data("eeg") * 1e6)
+
+
 def by_neo(reader, stream):
     reader.parse_header()
     parts = (reader.get_analogsignal_chunk(0, part, None, None, stream) for part in range(reader.segment_count(0)))
@@ -184,15 +200,19 @@ for path in sys.argv[1:]:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the peak of resident memory is read as Linux gives it")
-@pytest.mark.parametrize("name", ["whole.set", "cage.smr", "rat_260115_230000.rhd", "100_CH1.continuous", "a_raw.fif"])
-def test_a_longer_recording_takes_no_more_resident_memory(tmp_path, name):
+def test_a_longer_recording_takes_no_more_resident_memory(tmp_path):
     """Mapped pages count too, which tracemalloc would not see."""
-    paths = [tmp_path / "short" / name, tmp_path / "long" / name]
-    for path, seconds in zip(paths, (3600, 28_800), strict=True):
+    names = ["whole.set", "cage.smr", "rat_260115_230000.rhd", "100_CH1.continuous", "a_raw.fif"]
+    paths = []
+    for name, seconds in product(names, (3600, 28_800)):
+        paths.append(path := tmp_path / f"{len(paths)}" / name)
         path.parent.mkdir()
         if name in EEG_WRITERS:
             EEG_WRITERS[name][1](path, microvolts(seconds))
         else:
             fif_raw(microvolts(seconds / 8)).save(path, buffer_size_sec=0.1, verbose="error")
-    short_kb, long_kb = map(int, subprocess.check_output([sys.executable, "-c", PEAKS, *paths]).split())
-    assert long_kb < short_kb + 8000
+    peaks_kb = map(int, subprocess.check_output([sys.executable, "-c", PEAKS, *paths]).split())
+    growth_kb = {
+        name: long - short for name, (short, long) in zip(names, batched(peaks_kb, 2, strict=True), strict=True)
+    }
+    assert max(growth_kb.values()) < 8000, growth_kb

@@ -22,7 +22,7 @@ from tests.stream.files.eeg.samples import (
     table,
     xdf,
 )
-from tests.support.eeg_files import RATE, UNIX, arrival, wall
+from tests.support.eeg_texts import RATE, UNIX, arrival, wall
 from tests.support.files import read
 from ultradian.errors import InputError
 from ultradian.stream.files.stamps import PieceCutter, longest_step

@@ -13,7 +13,7 @@ from tests.stream.files.eeg.samples import (
     signal,
     table,
 )
-from tests.support.eeg_files import RATE, UNIX
+from tests.support.eeg_texts import RATE, UNIX
 from tests.support.files import read
 
 # The file, and the unit that is advised. None if no warning is due

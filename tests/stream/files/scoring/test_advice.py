@@ -99,6 +99,7 @@ def test_one_of_several_columns_is_not_guessed(tmp_path, content, column):
         ("Notes\nfrom the start\nof the night, which was long\n", "not recognised"),
         (bouts("onset (samples),stage\n", lambda a, b, s: f"{100 * a},{s}"), "counts samples"),
         (bouts("latency\tduration\ttype\n", lambda a, b, s: f"{100 * a + 1}\t{100 * (b - a)}\t{s}"), "counts samples"),
+        (bouts("start_sample,end_sample,stage\n", lambda a, b, s: f"{100 * a},{100 * b},{s}"), "counts samples"),
         (each("subject,stage\n", lambda i, t, s: f"{'ab'[i // 5]},{s}"), "several subjects"),
         ("<Annotations><Instances/></Annotations>", "'Annotations'.*Export the stages"),
         ("[[0, 1], [2, 2]]", "one flat list"),
@@ -126,13 +127,15 @@ def test_what_cannot_be_read_rightly_is_named(tmp_path, content, cause):
         (each("time,stage\n", lambda i, t, s: f"{timedelta(seconds=t + 30)},{s}"), "time elapsed"),
         (bouts("onset,duration,stage\n", lambda a, b, s: f"{a}000,{b - a}000,{s}"), "shortest stage lasts 500 min"),
         (each("", lambda i, t, s: "\n".join([s] * 30)), "multiples of 30 lines.*--epoch 1"),
+        (each("Epochenlänge: 20 Sek\nEpoch,Stage\n", lambda i, t, s: f"{i + 1},{s}"), "Epochenlänge.*--epoch"),
+        (each("# scored from 14 March 2024\n# in bed at 23:58\n", lambda i, t, s: s), "in bed at 23:58.*--start"),
         ("stage,minutes\nW,12\nN2,40\nREM,9\n", "If the rows are bouts"),
         (
             each(f"{REMLOGIC}Time [hh:mm:ss]\tEvent\n", lambda i, t, s: f"{at(t + 600):%T}\t{EMBLA[s]}"),
             "begin at 2024-03-14 00:08:00.*a day too early",
         ),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_what_is_doubtful_is_said(tmp_path, caplog, content, said):
     read(saved(tmp_path, content))

@@ -173,6 +173,13 @@ VARIATIONS = {
     "dashes for units": (bouts("stage,end\n,-\n", lambda a, b, s: f"{s},{b}"), UNDATED),
     "onsets and offsets": (bouts("onset,offset,stage\n", lambda a, b, s: f"{a},{b},{s}"), UNDATED),
     "the stage before the dates": (bouts("stage,end,start\n", lambda a, b, s: f"{s},{at(b)},{at(a)}"), BEGINS),
+    "a line that gives the unit of time": (
+        bouts("Time unit: min\nonset,duration,stage\n", lambda a, b, s: f"{a / 60},{(b - a) / 60},{s}"),
+        UNDATED,
+    ),
+    "rounded hours": (each("hours,stage\n", lambda i, t, s: f"{t / 3600:.4f},{s}"), UNDATED),
+    "fitbit": (json.dumps([{"dateTime": f"{at(a)}", "level": s, "seconds": b - a} for a, b, s in BOUTS]), BEGINS),
+    "seconds that are durations": (bouts("stage,seconds\n", lambda a, b, s: f"{s},{b - a}"), UNDATED),
     "json names": (json.dumps(NIGHT), UNDATED),
     "json objects": (json.dumps([[{"start": a, "end": b, "stage": s} for a, b, s in BOUTS], []], indent=1), UNDATED),
 }

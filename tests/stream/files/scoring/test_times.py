@@ -105,3 +105,17 @@ def test_files_that_cannot_be_aligned_are_refused(tmp_path):
     with pytest.raises(InputError, match="do not overlap"):  # either night could be meant
         read(saved(tmp_path, dated(timedelta(days=30))), activity=wrist)
     assert read(saved(tmp_path, BY_TIME_OF_DAY), activity=wrist) == epochs(BEGINS)
+
+
+@pytest.mark.parametrize(
+    ("title", "epoch_s"),
+    [
+        ("Scored in 20-second epochs", 20),
+        ("# id=3 epoch_sec=20", 20),
+        ("Epoch length: 00:00:20", 20),
+        ("Epoch: 1 min", 60),
+    ],
+)
+def test_a_stated_length_of_epoch_is_used(tmp_path, title, epoch_s):
+    text = each(f"{title}\nEpoch,Stage\n", lambda i, t, s: f"{i + 1},{s}")
+    assert read(saved(tmp_path, text)) == epochs(UNDATED, epoch_s=epoch_s)
