@@ -56,6 +56,7 @@ def test_a_start_is_used_however_it_is_written(tmp_path, caplog, title):
     [
         "Start time: 2026-01-15 18:00:00 EST",
         "Date: 2026-01-15",
+        "Start time,46037.9583",
         "2026-01-15 23:00:00",
         "Mouse 3 was plugged in at 23:00",
         "記録開始 2026年1月15日",

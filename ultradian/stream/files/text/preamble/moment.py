@@ -44,9 +44,10 @@ _RESPELLINGS = (
 _MONTH = r"(?:jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
 _LIKE_A_DATE = (
     r"(?<![\w.])(?:\d{4}[./-]\d\d?[./-]\d\d?|\d\d?[./-]\d\d?[./-]\d{4}|\d\d?/\d\d?/\d\d|\d\d[.-]\d\d[.-]\d\d)(?!\d)|"
-    rf"\b\d\d?\w{{0,2}}[. /-]+{_MONTH}[, /-]+\d\d|\b{_MONTH} +\d\d?\b.{{1,20}}\d{{4}}|\d{{4}}年"
+    rf"\b\d\d?\w{{0,2}}[. /-]+{_MONTH}[, /-]+\d\d|\b{_MONTH} +\d\d?\b.{{1,20}}\d{{4}}|\d{{4}}年|"
+    r"\b(?:start|date|time)(?!points)\w*\W+\d{5}"  # such as a spreadsheet's count of days
 )
-_LIKE_A_CLOCK = r"(?<![\d:])\d\d?:\d\d?(?::\d\d?)?(?![\d:])|(?:start|date|time)\w*\W+\d{6}"
+_LIKE_A_CLOCK = r"(?<![\d:])\d\d?:\d\d?(?::\d\d?)?(?![\d:])"
 _NOT_THE_START = re.compile(
     r"\b(?:end|stop|birth|born|dob|geb|export|sav|print|download|modif|scored|scoring|build|version|firmware|calib|"
     r"light|dur|length|epoch|period|total|file ?name)",

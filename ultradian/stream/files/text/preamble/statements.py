@@ -15,7 +15,7 @@ _NEXT_ASSIGNMENT = re.compile(rf"({_ASSIGNED})[ \t]+(?=[^\W\d][^=\n]{{0,40}}=)",
 @lru_cache(maxsize=8)
 def statements(preamble: str) -> str:
     """One a line, where the file has several, as in `fs=250 unit=mV` or `Subject: 3; Date: 15.01.2026`."""
-    text = "\n".join(line[:_LONGEST_LINE] for line in preamble.splitlines())
+    text = "\n".join(line[:_LONGEST_LINE] for line in preamble.replace("\N{NO-BREAK SPACE}", " ").splitlines())
     return _NEXT_ASSIGNMENT.sub("\\1\n", _NEXT_IN_LIST.sub("\n", text))
 
 
