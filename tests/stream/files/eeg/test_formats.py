@@ -186,3 +186,9 @@ def test_what_mne_loads_whole_is_refused_when_it_is_large(tmp_path, name, head):
         file.truncate(101_000_000)
     with pytest.raises(InputError, match=r"loaded whole.*101 MB.*export it as EDF"):
         read(tmp_path / name)
+
+
+def test_small_samples_in_16_bits_are_not_taken_for_utf16(tmp_path):
+    quiet = np.abs(microvolts(200))
+    eeg_files.neuroscan(tmp_path / "a.cnt", quiet)
+    np.testing.assert_allclose(lead(*read(tmp_path / "a.cnt")), quiet, atol=0.01)

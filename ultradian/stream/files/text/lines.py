@@ -88,7 +88,9 @@ def find_encoding(head: bytes) -> str | None:
     even = head[::2].count(0)
     odd = head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
-        return "utf-16-le" if odd > even else "utf-16-be"
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
+        # Small 16-bit samples have as many zero bytes, but some of them are 0 altogether, as no letter is.
+        return None if "\0" in head.decode(encoding, "ignore").rstrip("\0") else encoding
     if b"\0" in head.rstrip(b"\0") or not head.strip(b"\0"):
         return None
     text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
