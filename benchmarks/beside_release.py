@@ -1,8 +1,8 @@
 """Runs a benchmark on the last release and on this checkout in turn, so that both meet the same machine.
 
-python -m benchmarks.beside_release ROUNDS BENCHMARK [ARGUMENTS] [-- ARGUMENTS]
+python -m benchmarks.beside_release ROUNDS BENCHMARK [ARGUMENTS]
 
-Each side runs its own copy of the benchmark. Arguments after `--` are for this checkout alone.
+Each side runs its own copy of the benchmark.
 """
 
 import os
@@ -10,7 +10,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from itertools import takewhile
 from pathlib import Path
 
 from tests.support.releases import RELEASES, ROOT
@@ -18,16 +17,14 @@ from tests.support.releases import RELEASES, ROOT
 
 def main(rounds: int, benchmark: str, arguments: list[str]) -> None:
     release = RELEASES[-1]
-    shared = list(takewhile("--".__ne__, arguments))
-    own = arguments[len(shared) + 1 :]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         subprocess.run(["git", "-C", ROOT, "archive", "--output", folder / "release.zip", release], check=True)
         shutil.unpack_archive(folder / "release.zip", folder)
         for _ in range(rounds):
-            for label, tree, given in ((release, folder, shared), ("This checkout", ROOT, shared + own)):
+            for label, tree in ((release, folder), ("This checkout", ROOT)):
                 print(f"\n{label}:", flush=True)
-                command = [sys.executable, "-m", f"benchmarks.{benchmark}", *given]
+                command = [sys.executable, "-m", f"benchmarks.{benchmark}", *arguments]
                 subprocess.run(command, cwd=tree, env=os.environ | {"PYTHONPATH": str(tree)}, check=True)
 
 

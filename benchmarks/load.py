@@ -4,7 +4,8 @@ python -m benchmarks.load 100 500 1000 [--species mouse] [--clients 100] [--hist
 
 `--history` seconds are sent at full speed first, so that a short run includes the work due at 10 min.
 With `--spread` the subjects' packets are spread evenly over each second, and their epochs still end in the same one.
-`--release-stager` stages people with the last release's model file, which has no YASA and no start network.
+`--versions` are run in turn, `--rounds` times, under the same sender: `release` is the last release's service, `today`
+the checkout's, and `today-with-release-stager` that with the release's model file, so that it gives the same stages.
 """
 
 import argparse
@@ -18,6 +19,7 @@ import subprocess
 import tempfile
 import time
 from collections import defaultdict
+from itertools import product
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -27,13 +29,14 @@ import psutil
 from websockets.sync.client import connect
 
 from tests.support.processes import Mosquitto, ServiceProcess, installed, wait_until
-from tests.support.releases import RELEASES, ROOT
+from tests.support.releases import RELEASES, ROOT, TODAY, Code, released
 from ultradian.simulators.subject import SimulatedSubject
 
 START = 1767654000
 RATE_HZ = 128
 KINDS_OF_SUBJECT = 20
 LEAST_SLEEP_S = 0.002
+VERSIONS = ("release", "today-with-release-stager", "today")
 UPGRADE = (
     b"GET /ws HTTP/1.1\r\nHost: 127.0.0.1\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n"
     b"Sec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\nSec-WebSocket-Version: 13\r\n\r\n"
@@ -87,7 +90,7 @@ def completed_by(update: dict) -> int:
     return round({"fractal": math.ceil((t + 2) / 4) * 4, "burst": t + 4}.get(update["kind"], t)) - 1
 
 
-def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
+def measure(subjects: int, version: str, code: Code, options: argparse.Namespace, folder: Path) -> str:
     history_s = options.history
     end_s = options.history + options.seconds
     simulated = (SimulatedSubject(options.species, START, end_s, seed) for seed in range(KINDS_OF_SUBJECT))
@@ -100,9 +103,9 @@ def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
 
     with Mosquitto(installed("mosquitto"), folder, "max_queued_messages 1000000\n") as broker:
         config = f'{broker.config}[limits]\nsubjects = 10000\n[defaults]\nspecies = "{options.species}"\n'
-        if options.release_stager:
+        if version == "today-with-release-stager":
             config += f"stager = '{release_stager(folder)}'\n"
-        service = ServiceProcess(folder / "service", config).start()
+        service = ServiceProcess(folder / "service", config, code.env).start()
         sender = broker.client(in_flight=0)
         helpers = []
         try:
@@ -165,7 +168,7 @@ def measure(subjects: int, options: argparse.Namespace, folder: Path) -> str:
     slow = [np.percentile(delays[kind] or [np.nan], 99) for kind in ("stage", "fractal", "burst_stats")]
     cells = " | ".join(f"{delay:.0f}" for delay in (*windows, *slow))
     rest = f"{lost} | {'yes' if alerted else 'no'} | {share:.0%} | {each_mb:.2f}"
-    return f"| {subjects} | {options.clients} | {cells} | {rest} |"
+    return f"| {version} | {subjects} | {options.clients} | {cells} | {rest} |"
 
 
 def main() -> None:
@@ -176,15 +179,19 @@ def main() -> None:
     parser.add_argument("--history", type=int, default=570, help="a multiple of 30")
     parser.add_argument("--seconds", type=int, default=70)
     parser.add_argument("--spread", action="store_true")
-    parser.add_argument("--release-stager", action="store_true")
+    parser.add_argument("--versions", nargs="+", choices=VERSIONS, default=["today"])
+    parser.add_argument("--rounds", type=int, default=1)
     parser.add_argument("--seconds-too", action="store_true", help="print each window's longest delay")
     options = parser.parse_args()
-    print("| Subjects | Clients | Window: median, ms | p99 | Longest | p99: stage | fractal | burst_stats ", end="")
-    print("| Windows lost | Overload alert | Share of a core | MB a subject |")
-    print("|---" * 12 + "|")
-    for subjects in options.subjects:
-        with tempfile.TemporaryDirectory() as folder:
-            print(measure(subjects, options, Path(folder)), flush=True)
+    print("| Version | Subjects | Clients | Window: median, ms | p99 | Longest | p99: stage | fractal ", end="")
+    print("| burst_stats | Windows lost | Overload alert | Share of a core | MB a subject |")
+    print("|---" * 13 + "|")
+    with tempfile.TemporaryDirectory() as release_folder:
+        release = released(RELEASES[-1], Path(release_folder)) if "release" in options.versions else TODAY
+        for subjects, _, version in product(options.subjects, range(options.rounds), options.versions):
+            code = release if version == "release" else TODAY
+            with tempfile.TemporaryDirectory() as folder:
+                print(measure(subjects, version, code, options, Path(folder)), flush=True)
 
 
 if __name__ == "__main__":
