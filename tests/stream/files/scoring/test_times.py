@@ -14,6 +14,7 @@ from tests.stream.files.scoring.nights import (
     REMLOGIC,
     UNDATED,
     at,
+    bouts,
     each,
     edf,
     epochs,
@@ -42,6 +43,38 @@ def test_epochs_that_are_absent_are_not_filled_with_the_stage_before(tmp_path, r
 )
 def test_the_start_is_found_in_the_words_above_a_table(tmp_path, title):
     assert read(saved(tmp_path, each(f"{title}\nEpoch,Stage\n", lambda i, t, s: f"{i + 1},{s}"))) == epochs(BEGINS)
+
+
+def mm_ss(seconds):
+    return f"{seconds // 60:02d}:{seconds % 60:02d}"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        each("time (mm:ss),stage\n", lambda i, t, s: f"{mm_ss(t)},{s}"),
+        each("time,stage\n", lambda i, t, s: f"{mm_ss(t)}.0,{s}"),
+        each("Zeit;Stadium\n", lambda i, t, s: f"{mm_ss(t)},0;{s}"),
+        bouts("Start [min:sec],End,Stage\n", lambda a, b, s: f"{mm_ss(a)},{mm_ss(b)},{s}"),
+        bouts("onset (mm:ss),duration,stage\n", lambda a, b, s: f"{mm_ss(a)},{mm_ss(b - a)},{s}"),
+    ],
+)
+def test_minutes_and_seconds_are_known_by_their_heading_or_a_decimal(tmp_path, caplog, text):
+    assert read(saved(tmp_path, text)) == epochs(UNDATED)
+    assert not caplog.text
+
+
+@pytest.mark.parametrize("minutes", [20, 90])
+def test_other_minutes_and_seconds_never_pass_for_hours_in_silence(tmp_path, caplog, minutes):
+    night = [NIGHT[number // 7 % len(NIGHT)] for number in range(15 * minutes)]
+    text = each("time,stage\n", lambda i, t, s: f"{mm_ss(4 * i)},{s}", night)
+    try:
+        read(saved(tmp_path, text))
+        told = caplog.text
+    except InputError as error:
+        told = str(error)
+    (heading,) = re.findall(r"rename column 'time' to '(.*)'", told)
+    assert read(saved(tmp_path, text.replace("time", heading))) == epochs(UNDATED, night, epoch_s=4)
 
 
 @pytest.mark.parametrize("heading", ["Secs", "RelativeTime"])

@@ -20,6 +20,7 @@ from ultradian.stream.files.scoring.epoch_numbers import (
 )
 from ultradian.stream.files.scoring.events import from_timed_rows
 from ultradian.stream.files.scoring.hypnogram import LONGEST_EPOCH_S, StageRow, epochs_from_rows
+from ultradian.stream.files.scoring.minutes import with_minutes_as_seconds
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_moment, settle_order
 from ultradian.stream.files.text.mixed import refuse_several_subjects
@@ -64,6 +65,7 @@ def from_table(table: Table, name: str, options: ReadOptions, stage: StageColumn
     number = _number_column(table, stage.column) if onset is None else None
     _refuse_samples(table, onset)
     if onset is not None:
+        table = with_minutes_as_seconds(table, onset)
         refuse_if_epoch_numbers(table, stage.column, onset, options)
         content, start = _by_times(table, name, options, stage.column, onset)
     elif number is not None:
