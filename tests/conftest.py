@@ -1,4 +1,3 @@
-import gc
 import inspect
 import logging
 import os
@@ -53,10 +52,6 @@ def pytest_collection_modifyitems(items):
     for item, group in groups.items():
         item.add_marker(pytest.mark.xdist_group(group))
     items.sort(key=lambda item: groups[item] not in LONG_GROUPS)
-
-
-def pytest_collection_finish():
-    gc.freeze()  # or each full collection would search all that the tests have imported
 
 
 @pytest.hookimpl(wrapper=True)
