@@ -44,12 +44,16 @@ def test_another_spelling_leaves_the_session_open(tmp_path):
 
 
 def test_a_silent_subject_is_still_watched_after_its_settings_change(broker, serve):
-    def config(more):
-        return f'{broker.config}[limits]\nmin_free_mb = 0\n[subjects.early]\nno_data_after = "1s"\n{more}'
+    def config(more, early_after="1s"):
+        return f'{broker.config}[limits]\nmin_free_mb = 0\n[subjects.early]\nno_data_after = "{early_after}"\n{more}'
 
-    service = serve(config('[defaults]\nno_data_after = "1h"\n'))
+    patient = '[defaults]\nno_data_after = "1h"\n'
+    service = serve(config(patient, early_after="1h"))  # or it might be missed before it has begun
     broker.publish([*eeg_messages("early", noise(4)), *eeg_messages("late", noise(4))])
-    (before,) = wait_until(lambda: service.updates("late") and service.get("/api/alerts"), "the first alert")
+    wait_until(lambda: service.updates("early") and service.updates("late"), "their first windows")
+    service.configure(config(patient))
+    service.http.post("/api/reload").raise_for_status()
+    (before,) = wait_until(lambda: service.get("/api/alerts"), "the first alert")
     service.stop()
     service.configure(config('[defaults]\nno_data_after = "1s"\nkeep_artefacts = true\n'))
     service.start()
