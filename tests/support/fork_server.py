@@ -102,7 +102,9 @@ def leave(statuses):
 def main(descriptor, loaded):
     statuses = []
     atexit.register(leave, statuses)
-    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # as the command does, before Arrow loads
+    # As the command does, before these libraries load
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     gc.disable()
     {"product": load_product, "libraries": load_libraries}[loaded]()
     gc.freeze()
