@@ -4,6 +4,7 @@ import json
 import signal
 import threading
 import time
+from functools import partial
 
 import pylsl
 import pytest
@@ -55,6 +56,22 @@ def all_go_on(worker, rack, what):
     print(f"{what}: every subject is live again after {time.monotonic() - began:.1f} s")
 
 
+def partner_of(first, start):
+    """A second worker that has some of the subjects. Workers' names are random, and a few give one worker them all."""
+    for _ in range(5):
+        second = start()
+        wait_until(partial(sharing, first, second), "the second worker's share")
+        wait_until(partial(have_all_subjects, first, second), "every subject to be taken up")
+        if 0 < gauge(second, "subjects") < len(SUBJECTS):
+            break
+        second.stop()
+    return second
+
+
+def have_all_subjects(*workers):
+    return sum(gauge(worker, "subjects") for worker in workers) == len(SUBJECTS)
+
+
 def heard_until_closed(client):
     heard = []
     with pytest.raises(Exception, match="close frame"):
@@ -72,8 +89,7 @@ def test_lost_workers_and_a_lost_server_change_no_update(serve, broker, tmp_path
         rack.start()
         all_go_on(first, rack, "the start")
 
-        second = serve(config)
-        wait_until(lambda: sharing(first, second), "the second worker's share")
+        second = partner_of(first, partial(serve, config))
         all_go_on(second, rack, "adding a worker")
         assert 0 < gauge(second, "subjects") < len(SUBJECTS)
 
@@ -131,8 +147,9 @@ def test_a_moved_store_goes_on_and_either_worker_acts_for_every_subject(serve, b
         single.stop()
         broker.publish(halves[1])  # the broker keeps these for the store's session
         ultradian(*move)
-        workers = serve(config), serve(config)
-        wait_until(lambda: sharing(*workers) and set(seqs(workers[1]).values()) == {20}, "the second half")
+        first = serve(config)
+        workers = first, partner_of(first, partial(serve, config))
+        wait_until(lambda: set(seqs(workers[1]).values()) == {20}, "the second half")
         for name in SUBJECTS:
             after = workers[1].updates(name)
             assert after[: len(before[name])] == before[name]
