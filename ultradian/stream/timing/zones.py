@@ -10,6 +10,9 @@ import tzlocal
 from ultradian.errors import InputError, quoted
 
 _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+# Between these Unix times every platform's `fromtimestamp` works, and it is quicker.
+_EARLIEST_PLAIN_TIME = 1e6
+_LATEST_PLAIN_TIME = 4e9
 DEFAULT_START = datetime(2000, 1, 1)
 
 
@@ -34,6 +37,8 @@ def find_zone(name: str) -> ZoneInfo:
 
 def local_time(unix: float, zone: tzinfo) -> datetime:
     """Works before 1970 too, on every platform."""
+    if _EARLIEST_PLAIN_TIME < unix < _LATEST_PLAIN_TIME:
+        return datetime.fromtimestamp(unix, zone)
     return (_UNIX_EPOCH + timedelta(seconds=unix)).astimezone(zone)
 
 
