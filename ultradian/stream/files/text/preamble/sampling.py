@@ -8,36 +8,66 @@ from pathlib import Path
 from ultradian.errors import quoted
 from ultradian.stream.files.signal import ReadOptions
 from ultradian.stream.files.text.dates import parse_elapsed
-from ultradian.stream.files.text.preamble.statements import BEFORE_VALUE, bare, cells_of, statements
+from ultradian.stream.files.text.preamble.statements import BEFORE_VALUE, VERBOSE_ANY_CASE, bare, cells_of, statements
 from ultradian.stream.files.text.table import SECONDS_IN, Table
 
 log = logging.getLogger(__name__)
 
-_NUMBER = r"\d{1,9}(?:[.,]\d+| \d{3}\b)?(?:e[+-]?\d\d?)?"
-_RATE_KEY = r"sampl(?:e|ing)[ _]?(?:rate|freq[a-z]*)(?:_hz)?|sampling|srate|sfreq|fs|abtast(?:rate|frequenz)"
-_INTERVAL_KEY = r"sampl(?:e|ing)[ _]?(?:interval|period)"
+_NUMBER = r"\d{1,9} (?: [.,]\d+ | [ ]\d{3}\b )? (?: e [+-]? \d\d? )?"  # `250`, `250,5`, `1 000`, `2.5e+02`
+_ONLY_A_NUMBER = re.compile(_NUMBER, re.VERBOSE)
+_RATE_KEY = r"""
+    sampl(?:e|ing) [ _]? (?: rate | freq[a-z]* ) (?:_hz)?
+    | sampling | srate | sfreq | fs
+    | abtast (?: rate | frequenz )
+    | (?<= ^\[ ) rate  # Neuroscan's [Rate]
+"""
+_INTERVAL_KEY = r"sampl(?:e|ing) [ _]? (?: interval | period )"
+# `Sample rate: 250`, `fs = 0.25 kHz`, `SamplingInterval[ms]= 4`
 _RATE = re.compile(
-    rf"(?<![a-z])(?:{_RATE_KEY}|(?P<interval>{_INTERVAL_KEY})|(?<=^\[)rate)(?:{BEFORE_VALUE}| (?=[\d. ]+k?hz))"
-    rf"(?:eeg_)?(?P<number>{_NUMBER}) *(?P<unit>[a-zµ]*)",
-    re.IGNORECASE,
+    rf"""
+    (?<![a-z]) (?: {_RATE_KEY} | (?P<interval> {_INTERVAL_KEY} ) )
+    (?: {BEFORE_VALUE} | [ ] (?= [\d. ]+ k?hz ) )  # a space will do before a number of hertz
+    (?:eeg_)?                                      # Emotiv's sampling rate:eeg_256;mot_32
+    (?P<number> {_NUMBER} ) [ ]* (?P<unit> [a-zµ]* )
+    """,
+    VERBOSE_ANY_CASE,
 )
 _RATE_WITHOUT_KEY = re.compile(
-    rf"(?:^\W*rate[:=]\s*|sampled at )(?P<hz>{_NUMBER}) ?hz|^(?P<ms>{_NUMBER}) msec/sample", re.IGNORECASE
+    rf"""
+    (?: ^ \W* rate [:=] \s* | sampled[ ]at[ ] ) (?P<hz> {_NUMBER} ) [ ]? hz  # Rate: 250 Hz, sampled at 250 Hz
+    | ^ (?P<ms> {_NUMBER} ) [ ] msec/sample                                  # AcqKnowledge's 4 msec/sample
+    """,
+    VERBOSE_ANY_CASE,
 )
 _HERTZ_IN = {"hz": 1.0, "khz": 1000.0}
-_GROUPED_RATE = re.compile(r"[1-9]\d?,000|[1-9]\d?,024|[1-9],048")  # no device has 1.000 Hz
+# `1,000`, `1,024` or `2,048`. The comma groups thousands, since no device has 1.024 Hz.
+_GROUPED_RATE = re.compile(r"[1-9]\d? ,000 | [1-9]\d? ,024 | [1-9] ,048", re.VERBOSE)
 # The words before a key that say whose rate it is
 _OWNERS = {"eeg": r"e[ex]g", "accel": r"acc|motion|imu"}
 _OTHER_OWNERS = r"gyro|ppg|e[mock]g|resp|audio|video|aux|orig|hardware"
 
+# `Epoch length (s): 20`, `epoch_sec=20`, `Epoch: 00:00:20`, and DOMINO's `Rate: 30 s`
 _EPOCH = re.compile(
-    r"(?:^\W*(?:epoch|rate)|\bepoch[ _]?(?:length|duration|size|len|period|time))(?:[ _(\[]+([a-z:]+)[)\]]?)?\W+"
-    r"(\d\d?:\d\d:\d\d|\d+(?:[.,]\d+)?)[ ,;\t\"\[]*([a-z]*)[\s,;\"\].}]*$",
-    re.IGNORECASE,
+    r"""
+    (?: ^ \W* (?: epoch | rate ) | \b epoch [ _]? (?: length | duration | size | len | period | time ) )
+    (?: [ _(\[]+ (?P<note> [a-z:]+ ) [)\]]? )?
+    \W+ (?P<value> \d\d?:\d\d:\d\d | \d+ (?: [.,]\d+ )? )
+    [ ,;\t"\[]* (?P<unit> [a-z]* )
+    [\s,;"\].}]* $
+    """,
+    VERBOSE_ANY_CASE,
 )
-_EPOCH_IN_PROSE = re.compile(r"()\b(\d+(?:\.\d+)?)[ -]?(s[a-z]*)[ -]epochs?\b", re.IGNORECASE)
+# `scored in 20-second epochs`
+_EPOCH_IN_PROSE = re.compile(
+    r"\b (?P<value> \d+ (?: \.\d+ )? ) [ -]? (?P<unit> s[a-z]* ) [ -] epochs? \b", VERBOSE_ANY_CASE
+)
 _ABOUT_AN_EPOCH = re.compile(
-    r"(?:(?:ep[oó]\w+|page|window)\W*(?:len|län|dur|dau|size)|(?:length|dur\w+) \w+ \W*\w*\W*[eé]po).*\d", re.IGNORECASE
+    r"""
+    (?: (?: ep[oó]\w+ | page | window ) \W* (?: len | län | dur | dau | size )  # Epochenlänge: 20 Sek
+      | (?: length | dur\w+ ) [ ] \w+ [ ] \W* \w* \W* [eé]po                    # Durée de l'époque: 20 s
+    ) .* \d
+    """,
+    VERBOSE_ANY_CASE,
 )
 _EPOCH_RANGE_S = (1, 600)
 _LONGEST_BARE_EPOCH_S = 60  # a larger number with no unit may count the epochs
@@ -52,12 +82,14 @@ def _rates_in(line: str, width: int) -> tuple[str, list[float]]:
     """The words before the statement's key, and its rate. It may give one for each of `width` columns."""
     if plain := _RATE_WITHOUT_KEY.search(line):
         number = _number(plain["hz"] or plain["ms"], has_unit=True)
-        return line[: plain.start()], [number if plain["hz"] else 1000 / number] if number else []
+        if not number:
+            return "", []
+        return line[: plain.start()], [number if plain["hz"] else 1 / SECONDS_IN["ms"] / number]
     match = _RATE.search(line)
     if match is None:
         return "", []
     owner = line[: match.start()]
-    unit = (match["unit"] or match[2] or "").lower().replace("µ", "u")
+    unit = (match["unit"] or match["note"] or "").lower().replace("µ", "u")
     text = match["number"]
     if unit != "khz" and _GROUPED_RATE.fullmatch(text):
         text = text.replace(",", "")
@@ -65,7 +97,7 @@ def _rates_in(line: str, width: int) -> tuple[str, list[float]]:
     if unit in SECONDS_IN or match["interval"]:
         return owner, [1 / SECONDS_IN[unit] / number] if number and unit in SECONDS_IN else []
     each = cells_of(line[match.start("number") :])
-    if len(each) == width and text == match["number"] and all(re.fullmatch(_NUMBER, cell) for cell in each):
+    if len(each) == width and text == match["number"] and all(map(_ONLY_A_NUMBER.fullmatch, each)):
         return owner, [_number(cell, has_unit=False) * _HERTZ_IN.get(unit, 1.0) for cell in each]
     return owner, [number * _HERTZ_IN.get(unit, 1.0)]
 
@@ -91,12 +123,13 @@ def stated_rate_hz(table: Table, signal: str) -> float:
 
 
 def _epoch_s(match: re.Match[str]) -> float | None:
-    note, value, unit = match.groups(default="")
+    value = match["value"]
+    unit = match["unit"] or match.groupdict().get("note")
     if ":" in value:
         return parse_elapsed(value)
     number = _number(value, has_unit=True)
-    if unit or note:
-        return number * SECONDS_IN.get((unit or note).lower(), 0.0)
+    if unit:
+        return number * SECONDS_IN.get(unit.lower(), 0.0)
     return number if number <= _LONGEST_BARE_EPOCH_S else None
 
 

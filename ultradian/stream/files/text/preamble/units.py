@@ -6,25 +6,34 @@ from collections.abc import Sequence
 from functools import lru_cache
 
 from ultradian.errors import quoted
-from ultradian.stream.files.text.preamble.statements import BEFORE_VALUE, bare, cells_of, statements
+from ultradian.stream.files.text.preamble.statements import BEFORE_VALUE, VERBOSE_ANY_CASE, bare, cells_of, statements
 from ultradian.stream.files.text.table import SECONDS_IN, Table
 from ultradian.stream.units import UNIT_CHOICES, unit_factor
 
 log = logging.getLogger(__name__)
 
-_UNIT_KEY = r"[yx]?units?(?:[ _]label)?|einheit(?:en)?|unités?|unidad(?:es)?|physical[ _]?dimension"
+_UNIT_KEY = r"[yx]? units? (?: [ _]label )? | einheit(?:en)? | unités? | unidad(?:es)? | physical [ _]? dimension"
 _UNIT = re.compile(
-    rf"^\W*(?P<owner>(?:[a-z]+[ _]){{0,3}})(?:{_UNIT_KEY}){BEFORE_VALUE}(?P<value>.*)|"
-    r"\b(?:values|data|amplitudes?) (?:are )?in (?P<worded>[^\s,;\"]*[^\s,;\".])",
-    re.IGNORECASE,
+    rf"""
+    # EEG units: mV
+    ^ \W* (?P<owner> (?: [a-z]+ [ _] ){{0,3}} ) (?: {_UNIT_KEY} ) {BEFORE_VALUE} (?P<value> .* )
+    # All values are in mV.
+    | \b (?: values | data | amplitudes? ) [ ] (?: are[ ] )? in[ ] (?P<worded> [^\s,;"]* [^\s,;".] )
+    """,
+    VERBOSE_ANY_CASE,
 )
 _OTHER_OWNER = re.compile(r"time|^x|gyr|mag|temp|light|e[mock]g|height|weight|filter|imped", re.IGNORECASE)
-_VOLTS = re.compile(r"(?<![^\W_])(?:[uµμmn]V|(?i:(?:micro|milli)?volts?))(?![^\W_])")
-_BINS = re.compile(r"Bins/uV= *(?P<factor>\d+\.?\d*)")  # of BESA's and Nihon Kohden's text
+# `mV` or `Microvolts`, with no letter or digit beside it
+_VOLTS = re.compile(r"(?<![^\W_]) (?: [uµμmn]V | (?i: (?: micro | milli )? volts? ) ) (?![^\W_])", re.VERBOSE)
+_BINS = re.compile(r"Bins/uV= *(?P<factor>\d+\.?\d*)")  # `Bins/uV= 8.000`, in BESA's and Nihon Kohden's text
+# `Resolution: 0.1 uV/bit`, `Scaling factor = 0,5`
 _SCALE = re.compile(
-    rf"^\W*(?:resolution|scale|scal\w+[ _]factor|lsb|multiplier){BEFORE_VALUE}(?P<factor>\d*[.,]?\d+)"
-    r"(?![\d.,]|[ -]*bits?\b)",
-    re.IGNORECASE,
+    rf"""
+    ^ \W* (?: resolution | scale | scal\w+ [ _] factor | lsb | multiplier ) {BEFORE_VALUE}
+    (?P<factor> \d* [.,]? \d+ )
+    (?! [\d.,] | [ -]* bits? \b )  # Resolution: 16 bits gives no factor
+    """,
+    VERBOSE_ANY_CASE,
 )
 
 
