@@ -1,7 +1,8 @@
 """Time zones, and moving between Unix time and the calendar."""
 
+import re
 import warnings
-from datetime import UTC, datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cache, lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -14,6 +15,14 @@ _UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _EARLIEST_PLAIN_TIME = 1e6
 _LATEST_PLAIN_TIME = 4e9
 DEFAULT_START = datetime(2000, 1, 1)
+# `UTC`, `GMT -5`, `+0530`, and how Windows begins a name: `(UTC+01:00) Amsterdam, Berlin`
+_OFFSET = re.compile(
+    r"""
+    \(? (?: utc | gmt )? [ ]?
+    (?: (?P<sign> [+-]? ) (?P<hours> \d\d? ) (?: :? (?P<minutes> \d\d ) )? \b | \) | $ )
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
 
 
 @cache
@@ -28,11 +37,30 @@ def machine_zone() -> str:
             return f"Etc/GMT{-hours:+d}" if hours else "UTC"  # these names have the opposite sign
 
 
-def find_zone(name: str) -> ZoneInfo:
+def _named_zone(name: str) -> ZoneInfo | None:
     try:
         return ZoneInfo(name)
     except ZoneInfoNotFoundError, ValueError, OSError:
-        raise InputError(f"{quoted(name)} is not a time zone. Use a name such as Europe/Berlin or UTC") from None
+        return None
+
+
+def find_zone(name: str) -> ZoneInfo:
+    """The zone that the user names."""
+    zone = _named_zone(name)
+    if zone is None:
+        raise InputError(f"{quoted(name)} is not a time zone. Use a name such as Europe/Berlin or UTC")
+    return zone
+
+
+def stated_zone(text: str) -> tzinfo | None:
+    """The zone that a file states, by its name or its offset. None if the text is neither."""
+    match = _OFFSET.match(text) if text else None
+    if match is None:
+        return _named_zone(text)
+    offset = timedelta(hours=int(match["hours"] or 0), minutes=int(match["minutes"] or 0))
+    if offset >= timedelta(days=1):
+        return None
+    return timezone(-offset if match["sign"] == "-" else offset)
 
 
 def local_time(unix: float, zone: tzinfo) -> datetime:

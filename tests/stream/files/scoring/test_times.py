@@ -90,8 +90,11 @@ def test_seconds_that_a_spreadsheet_dropped_are_put_back(tmp_path, caplog, form,
     assert "lack seconds" in caplog.text
 
 
-def test_a_heading_that_says_utc_overrules_the_zone(tmp_path):
-    text = each("Time (UTC),Stage\n", lambda i, t, s: f"{at(t)},{s}")
+@pytest.mark.parametrize(
+    ("zone", "hours"), [("UTC", 0), ("+0100", 1), ("UTC+01:00", 1), ("UTC+1", 1), ("GMT -5", -5), ("UTC+5:30", 5.5)]
+)
+def test_a_heading_that_gives_an_offset_overrules_the_zone(tmp_path, zone, hours):
+    text = each(f"Time ({zone}),Stage\n", lambda i, t, s: f"{at(t) + timedelta(hours=hours)},{s}")
     assert read(saved(tmp_path, text), zone=ZoneInfo("Asia/Tokyo")) == epochs(BEGINS)
 
 

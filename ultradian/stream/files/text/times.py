@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable
-from datetime import datetime, timedelta, timezone, tzinfo
+from datetime import datetime, timedelta, tzinfo
 from functools import lru_cache
 from itertools import groupby, pairwise
 from pathlib import Path
@@ -17,7 +17,7 @@ from ultradian.stream.files.text.numbers import is_number
 from ultradian.stream.files.text.preamble.moment import warn_of_zone
 from ultradian.stream.files.text.preamble.units import stated_time_unit_s
 from ultradian.stream.files.text.table import SECONDS_IN, Table
-from ultradian.stream.timing.zones import local_time, unix_time
+from ultradian.stream.timing.zones import local_time, stated_zone, unix_time
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,16 @@ _DAY_COUNTS_FROM = (25569, 719529)
 _DAYS_AFTER_1970 = (3650, 47500)  # from 1980 to 2100
 _USUAL_STEPS_S = (1, 2, 2.5, 4, 5, 10, 15, 20, 30, 60, 120, 300, 600)
 _LEAST_UNIX_TIME = 3e8  # later than 1979 as Unix time, and ten years as a length of recording
-_ZONE_OF_HEADING = re.compile(r"[ _(\[](?:utc|gmt|(?:utc|gmt)?([+-])([01]\d):?([0-5]\d))[)\]]?\s*$", re.IGNORECASE)
+_ZONE_OF_HEADING = re.compile(
+    r"""
+    [ _(\[]
+    (?P<zone> (?: utc | gmt ) (?: [ ]? [+-] \d\d? (?: :? [0-5]\d )? )?  # Time (UTC), Time (GMT-5)
+            | [+-] [01]\d :? [0-5]\d                                   # timestamp (+0100)
+    )
+    [)\]]? \s* $
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
 _DAYS_ELAPSED = re.compile(r"\s*\d+ days?\b")  # as pandas writes a length of time
 _WHOLE_MINUTE = re.compile(r"(?<![\d:])\d\d?:\d\d(?![\d:])")
 _UNIX_SCALES = (1.0, 1e-3, 1e-6, 1e-9)
@@ -71,12 +80,8 @@ def read_duration(table: Table, column: int, line: int, cells: list[str]) -> flo
 
 
 def _zone_of_heading(heading: str) -> tzinfo | None:
-    """As in `Time (UTC)` or `timestamp (+0100)`."""
     match = _ZONE_OF_HEADING.search(heading)
-    if match is None:
-        return None
-    offset = timedelta(hours=int(match[2] or 0), minutes=int(match[3] or 0))
-    return timezone(-offset if match[1] == "-" else offset)
+    return stated_zone(match["zone"]) if match else None
 
 
 def _rounded_step_s(times_s: list[float]) -> float:

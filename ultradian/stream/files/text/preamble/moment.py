@@ -4,16 +4,15 @@ import logging
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from datetime import UTC, datetime, time, timedelta, timezone, tzinfo
+from datetime import UTC, datetime, time, timedelta, tzinfo
 from functools import lru_cache
 from pathlib import Path
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from ultradian.errors import quoted
 from ultradian.stream.files.signal import ReadOptions
 from ultradian.stream.files.text.dates import date_part, parse_clock, parse_moment, settle_order
 from ultradian.stream.files.text.preamble.statements import BEFORE_VALUE, VERBOSE_ANY_CASE, bare, statements
-from ultradian.stream.timing.zones import local_time, unix_time
+from ultradian.stream.timing.zones import local_time, stated_zone, unix_time
 
 log = logging.getLogger(__name__)
 
@@ -114,7 +113,6 @@ _ZONE = re.compile(
     rf"^ \W* (?: time[ _]?zone | tz | utc[ _]offset | zeitzone ) {BEFORE_VALUE} (?P<zone> .* )",
     VERBOSE_ANY_CASE | re.MULTILINE,
 )
-_OFFSET = re.compile(r"\(?(?:utc|gmt)? ?(?:([+-]?)(\d\d?)(?::?(\d\d))?\b|$|\))", re.IGNORECASE)
 
 
 def _values(preamble: str) -> Iterator[tuple[str, bool]]:
@@ -173,15 +171,6 @@ def unused_start(preamble: str, has_clock: bool) -> str:
     return ""
 
 
-def _zone(text: str) -> tzinfo | None:
-    with suppress(ZoneInfoNotFoundError, ValueError, OSError):
-        if offset := _OFFSET.match(text):
-            size = timedelta(hours=int(offset[2] or 0), minutes=int(offset[3] or 0))
-            return timezone(-size if offset[1] == "-" else size)
-        return ZoneInfo(text)
-    return None
-
-
 @lru_cache(maxsize=16)  # a file may be read several times, and once is enough to say it
 def warn_of_zone(path: Path, preamble: str, start: float, zone: tzinfo) -> None:
     """A stated zone is not applied, since the files given with this one, such as EDF, have the same clock and none."""
@@ -191,7 +180,7 @@ def warn_of_zone(path: Path, preamble: str, start: float, zone: tzinfo) -> None:
         return
     ours = local_time(start, zone)
     offset = ours.utcoffset() or timedelta()
-    stated = _zone(text)
+    stated = stated_zone(text)
     standard_offset = offset - (ours.dst() or timedelta())  # by which Windows names a zone all year
     if text == ours.tzname() or (stated and local_time(start, stated).utcoffset() in (offset, standard_offset)):
         return
