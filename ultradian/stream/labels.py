@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from enum import IntEnum
+from itertools import filterfalse
 from typing import NamedTuple
 
 
@@ -45,6 +46,7 @@ _DERIVED = {
         r"mkr events? annot\w* digital din dig batt\w* headbandon stages? hypno\w* photic elements"
     ),
 }
+_ACCELERATION_WORDS = r"acc[xyz]? accel\w* mot motion"
 _ECG_WORDS = r"\w?e[ck]g\w* \w*e[ck]g экг"
 _SENSORS = {
     "an ECG": _any_of(rf"{_ECG_WORDS} heart hr dhr rr bpm puls\w* pleth\w* ppg\w* ptt bp"),
@@ -53,14 +55,15 @@ _SENSORS = {
         r"snor\w* s[ap]o2 osat sat ox oxy\w* oxim\w* \w*co2 c?pap press\w* pres leak tidal"
     ),
     "a measure of movement": _any_of(
-        r"acc[xyz]? accel\w* gyr\w* mag[xyz]? magnet\w* mot motion activity pos position body move\w* quat\w*"
+        rf"{_ACCELERATION_WORDS} gyr\w* mag[xyz]? magnet\w* activity pos position body move\w* quat\w*"
     ),
     "another sensor": _any_of(r"temp temperature light lux mic sound audio gsr eda optics?"),
     "an auxiliary input": _any_of(r"aux\w* dc misc other unused empty dummy spare"),
 }
 _ECG = _any_of(_ECG_WORDS)
 _ECG_LEAD = re.compile(r"i|ii|iii|mlii|av[rlf]|v[1-6]")
-_PROSE = _any_of("eyes mental")  # as in "eyes closed" and "mental arithmetic"
+# In a free text these name no sensor, as in "eyes closed", "mental arithmetic", "DC amplifier" and "Sat 9 Jan".
+_PROSE = _any_of(r"eyes mental dc sat body activity move\w*")
 _EEG = _any_of(r"\w?eeg\w* \w*eeg \w?ecog\w* lfp\w* ээг")
 _EOG = _any_of(
     r"\w?eog\w* \w*eog [lr]oc(?:[am][12])? (?:left|right|[lr])?eyes? [hv]eo[lru]? augen? oeil yeux ojo occhio эог"
@@ -68,6 +71,12 @@ _EOG = _any_of(
 _EMG = _any_of(r"\w?emg\w* \w*emg nuchal neck muscle эмг")
 _CHIN = _any_of(r"[lrc]?chin[lrcz]? (?:emg)?subm\w* mental\w* menton? mentonnier kinn? chinemg emgchin")
 _LIMB = _any_of(r"(?:emg)?[lr]?legs?[lr]?(?:emg)? (?:emg)?tib\w* plm[lr]? lat bein jambe arm limb fds masseter")
+# What a free text may be about. The first that fits a word counts.
+_SIGNALS_IN_TEXT = {
+    "eeg": (_EEG, _any_of("exg")),
+    "accel": (_any_of(f"{_ACCELERATION_WORDS} imu"),),
+    "other": (_EOG, _EMG, _CHIN, _any_of("video"), *_SENSORS.values()),
+}
 _LEFT = _any_of(r"l left lefteye leye leog eogl loc\w* e1 links li gauche g izq\w* sx")
 _RIGHT_OR_VERTICAL = _any_of(
     r"r right righteye reye reog eogr roc\w* e2 rechts re droite? d v veo[lru]? veog eogv vert\w*"
@@ -280,3 +289,18 @@ def other_biosignal_in(text: str) -> str | None:
             if pattern.fullmatch(word) and not _PROSE.fullmatch(word):
                 return what
     return None
+
+
+def signals_in(text: str) -> set[str]:
+    """Which of `eeg`, `accel` and `other` a free text names, such as the words before `sample rate` in a header.
+
+    >>> sorted(signals_in("EEG and chin EMG"))
+    ['eeg', 'other']
+    """
+    found = set()
+    for word in filterfalse(_PROSE.fullmatch, _words(text)):
+        for signal, patterns in _SIGNALS_IN_TEXT.items():
+            if any(pattern.fullmatch(word) for pattern in patterns):
+                found.add(signal)
+                break
+    return found

@@ -99,6 +99,8 @@ def test_nihon_kohdens_text_gives_its_rate_unit_and_time_of_day(tmp_path, caplog
     [
         "Accel sampling rate: 50 Hz\nEEG sampling rate: 250 Hz",
         "Original sampling rate: 1000 Hz\nSampling rate: 250 Hz",
+        "Temperature sampling rate: 1 Hz\nSpO2 sampling rate: 8 Hz\nSampling rate: 250 Hz",
+        "DC amplifier, sampled at 250 Hz",
         "Sampling interval: 4 ms",
         "Sampling (ms): 4",
         "Sampling rate (kHz): 0.25",
@@ -131,6 +133,8 @@ def test_one_of_several_rates_is_not_guessed(tmp_path, title):
         "# fs=250 units=mV\nt,EMG,C3",
         "All values in mV.\nt,EMG,C3",
         "Units: uV\nt,EMG,C3 (mV)",
+        "Resp units: V\nAux units: uV\nUnits: mV\nt,EMG,C3",
+        "EEG and EMG units: mV\nt,EMG,C3",
         "Name,EMG,C3\nUnits,uV,mV",
         "Channels: Resp, C3\nEinheit: mV\n",
         "[Electrode Labels]\n[  FP1]\t[   C3]\nUnit: mV\n[Continuous Data]",
@@ -156,6 +160,12 @@ def test_stated_units_and_labels_give_the_leads_microvolts(tmp_path, caplog, hea
 def test_a_unit_or_a_factor_that_is_not_used_is_quoted(tmp_path, caplog, title, said):
     opened(under(tmp_path, title))
     assert re.search(said, caplog.text)
+
+
+def test_another_sensors_rate_and_unit_are_not_the_eegs(tmp_path):
+    assert opened(under(tmp_path, "Resp units: mV")).layout.units == (None,)
+    with pytest.raises(InputError, match="--rate"):
+        opened(saved(tmp_path, table("Temperature sampling rate: 64 Hz\nC3\n", SHORT)))
 
 
 def test_another_sensor_that_is_named_above_the_rows_is_not_taken_for_eeg(tmp_path):

@@ -10,6 +10,7 @@ from ultradian.stream.files.signal import ReadOptions
 from ultradian.stream.files.text.dates import parse_elapsed
 from ultradian.stream.files.text.preamble.statements import BEFORE_VALUE, VERBOSE_ANY_CASE, bare, cells_of, statements
 from ultradian.stream.files.text.table import SECONDS_IN, Table
+from ultradian.stream.labels import signals_in
 
 log = logging.getLogger(__name__)
 
@@ -42,9 +43,7 @@ _RATE_WITHOUT_KEY = re.compile(
 _HERTZ_IN = {"hz": 1.0, "khz": 1000.0}
 # `1,000`, `1,024` or `2,048`. The comma groups thousands, since no device has 1.024 Hz.
 _GROUPED_RATE = re.compile(r"[1-9]\d? ,000 | [1-9]\d? ,024 | [1-9] ,048", re.VERBOSE)
-# The words before a key that say whose rate it is
-_OWNERS = {"eeg": r"e[ex]g", "accel": r"acc|motion|imu"}
-_OTHER_OWNERS = r"gyro|ppg|e[mock]g|resp|audio|video|aux|orig|hardware"
+_BEFORE_EXPORT = re.compile(r"orig|hardware", re.IGNORECASE)  # `Original sampling rate: 1000`
 
 # `Epoch length (s): 20`, `epoch_sec=20`, `Epoch: 00:00:20`, and DOMINO's `Rate: 30 s`
 _EPOCH = re.compile(
@@ -104,14 +103,14 @@ def _rates_in(line: str, width: int) -> tuple[str, list[float]]:
 
 def stated_rates_hz(table: Table, signal: str) -> list[float]:
     """Those that may be the signal's. The rate of another sensor, or from before an export, is left out."""
-    others = "|".join((_OTHER_OWNERS, *(words for name, words in _OWNERS.items() if name != signal)))
     own: list[float] = []
     unowned: list[float] = []
     for line in statements(table.preamble).splitlines():
         owner, rates = _rates_in(line, len(table.headings))
-        if re.search(_OWNERS[signal], owner, re.IGNORECASE):
+        signals = signals_in(owner)
+        if signal in signals:
             own += rates
-        elif not re.search(others, owner, re.IGNORECASE):
+        elif not signals and not _BEFORE_EXPORT.search(owner):
             unowned += rates
     return [rate for rate in dict.fromkeys(own or unowned) if rate]
 

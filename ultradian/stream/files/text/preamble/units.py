@@ -8,6 +8,7 @@ from functools import lru_cache
 from ultradian.errors import quoted
 from ultradian.stream.files.text.preamble.statements import BEFORE_VALUE, VERBOSE_ANY_CASE, bare, cells_of, statements
 from ultradian.stream.files.text.table import SECONDS_IN, Table
+from ultradian.stream.labels import signals_in
 from ultradian.stream.units import UNIT_CHOICES, unit_factor
 
 log = logging.getLogger(__name__)
@@ -22,7 +23,8 @@ _UNIT = re.compile(
     """,
     VERBOSE_ANY_CASE,
 )
-_OTHER_OWNER = re.compile(r"time|^x|gyr|mag|temp|light|e[mock]g|height|weight|filter|imped", re.IGNORECASE)
+# What has a unit and is no signal, as in `Impedance unit: kOhm` and `X units: s`
+_OTHER_QUANTITY = re.compile(r"time|^x|height|weight|filter|imped", re.IGNORECASE)
 # `mV` or `Microvolts`, with no letter or digit beside it
 _VOLTS = re.compile(r"(?<![^\W_]) (?: [uµμmn]V | (?i: (?: micro | milli )? volts? ) ) (?![^\W_])", re.VERBOSE)
 _BINS = re.compile(r"Bins/uV= *(?P<factor>\d+\.?\d*)")  # `Bins/uV= 8.000`, in BESA's and Nihon Kohden's text
@@ -56,16 +58,27 @@ def _for_columns(cells: list[str], width: int, columns: Sequence[int]) -> list[s
     return [cells[column] for column in columns] if len(cells) == width else []
 
 
+def _unit_statement(line: str, signal: str) -> re.Match[str] | None:
+    """None unless the line states a unit that may be the signal's."""
+    match = _UNIT.search(line)
+    if match is None:
+        return None
+    owner = match["owner"] or ""
+    signals = signals_in(owner)
+    is_anothers = bool(signals) and signal not in signals
+    return None if is_anothers or _OTHER_QUANTITY.search(owner) else match
+
+
 def stated_units(table: Table, signal: str, columns: Sequence[int]) -> list[str | None]:
     """A unit for each of these columns, or None."""
     found = set()
     for line in statements(table.preamble).splitlines():
         if (bins := _BINS.search(line)) and float(bins["factor"]) == 1:
             found.add(("uV",) * len(columns))
-        match = _UNIT.search(line)
-        if match and not _OTHER_OWNER.search(match["owner"] or ""):
+        if match := _unit_statement(line, signal):
             units = _for_columns(cells_of(match["value"] or match["worded"] or ""), len(table.headings), columns)
-            found |= {tuple(units)} if any(_is_unit(signal, unit) for unit in units) else set()
+            if any(_is_unit(signal, unit) for unit in units):
+                found.add(tuple(units))
     if len(found) != 1:  # as where each channel has a block of its own
         return [None] * len(columns)
     return [unit if _is_unit(signal, unit) else None for unit in found.pop()]
@@ -84,8 +97,8 @@ def warn_of_unused_unit(table: Table, has_unit: bool) -> None:
                 "%s: %s is not applied. If its values are steps, convert them first.", table.path, quoted(bare(line))
             )
             return
-        match = _UNIT.search(line)
-        cells = cells_of(match["value"] or "") if match and not _OTHER_OWNER.search(match["owner"] or "") else []
+        match = _unit_statement(line, "eeg")
+        cells = cells_of(match["value"] or "") if match else []
         if not has_unit and (_VOLTS.search(line) or any(cell.lower() not in SECONDS_IN for cell in cells)):
             log.warning(
                 "%s: %s is not understood as the lead's unit, which stays unknown. If it is %s, give --unit.",
