@@ -23,13 +23,13 @@ _RATE_KEY = r"""
     | (?<= ^\[ ) rate  # Neuroscan's [Rate]
 """
 _INTERVAL_KEY = r"sampl(?:e|ing) [ _]? (?: interval | period )"
-# `Sample rate: 250`, `fs = 0.25 kHz`, `SamplingInterval[ms]= 4`
+# `Sample rate: 250`, `fs = 0.25 kHz`, `Sampling rate: 2 kS/s`, `SamplingInterval[ms]= 4`
 _RATE = re.compile(
     rf"""
     (?<![a-z]) (?: {_RATE_KEY} | (?P<interval> {_INTERVAL_KEY} ) )
     (?: {BEFORE_VALUE} | [ ] (?= [\d. ]+ k?hz ) )  # a space will do before a number of hertz
     (?:eeg_)?                                      # Emotiv's sampling rate:eeg_256;mot_32
-    (?P<number> {_NUMBER} ) [ ]* (?P<unit> [a-zµ]* )
+    (?P<number> {_NUMBER} ) [ ]* (?P<unit> (?P<per_second> k? (?: sa?/s | sps ) ) | [a-zµ]* )
     """,
     VERBOSE_ANY_CASE,
 )
@@ -89,6 +89,8 @@ def _rates_in(line: str, width: int) -> tuple[str, list[float]]:
         return "", []
     owner = line[: match.start()]
     unit = (match["unit"] or match["note"] or "").lower().replace("µ", "u")
+    if match["per_second"]:  # the S of `250 S/s` is samples, and not seconds
+        unit = "khz" if unit.startswith("k") else "hz"
     text = match["number"]
     if unit != "khz" and _GROUPED_RATE.fullmatch(text):
         text = text.replace(",", "")
