@@ -37,6 +37,7 @@ def opened(path, start=None, **options):
         "[Date]\t01/15/2026\n[Time]\t23:00:00",
         "Start: Thu Jan 15 23:00:00 2026",
         "Start time: 20260115_230000",
+        "Start date: 2026-01-15 00:00:00\nStart time: 23:00:00",
         "Started on: 15 January 2026 at 23:00:00",
         f"start_time_ms: {1000 * int(UNIX)}",
         "Acquisition Start Date & Time: 2026-01-15 23:00:00",
@@ -69,6 +70,10 @@ def test_a_start_that_is_not_used_is_quoted(tmp_path, caplog, title):
     assert opened(path).start is None
     describe_file(path, ReadOptions(), [])
     assert len(re.findall(f"{title}.*--start", caplog.text)) == 2
+
+
+def test_a_recording_may_start_at_midnight(tmp_path):
+    assert opened(under(tmp_path, "Start date: 2026-01-16 00:00:00")).start == UNIX + 3600
 
 
 def test_other_dates_and_numbers_are_not_taken_for_a_start(tmp_path, caplog):

@@ -60,13 +60,15 @@ _STARTS = [
     re.compile(
         rf"""
         (?: ^ [^\w\n]* | , [ ]* )  # the marks of a comment, or the end of a cell
-        (?: {key} ) (?P<utc> _utc )?
+        (?P<key> {key} ) (?P<utc> _utc )?
         {BEFORE_VALUE} (?P<value> {_VALUE} )
         """,
         VERBOSE_ANY_CASE | re.MULTILINE,
     )
     for key in _START_KEYS
 ]
+_KEY_OF_A_DATE = re.compile(r"date$|datum$|^date (?:of|d)|^fecha", re.IGNORECASE)  # `Start date`, `Date of study`
+_MIDNIGHT = re.compile(r"[ T]0?0:00(?::00)?\s*$")
 # `1768518000.25`, or the same in ms, µs or ns, as `1768518000250`
 _UNIX_TIME = re.compile(
     r"(?P<seconds> \d{10} ) (?: \. (?P<decimals> \d+ ) | (?P<small_units> \d{3} | \d{6} | \d{9} ) )?", re.VERBOSE
@@ -115,10 +117,15 @@ _ZONE = re.compile(
 )
 
 
+def _is_padded_date(statement: re.Match[str]) -> bool:
+    """Spreadsheets and pandas write a mere date as `2026-01-15 00:00:00`. A time stated beside it comes first."""
+    return bool(_KEY_OF_A_DATE.search(statement["key"]) and _MIDNIGHT.search(statement["value"]))
+
+
 def _values(preamble: str) -> Iterator[tuple[str, bool]]:
     """Each in the usual spelling, and whether its key says that it is in UTC."""
     for pattern in _STARTS:
-        for match in pattern.finditer(statements(preamble)):
+        for match in sorted(pattern.finditer(statements(preamble)), key=_is_padded_date):
             value = match["value"]
             for old, new in _RESPELLINGS:
                 value = re.sub(old, new, value, flags=re.VERBOSE)
