@@ -143,6 +143,8 @@ def test_one_of_several_rates_is_not_guessed(tmp_path, title):
         "Units: uV\nt,EMG,C3 (mV)",
         "Resp units: V\nAux units: uV\nUnits: mV\nt,EMG,C3",
         "EEG and EMG units: mV\nt,EMG,C3",
+        "t,EMG,EEG (.5 - 35 Hz) [mV]",
+        "'Elapsed time','EMG','EEG (C4-A1)'\n'seconds','mV','mV'",
         "Name,EMG,C3\nUnits,uV,mV",
         "Channels: Resp, C3\nEinheit: mV\n",
         "[Electrode Labels]\n[  FP1]\t[   C3]\nUnit: mV\n[Continuous Data]",

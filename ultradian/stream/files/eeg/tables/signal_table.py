@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _SLOWEST_HZ = 20.0  # up to this, the rate of EEG whose times are in ms would pass for one in seconds
 _LONGEST_STANDSTILL_S = 3.0  # of stamps in whole seconds, or of a burst
 _MOST_RATES_SHOWN = 2
+_LAST_BRACKETS = re.compile(r"[(\[](?P<within>[^(\[]*)[)\]]$")
 # Row numbers, and what belongs to a hypnogram
 _NOT_CHANNELS = (
     "index", "sample", "sampleindex", "epoch", "duration", "end", "brainstate", "confidencescore",
@@ -98,11 +99,12 @@ def _channel_columns(table: Table) -> list[int]:
 
 
 def _label_and_unit(table: Table, column: int) -> tuple[str, str | None]:
-    """Of `C3 (uV)`, `C3_uV`, or `C3` with `uV` in a row of units."""
+    """Of `C3 (uV)`, `EEG (C4-A1) (mV)`, `C3_uV`, or `C3` with `uV` in a row of units."""
     heading = table.headings[column].strip()
-    unit = table.columns[column].unit
-    if unit_factor("eeg", unit) and not is_number(unit):
-        return re.sub(r"[(\[][^(\[]*[)\]]$", "", heading), unit
+    brackets = _LAST_BRACKETS.search(heading)
+    for unit in (table.columns[column].unit, brackets["within"].strip().lower() if brackets else ""):
+        if unit_factor("eeg", unit) and not is_number(unit):
+            return _LAST_BRACKETS.sub("", heading), unit
     suffix = re.search(r"[_ /]([uµμmn][vV]|[UMN]V|V)$", heading)
     return heading, suffix[1] if suffix else None
 
