@@ -196,6 +196,16 @@ def test_physionets_other_times_give_the_rate(tmp_path, heading, unit, stamp):
     assert (content.layout.rate_hz, packet.values[:, 0].tolist()) == (RATE, X[: 2 * RATE].tolist())
 
 
+def test_acqknowledges_text_without_times_gives_its_start_and_every_sample(tmp_path, caplog):
+    head = (
+        "rat.acq\nGraph Created on: 2026-01-15 22:00:00.000\nRecording on: 2026-01-15 23:00:00.500\n"
+        "4 msec/sample\n2 channels\nEMG\nuV\nEEG\nuV\nCH1,CH2\n250 samples,250 samples\n"
+    )
+    content, packets = read(saved(tmp_path, table(head, OTHER, SHORT)), "eeg")
+    assert (content.start, content.layout.rate_hz, caplog.text) == (UNIX + 0.5, RATE, "")
+    assert lead(packets).tolist() == SHORT.tolist()
+
+
 def test_acqknowledges_channels_at_several_rates_are_refused(tmp_path):
     eeg_texts.acqknowledge(path := tmp_path / "a.txt", SHORT)
     path.write_text(path.read_text().replace("\t250\t250\t", "\t25\t250\t"))

@@ -10,6 +10,7 @@ from ultradian.stream.files.text.table import Table, head_lines
 
 SIGN = r"^[\d.]+ msec/sample\W*\n\d+ channels?\W*$"
 _LINES_A_CHANNEL = 2
+_COUNT_OR_EMPTY = re.compile(r"\s*(?:\d+(?: samples)?)?\s*")
 
 
 def read_acqknowledge(path: Path, options: ReadOptions) -> FileSignal | None:
@@ -27,7 +28,7 @@ def read_acqknowledge(path: Path, options: ReadOptions) -> FileSignal | None:
     units = described[1::_LINES_A_CHANNEL]
     headings = [*times, *(f"{name} ({unit})" for name, unit in zip(names, units, strict=True))]
     counts = head[end + 1].split(separator)
-    has_counts = not counts[0].strip() if times else all(re.fullmatch(r"\s*\d*\s*", cell) for cell in counts)
+    has_counts = not counts[0].strip() if times else all(map(_COUNT_OR_EMPTY.fullmatch, counts))
     if has_counts and len({cell.strip() for cell in counts} - {""}) > 1:
         raise InputError(f"{path}: its channels differ in length or rate. In AcqKnowledge, save it as EDF.")
     return read_signals(Table(path, separator, end + 1 + has_counts, headings), "AcqKnowledge", options)

@@ -34,7 +34,7 @@ _START_KEYS = (
     """,
     # `Recorded on`, `Study date`, `Date of recording`
     rf"""
-    recorded (?: [ ]on | [ ]at )?
+    recorded (?: [ ]on | [ ]at )? | recording[ ]on
     | (?! recording[ ]time ) {_RECORDING} [ _]? (?: date | time | {_DATE_AND_TIME} )
     | date[ ]of[ ] {_RECORDING}
     | (?: aufzeichnungs | aufnahme | opname ) datum
