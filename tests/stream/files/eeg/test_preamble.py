@@ -1,5 +1,6 @@
 """What the lines above a table of EEG state is used, or the user is told that it was not."""
 
+import json
 import re
 from zoneinfo import ZoneInfo
 
@@ -211,3 +212,15 @@ def test_acqknowledges_channels_at_several_rates_are_refused(tmp_path):
     path.write_text(path.read_text().replace("\t250\t250\t", "\t25\t250\t"))
     with pytest.raises(InputError, match="differ in length or rate"):
         opened(path)
+
+
+def test_opensignals_devices_stand_in_the_order_of_their_positions(tmp_path):
+    def device(position, *sensors):
+        columns = ["nSeq", *(f"CH{number}" for number, _ in enumerate(sensors, 1))]
+        start = {"date": "2026-1-15", "time": "23:0:0.0"}
+        return {"position": position, "sensor": sensors, "column": columns, "sampling rate": RATE, **start}
+
+    devices = {"a": device(2, "EEG"), "b": device(0, "EMG"), "c": device(1)}
+    head = f"# OpenSignals Text File Format\n# {json.dumps(devices)}\n# EndOfHeader\n"
+    content, packets = read(saved(tmp_path, table(head, N, OTHER, N, N, X, separator="\t")), "eeg")
+    assert (content.layout.channels, lead(packets).tolist()) == (("EEG 1", "EMG 1"), X.tolist())

@@ -32,7 +32,8 @@ def _channel(sensor: str, number: int, is_converted: bool) -> tuple[str, str]:
     kind = next((kind for kind in _TYPES if sensor.lower().startswith(kind)), None)
     if kind is None:
         return f"{sensor} {number}", "" if sensor.lower().startswith(_ANY_SENSOR) else "aux"
-    return f"{kind.upper()} {number}" + " (uV)" * (is_converted and kind == "eeg"), kind
+    unit = " (uV)" if is_converted and kind == "eeg" else ""
+    return f"{kind.upper()} {number}{unit}", kind
 
 
 def _start(device: dict[str, Any], options: ReadOptions) -> float:
@@ -48,8 +49,10 @@ def read_opensignals(table: Table, name: str, options: ReadOptions) -> FileSigna
     columns: list[tuple[str, str]] = []
     for device in devices:
         sensors = [str(sensor) for sensor in device["sensor"]]
-        columns += [(f"Digital {own}", "marker") for own in device["column"][: -len(sensors)]]
-        columns += [_channel(sensor, n, bool(device.get("convertedValues"))) for n, sensor in enumerate(sensors, 1)]
+        digital = device["column"][: len(device["column"]) - len(sensors)]
+        is_converted = bool(device.get("convertedValues"))
+        columns += [(f"Digital {own}", "marker") for own in digital]
+        columns += [_channel(sensor, number, is_converted) for number, sensor in enumerate(sensors, 1)]
     if len(columns) != sum(bool(cell.strip()) for cell in table.sample[0][1]):
         raise InputError(f"{table.path}: its rows do not have the columns that its header lists. Export it again.")
     columns += [("", "")] * (len(table.headings) - len(columns))  # a row ends in a tab
