@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.stream.files.scoring.nights import CODES, UNDATED, bouts, epochs, read, saved
+from tests.stream.files.scoring.nights import CODES, UNDATED, bouts, each, epochs, read, saved
 from ultradian import InputError
 
 ROWS = {
@@ -39,6 +39,14 @@ def test_headings_that_name_epochs_are_understood(tmp_path, head):
 def test_a_first_epoch_and_a_duration_leave_holes_in_place(tmp_path, head, one, epoch_s):
     path = saved(tmp_path, f"{head},stage\n3,{2 * one},W\n7,{one},N1\n8,{2 * one},N2\n10,{one},REM\n")
     assert read(path) == epochs(UNDATED, [None, None, "W", "W", None, None, "N1", "N2", "N2", "REM"], epoch_s)
+
+
+@pytest.mark.parametrize("heading", ["Epochs", "Epoch count"])
+def test_the_values_show_whether_epochs_are_numbered_or_counted(tmp_path, heading):
+    numbered = each(f"{heading},Stage\n", lambda i, t, s: f"{i + 1},{s}")
+    counted = bouts(f"{heading},Stage\n", lambda a, b, s: f"{(b - a) // 30},{s}")
+    assert read(saved(tmp_path, numbered)) == epochs(UNDATED)
+    assert read(saved(tmp_path, counted)) == epochs(UNDATED)
 
 
 def test_numbers_that_only_count_the_bouts_do_not_place_them(tmp_path):

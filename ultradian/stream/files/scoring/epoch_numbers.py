@@ -22,6 +22,7 @@ _USUAL_COLUMNS = {
     )
     for name in names.split()
 }
+_FEWEST_STEPS_OF_A_COUNT = 4  # fewer bouts may each be longer than the last by chance
 _LONGEST_BRIEF_BOUT = 2  # any night has a bout of so few epochs, and nobody scores one of so few seconds
 
 
@@ -31,7 +32,15 @@ def name_epoch_columns(table: Table) -> None:
         if unit in EPOCH_UNITS and name in (*ONSET_NAMES, *END_NAMES):
             table.columns[column] = Column("endepoch" if name in END_NAMES else "startepoch", "")
         elif name in _USUAL_COLUMNS and not unit:
-            table.columns[column] = _USUAL_COLUMNS[name]
+            usual = _USUAL_COLUMNS[name]
+            is_misnamed = usual.name == "duration" and _counts_up(numbers_in(table, column))
+            table.columns[column] = Column("epoch", "") if is_misnamed else usual
+
+
+def _counts_up(values: list[float]) -> bool:
+    """A heading such as `Epochs` may stand over their numbers, and not over how many each bout has."""
+    steps = [b - a for a, b in pairwise(values)]
+    return len(steps) >= _FEWEST_STEPS_OF_A_COUNT and min(steps) > 0 and median(steps) == 1
 
 
 def end_is_next_start(table: Table, first: int, last: int) -> bool:
