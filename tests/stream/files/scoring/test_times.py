@@ -55,6 +55,7 @@ def mm_ss(seconds):
         each("time (mm:ss),stage\n", lambda i, t, s: f"{mm_ss(t)},{s}"),
         each("time,stage\n", lambda i, t, s: f"{mm_ss(t)}.0,{s}"),
         each("Zeit;Stadium\n", lambda i, t, s: f"{mm_ss(t)},0;{s}"),
+        bouts("onset (min),duration (min),stage\n", lambda a, b, s: f"{mm_ss(a)}.0,{mm_ss(b - a)}.0,{s}"),
         bouts("Start [min:sec],End,Stage\n", lambda a, b, s: f"{mm_ss(a)},{mm_ss(b)},{s}"),
         bouts("onset (mm:ss),duration,stage\n", lambda a, b, s: f"{mm_ss(a)},{mm_ss(b - a)},{s}"),
     ],

@@ -27,8 +27,7 @@ def with_minutes_as_seconds(table: Table, onset: int) -> Table:
     if len(matches) < len(stamps) or _HOURS_UNIT.fullmatch(unit):
         return table
     if _MINUTES_UNIT.fullmatch(unit) or any(match[3] for match in matches):
-        lengths = [i for i, column in enumerate(table.columns) if column.name in (*DURATION_NAMES, *END_NAMES)]
-        return RewrittenTable(table, [onset, *lengths], _as_seconds)
+        return _in_seconds(table, onset)
 
     remedy = f"If they are minutes and seconds, rename {heading_of(table, onset)} to 'onset (mm:ss)'."
     first_numbers = [int(match[1]) for match in matches]
@@ -39,6 +38,15 @@ def with_minutes_as_seconds(table: Table, onset: int) -> Table:
     if first_numbers[0] == 0 and not has_lost_seconds:
         log.warning("%s: times such as %s are taken for hours and minutes. %s", table.path, quoted(stamps[-1]), remedy)
     return table
+
+
+def _in_seconds(table: Table, onset: int) -> Table:
+    lengths = [i for i, column in enumerate(table.columns) if column.name in (*DURATION_NAMES, *END_NAMES)]
+    rewritten = [onset, *lengths]
+    for column in rewritten:
+        if _ONE_COLON.fullmatch(table.sample[0][1][column]):  # or a heading's `(min)` would be applied again
+            table.columns[column] = table.columns[column]._replace(unit="s")
+    return RewrittenTable(table, rewritten, _as_seconds)
 
 
 def _as_seconds(cell: str) -> str:
