@@ -19,6 +19,9 @@ class Rank(IntEnum):
     UNFIT = 5  # never taken as the lead, EOG or EMG, unless the user names it
 
 
+VAGUE_RANKS = (Rank.NUMBERED, Rank.UNKNOWN)  # of a label that does not say what its channel holds
+
+
 class Judgement(NamedTuple):
     """`role` is `eeg`, `eog`, `emg` or `other`. `reason` completes "It is ..." for the user."""
 
@@ -227,7 +230,7 @@ def _by_label(label: str, montage: _Montage) -> Judgement:
 def _with_type(by_label: Judgement, stated: str) -> Judgement:
     """Many programs call every channel EEG, so that type alone gives way to a label."""
     if stated in ("eeg", "ecog", "seeg", "dbs", "lfp"):
-        is_vague = by_label.rank in (Rank.NUMBERED, Rank.UNKNOWN)
+        is_vague = by_label.rank in VAGUE_RANKS
         return Judgement("eeg", Rank.NUMBERED, "typed as EEG") if is_vague else by_label
     role = "eog" if stated.endswith("eog") else "emg" if stated == "emg" else "other"
     if not stated or role == by_label.role:

@@ -15,7 +15,7 @@ import numpy as np
 
 from ultradian.errors import InputError
 from ultradian.stream.codec import Array
-from ultradian.stream.files.eeg.choosing.choice import choose_channels
+from ultradian.stream.files.eeg.choosing.choice import PEEK_PLACES, PEEK_S, choose_channels
 from ultradian.stream.files.eeg.mne_raw import SEAMS, channels_of, open_raw, start_of, warn_of_seam
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.lines import open_bytes
@@ -43,8 +43,6 @@ _ONSET = struct.Struct(">f")
 _ROLE_NEXT_FILE = 2
 _SAMPLE_TYPES = {2: ">i2", 3: ">i4", 4: ">f4", 5: ">f8", 16: ">i2"}
 _PIECE_VALUES = 1 << 16
-_PEEK_S = 4.0
-_PEEK_PLACES = 4
 
 
 class _Tag(NamedTuple):
@@ -226,9 +224,9 @@ def read_fif(path: Path, options: ReadOptions) -> FileSignal:
             return steps[:, columns] * gains[columns]
 
     def peek(column: int) -> Array:
-        in_a_row = int(np.clip(_PEEK_S * rate_hz / max(1, raw.n_times), 1, _PIECE_VALUES))
-        found = buffers.read(max(1, buffers.count // _PEEK_PLACES), in_a_row)
-        pieces = (scaled(buffer.steps, [column])[:, 0] for buffer in islice(found, _PEEK_PLACES * in_a_row))
+        in_a_row = int(np.clip(PEEK_S * rate_hz / max(1, raw.n_times), 1, _PIECE_VALUES))
+        found = buffers.read(max(1, buffers.count // PEEK_PLACES), in_a_row)
+        pieces = (scaled(buffer.steps, [column])[:, 0] for buffer in islice(found, PEEK_PLACES * in_a_row))
         return np.concatenate([np.empty(0), *pieces])
 
     columns, layout, available = choose_channels(path, channels, options, peek)

@@ -19,7 +19,7 @@ import numpy as np
 from ultradian.errors import InputError
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
-from ultradian.stream.files.eeg.choosing.choice import choose_channels
+from ultradian.stream.files.eeg.choosing.choice import choose_channels, peek_spans
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.files.text.lines import first_bytes
 from ultradian.stream.packets import MAX_RATE_HZ, Samples
@@ -29,8 +29,6 @@ from ultradian.stream.units import unit_factor
 log = logging.getLogger(__name__)
 
 _PIECE_BYTES = 1 << 19
-_PEEK_S = 4.0
-_PEEK_PLACES = 4
 _LARGEST_HEADER_BYTES = 1 << 24
 _BCI2000_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
 _BCI2000_GAIN = re.compile(r"([-+.\d]+(?:e[-+]?\d+)?)(.*)", re.IGNORECASE)  # in microvolts, unless it has a unit
@@ -66,8 +64,8 @@ def _from_frames(path: Path, name: str, options: ReadOptions, frames: _Frames) -
         log.warning("%s: it is cut short. Reading the whole samples.", path)
     step = max(1, _PIECE_BYTES // frame_bytes)
 
-    def read(columns: list[int], first: int, length: int) -> Array:
-        length = min(length, step, count - first)
+    def read(columns: list[int], first: int, stop: int) -> Array:
+        length = stop - first
         with path.open("rb") as file:
             file.seek(frames.first_byte + first * frame_bytes)
             content = file.read(length * frame_bytes)
@@ -76,16 +74,15 @@ def _from_frames(path: Path, name: str, options: ReadOptions, frames: _Frames) -
             return (rows[:, columns] - frames.zeros[columns]) * frames.gains[columns]
 
     def peek(column: int) -> Array:
-        length = round(_PEEK_S * frames.rate_hz)
-        firsts = range(0, count, max(length, count // _PEEK_PLACES))
-        return np.concatenate([read([column], first, length)[:, 0] for first in firsts])
+        spans = peek_spans(count, frames.rate_hz, step)
+        return np.concatenate([read([column], first, stop)[:, 0] for first, stop in spans])
 
     channels = [Channel(label, frames.rate_hz, "uV", "eeg") for label in unique_labels(frames.labels)]
     columns, layout, available = choose_channels(path, channels, options, peek)
 
     def packets() -> Iterator[Samples]:
         for first in range(0, count, step):
-            yield Samples("eeg", first / frames.rate_hz, layout, read(columns, first, step))
+            yield Samples("eeg", first / frames.rate_hz, layout, read(columns, first, min(first + step, count)))
 
     return FileSignal(name, "eeg", None, packets, layout, available=available)
 

@@ -15,7 +15,7 @@ lazy import mne
 from ultradian.errors import InputError
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
-from ultradian.stream.files.eeg.choosing.choice import choose_channels
+from ultradian.stream.files.eeg.choosing.choice import choose_channels, peek_spans
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
 from ultradian.stream.files.text.lines import first_bytes, read_lines
 from ultradian.stream.packets import MAX_CHANNELS, Samples
@@ -40,8 +40,6 @@ SEAMS = ("EDGE boundary", "BAD boundary")  # MNE's marks where it has joined two
 _IN_UTC = ("FIF", "Blackrock", "Neuroelectrics", "MEF")
 _PIECE_VALUES = 1 << 18
 _LARGEST_LOADED_MB = 100
-_PEEK_S = 4.0
-_PEEK_PLACES = 4
 _IN_VOLTS = ("eeg", "ecog", "seeg", "dbs", "emg", "eog", "ecg")
 _NEW_SEGMENT = re.compile(r"Mk\d+=New Segment,[^,]*,(\d+),\d*,-?\d*,([12]\d{19})")
 
@@ -148,9 +146,8 @@ def from_raw(
             raise InputError(f"{path}: damaged at {first / rate_hz:g} s: {str(error)[:200]}.") from None
 
     def peek(column: int) -> Array:
-        length = int(np.clip(_PEEK_S * rate_hz, 1, _PIECE_VALUES))
-        firsts = range(0, raw.n_times, max(length, raw.n_times // _PEEK_PLACES))
-        return np.concatenate([read([column], first, min(first + length, raw.n_times))[0] for first in firsts])
+        spans = peek_spans(raw.n_times, rate_hz, _PIECE_VALUES)
+        return np.concatenate([read([column], first, stop)[0] for first, stop in spans])
 
     columns, layout, available = choose_channels(path, channels, options, peek)
     if seams := [note for note in raw.annotations if note["description"] in SEAMS]:

@@ -15,15 +15,16 @@ from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.choosing.bids import with_bids_types
 from ultradian.stream.files.eeg.choosing.content import FLAT, unlike_eeg, warn_of_amplitude
 from ultradian.stream.files.signal import Channel, ReadOptions
-from ultradian.stream.labels import Judgement, Rank, is_other_sensor, judge_channels, with_roles
+from ultradian.stream.labels import VAGUE_RANKS, Judgement, Rank, is_other_sensor, judge_channels, with_roles
 from ultradian.stream.packets import Layout
 
 log = logging.getLogger(__name__)
 
 Peek = Callable[[int], Array]  # some seconds of the channel with this index, in its own unit
 
+PEEK_S = 4.0
+PEEK_PLACES = 4
 _SLOWEST_EEG_HZ = 50.0  # EEG and EMG must be faster, and EOG as fast
-_VAGUE = (Rank.NUMBERED, Rank.UNKNOWN)
 _OTHER_UNIT = re.compile(r"%|bpm|m?g|deg|degc|°?c|lu?x|db|hz|m?s|k?ohm|mmhg|cmh2o|mbar|l/s|l/min", re.IGNORECASE)
 
 
@@ -33,6 +34,12 @@ class Choice(NamedTuple):
     columns: list[int]
     layout: Layout
     available: tuple[Channel, ...]
+
+
+def peek_spans(count: int, rate_hz: float, longest: int) -> list[tuple[int, int]]:
+    """Where to peek among `count` samples: the first and the stop of a few spans, each of at most `longest`."""
+    length = int(np.clip(PEEK_S * rate_hz, 1, longest))
+    return [(first, min(first + length, count)) for first in range(0, count, max(length, count // PEEK_PLACES))]
 
 
 def choose_channels(
@@ -99,7 +106,7 @@ def _by_content(path: Path, labels: Sequence[str], judged: list[Judgement], peek
     flat: list[int] = []
     live = None
     for index in sorted(candidates, key=lambda i: judged[i].rank):
-        is_vague = judged[index].rank in _VAGUE
+        is_vague = judged[index].rank in VAGUE_RANKS
         if live is not None and not (is_vague and (checks_all or judged[live].rank == Rank.UNKNOWN)):
             continue
         likeness = unlike_eeg(peek(index))

@@ -8,7 +8,7 @@ from ultradian.stream.files.text.numbers import is_number
 from ultradian.stream.files.text.preamble.statements import cells_of
 from ultradian.stream.files.text.table import Table
 from ultradian.stream.files.text.times import TIME_NAMES
-from ultradian.stream.labels import Rank, judge_channels
+from ultradian.stream.labels import VAGUE_RANKS, Rank, judge_channels
 from ultradian.stream.units import unit_factor
 
 _KEY = re.compile(
@@ -16,7 +16,6 @@ _KEY = re.compile(
     re.IGNORECASE,
 )
 _QUOTED_AND_SPACED = re.compile(r'(?<=") +(?=")')
-_VAGUE = (Rank.NUMBERED, Rank.UNKNOWN)
 
 
 def _ranks(labels: Sequence[str]) -> list[Rank]:
@@ -35,7 +34,7 @@ def _labels_in(line: str, width: int, columns: list[int]) -> list[str]:
     labels = [cells[column] for column in columns]
     ranks = _ranks(labels)
     if key:
-        return labels if any(rank not in _VAGUE for rank in ranks) else []
+        return labels if any(rank not in VAGUE_RANKS for rank in ranks) else []
     is_a_list = len(labels) > 1 and ranks.count(Rank.UNKNOWN) < len(labels) / 2
     return labels if is_a_list and min(ranks) <= Rank.PLACED else []
 
@@ -45,7 +44,7 @@ def take_labels_from_above(table: Table, columns: list[int]) -> None:
     width = len(table.headings)
     has_times = table.columns[0].name in TIME_NAMES or _rises(table)
     channels = [column for column in columns if column or not has_times]
-    if not channels or any(rank not in _VAGUE for rank in _ranks([table.headings[column] for column in channels])):
+    if not channels or any(rank not in VAGUE_RANKS for rank in _ranks([table.headings[column] for column in channels])):
         return
     found = (_labels_in(line, width, channels) for line in reversed(table.preamble.splitlines()))
     for column, label in zip(channels, next(filter(None, found), ()), strict=False):
