@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 
 _BATCH_CELLS = 80_000
 _HEAD_ROWS = 2000
-_LEAST_STEP_IN_SMALL_UNITS = 0.02
+_LEAST_STEP_IN_SMALL_UNITS = 0.02  # in ms, that of 50 kHz. Smaller steps are seconds
 _MOST_ROUNDING = 0.15  # of a step that is written in whole milliseconds
 _MOST_STRETCH = 0.05  # stamps that disagree more with the rate do not wander: one of the two is wrong
 # How far the samples may be from their stamps before some are repeated or left out, which EEG had better be spared.

@@ -43,6 +43,7 @@ _ONSET = struct.Struct(">f")
 _ROLE_NEXT_FILE = 2
 _SAMPLE_TYPES = {2: ">i2", 3: ">i4", 4: ">f4", 5: ">f8", 16: ">i2"}
 _PIECE_VALUES = 1 << 16
+_PIECE_BYTES = 1 << 16
 
 
 class _Tag(NamedTuple):
@@ -77,10 +78,10 @@ def _first_seam(file: BinaryIO, size: int) -> int | None:
     """Its place in a list of names, which has colons between them."""
     passed = 0
     rest = ""
-    for done in range(0, size, _PIECE_VALUES):
-        text = rest + file.read(min(_PIECE_VALUES, size - done)).decode("latin-1")
+    for done in range(0, size, _PIECE_BYTES):
+        text = rest + file.read(min(_PIECE_BYTES, size - done)).decode("latin-1")
         names = text.split(":")
-        rest = names.pop()[-_PIECE_VALUES:] if done + _PIECE_VALUES < size else ""
+        rest = names.pop()[-_PIECE_BYTES:] if done + _PIECE_BYTES < size else ""
         if places := [names.index(seam) for seam in SEAMS if seam in names]:
             return passed + min(places)
         passed += len(names)

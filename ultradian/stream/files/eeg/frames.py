@@ -16,7 +16,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ultradian.errors import InputError
+from ultradian.errors import InputError, quoted
 from ultradian.stream.channels import unique_labels
 from ultradian.stream.codec import Array
 from ultradian.stream.files.eeg.choosing.choice import choose_channels, peek_spans
@@ -32,7 +32,7 @@ _PIECE_BYTES = 1 << 19
 _LARGEST_HEADER_BYTES = 1 << 24
 _BCI2000_TYPES = {"int16": "<i2", "int32": "<i4", "float32": "<f4"}
 _BCI2000_GAIN = re.compile(r"([-+.\d]+(?:e[-+]?\d+)?)(.*)", re.IGNORECASE)  # in microvolts, unless it has a unit
-# Version, the start down to its millisecond, rate, channels, gain, bits, range, samples, and kinds of event
+_CTIME = "%a %b %d %H:%M:%S %Y"
 _EGI_HEADER = struct.Struct(">I6HI5HIH")
 _EGI_TYPES = {2: ">i2", 4: ">f4", 6: ">f8"}  # by version. The odd ones are segmented
 _EGI_EVENT_NAME_BYTES = 4
@@ -51,6 +51,34 @@ class _Frames(NamedTuple):
     stated_count: int | None = None
 
 
+class _EgiHeader(NamedTuple):
+    version: int
+    year: int
+    month: int
+    day: int
+    hour: int
+    minute: int
+    second: int
+    millisecond: int
+    rate_hz: int
+    channel_count: int
+    board_gain: int
+    bits: int
+    range_uv: int
+    sample_count: int
+    event_kinds: int
+
+    @property
+    def start(self) -> datetime:
+        whole = datetime(self.year, self.month, self.day, self.hour, self.minute, self.second)
+        return whole + timedelta(milliseconds=self.millisecond)
+
+    @property
+    def step_uv(self) -> float:
+        """The values are steps of the amplifier, unless its bits and range are given as 0."""
+        return self.range_uv / 2.0**self.bits if self.bits and self.range_uv else 1.0
+
+
 def _from_frames(path: Path, name: str, options: ReadOptions, frames: _Frames) -> FileSignal:
     if not (frames.labels and 1 <= frames.rate_hz <= MAX_RATE_HZ and frames.more_bytes >= 0):
         raise ValueError("its header gives no channels or an impossible rate")
@@ -60,7 +88,8 @@ def _from_frames(path: Path, name: str, options: ReadOptions, frames: _Frames) -
     count = min(stored, frames.stated_count or stored)
     if count < 1:
         raise InputError(f"{path}: it has no samples. Copy it again.")
-    if stored < frames.stated_count if frames.stated_count else rest:
+    is_cut = stored < frames.stated_count if frames.stated_count else rest > 0
+    if is_cut:
         log.warning("%s: it is cut short. Reading the whole samples.", path)
     step = max(1, _PIECE_BYTES // frame_bytes)
 
@@ -88,25 +117,21 @@ def _from_frames(path: Path, name: str, options: ReadOptions, frames: _Frames) -
 
 
 def read_egi(path: Path, options: ReadOptions) -> FileSignal:
-    """Whole numbers are steps of the amplifier, unless its bits and range are given as 0."""
-    header = _EGI_HEADER.unpack(first_bytes(path, _EGI_HEADER.size))
-    version, year, month, day, hour, minute, second, millisecond = header[:8]
-    rate_hz, width, _, bits, range_uv, count, event_kinds = header[8:]
-    if version not in _EGI_TYPES:
+    header = _EgiHeader._make(_EGI_HEADER.unpack(first_bytes(path, _EGI_HEADER.size)))
+    if header.version not in _EGI_TYPES:
         raise InputError(f"{path}: this is no continuous EGI recording. In Net Station, export it unsegmented.")
-    dtype = np.dtype(_EGI_TYPES[version])
+    dtype = np.dtype(_EGI_TYPES[header.version])
     frames = _Frames(
-        labels=[f"E{number}" for number in range(1, width + 1)],
-        rate_hz=float(rate_hz),
-        first_byte=_EGI_HEADER.size + _EGI_EVENT_NAME_BYTES * event_kinds,
+        labels=[f"E{number}" for number in range(1, header.channel_count + 1)],
+        rate_hz=float(header.rate_hz),
+        first_byte=_EGI_HEADER.size + _EGI_EVENT_NAME_BYTES * header.event_kinds,
         dtype=dtype,
-        more_bytes=event_kinds * dtype.itemsize,
-        gains=np.full(width, range_uv / 2.0**bits if bits and range_uv else 1.0),
-        zeros=np.zeros(width),
-        stated_count=count,
+        more_bytes=header.event_kinds * dtype.itemsize,
+        gains=np.full(header.channel_count, header.step_uv),
+        zeros=np.zeros(header.channel_count),
+        stated_count=header.sample_count,
     )
-    start = datetime(year, month, day, hour, minute, second) + timedelta(milliseconds=millisecond)
-    return replace(_from_frames(path, "EGI", options, frames), start=unix_time(start, options.zone))
+    return replace(_from_frames(path, "EGI", options, frames), start=unix_time(header.start, options.zone))
 
 
 def _parameter(header: str, name: str) -> list[str]:
@@ -119,8 +144,8 @@ def _list(header: str, name: str) -> list[str]:
     """A list begins with its length, or with a label for each item in braces."""
     words = _parameter(header, name)
     if words[:1] == ["{"]:
-        end = words.index("}")
-        return words[end + 1 : 2 * end]
+        labels = words[1 : words.index("}")]
+        return words[words.index("}") + 1 :][: len(labels)]
     return words[1 : 1 + int(words[0])] if words else []
 
 
@@ -136,10 +161,10 @@ def _storage_start(path: Path, header: str, options: ReadOptions) -> float | Non
     """Older versions write it as C's ctime does."""
     text = " ".join(_parameter(header, "StorageTime")[:1])
     with suppress(ValueError):
-        moment = datetime.fromisoformat(text) if text[:1].isdigit() else datetime.strptime(text, "%a %b %d %X %Y")
+        moment = datetime.fromisoformat(text) if text[:1].isdigit() else datetime.strptime(text, _CTIME)
         return unix_time(moment, options.zone)
     if text.strip("%"):
-        log.warning("%s: its start, %r, is not understood. --start sets the start.", path, text[:40])
+        log.warning("%s: its start, %s, is not understood. --start sets the start.", path, quoted(text))
     return None
 
 

@@ -13,6 +13,7 @@ from ultradian.stream.files.text.table import Table, head_lines
 
 SIGN = r"""\A[" ]*'(?:Elapsed time|Time and date|sample interval)'[" ]*[,;\t].*\n[" ]*'"""
 _HEADER_LINES = 2
+_RATE_DECIMALS = 3  # the interval is rounded, as 0.00277778 sec is for 360 Hz
 _DATED = re.compile(r"\[(\S+) (\d\d)/(\d\d)/(\d{4})\]")  # the day comes first
 
 
@@ -34,7 +35,8 @@ def read_physionet(path: Path, options: ReadOptions) -> FileSignal:
         raise InputError(f"{path}: its second row does not give a unit for each column. Export it again.")
     channels = [f"{name} ({unit})" for name, unit in zip(names[1:], units[1:], strict=True)]
     if names[0] == "sample interval":
-        options = replace(options, rate_hz=options.rate_hz or round(1 / float(units[0].split()[0]), 3))
+        interval_s = float(units[0].split()[0])
+        options = replace(options, rate_hz=options.rate_hz or round(1 / interval_s, _RATE_DECIMALS))
         table = Table(path, separator, _HEADER_LINES, ["Sample", *channels])
     else:
         table = RewrittenTable(
