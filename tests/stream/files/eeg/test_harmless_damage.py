@@ -24,7 +24,7 @@ def openbci_cut(tmp_path, tail):
     return (tmp_path / "whole").read_bytes()[:-45] + tail
 
 
-# The file, and what is said of it
+# The file, and what is said of it. "" if no warning is due
 HARMLESS = {
     "EMG with no range": (lambda _: field(psg(), 120, 8, 0, b"32767"), "'EMG', which has no range"),
     "EMG with words for a range": (lambda _: field(psg(), 104, 8, 0, b"n/a"), "'EMG', which has no range"),
@@ -50,7 +50,7 @@ HARMLESS = {
 def test_damage_that_does_not_matter_is_read_past(tmp_path, caplog, name):
     content, warning = HARMLESS[name]
     np.testing.assert_allclose(lead(read(saved(tmp_path, content(tmp_path)), "eeg")[1]), X, atol=0.01)
-    assert warning in caplog.text
+    assert warning in caplog.text if warning else not caplog.text
 
 
 def test_first_rows_with_missing_values_are_not_taken_for_the_header(tmp_path):
