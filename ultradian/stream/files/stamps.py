@@ -219,3 +219,26 @@ class PieceCutter:
             self._stamps[at:] -= rise_s
             self._shift_s -= rise_s
         return at
+
+
+def gathered(
+    pieces: Iterable[tuple[Array, Array]], batch_values: int, cost_of_a_piece: int = 0
+) -> Iterator[tuple[Array, Array]]:
+    """Small pieces of stamps and their rows, joined into batches of about `batch_values` values.
+
+    Each piece counts as `cost_of_a_piece` values more, for the memory that its arrays take however small they are.
+    """
+    stamps: list[Array] = []
+    values: list[Array] = []
+    size = 0
+    for more_stamps, more_values in pieces:
+        stamps.append(more_stamps)
+        values.append(more_values)
+        size += max(len(more_stamps), more_values.size) + cost_of_a_piece
+        if size >= batch_values:
+            yield np.concatenate(stamps), np.concatenate(values)
+            stamps = []
+            values = []
+            size = 0
+    if stamps:
+        yield np.concatenate(stamps), np.concatenate(values)

@@ -17,7 +17,7 @@ from ultradian.stream.files.eeg.xdf_file import Stream, XdfFile
 from ultradian.stream.files.scoring.events import stage_marks
 from ultradian.stream.files.scoring.hypnogram import StageRow, epochs_from_rows
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
-from ultradian.stream.files.stamps import DRIFT, PieceCutter, count_samples, longest_step, usual_step
+from ultradian.stream.files.stamps import DRIFT, PieceCutter, count_samples, gathered, longest_step, usual_step
 from ultradian.stream.packets import MAX_RATE_HZ, Layout, SampledSignal, Samples
 from ultradian.stream.stage_names import find_stage
 from ultradian.stream.timing.zones import unix_time
@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _JITTER_S = 0.25  # how much longer than usual a step between stamps may be, and be no hole
 _HEAD_SAMPLES = 4000
 _PEEK_S = 30.0
+_COST_OF_A_CHUNK = 100  # in values
 _BATCH_VALUES = 1 << 17
 
 
@@ -144,21 +145,13 @@ def _first_samples(xdf: XdfFile, stream: Stream, samples: float) -> tuple[Array,
 
 def _batches(xdf: XdfFile, stream: Stream, columns: list[int]) -> Iterator[tuple[Array, Array]]:
     """Chunks may hold a single sample, so they are gathered."""
-    stamps = []
-    values = []
-    size = 0
-    for more_stamps, more in xdf.samples(stream):
-        stamps.append(more_stamps)
+
+    def chosen(values: Array) -> Array:
         with np.errstate(invalid="ignore"):
-            values.append(more[:, columns].astype(float))
-        size += len(more_stamps) * max(1, len(columns)) + 100
-        if size > _BATCH_VALUES:
-            yield np.concatenate(stamps), np.concatenate(values)
-            stamps = []
-            values = []
-            size = 0
-    if stamps:
-        yield np.concatenate(stamps), np.concatenate(values)
+            return values[:, columns].astype(float)
+
+    chunks = ((stamps, chosen(values)) for stamps, values in xdf.samples(stream))
+    return gathered(chunks, _BATCH_VALUES, _COST_OF_A_CHUNK)
 
 
 def _sampled(xdf: XdfFile, stream: Stream, wanted: str, options: ReadOptions) -> FileSignal:

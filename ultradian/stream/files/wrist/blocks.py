@@ -13,7 +13,7 @@ from ultradian.errors import InputError
 from ultradian.stream.codec import Array
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.stamped import placed_packets
-from ultradian.stream.files.stamps import DRIFT, PieceCutter, longest_step
+from ultradian.stream.files.stamps import DRIFT, PieceCutter, gathered, longest_step
 from ultradian.stream.files.wrist.acceleration import axes_layout, shown_unit, without_idle_zeros
 from ultradian.stream.packets import Samples
 from ultradian.stream.timing.zones import unix_time
@@ -24,7 +24,7 @@ CLOCK_ZERO = datetime(1970, 1, 1)
 _FASTEST_HZ = 3200.0
 _BLOCKS_FOR_THE_RATE = 2000
 _MOST_RATE_ERROR = 0.1  # a step between blocks that is further off is a hole
-_BATCH_SAMPLES = 10_000
+_BATCH_VALUES = 30_000
 
 
 class Block(NamedTuple):
@@ -68,20 +68,8 @@ def _true_rate_hz(blocks: Iterable[Block], set_hz: float) -> float:
 
 
 def _batches(blocks: Iterable[Block], first_s: float, rate_hz: float) -> Iterator[tuple[Array, Array]]:
-    stamps: list[Array] = []
-    values: list[Array] = []
-    count = 0
-    for block in blocks:
-        stamps.append(block.clock_s - first_s + np.arange(len(block.values_g)) / rate_hz)
-        values.append(block.values_g)
-        count += len(block.values_g)
-        if count >= _BATCH_SAMPLES:
-            yield np.concatenate(stamps), np.concatenate(values)
-            stamps = []
-            values = []
-            count = 0
-    if count:
-        yield np.concatenate(stamps), np.concatenate(values)
+    pieces = ((clock_s - first_s + np.arange(len(values_g)) / rate_hz, values_g) for clock_s, values_g in blocks)
+    return gathered(pieces, _BATCH_VALUES)
 
 
 def from_blocks(
