@@ -19,6 +19,9 @@ from tests.support.forks import FORKS
 from ultradian.extras import find_program
 
 COMMAND = [sys.executable, "-m", "ultradian"]
+_SHORTEST_PAUSE_S = 0.05
+_LONGEST_PAUSE_S = 0.25
+_PAUSE_SHARE = 0.1  # of the time waited so far
 
 
 def installed(name):
@@ -50,11 +53,12 @@ def unique(name):
 
 
 def wait_until(check, what, timeout_s=60):
-    deadline = time.monotonic() + timeout_s
-    while time.monotonic() < deadline:
+    """Checks less often as the wait grows, since each check takes CPU time from what it waits for."""
+    began = time.monotonic()
+    while (waited_s := time.monotonic() - began) < timeout_s:
         if result := check():
             return result
-        time.sleep(0.05)
+        time.sleep(min(max(_PAUSE_SHARE * waited_s, _SHORTEST_PAUSE_S), _LONGEST_PAUSE_S))
     raise AssertionError(f"waited {timeout_s} s for {what}")
 
 
