@@ -50,16 +50,20 @@ def packets(chunk_s, **options):
     return interleave([rechunk(signal, chunk_s) for signal in signals(**options)])
 
 
-@cache
 def reference():
-    return analyse(packets(30), **QUICK)
+    return reference_of(QUICK["species"], QUICK["stages"])
+
+
+@cache
+def reference_of(species, stages):
+    return analyse(packets(30), **QUICK | {"species": species, "stages": stages})
 
 
 @pytest.fixture(autouse=True, params=["mouse", "human"])
-def species(request):
+def species(request, monkeypatch):
     """The mouse has a scorer, with its stager running behind. The person has the stager alone."""
-    QUICK.update(species=request.param, stages="model" if request.param == "human" else "auto")
-    reference.cache_clear()
+    monkeypatch.setitem(QUICK, "species", request.param)
+    monkeypatch.setitem(QUICK, "stages", "model" if request.param == "human" else "auto")
 
 
 def test_the_recording_reaches_every_estimator():
