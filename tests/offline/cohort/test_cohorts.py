@@ -9,12 +9,19 @@ from functools import partial
 import pytest
 
 from tests.support.cluster import Dask
-from tests.support.processes import COMMAND, free_port, ultradian, wait_until
+from tests.support.processes import COMMAND, free_port, start_command, ultradian, wait_until
 from ultradian.errors import InputError
 from ultradian.offline.cohort import dask_jobs, parallel
 from ultradian.offline.cohort.parallel import CRASH, Failure, Workers
 
 BOAS_CODES = '"0=W,1=N1,2=N2,3=N3,4=REM,8=unscored"'
+
+
+@pytest.fixture(scope="module")
+def dask(tmp_path_factory):
+    """One for all tests, since a worker takes seconds to load the analyses. Only one test may kill a worker."""
+    with Dask(tmp_path_factory.mktemp("dask"), 2) as cluster:
+        yield cluster
 
 
 def cohort(data, path, step=1):
@@ -32,7 +39,7 @@ def kept(out):
     return len(list((out / ".progress").glob("[0-9a-f]*")))
 
 
-def test_47_nights_give_the_same_bytes_on_dask_with_a_worker_killed_and_after_an_interruption(data, tmp_path):
+def test_47_nights_give_the_same_bytes_on_dask_with_a_worker_killed_and_after_an_interruption(data, dask, tmp_path):
     table = tmp_path / "cohort.csv"
     assert cohort(data, table, 6) == 47
     analyze = ("analyze", "--cohort", table, "--out")
@@ -41,32 +48,34 @@ def test_47_nights_give_the_same_bytes_on_dask_with_a_worker_killed_and_after_an
     assert [failure["subject"] for failure in json.loads(expected)["failures"]] == ["lost"]
     assert sum(len(group["recordings"]["recordings"]) for group in json.loads(expected)["groups"].values()) == 47
 
-    with Dask(tmp_path, 2) as dask:
-        command = (*analyze, out := tmp_path / "dask", "--scheduler", dask.address)
-        with started(*command) as interrupted:
-            wait_until(lambda: kept(out) >= 5, "some nights")
-            interrupted.kill()
-        done = kept(out)
-        assert 5 <= done < 35
-        with started(*command) as resumed:
-            wait_until(lambda: kept(out) > done, "more nights")
-            dask.kill("worker0")
-            assert kept(out) < 47
-            log = resumed.stderr.read()
+    command = (*analyze, out := tmp_path / "dask", "--scheduler", dask.address)
+    with (tmp_path / "interrupted.log").open("w") as output:
+        interrupted = start_command(command, output, output)
+    try:
+        wait_until(lambda: kept(out) >= 5, "some nights")
+    finally:
+        interrupted.kill()
+        interrupted.wait()
+    done = kept(out)
+    assert 5 <= done < 35
+    with started(*command) as resumed:
+        wait_until(lambda: kept(out) > done, "more nights")
+        dask.kill("worker0")
+        assert kept(out) < 47
+        log = resumed.stderr.read()
     assert resumed.returncode == 0, log
     assert f"after the {done} of 48 recordings" in log
     assert (out / "results.json").read_bytes() == expected
     assert not (out / ".progress").exists()
 
 
-def test_refit_and_train_give_the_same_on_dask_and_leave_a_bad_recording_out(data, tmp_path):
+def test_refit_and_train_give_the_same_on_dask_and_leave_a_bad_recording_out(data, dask, tmp_path):
     cohort(data, table := tmp_path / "cohort.csv", 12)
-    with Dask(tmp_path, 1) as dask:
-        for command in (["refit", "--bootstrap", 3], ["train", "forecast", "--folds", 2]):
-            for name, flags in (("here", []), ("dask", ["--scheduler", dask.address])):
-                done = ultradian(*command, "--cohort", table, "--out", tmp_path / f"{name}.json", *flags)
-                assert "Left out 'lost'" in done.stderr
-            assert (tmp_path / "here.json").read_bytes() == (tmp_path / "dask.json").read_bytes()
+    for command in (["refit", "--bootstrap", 3], ["train", "forecast", "--folds", 2]):
+        for name, flags in (("here", []), ("dask", ["--scheduler", dask.address])):
+            done = ultradian(*command, "--cohort", table, "--out", tmp_path / f"{name}.json", *flags)
+            assert "Left out 'lost'" in done.stderr
+        assert (tmp_path / "here.json").read_bytes() == (tmp_path / "dask.json").read_bytes()
 
 
 def odd_job(number):
