@@ -7,6 +7,7 @@ Only a release is asked for trials, and only that looks inside the package. Both
 """
 
 import contextlib
+import functools
 import inspect
 import io
 import json
@@ -181,6 +182,8 @@ def setting_facts(settings, folder):
 def surface(settings):
     """Pairs of a fact, and whether it is something that a user must give."""
     (app, *_) = loaded(lambda value: isinstance(value, typer.Typer))
+    # Typer would build the same commands anew for each of the hundreds of settings that are tried.
+    typer.main.get_command = functools.cache(typer.main.get_command)
     with tempfile.TemporaryDirectory() as folder:
         return [
             *command_facts(typer.main.get_command(app), "command line"),
