@@ -33,6 +33,10 @@ settings.load_profile("quick")
 
 # These take minutes each, so they begin first. Otherwise the last worker would finish alone.
 LONG_GROUPS = ("lsl", "releases", "test_cohorts", "test_cluster")
+# Importing antropy, as YASA does, compiles all its kernels. So these files share a worker, and import it
+# inside their tests: pytest would resolve a `lazy import` in every worker, as it looks for fixtures.
+ANTROPY_USERS = ("test_fractal", "test_statistics", "test_yasa")
+ONLINE_TESTS = Path(__file__).with_name("online")
 
 
 def group_of(item):
@@ -43,6 +47,8 @@ def group_of(item):
     words = f"{item.nodeid} {inspect.getsource(item.function)}"
     if re.search("lsl|demo|server/test_devices|test_three_nights", words, re.IGNORECASE):
         return "lsl"
+    if item.path.is_relative_to(ONLINE_TESTS) and item.path.stem in ANTROPY_USERS:
+        return "antropy"
     return item.path.stem
 
 

@@ -1,8 +1,8 @@
 """Plain whole-array versions of the EEG measures, with none of the live code in them."""
 
-import antropy
 import numpy as np
 from scipy import signal
+lazy import antropy
 
 SCALES_S = np.array([2, 3, 4, 5, 6, 8, 10, 12, 15, 20, 24, 30, 40, 50, 60])
 BANDS = {"theta": ((4, 7.5), 62, 4), "alpha": ((8, 13), 31, 2), "beta": ((15, 25), 16, 2)}

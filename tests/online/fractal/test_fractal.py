@@ -1,4 +1,3 @@
-import antropy
 import numpy as np
 import pytest
 from scipy import signal
@@ -9,6 +8,8 @@ from ultradian.online.fractal import higuchi
 
 
 def test_higuchi_of_white_noise_and_of_a_random_walk():
+    import antropy
+
     white = noise(600, 125)[:, 0]
     for x, expected in ((white, 2.0), (np.cumsum(white), 1.5)):
         (found,) = higuchi.dimension(higuchi.difference_sums(x[None], 8))

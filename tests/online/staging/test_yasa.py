@@ -8,7 +8,6 @@ import mne
 import numpy as np
 import pandas as pd
 import pytest
-import yasa
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import signal
@@ -31,6 +30,8 @@ def hour(human_eeg):
 
 @pytest.fixture(scope="module")
 def theirs(hour):
+    import yasa
+
     raw = mne.io.RawArray(hour * 1e-6, mne.create_info(list(ROLES), RATE_HZ, list(ROLES)), verbose="error")
     return yasa.SleepStaging(raw, "eeg", eog_name="eog", emg_name="emg").fit()
 
