@@ -1,3 +1,4 @@
+import gc
 import inspect
 import logging
 import os
@@ -37,6 +38,12 @@ LONG_GROUPS = ("lsl", "releases", "test_cohorts", "test_cluster")
 # inside their tests: pytest would resolve a `lazy import` in every worker, as it looks for fixtures.
 ANTROPY_USERS = ("test_fractal", "test_statistics", "test_yasa")
 ONLINE_TESTS = Path(__file__).with_name("online")
+GC_THRESHOLD_OBJECTS = 30_000  # as the command has it
+
+
+def pytest_collection():
+    gc.disable()  # until the tests are collected, since importing makes many objects and little garbage
+    gc.set_threshold(GC_THRESHOLD_OBJECTS)
 
 
 def group_of(item):
@@ -58,6 +65,12 @@ def pytest_collection_modifyitems(items):
     for item, group in groups.items():
         item.add_marker(pytest.mark.xdist_group(group))
     items.sort(key=lambda item: groups[item] not in LONG_GROUPS)
+
+
+def pytest_collection_finish():
+    """The libraries and the collected tests stay to the end, so searching them for garbage would only take time."""
+    gc.freeze()
+    gc.enable()
 
 
 @pytest.hookimpl(wrapper=True)
