@@ -33,7 +33,7 @@ settings.load_profile("quick")
 
 
 # These take minutes each, so they begin first. Otherwise the last worker would finish alone.
-LONG_GROUPS = ("lsl", "releases", "test_cohorts", "test_cluster")
+LONG_GROUPS = ("lsl", "releases", "test_cohorts", "test_cluster", "test_measures")
 # Importing antropy, as YASA does, compiles all its kernels. So these files share a worker, and import it
 # inside their tests: pytest would resolve a `lazy import` in every worker, as it looks for fixtures.
 ANTROPY_USERS = ("test_fractal", "test_statistics", "test_yasa")
