@@ -161,7 +161,7 @@ def browser():
     """One for each test, since Playwright holds the thread's event loop while it runs."""
     from playwright.sync_api import sync_playwright
 
-    path = program("chromium", "chromium-browser", "google-chrome")
+    path = program("chromium-headless-shell", "chromium", "chromium-browser", "google-chrome")
     playwright = sync_playwright().start()
     yield playwright.chromium.launch(executable_path=path)
     playwright.stop()
