@@ -21,7 +21,7 @@ BROKEN_RATIO = f"""
         while label == "hangs":
             __import__("time").sleep(1)
         if label == "freezes":
-            __import__("re").match("(a*)*$", "a" * 99 + "b")
+            __import__("ctypes").PyDLL(None).sleep(1000)  # a call through PyDLL keeps the GIL, and costs no CPU time
         assert label != "raises"
 {RATIO}"""
 COMMIT = "        self._complete(self.batch)\n"
