@@ -26,6 +26,7 @@ from ultradian.offline.training.rem_errors import rem_errors
 from ultradian.offline.training.rodent import Animal, stage
 from ultradian.offline.training.rodent_data import Recording, Run, fit_without, with_and_without_emg
 from ultradian.online.dsp.sample_buffer import runs as runs_of
+from ultradian.online.estimator import Chore
 from ultradian.online.model_files import shipped
 from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.loading import build_stager
@@ -237,7 +238,7 @@ def day(recordings: Sequence[Recording]) -> None:
 
 
 def cost(data: Path) -> None:
-    """The stager's CPU time for each epoch of a cold start, from the samples on. Each is the least of several runs."""
+    """The stager's CPU time for each epoch of a cold start, with its learning. Each is the least of several runs."""
     x, rate_hz = read(data / "night/mouse.edf")
     layout = Layout(rate_hz, ("EEG", "EMG"), ("uV", "uV"))
     leads = np.tile(x.T, 3).reshape(2, -1, round(4 * rate_hz))
@@ -247,7 +248,9 @@ def cost(data: Path) -> None:
         for number, (eeg, emg) in enumerate(zip(*leads, strict=True)):
             epoch = EegEpoch(4.0 * (number + 1), 4.0, layout, eeg, emg)
             began = time.thread_time()
-            list(stager.update(epoch))
+            for result in stager.update(epoch):
+                if isinstance(result, Chore):
+                    result.do()
             spent_ms[run, number] = 1000 * (time.thread_time() - began)
     first, *later = spent_ms.min(axis=0)
     median, slow, slowest = np.percentile(later, [50, 99, 100])

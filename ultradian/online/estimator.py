@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from typing import Any, ClassVar
@@ -14,6 +14,16 @@ from ultradian.stream.timing.zones import local_time
 # A slow estimator may give this between the parts of its work. A service runs one part for several subjects in a row,
 # while that part's code and tables are in the processor's caches.
 PAUSE = None
+
+
+@dataclass(frozen=True, slots=True)
+class Chore:
+    """Work that an estimator gives among its results, to be done once no trigger waits. It has no results of its own.
+
+    The estimator's next event may come first. It must then do the work itself, so that its results are the same.
+    """
+
+    do: Callable[[], None]
 
 
 class NoState(msgspec.Struct):

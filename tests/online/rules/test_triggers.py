@@ -14,7 +14,7 @@ from ultradian.online.settings import Settings
 from ultradian.server.config import Config
 from ultradian.simulators.subject import SimulatedSubject
 from ultradian.stream.packets import Counts, End, Scored
-from ultradian.updates import Update
+from ultradian.updates import Stage, Update
 
 REM = {"name": "r", "when": 'stage.stage == "REM"'}
 GIVEN = Settings(stages="given", timezone="UTC")
@@ -195,6 +195,26 @@ def test_what_only_follows_from_the_stage_that_a_trigger_reads_keeps_its_values(
 
     assert len(propensities()) == 75
     assert propensities(REM) == propensities()
+
+
+def test_a_rodents_stage_does_not_wait_for_the_learning_and_is_the_same_whenever_that_is_done():
+    packets = [packet for packet in mouse().packets(4) if packet.signal == "eeg"][:200]
+
+    def stages(settles_every):
+        pipeline = new_pipeline(REM, settings=Settings(species="mouse"))
+        found = []
+        for number, packet in enumerate(packets):
+            found += [o.to_dict() | {"seq": 0} for o in pipeline.begin(packet) if isinstance(o, Stage)]
+            calibration = pipeline.estimators["stager"].state.calibration
+            assert number == 0 or calibration.unlearnt is not None
+            if number % settles_every == 0:
+                list(pipeline.settle())
+                assert calibration.unlearnt is None
+        return found
+
+    at_once = stages(settles_every=1)
+    assert {stage["warming_up"] for stage in at_once} == {True, False}
+    assert stages(settles_every=7) == at_once
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from typing import Any
 
 from ultradian.errors import quoted
 from ultradian.online.eeg.windows import Windows
-from ultradian.online.estimator import PAUSE, Estimator
+from ultradian.online.estimator import PAUSE, Chore, Estimator
 from ultradian.online.fractal.estimator import Spectrum
 from ultradian.online.pipeline.ledger import Session
 from ultradian.online.pipeline.stamps import TIME_DIGITS, Stamper
@@ -26,7 +26,12 @@ _TRIGGERS = "triggers"  # and so can these
 
 # A `Session` comes when it opens and again when it ends. `None` says only that the caller may pause here.
 type Output = Update | Spectrum | Session | Dropped | None
-type _PutOff = tuple[str, object, str]  # an estimator's name, the event that it has yet to take, and its signal
+type _PutOff = tuple[str, object, str]  # an estimator's name, its chore or the event that it has yet to take, its signal
+
+
+def _do_chore(chore: Chore) -> Iterable[object]:
+    chore.do()
+    return ()
 
 
 class Router:
@@ -119,11 +124,13 @@ class Router:
             return
         try:
             for result in step(*arguments):
-                if result is not PAUSE:
+                if isinstance(result, Chore):
+                    self._waiting.append((name, result, signal))
+                elif result is not PAUSE:
                     yield from self.dispatch(result, signal)
                 if name in turned_off:
                     return
-                if not isinstance(result, Update):
+                if not isinstance(result, (Update, Chore)):
                     yield None
         except Exception as error:
             yield from self._contain(name, error)
@@ -159,7 +166,7 @@ class Router:
         while queue:
             name, event, signal = queue.popleft()
             if estimator := self.estimators.get(name):
-                yield from self.run(name, estimator.update, (event,), signal)
+                yield from self.run(name, _do_chore if isinstance(event, Chore) else estimator.update, (event,), signal)
                 yield None
 
     def finish_packet(self) -> Iterator[Output]:

@@ -43,33 +43,46 @@ class Calibration(msgspec.Struct):
     warming_up: bool = True
     refit: Refit | None = None  # while one is under way
     next_gain_check: int = 0
+    unlearnt: Array | None = None  # the last epoch's measures, until `learn` has been called
 
     def probabilities(self, measures: Array, prior: RodentPrior, after_break: bool = False) -> Array:
-        """Learn from one epoch's `MEASURES`, and return the probability of each of `STAGES`."""
+        """The probability of each of `STAGES`, given one more epoch's `MEASURES` and what the earlier ones taught."""
+        self.learn(prior)
         self.memory.add(measures, after_break)
         if after_break and self.rivals and not self.memory.is_overfull():
             self.refit = None
             self.next_gain_check = self.memory.epochs_seen + MINUTE_EPOCHS - 1
             self.next_refit = self.next_gain_check  # so that the gain is checked before it is learnt
-        rivals = self.rivals
-        self._do_next_task(measures, prior)
-        if self.rivals is rivals:  # new ones have taken in this epoch already
-            epoch = self.memory.epochs(slice(-1, None), prior)
-            for rival in rivals:
-                rival.step(epoch, prior)
+        if self.rivals:
+            self._follow(measures, prior)
+        else:
+            self._start_afresh(measures, prior)
         beliefs = np.array([rival.belief for rival in self.rivals])
         by_stage = np.array(self._weights()).dot(beliefs).dot(IN_STAGE)
         burst = emg_burst(self.memory.emg[-1 - BURST_EPOCHS :].tolist())
         return _favour_wake(by_stage, prior.burst_weight * burst)
 
-    def _do_next_task(self, measures: Array, prior: RodentPrior) -> None:
-        """The most urgent part of the learning. One is done in an epoch, so that none takes long."""
-        seen = self.memory.epochs_seen
-        if not self.rivals:
-            self._start_afresh(measures, prior)
-        elif self.memory.has_lost_a_band():
+    def _follow(self, measures: Array, prior: RodentPrior) -> None:
+        """Move each rival's belief on to the epoch that has just been remembered."""
+        if self.memory.has_lost_a_band():
             self._begin_refit(prior)
-        elif seen >= self.next_gain_check:
+        else:
+            self.unlearnt = measures
+        epoch = self.memory.epochs(slice(-1, None), prior)
+        for rival in self.rivals:
+            rival.step(epoch, prior)
+
+    def learn(self, prior: RodentPrior) -> None:
+        """Do the last epoch's part of the learning, unless it has been done. Its stage need not wait for this.
+
+        The part is the most urgent task. Only one is done for each epoch, so that none takes long.
+        """
+        measures = self.unlearnt
+        if measures is None:
+            return
+        self.unlearnt = None
+        seen = self.memory.epochs_seen
+        if seen >= self.next_gain_check:
             self.next_gain_check = seen + MINUTE_EPOCHS
             if self._has_other_gain(prior):
                 self._start_afresh(measures, prior)

@@ -1,10 +1,11 @@
 """The stager for mice and rats: W, NREM and REM from EEG band powers and, if there is one, the EMG."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import msgspec
 
-from ultradian.online.estimator import PAUSE, Estimator
+from ultradian.online.estimator import PAUSE, Chore, Estimator
 from ultradian.online.staging.decision import Guess
 from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.rodent import filter as first_version
@@ -26,6 +27,7 @@ class RodentState(msgspec.Struct):
     calibration: Calibration | None = msgspec.field(default=None, name="calibration_3")
     bout: Bout = msgspec.field(default_factory=Bout)
     unscored: int = 0  # epochs in a row
+    warming_up: bool | None = None  # at the last epoch that was scored. None if only the calibration can tell
     second_calibration: Calibration | None = msgspec.field(default=None, name="calibration_2")  # until it is upgraded
     # With a model file of the first version:
     first_calibration: first_version.Calibration = msgspec.field(
@@ -51,7 +53,7 @@ class RodentStager(Estimator[RodentState]):
     def inherit(self, earlier: RodentState) -> None:
         self.state = msgspec.structs.replace(earlier, unscored=LONG_BREAK_EPOCHS)
 
-    def update(self, epoch: EegEpoch) -> Iterator[Guess | None]:
+    def update(self, epoch: EegEpoch) -> Iterator[Guess | Chore | None]:
         layout = epoch.layout
         emg_name = layout.channels[-1] if layout.has_emg else None
         leads = [layout.channels[0], layout.units[0], emg_name]
@@ -78,8 +80,11 @@ class RodentStager(Estimator[RodentState]):
             by_stage = dict(zip(STAGES, probabilities.tolist(), strict=True))
             state.unscored = 0
         state.in_rem = stage == "REM"
-        warming_up = (state.calibration or state.second_calibration or state.first_calibration).warming_up
-        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, warming_up, by_stage, self._name)
+        if stage != UNSCORED or state.warming_up is None:
+            state.warming_up = (state.calibration or state.second_calibration or state.first_calibration).warming_up
+        if state.calibration and isinstance(model, RodentPrior):
+            yield Chore(partial(state.calibration.learn, model))
+        yield Guess(epoch.end_s, epoch.duration_s, stage, confidence, state.warming_up, by_stage, self._name)
 
     def _score(self, measures: Array, prior: RodentPrior) -> tuple[int, Array]:
         """The epoch's place in `STAGES`, and the probability of each."""
