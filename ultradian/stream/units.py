@@ -13,7 +13,12 @@ UNIT_CHOICES = {"eeg": "V, mV, uV or nV", "accel": "g, mg or m/s2"}
 
 _SPELLINGS = {
     # The bare powers of ten are how MNE-LSL writes a multiple of volts.
-    "eeg": {1e6: "v volt 0", 1e3: "mv millivolt -3", 1.0: "uv microvolt -6", 1e-3: "nv nanovolt -9"},
+    "eeg": {
+        1e6: "v volt 0",
+        1e3: "mv milliv millivolt -3",
+        1.0: "uv microv microvolt -6",
+        1e-3: "nv nanov nanovolt -9",
+    },
     "accel": {
         1.0: "g gee",
         1e-3: "mg millig",

@@ -224,3 +224,21 @@ def test_opensignals_devices_stand_in_the_order_of_their_positions(tmp_path):
     head = f"# OpenSignals Text File Format\n# {json.dumps(devices)}\n# EndOfHeader\n"
     content, packets = read(saved(tmp_path, table(head, N, OTHER, N, N, X, separator="\t")), "eeg")
     assert (content.layout.channels, lead(packets).tolist()) == (("EEG 1", "EMG 1"), X.tolist())
+
+
+@pytest.mark.parametrize(
+    ("lost", "told"), [([], None), ([20], "1 place(s), first before line 24"), ([15, 99], "2 place")]
+)
+def test_samples_that_an_opensignals_counter_skips_are_told_of(tmp_path, caplog, lost, told):
+    path = tmp_path / "bitalino.txt"
+    eeg_texts.opensignals(path, X)
+    lines = path.read_text().splitlines(keepends=True)
+    path.write_text("".join(line for row, line in enumerate(lines, -3) if row not in lost))
+    _, packets = read(path, "eeg")
+    assert len(lead(packets)) == len(X) - len(lost)
+    assert told in caplog.text if told else "lost samples" not in caplog.text
+
+
+@pytest.mark.parametrize(("unit", "factor"), [("microV", 1), ("milliV", 1000), ("nanoV", 0.001)])
+def test_a_prefix_may_be_written_out_before_the_symbol(unit, factor):
+    assert unit_factor("eeg", unit) == factor

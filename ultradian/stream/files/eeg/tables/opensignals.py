@@ -1,9 +1,12 @@
 """The text of OpenSignals, for BITalino and biosignalsplux: a line of JSON about each device, above bare rows."""
 
 import json
+import logging
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from datetime import datetime, timedelta
+from itertools import pairwise
 from typing import Any
 
 from ultradian.errors import InputError
@@ -11,11 +14,15 @@ from ultradian.stream.files.eeg.tables.signal_table import read_signals
 from ultradian.stream.files.signal import FileSignal, ReadOptions
 from ultradian.stream.files.text.shape import TableShape
 from ultradian.stream.files.text.table import Table
+from ultradian.stream.packets import Data
 from ultradian.stream.timing.zones import unix_time
+
+log = logging.getLogger(__name__)
 
 OPENSIGNALS = TableShape(r"\A\W*OpenSignals Text File Format", columns=[])
 _TYPES = ("eeg", "eog", "emg", "ecg")  # with which a sensor's name begins, as in EEGBITREV
 _ANY_SENSOR = ("raw", "custom")
+_SHORTEST_COUNT = 16  # BITalino's counter has four bits
 
 
 def _devices(table: Table) -> list[dict[str, Any]]:
@@ -43,6 +50,24 @@ def _start(device: dict[str, Any], options: ReadOptions) -> float:
     return unix_time(day + timedelta(hours=hours, minutes=minutes, seconds=seconds), options.zone)
 
 
+def _warn_of_lost_samples(table: Table) -> None:
+    """By the first device's counter. It comes round too soon to tell how many are lost, so no gap can be left."""
+    counts = ((line, int(cells[0])) for line, cells in table.rows() if cells[0].isdecimal() and cells[1])
+    skips = (
+        line
+        for (_, before), (line, count) in pairwise(counts)
+        if count != before + 1 and (count != 0 or (before + 1) % _SHORTEST_COUNT)
+    )
+    if first_line := next(skips, None):
+        log.warning(
+            "%s: its counter shows lost samples in %d place(s), first before line %d. "
+            "The rows are joined, so later times are too early.",
+            table.path,
+            1 + sum(1 for _ in skips),
+            first_line,
+        )
+
+
 def read_opensignals(table: Table, name: str, options: ReadOptions) -> FileSignal:
     """Each device has a counter and digital lines, and then its sensors."""
     devices = _devices(table)
@@ -58,4 +83,9 @@ def read_opensignals(table: Table, name: str, options: ReadOptions) -> FileSigna
     columns += [("", "")] * (len(table.headings) - len(columns))  # a row ends in a tab
     table.rename([heading for heading, _ in columns])
     content = read_signals(table, name, options, types=[kind for _, kind in columns])
-    return replace(content, start=_start(devices[0], options), clock_s=None)
+
+    def packets() -> Iterator[Data]:
+        yield from content.packets()
+        _warn_of_lost_samples(table)
+
+    return replace(content, packets=packets, start=_start(devices[0], options), clock_s=None)
