@@ -70,17 +70,18 @@ class Driver(threading.Thread):
         self.wake()
 
     def switch_on(self, stimulus: Stimulus) -> None:
+        """Call `wake` after the last of those that begin together, so that it takes them in one round."""
         self._has_begun_all.clear()
         self._asked.append(stimulus)
-        self.wake()
 
     def wait_for_ons(self, timeout_s: float) -> None:
         """Until it has dealt with all that it was asked to switch on, or for so long."""
         self._has_begun_all.wait(timeout_s)
 
     def wake(self) -> None:
-        """Have it look again at why each stimulus might have to end."""
-        self._wake.set()
+        """Have it look at what it has been asked, and again at why each stimulus might have to end."""
+        if not self._wake.is_set():
+            self._wake.set()
 
     def retire(self) -> None:
         """End what runs, switch every line off and close the port."""

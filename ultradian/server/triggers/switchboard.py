@@ -46,6 +46,7 @@ class Switchboard:
         self._config = config
         self._on_report = on_report
         self._drivers: dict[_PortKey, Driver] = {}
+        self._asked: dict[Driver, None] = {}  # those with something to switch on, in the order of asking
         self._is_shut_down = False
 
     def use(self, lines: Iterable[Line]) -> None:
@@ -71,17 +72,23 @@ class Switchboard:
         return "disarmed" if any(map(self.arming.holds_back, animals)) else None
 
     def switch_on(self, stimulus: Stimulus) -> None:
-        """Its line must be in use, unless it is vetoed."""
+        """Follow it with `give_way`. Its line must be in use, unless it is vetoed."""
         assert stimulus.line
         if reason := self.veto(stimulus):
             self.withhold(stimulus, reason)
         else:
-            self._drivers[_port_key(stimulus.line.output)].switch_on(stimulus)
+            driver = self._drivers[_port_key(stimulus.line.output)]
+            driver.switch_on(stimulus)
+            self._asked[driver] = None
 
     def give_way(self) -> None:
-        """Wait a moment for the ports' threads. Beside a busy engine, each write would wait for the interpreter."""
+        """Wake the ports' threads, and wait a moment: beside a busy engine, each write waits for the interpreter."""
+        asked = list(self._asked)
+        self._asked.clear()
+        for driver in asked:
+            driver.wake()
         deadline = time.monotonic() + _GIVE_WAY_S
-        for driver in self._drivers.values():
+        for driver in asked:
             driver.wait_for_ons(max(0.0, deadline - time.monotonic()))
 
     def withhold(self, stimulus: Stimulus, reason: OutputReason) -> None:
