@@ -1,5 +1,6 @@
 """One subject's trials, by the data's own time. Whether an output may be driven for one is not decided here."""
 
+import bisect
 from collections.abc import Iterable, Iterator
 from datetime import tzinfo
 from functools import lru_cache
@@ -36,7 +37,7 @@ class Series(msgspec.Struct):
     open: OpenTrial | None = None
     randomisation: tuple[float, int, int] | None = None  # the share, seed and block of the last trial
     randomised_from: int = 1  # the first trial that had those
-    starts_s: list[float] = []  # of the last hour's trials
+    starts_s: list[float] = []  # of the last hour's trials, in order
     last_end_s: float | None = None
     # The rest is about the open session.
     readings: Readings = msgspec.field(default_factory=Readings)
@@ -237,7 +238,7 @@ class Triggerer:
 
 
 def _in_last_hour(starts_s: list[float], t: float) -> list[float]:
-    return [start_s for start_s in starts_s if t - start_s < _HOUR_S - ROUNDING_S]
+    return starts_s[bisect.bisect_right(starts_s, t - _HOUR_S + ROUNDING_S) :]
 
 
 def _has_rested(protocol: Protocol, series: Series, t: float) -> bool:
