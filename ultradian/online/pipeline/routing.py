@@ -26,7 +26,7 @@ _TRIGGERS = "triggers"  # and so can these
 
 # A `Session` comes when it opens and again when it ends. `None` says only that the caller may pause here.
 type Output = Update | Spectrum | Session | Dropped | None
-type _PutOff = tuple[str, object, str]  # an estimator's name, its chore or the event that it has yet to take, its signal
+type _PutOff = tuple[str, object, str]  # an estimator's name, an event for it or a chore of its own, and the signal
 
 
 def _do_chore(chore: Chore) -> Iterable[object]:
