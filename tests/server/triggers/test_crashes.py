@@ -12,6 +12,7 @@ from tests.support.trial_crash_test import Experiment
 from ultradian.online.rules.readings import Readings
 from ultradian.server.cluster.jetstream.shards import shard_of
 from ultradian.server.engine.subject.running import Subject
+from ultradian.server.engine.trials import TrialGate
 from ultradian.stream.mqtt.messages import format_payload
 
 TRIGGERS = [{"name": "rem", "when": "stage.stage == REM"}]
@@ -29,8 +30,9 @@ def trials(bench):
     return [(u["trial"], u["state"], u["reason"]) for u in bench.stored("a") if u["kind"] == "trigger"]
 
 
-def test_a_crash_between_a_trial_and_its_record_leaves_it_unknown(tmp_path):
-    with Bench(tmp_path, triggers=TRIGGERS) as bench:
+def test_a_crash_between_a_trial_and_its_record_leaves_it_unknown(tmp_path, monkeypatch):
+    with Bench(tmp_path, triggers=TRIGGERS) as bench, monkeypatch.context() as patch:
+        patch.setattr(TrialGate, "record_all", lambda *_: None)  # the crash comes first
         bench.deliver("a", Scorer()("R"))
         bench.engine.work()
     for _ in range(2):

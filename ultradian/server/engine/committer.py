@@ -82,6 +82,11 @@ class Committer:
         if batch.updates or ready:
             self._publish(batch.updates, ready)
 
+    def commit_for_trials(self) -> None:
+        """Commit now if a trial begins or ends, so that its output waits for no housekeeping or slow work."""
+        if self._trials.awaits_commit(self.batch):
+            self.commit()
+
     def store_first(self, change: Batch) -> None:
         """Store what a person asks for before it takes effect. If that raises `JournalError`, nothing has changed."""
         self.commit(at_once=True)

@@ -27,6 +27,7 @@ from ultradian.server.journal.store import Store
 from ultradian.server.problems import Problems
 from ultradian.stream.delivery import Delivery
 from ultradian.stream.packets import Samples
+from ultradian.stream.turns import take_turn
 
 _SLICE_S = 0.02
 _AT_NEXT_PAUSE = -math.inf  # a deadline that allows one step
@@ -114,10 +115,12 @@ class Scheduler:
         deadline = time.monotonic() + length_s
         self._settle(deadline)
         self._catch_up(length_s / 2 if self._intake else length_s)
-        deadline = max(deadline, time.monotonic() + length_s / 2)
-        while self._intake and time.monotonic() < deadline and not self._store.is_full:
-            self._receive(*self._intake.take())
-        self._analyse_begun()
+        with take_turn():
+            deadline = max(deadline, time.monotonic() + length_s / 2)
+            while self._intake and time.monotonic() < deadline and not self._store.is_full:
+                self._receive(*self._intake.take())
+            self._analyse_begun()
+            self._committer.commit_for_trials()
         if not self._intake:
             self._spent_s.clear()
 

@@ -8,6 +8,8 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 
+from ultradian.stream.turns import take_turn
+
 SWEEP_S = 0.004  # from one look at a stream to the next
 FEW_STREAMS = 4  # so few are better off waiting on their own threads, where a sample is seen at once
 
@@ -42,8 +44,9 @@ class Poller(threading.Thread):
             if polls:
                 # While the service has little room, the stream that comes first gets it. So each is first in turn.
                 first = sweeps % len(polls)
-                for end, poll in polls[first:] + polls[:first]:
-                    self._call(poll, end)
+                with take_turn():
+                    for end, poll in polls[first:] + polls[:first]:
+                        self._call(poll, end)
                 sweeps += 1
             if not self._is_stopping:
                 self._wake.wait(SWEEP_S if polls else None)

@@ -55,6 +55,7 @@ class TrialGate:
         self._has_every_subject = has_every_subject
         self._triggers: dict[str, TriggerConfig] = {}
         self._followed: tuple[object, set[str]] = ((), set())  # the triggers and subjects whose lines are in use
+        self._lines: dict[tuple[str, str], dict[str | None, Line | None]] = {}  # by trigger and subject
         self._adopted_at: dict[str, float] = {}
         self._handed_over: dict[str, list[Stimulus]] = {}  # by subject
         self._last_users: dict[tuple[str, str], str | None] = {}  # by serial port and the bytes for on
@@ -85,6 +86,10 @@ class TrialGate:
         deadline = time.monotonic() + _STOPPING_S
         while not all(stimulus.is_over for stimulus in stimuli) and time.monotonic() < deadline:
             time.sleep(_POLL_S)
+
+    def awaits_commit(self, batch: Batch) -> bool:
+        """Whether a trial begins or ends in it."""
+        return bool(self._triggers) and any(stored.kind == "trigger" for stored in batch.updates)
 
     def before_commit(self, batch: Batch) -> list[Trigger]:
         """Stop what must stop, which does not wait for the disk. Gives the batch's `trigger` updates."""
@@ -147,6 +152,7 @@ class TrialGate:
             return
         self._followed = followed
         self._triggers = {trigger.name: trigger for trigger in triggers}
+        self._lines = {}
         self._stop_rerouted()
         self._switchboard.use(line for trigger in triggers for line in self._lines_of(trigger))
 
@@ -169,9 +175,19 @@ class TrialGate:
                 shared = trigger.output
                 yield Line(shared, trigger.name, None)
         for name in sorted(filter(trigger.applies_to, names)):
-            for yoked, output in trigger.outputs_of(name).items():
-                if output and output != shared:
-                    yield Line(output, trigger.name, yoked or name)
+            for line in self._lines_for(trigger, name).values():
+                if line and line.output != shared:
+                    yield line
+
+    def _lines_for(self, trigger: TriggerConfig, name: str) -> dict[str | None, Line | None]:
+        """Those that a subject's trials go to: its own under None, and any yoked animal's under that one's name."""
+        key = (trigger.name, name)
+        if key not in self._lines:
+            self._lines[key] = {
+                yoked: Line(output, trigger.name, yoked or name) if output else None
+                for yoked, output in trigger.outputs_of(name).items()
+            }
+        return self._lines[key]
 
     def _stop_if_ended(self, change: Trigger) -> None:
         for stimulus in self._handed_over.get(change.subject, []):
@@ -209,8 +225,7 @@ class TrialGate:
         if is_over:
             reason = reason or "already_over"
         reason = reason or signal_fault(subject, trigger) or (None if is_stored else "not_stored")
-        for yoked, output in trigger.outputs_of(subject.name).items():
-            line = Line(output, trigger.name, yoked or subject.name) if output else None
+        for yoked, line in self._lines_for(trigger, subject.name).items():
             stimulus = Stimulus(trial, session, yoked, line, start_unix, trigger.max_duration)
             if reason or line is None:
                 self._switchboard.withhold(stimulus, reason or "no_output")
