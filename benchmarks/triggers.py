@@ -1,6 +1,6 @@
 """The delay from the LSL sample that completes an epoch to a trigger's byte on a pseudo-terminal.
 
-python -m benchmarks.triggers [--mice 1 64] [--seconds 100] [--spread]
+python -m benchmarks.triggers [--mice 1 32 64] [--seconds 100] [--spread]
 
 Each mouse has a live stream of EEG and EMG, and all are in step, or with `--spread` evenly out of step. Theta and
 delta take turns, so that every epoch ends one trial and begins another. Both triggers read the stager too. Ten minutes
@@ -107,7 +107,7 @@ def measure(mice: int, seconds: float, spread: bool, folder: Path) -> str:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
-    parser.add_argument("--mice", type=int, nargs="+", default=[1, 64])
+    parser.add_argument("--mice", type=int, nargs="+", default=[1, 32, 64])
     parser.add_argument("--seconds", type=float, default=100)
     parser.add_argument("--spread", action="store_true")
     arguments = parser.parse_args()
