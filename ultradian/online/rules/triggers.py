@@ -208,7 +208,8 @@ class Triggerer:
         arm = protocol.arm(self._subject, series.trials, series.randomised_from)
         series.open = OpenTrial(t, t + protocol.max_duration, arm, signal)
         series.is_spent = True
-        series.starts_s = [*_in_last_hour(series.starts_s, t), t]
+        series.starts_s = _in_last_hour(series.starts_s, t)
+        bisect.insort(series.starts_s, t)  # a `t` below 0 may lie before the last session's trials
         return self._change(protocol.name, t, "on", "condition")
 
     def _cut_short(self, name: str, t: float, reason: TriggerReason) -> Iterator[Change]:
