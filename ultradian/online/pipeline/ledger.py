@@ -6,7 +6,7 @@ from ultradian.online.rules.state import AlertState
 from ultradian.online.rules.triggers import TriggerState
 from ultradian.stream.timing.timeline import TimelineState
 
-STATE_VERSION = 4  # raise it when any estimator's state changes shape or meaning
+STATE_VERSION = 5  # raise it when any estimator's state changes shape or meaning
 
 
 class CarryOver(msgspec.Struct):
