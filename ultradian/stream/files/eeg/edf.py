@@ -14,7 +14,7 @@ from ultradian.stream.files.edf_file import Annotation, EdfFile, SignalHeader
 from ultradian.stream.files.eeg.choosing.choice import at_length, choose_channels
 from ultradian.stream.files.eeg.edf_labels import LABEL_NOTE, read_note
 from ultradian.stream.files.signal import Channel, FileSignal, ReadOptions
-from ultradian.stream.labels import Rank, judge_channels
+from ultradian.stream.labels import VAGUE_RANKS, judge_channels
 from ultradian.stream.packets import Samples
 
 log = logging.getLogger(__name__)
@@ -63,7 +63,7 @@ def _rate_hz(signal: SignalHeader, edf: EdfFile) -> float:
 def _type(signal: SignalHeader) -> str:
     """EDF has no field for it, but a transducer is often described as an "EOG electrode" or the like."""
     named = set(re.findall(r"\bE[EOMCK]G\b", signal.transducer.upper()))
-    is_vague = judge_channels([signal.label])[0].rank in (Rank.NUMBERED, Rank.UNKNOWN)
+    is_vague = judge_channels([signal.label])[0].rank in VAGUE_RANKS
     return named.pop() if len(named) == 1 and is_vague else ""
 
 
