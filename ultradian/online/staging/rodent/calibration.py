@@ -10,9 +10,9 @@ import math
 import msgspec
 import numpy as np
 
-from ultradian.online.staging.rodent.features import BURST_EPOCHS, EEG, emg_burst
+from ultradian.online.staging.rodent.features import BURST_EPOCHS, EEG, EMG, emg_burst
 from ultradian.online.staging.rodent.hypothesis import AFTER_BREAK, Hypothesis
-from ultradian.online.staging.rodent.memory import MINUTE_EPOCHS, Memory
+from ultradian.online.staging.rodent.memory import MINUTE_EPOCHS, Memory, weight_among
 from ultradian.online.staging.rodent.prior import IN_STAGE, NREM, STAGE_OF_STATE, STAGES, WAKE, RodentPrior
 from ultradian.online.staging.rodent.refit import FEW_EPOCHS, Refit
 from ultradian.stream.codec import Array
@@ -44,27 +44,39 @@ class Calibration(msgspec.Struct):
     refit: Refit | None = None  # while one is under way
     next_gain_check: int = 0
     unlearnt: Array | None = None  # the last epoch's measures, until `learn` has been called
+    is_remembered: bool = True  # false while `memory` has yet to get them
 
     def probabilities(self, measures: Array, prior: RodentPrior, after_break: bool = False) -> Array:
         """The probability of each of `STAGES`, given one more epoch's `MEASURES` and what the earlier ones taught."""
         self.learn(prior)
+        emg_before = self.memory.emg[-BURST_EPOCHS:].tolist() if self.rivals and not after_break else []
+        if self.rivals and not after_break and not self.memory.lacks_a_band(measures):
+            self._follow(measures, prior)
+        else:
+            self._follow_change(measures, prior, after_break)
+        burst = emg_burst([*emg_before, float(measures[EMG])])
+        return np.array(_favour_wake(self._belief_by_stage(), prior.burst_weight * burst))
+
+    def _follow(self, measures: Array, prior: RodentPrior) -> None:
+        """Move each rival's belief on to an ordinary epoch. All else about that epoch is left to `learn`."""
+        features = self.memory.features_of_next(measures)
+        weight = weight_among(len(self.memory) + 1)
+        for rival in self.rivals:
+            rival.follow(features, self.memory.bands, weight, prior)
+        self.unlearnt = measures
+        self.is_remembered = False
+
+    def _follow_change(self, measures: Array, prior: RodentPrior, after_break: bool) -> None:
+        """The same for the very first epoch, one after a break, or one that has lost a band."""
+        if not self.rivals:
+            self._start_afresh(measures, prior)
+            return
         self.memory.add(measures, after_break)
-        if after_break and self.rivals and not self.memory.is_overfull():
+        if after_break and not self.memory.is_overfull():
             self.refit = None
             self.next_gain_check = self.memory.epochs_seen + MINUTE_EPOCHS - 1
             self.next_refit = self.next_gain_check  # so that the gain is checked before it is learnt
-        if self.rivals:
-            self._follow(measures, prior)
-        else:
-            self._start_afresh(measures, prior)
-        beliefs = np.array([rival.belief for rival in self.rivals])
-        by_stage = np.array(self._weights()).dot(beliefs).dot(IN_STAGE)
-        burst = emg_burst(self.memory.emg[-1 - BURST_EPOCHS :].tolist())
-        return _favour_wake(by_stage, prior.burst_weight * burst)
-
-    def _follow(self, measures: Array, prior: RodentPrior) -> None:
-        """Move each rival's belief on to the epoch that has just been remembered."""
-        if self.memory.has_lost_a_band():
+        if self.memory.lacks_a_band(measures):
             self._begin_refit(prior)
         else:
             self.unlearnt = measures
@@ -81,6 +93,9 @@ class Calibration(msgspec.Struct):
         if measures is None:
             return
         self.unlearnt = None
+        if not self.is_remembered:
+            self.memory.add(measures, after_break=False)
+            self.is_remembered = True
         seen = self.memory.epochs_seen
         if seen >= self.next_gain_check:
             self.next_gain_check = seen + MINUTE_EPOCHS
@@ -93,6 +108,14 @@ class Calibration(msgspec.Struct):
             self._adopt(self.refit, prior)
         else:
             self.refit.advance(self.memory, prior)
+
+    def _belief_by_stage(self) -> list[float]:
+        """The mean over the rivals, each weighted by its probability."""
+        by_stage = [0.0] * len(STAGES)
+        for weight, rival in zip(self._weights(), self.rivals, strict=True):
+            for stage, chance in zip(STAGE_OF_STATE.tolist(), rival.belief.tolist(), strict=True):
+                by_stage[stage] += weight * chance
+        return by_stage
 
     def _weights(self) -> list[float]:
         """The probability of each rival."""
@@ -178,7 +201,7 @@ class Calibration(msgspec.Struct):
         return bool(has_both and doubt < _WARM_UP_DISAGREEMENT)
 
 
-def _favour_wake(probabilities: Array, log_odds: float) -> Array:
+def _favour_wake(probabilities: list[float], log_odds: float) -> list[float]:
     """Move probability from NREM to wake. REM keeps its own, since it has twitches.
 
     The hidden Markov model misses most arousals of one epoch, because its EMG features scatter as widely in sleep as
@@ -186,10 +209,10 @@ def _favour_wake(probabilities: Array, log_odds: float) -> Array:
     """
     if log_odds == 0:
         return probabilities
-    wake, nrem, rem = probabilities.tolist()
+    wake, nrem, rem = probabilities
     nrem_left = nrem * math.exp(-log_odds)
     scale = (wake + nrem) / (wake + nrem_left + 1e-300)
-    return np.array([wake * scale, nrem_left * scale, rem])
+    return [wake * scale, nrem_left * scale, rem]
 
 
 def _disagreement(stages: Array, other: Array) -> float:

@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from ultradian.online.dsp.compiled import kernel
 from ultradian.online.dsp.spectrum import welch
 from ultradian.stream.codec import Array
 
@@ -38,6 +39,8 @@ _FREQUENCIES_HZ = np.arange(201) / _SEGMENT_S
 _NEAR_MAINS = (np.abs(_FREQUENCIES_HZ - 50) <= 2) | (np.abs(_FREQUENCIES_HZ - 60) <= 2)
 _IN_EMG_BAND = ((_FREQUENCIES_HZ >= 10) & (_FREQUENCIES_HZ < 98) & ~_NEAR_MAINS).astype(float)
 
+_SMALLEST_POWER = 1e-200  # keeps the logarithm finite
+
 # In natural log units of power.
 _STEADY_TONE = 0.3  # the EMG of sleep wanders this far above its floor
 _STEADY_RISE = 0.1  # and this far within half a minute
@@ -50,25 +53,40 @@ def measure(eeg: Array, emg: Array | None, rate_hz: float) -> Array:
     Each band is the logarithm of the EEG's mean density in it, or NaN if the rate is too low for the band.
     `emg` is the logarithm of the power from 10 to 98 Hz without the mains, or NaN if there is no EMG.
     """
-    densities, emg_power = spectrum_and_emg(eeg, emg, rate_hz)
-    powers = _band_means(len(densities)).dot(densities)
-    powers[EMG] = emg_power
-    powers += 1e-200
-    return np.log(powers, out=powers)
+    densities = _densities(eeg, emg, rate_hz)
+    measures = np.empty(len(MEASURES))
+    _log_powers(densities, _weights_of_measures(densities.shape[1]), measures)
+    return measures
 
 
 def spectrum_and_emg(eeg: Array, emg: Array | None, rate_hz: float) -> tuple[Array, float]:
-    """The EEG's density every 0.5 Hz up to 100 Hz, by Welch's method with 2 s segments, and the EMG's power or NaN."""
+    """The EEG's density, and the EMG's power or NaN."""
+    densities = _densities(eeg, emg, rate_hz)
+    return densities[0], np.nan if emg is None else densities[1].dot(_weights_of_measures(densities.shape[1])[EMG])
+
+
+def _densities(eeg: Array, emg: Array | None, rate_hz: float) -> Array:
+    """A row for each, every 0.5 Hz up to 100 Hz or half the rate, by Welch's method with 2 s segments."""
     signals = eeg[None] if emg is None else np.array((eeg, emg))
-    densities = welch(signals, round(_SEGMENT_S * rate_hz), rate_hz, len(_FREQUENCIES_HZ))
-    bins = densities.shape[1]  # fewer at a rate below 200 Hz
-    return densities[0], np.nan if emg is None else densities[1].dot(_IN_EMG_BAND[:bins]) / _SEGMENT_S
+    return welch(signals, round(_SEGMENT_S * rate_hz), rate_hz, len(_FREQUENCIES_HZ))
 
 
 @lru_cache(maxsize=64)
-def _band_means(bins: int) -> Array:
-    """With a row of zeros in the EMG's place."""
-    return np.vstack((band_means(_FREQUENCIES_HZ[:bins]), np.zeros(bins)))
+def _weights_of_measures(bins: int) -> Array:
+    """What each bin counts as in each of `MEASURES`, as (measure, bin)."""
+    return np.vstack((band_means(_FREQUENCIES_HZ[:bins]), _IN_EMG_BAND[:bins] / _SEGMENT_S))
+
+
+@kernel
+def _log_powers(densities: Array, weights: Array, out: Array) -> None:
+    for position in range(len(out)):
+        row = 1 if position == EMG else 0
+        power = np.nan
+        if row < len(densities):
+            power = 0.0
+            for k in range(weights.shape[1]):
+                power += weights[position, k] * densities[row, k]
+        out[position] = math.log(power + _SMALLEST_POWER)
 
 
 def band_means(frequencies_hz: Array) -> Array:
@@ -81,16 +99,21 @@ def band_means(frequencies_hz: Array) -> Array:
     return weights
 
 
-def emg_tone(emg: Array | float, floor: Array | float) -> Array:
+def emg_tone(emg: Array, floor: Array | float) -> Array:
     """How far the EMG is above the animal's lowest. It is compressed: wake doubles it on one rig, and on another
     multiplies it by 100.
     """
     return np.asarray(np.arcsinh((emg - floor) / _STEADY_TONE))
 
 
-def emg_rise(emg: Array | float, recent_lowest: Array | float) -> Array:
+def emg_rise(emg: Array, recent_lowest: Array) -> Array:
     """How far the EMG is above its lowest of the last `RISE_EPOCHS`. Posture shifts it, but in sleep seldom."""
     return np.asarray(np.log(_STEADY_RISE + emg - recent_lowest))
+
+
+def tone_and_rise(emg: float, floor: float, recent_lowest: float) -> tuple[float, float]:
+    """`emg_tone` and `emg_rise` of a single epoch, for which NumPy is slow."""
+    return math.asinh((emg - floor) / _STEADY_TONE), math.log(_STEADY_RISE + emg - recent_lowest)
 
 
 def emg_burst(powers: Sequence[float]) -> float:

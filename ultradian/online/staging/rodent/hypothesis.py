@@ -83,6 +83,12 @@ class Hypothesis(msgspec.Struct):
         """Take in later epochs, with the means unchanged."""
         self.evidence += _EVIDENCE_FACTOR * epochs.weight * self._filter(epochs, prior).log_likelihood
 
+    def follow(self, features: Array, bands: tuple[bool, ...], weight: float, prior: RodentPrior) -> None:
+        """`step`, for the one row of `features` of an epoch that follows the last at once."""
+        whitener, n_bands = prior.whitener(bands)
+        log_likelihood = kernels.follow(features, whitener, n_bands, self.means, prior.transitions, self.belief)
+        self.evidence += _EVIDENCE_FACTOR * weight * (log_likelihood / kernels.WEIGHT_FOR_STATE)
+
     def expect(self, epochs: Epochs, prior: RodentPrior, tally: Tally) -> None:
         """The expectation step: add to `tally` the epochs that follow its own, each in its states in hindsight."""
         log_likelihood, states, expected, closeness = self._filter(epochs, prior)

@@ -13,9 +13,13 @@ A round of expectation-maximisation calls them in this order:
 `add_observations`, `solve`   The likeliest means, given those sums and the prior
 `gain_in_fit`                 How much likelier the epochs are with those means
 ============================  ======================================================================================
+
+A new epoch's stage needs only the first three, which `follow` joins.
 """
 
 import math
+
+import numpy as np
 
 from ultradian.online.dsp.compiled import kernel
 from ultradian.stream.codec import Array
@@ -138,6 +142,21 @@ def forward(
             log_likelihood += math.log(product)
             product = 1.0
     return log_likelihood + math.log(product)
+
+
+@kernel
+def follow(features: Array, whitener: Array, n_bands: int, means: Array, transitions: Array, belief: Array) -> float:
+    """`forward` from the `features` of one epoch that follows the last at once.
+
+    It makes its own arrays, since that would take its caller longer than all the arithmetic does.
+    """
+    values = np.zeros((N_FEATURES, 1))
+    has_emg = np.zeros(1)
+    states = np.zeros((N_STATES, 1))
+    whiten(features, whitener, np.zeros(1), values, has_emg)
+    likelihoods(values, has_emg, whitener, n_bands, means, states, np.zeros((2, N_STATES, 1)))
+    no_entries = np.zeros((0, N_STATES))
+    return forward(belief, transitions, np.full(1, CONTINUES), no_entries, states, np.zeros((N_STATES, 1)))
 
 
 @kernel

@@ -14,8 +14,8 @@ from ultradian.online.staging.rodent.features import (
     N_FEATURES,
     RISE_EPOCHS,
     TONE,
-    emg_rise,
     emg_tone,
+    tone_and_rise,
     usable_bands,
 )
 from ultradian.online.staging.rodent.hypothesis import AFTER_BREAK, CONTINUES, Epochs
@@ -59,17 +59,20 @@ class Memory(msgspec.Struct):
         if after_break:
             self.emg = np.full(len(self), np.nan)
             self.emg_floor = math.inf
-        *bands, emg = measures.tolist()
-        tone = math.nan
-        rise = math.nan
+        features = self.features_of_next(measures)
         self.emg = np.concatenate((self.emg, measures[EMG:]))
-        recent = [power for power in self.emg[-RISE_EPOCHS:].tolist() if not math.isnan(power)]
-        if not math.isnan(emg) and len(recent) >= _LEAST_RISE_EPOCHS:
-            if math.isinf(self.emg_floor):
-                self.emg_floor = min(recent)
-            tone = float(emg_tone(emg, self.emg_floor))
-            rise = float(emg_rise(emg, min(recent)))
-        self.append(np.array([[*bands, tone, rise]]), AFTER_BREAK if after_break or not len(self) else CONTINUES)
+        self.append(features, AFTER_BREAK if after_break or not len(self) else CONTINUES)
+
+    def features_of_next(self, measures: Array) -> Array:
+        """One row, for an epoch that is yet to be added. The first with enough EMG before it sets the EMG's floor."""
+        *bands, emg = measures.tolist()
+        earlier = self.emg[1 - RISE_EPOCHS :].tolist()
+        recent = [power for power in (*earlier, emg) if not math.isnan(power)]
+        if math.isnan(emg) or len(recent) < _LEAST_RISE_EPOCHS:
+            return np.array([[*bands, math.nan, math.nan]])
+        if math.isinf(self.emg_floor):
+            self.emg_floor = min(recent)
+        return np.array([[*bands, *tone_and_rise(emg, self.emg_floor, min(recent))]])
 
     def append(self, features: Array, entry: int) -> None:
         """Remember a run of epochs by their features."""
@@ -96,9 +99,9 @@ class Memory(msgspec.Struct):
         """Whether room is overdue, as it is after many sessions that were each too short for a refit."""
         return len(self) > _MOST_EPOCHS + _OVERDUE_EPOCHS
 
-    def has_lost_a_band(self) -> bool:
-        """Whether the last epoch lacks a band that was usable, as it does when the rate has fallen."""
-        return any(map(math.isnan, compress(self.features[-1].tolist(), self.bands)))
+    def lacks_a_band(self, measures: Array) -> bool:
+        """Whether an epoch lacks a band that has been usable, as it does when the rate has fallen."""
+        return any(map(math.isnan, compress(measures.tolist(), self.bands)))
 
     def epochs(self, which: slice, prior: RodentPrior) -> Epochs:
         """Some of the epochs, as a hypothesis reads them."""

@@ -71,7 +71,6 @@ class RodentStager(Estimator[RodentState]):
                 measures = measure(epoch.eeg, epoch.emg, layout.rate_hz)
                 yield PAUSE
                 choice, probabilities = self._score(measures, model)
-                yield PAUSE
             else:
                 powers = first_version.measure(epoch.eeg, epoch.emg, layout.rate_hz)
                 choice, probabilities = self._score_with_filter(powers, model)
