@@ -19,7 +19,7 @@ from ultradian.online.rem.eeg_trends import EegTrends
 from ultradian.online.rem.forecast import forecast_model
 from ultradian.online.rem.propensity import PropensityEstimator, PropensitySettings
 from ultradian.online.settings import Settings
-from ultradian.online.staging.epochs import EpochCutter
+from ultradian.online.staging.epochs import EpochCutter, WindowEpochs
 from ultradian.online.staging.hypnogram import Hypnogram
 from ultradian.online.staging.loading import build_stager
 from ultradian.stream.packets import EPOCH_S
@@ -62,11 +62,14 @@ def _fractal_estimator(own: FractalSettings, session: Context) -> FractalEstimat
     return FractalEstimator(own, settings.windows.length_s, settings.eeg.reference == "average")
 
 
-def _epoch_cutter(_own: None, session: Context) -> EpochCutter | None:
+def _epoch_cutter(_own: None, session: Context) -> EpochCutter | WindowEpochs | None:
     settings = session.settings
     if settings.stages == "given":
         return None
-    return EpochCutter(EPOCH_S[settings.species], settings.windows.length_s, settings.quality.flat_s)
+    epoch_s = EPOCH_S[settings.species]
+    if epoch_s == settings.windows.length_s:
+        return WindowEpochs(settings.quality.flat_s)
+    return EpochCutter(epoch_s, settings.windows.length_s, settings.quality.flat_s)
 
 
 def _stager(_own: None, session: Context) -> Estimator[Any] | None:

@@ -9,11 +9,14 @@ import numpy as np
 
 from ultradian.online.dsp.compiled import kernel
 from ultradian.online.dsp.sample_buffer import SampleBuffer
+from ultradian.online.eeg.quality import OK
 from ultradian.online.eeg.windows import Windows
-from ultradian.online.estimator import Estimator
+from ultradian.online.estimator import Estimator, NoState
 from ultradian.stream.codec import Array
 from ultradian.stream.events import EegBlock, first_sample_at
 from ultradian.stream.packets import Layout
+
+type _Samples = tuple[Array | None, Array | None, Array | None]  # an epoch's EEG, EMG and EOG
 
 
 @dataclass(frozen=True, slots=True)
@@ -94,7 +97,7 @@ class EpochCutter(Estimator[EpochState]):
             number: condition for number, condition in state.faults.items() if number * self._window_s >= start_s - 1e-6
         }
 
-    def _usable_samples(self, layout: Layout) -> tuple[Array | None, Array | None, Array | None]:
+    def _usable_samples(self, layout: Layout) -> _Samples:
         """The EEG, the EMG and the EOG of the epoch in progress, each None if it is absent or cannot be used."""
         state = self.state
         rate_hz = layout.rate_hz
@@ -102,8 +105,7 @@ class EpochCutter(Estimator[EpochState]):
         stop = first_sample_at((state.epoch + 1) * self._epoch_s, rate_hz)
         if self._is_spoilt() or not state.buffer.has(start, stop):
             return None, None, None
-        rows = [row if self._is_alive(row, rate_hz) else None for row in state.buffer.read(start, stop)]
-        return rows[0], rows[-1] if layout.has_emg else None, rows[1] if layout.has_eog else None
+        return _live_rows(state.buffer.read(start, stop), layout, self._flat_s)
 
     def _is_spoilt(self) -> bool:
         """Movement belongs to wake, so artefacts spoil an epoch only if they fill half of it. Any other fault does."""
@@ -117,10 +119,44 @@ class EpochCutter(Estimator[EpochState]):
             return False
         return set(faults) != {"artefact"} or len(faults) >= len(windows) / 2
 
-    def _is_alive(self, samples: Array, rate_hz: float) -> bool:
-        """Whether no sample is missing, and no value is held for `flat_s` or for the whole epoch."""
-        has_nan, longest_hold = _missing_and_longest_hold(samples)
-        return not has_nan and longest_hold < min(len(samples), max(2, self._flat_s * rate_hz))
+
+class WindowEpochs(Estimator[NoState]):
+    """`EpochCutter` for epochs that are as long as the windows, as a rodent's are. It need keep no samples."""
+
+    reads = (Windows,)
+    can_wait = True
+
+    def __init__(self, flat_s: float) -> None:
+        self._flat_s = flat_s
+        self.state = NoState()
+
+    def update(self, windows: Windows) -> Iterator[EegEpoch]:
+        layout = windows.layout
+        length_s = windows.length_s
+        for offset, condition in enumerate(windows.lead_conditions):
+            samples: _Samples = (None, None, None)
+            if condition == OK and windows.raw is not None:
+                number = windows.first + offset
+                start = first_sample_at(number * length_s, layout.rate_hz) - windows.first_sample
+                stop = first_sample_at((number + 1) * length_s, layout.rate_hz) - windows.first_sample
+                samples = _live_rows(windows.raw[:, start:stop], layout, self._flat_s)
+            yield EegEpoch(windows.end_s(offset), length_s, layout, *samples)
+
+
+def _live_rows(rows: Array, layout: Layout, flat_s: float) -> _Samples:
+    """The lead is the first of the `rows`. Any EOG and then any EMG are the last."""
+    most_held = max(2, flat_s * layout.rate_hz)
+    has_emg = layout.has_emg
+    eeg = _if_alive(rows[0], most_held)
+    emg = _if_alive(rows[-1], most_held) if has_emg else None
+    eog = _if_alive(rows[-1 - has_emg], most_held) if layout.has_eog else None
+    return eeg, emg, eog
+
+
+def _if_alive(samples: Array, most_held: float) -> Array | None:
+    """None if a sample is missing, or one value is held for so many samples or for the whole epoch."""
+    has_nan, longest_hold = _missing_and_longest_hold(samples)
+    return None if has_nan or longest_hold >= min(len(samples), most_held) else samples
 
 
 @kernel
