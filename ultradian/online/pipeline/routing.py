@@ -124,14 +124,16 @@ class Router:
             return
         try:
             for result in step(*arguments):
-                if isinstance(result, Chore):
-                    self._waiting.append((name, result, signal))
-                elif result is not PAUSE:
+                if isinstance(result, Update):
                     yield from self.dispatch(result, signal)
+                elif isinstance(result, Chore):
+                    self._waiting.append((name, result, signal))
+                else:
+                    yield None
+                    if result is not PAUSE:
+                        yield from self.dispatch(result, signal)
                 if name in turned_off:
                     return
-                if not isinstance(result, (Update, Chore)):
-                    yield None
         except Exception as error:
             yield from self._contain(name, error)
 
@@ -167,7 +169,8 @@ class Router:
             name, event, signal = queue.popleft()
             if estimator := self.estimators.get(name):
                 yield from self.run(name, _do_chore if isinstance(event, Chore) else estimator.update, (event,), signal)
-                yield None
+                if queue:
+                    yield None
 
     def finish_packet(self) -> Iterator[Output]:
         """Do the slow work that a trigger reads, and judge the triggers."""
