@@ -26,8 +26,18 @@ from ultradian.online.staging.epochs import EegEpoch
 from ultradian.online.staging.rodent import hypothesis, kernels
 from ultradian.online.staging.rodent.bouts import Bout
 from ultradian.online.staging.rodent.calibration import Calibration
-from ultradian.online.staging.rodent.features import BANDS_HZ, EMG, MUSCLE, N_BANDS, N_FEATURES, measure
-from ultradian.online.staging.rodent.memory import Memory
+from ultradian.online.staging.rodent.features import (
+    BANDS_HZ,
+    EMG,
+    MUSCLE,
+    N_BANDS,
+    N_FEATURES,
+    emg_rise,
+    emg_tone,
+    measure,
+    tone_and_rise,
+)
+from ultradian.online.staging.rodent.memory import Memory, weight_among
 from ultradian.online.staging.rodent.prior import ACTIVE, N_FITTED, N_STATES, NREM, REM, WAKE, RodentPrior
 from ultradian.online.staging.rodent.stager import RodentStager, RodentState
 from ultradian.stream import codec
@@ -140,6 +150,28 @@ def test_the_means_are_those_of_generalised_least_squares(prior):
     precision = prior.precision + np.kron(np.diag(states.sum(axis=1)), of_epoch)
     pull = prior.precision @ prior.means.ravel() + (states @ memory.features @ of_epoch).ravel()
     assert found.means.ravel() == pytest.approx(np.linalg.solve(precision, pull), abs=1e-6)
+
+
+@pytest.mark.parametrize("has_emg", [True, False])
+def test_an_epoch_is_followed_ahead_of_being_remembered_just_as_it_would_be_afterwards(prior, has_emg):
+    random = np.random.default_rng(0)
+    memory = Memory(bands=(True,) * N_BANDS)
+    ahead = hypothesis.Hypothesis(prior.means)
+    afterwards = hypothesis.Hypothesis(prior.means)
+    memory.add(random.normal(size=N_BANDS + 1), after_break=True)
+    for measures in random.normal(size=(20, N_BANDS + 1)):
+        measures[EMG] = measures[EMG] if has_emg else np.nan
+        ahead.follow(memory.features_of_next(measures), memory.bands, weight_among(len(memory) + 1), prior)
+        memory.add(measures, after_break=False)
+        afterwards.step(memory.epochs(slice(-1, None), prior), prior)
+        assert ahead.belief == pytest.approx(afterwards.belief, rel=1e-9)
+        assert ahead.evidence == pytest.approx(afterwards.evidence, rel=1e-9)
+
+
+@given(st.floats(0, 20), st.floats(0, 20))
+def test_the_emg_of_one_epoch_has_the_features_that_training_gives_it(emg, floor):
+    in_training = [emg_tone(np.array([emg]), floor), emg_rise(np.array([emg]), np.zeros(1))]
+    assert tone_and_rise(emg, floor, 0.0) == pytest.approx(np.concatenate(in_training))
 
 
 def test_a_calibration_can_be_stored_at_any_point_of_a_refit(recordings, prior):
