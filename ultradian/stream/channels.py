@@ -239,7 +239,8 @@ class Selector:
         if packet.layout is not self._sent and packet.layout != self._sent:
             self._plan(packet.signal, packet.layout)
         values = packet.values[:, self._columns].astype(np.float64)
-        if not np.vdot(values, values) < _LARGEST_VALUE**2:  # a quick look, which is true for NaN too
+        # A quick look, which is true for NaN too. Not by BLAS, whose AVX-512 slows some processors for a while.
+        if not np.einsum("ij,ij", values, values) < _LARGEST_VALUE**2:
             values = np.where(np.abs(values) < _LARGEST_VALUE, values, np.nan)
         if self._factors is not None:
             values *= self._factors
