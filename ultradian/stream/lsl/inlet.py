@@ -18,7 +18,7 @@ from ultradian.stream.delivery import Delivery, Receiver, Sender
 from ultradian.stream.lsl.axes import AxisJoiner, Cutter, unfinished
 from ultradian.stream.lsl.connection import Connection
 from ultradian.stream.lsl.info import END_MARKER, RECEIPT_TYPE, Description, StreamId
-from ultradian.stream.lsl.poller import Poller
+from ultradian.stream.lsl.poller import Polled, Poller
 from ultradian.stream.packets import (
     MAX_CHANNELS,
     MAX_RATE_HZ,
@@ -46,6 +46,7 @@ _FEWEST_PULL_SAMPLES = 64
 _PULL_MARKERS = 256
 _COUNT_EPOCH_S = 60.0  # of counts that state no length
 _CLOCK_STEP_S = 0.5
+_PLAIN_SENDER = Sender()
 _UNIX_STAMPS_FROM = 3e8  # LSL's own clock counts from the machine's start
 
 
@@ -195,14 +196,14 @@ class InletReader(threading.Thread):
             elif 0 < len(stamps) < self._most_samples:
                 time.sleep(_GATHER_S)  # a sender of single samples should not cost a commit for each
 
-    def _poll(self, stream: _OpenStream) -> bool:
-        """On the poller's thread. False gives the stream back to this one, which may wait for it."""
+    def _poll(self, stream: _OpenStream) -> Polled:
+        """On the poller's thread. A silent stream comes back to this one, which may wait for it."""
         if self.stopping.is_set():
-            return False
+            return Polled.LEAVING
         if self._has_room() and (pulled := stream.connection.poll(self._most_samples)):
             self._use_pull(*pulled, stream)
-            return self._poller.is_wanted and not stream.connection.is_silent
-        return True
+            return Polled.SAMPLES if self._poller.is_wanted and not stream.connection.is_silent else Polled.LEAVING
+        return Polled.NOTHING
 
     def _has_room(self) -> bool:
         """While the receiver has none, the stream does not count as silent."""
@@ -266,7 +267,7 @@ class InletReader(threading.Thread):
 
     def _deliver(self, values: Array, stamps: Array, feeds: Sequence[_Feed], description: Description) -> None:
         replay = description.replay
-        sender = replay.sender if replay else Sender()
+        sender = replay.sender if replay else _PLAIN_SENDER
         times = np.round(stamps - replay.origin, 7) + replay.start if replay else self._clock.unix(stamps)
         if not replay and not self._has_delivered and stamps[0] > _UNIX_STAMPS_FROM:
             self._receiver.refuse(self._origin, "its stamps are not on LSL's clock, so they are taken as Unix time.")

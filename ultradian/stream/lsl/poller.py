@@ -7,11 +7,23 @@ which costs several times as much as reading does, and holds up the analysis.
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
+from enum import Enum, auto
 
 from ultradian.stream.turns import take_turn
 
 SWEEP_S = 0.004  # from one look at a stream to the next
 FEW_STREAMS = 4  # so few are better off waiting on their own threads, where a sample is seen at once
+
+
+class Polled(Enum):
+    """What a look at a stream has found."""
+
+    NOTHING = auto()
+    SAMPLES = auto()
+    LEAVING = auto()  # the stream goes back to its own thread
+
+
+type _Stream = tuple[Future[None], Callable[[], Polled]]
 
 
 class Poller(threading.Thread):
@@ -20,12 +32,12 @@ class Poller(threading.Thread):
     def __init__(self) -> None:
         super().__init__(daemon=True, name="lsl-poller")
         self.is_wanted = False  # there are more than `FEW_STREAMS`
-        self._polls: dict[Future[None], Callable[[], bool]] = {}
+        self._polls: dict[Future[None], Callable[[], Polled]] = {}
         self._wake = threading.Event()
         self._is_stopping = False
 
-    def carry(self, poll: Callable[[], bool]) -> None:
-        """Have `poll` called until it gives False, and wait for that. What it raises is raised here."""
+    def carry(self, poll: Callable[[], Polled]) -> None:
+        """Have `poll` called until it gives `LEAVING`, and wait for that. What it raises is raised here."""
         end: Future[None] = Future()
         self._polls[end] = poll
         self._wake.set()
@@ -45,17 +57,26 @@ class Poller(threading.Thread):
                 # While the service has little room, the stream that comes first gets it. So each is first in turn.
                 first = sweeps % len(polls)
                 with take_turn():
-                    for end, poll in polls[first:] + polls[:first]:
-                        self._call(poll, end)
+                    empty = self._sweep(polls[first:] + polls[:first])
+                    if len(empty) < len(polls) / 2:  # a rack in step: the rest may have come meanwhile
+                        self._sweep(empty)
                 sweeps += 1
             if not self._is_stopping:
                 self._wake.wait(SWEEP_S if polls else None)
 
-    def _call(self, poll: Callable[[], bool], end: Future[None]) -> None:
-        try:
-            if poll():
-                return
-            end.set_result(None)
-        except Exception as error:
-            end.set_exception(error)
-        del self._polls[end]
+    def _sweep(self, streams: list[_Stream]) -> list[_Stream]:
+        """Gives those that had nothing."""
+        empty = []
+        for end, poll in streams:
+            try:
+                polled = poll()
+            except Exception as error:
+                del self._polls[end]
+                end.set_exception(error)
+                continue
+            if polled is Polled.NOTHING:
+                empty.append((end, poll))
+            elif polled is Polled.LEAVING:
+                del self._polls[end]
+                end.set_result(None)
+        return empty
