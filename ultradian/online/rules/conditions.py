@@ -3,7 +3,7 @@
 import ast
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Annotated, Any, Literal, Self
 
 import msgspec
@@ -49,8 +49,7 @@ class Condition:
     def _compile(self, node: ast.expr, is_negated: bool) -> Test:
         if isinstance(node, ast.BoolOp):
             parts = [self._compile(part, is_negated) for part in node.values]
-            combine = all if isinstance(node.op, ast.And) else any
-            return lambda latest, slack: combine(part(latest, slack) for part in parts)
+            return partial(_joined, parts, isinstance(node.op, ast.Or))
         if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not):
             inner = self._compile(node.operand, not is_negated)
             return lambda latest, slack: not inner(latest, slack)
@@ -80,6 +79,14 @@ class Condition:
             return value is not None and compare(value, limit + direction * slack)
 
         return test
+
+
+def _joined(parts: Sequence[Test], deciding: bool, latest: Mapping[str, Update], slack: float) -> bool:
+    """One part that is true decides an `or`, and one that is false an `and`."""
+    for part in parts:
+        if part(latest, slack) == deciding:
+            return deciding
+    return not deciding
 
 
 def value_at(latest: Mapping[str, Update], path: FieldPath) -> Any:

@@ -7,7 +7,7 @@ by then has come.
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from operator import attrgetter
 from types import SimpleNamespace
@@ -25,6 +25,7 @@ _PACED_KINDS = frozenset({"ratio", "fractal", "burst_stats", "stage", "propensit
 _REVEALED_BY = {"burst": "ratio", "rem_cycle": "stage", "sleep_bout": "lids", "lids_fit": "lids"}
 _LONGEST_WAIT_S = 3600.0  # of data. A kind that is further behind is not waited for, until it comes again.
 _TIME = attrgetter("t")
+_KIND = attrgetter("kind")
 
 
 @lru_cache(maxsize=1024)
@@ -66,11 +67,14 @@ class Readings(msgspec.Struct):
     def add(self, update: Update, signal: str, when: Condition) -> None:
         kind = update.kind
         if kind in _PACED_KINDS:
-            pace = self.paces.setdefault(kind, Pace(update.t))
-            if update.t < pace.last_s:
+            pace = self.paces.get(kind)
+            if pace is None:
+                self.paces[kind] = Pace(update.t)
+            elif update.t < pace.last_s:
                 return  # it fills a hole in the past
-            if update.t > pace.last_s:
-                self.paces[kind] = Pace(update.t, update.t - pace.last_s)
+            elif update.t > pace.last_s:
+                pace.step_s = update.t - pace.last_s
+                pace.last_s = update.t
             if kind in self.lapsed:
                 self.lapsed.remove(kind)
         if kind in when.kinds:
@@ -98,12 +102,13 @@ class Readings(msgspec.Struct):
         ready = [reading for reading in self.waiting if reading.t <= until_s]
         del self.waiting[: len(ready)]
         for _, together in itertools.groupby(ready, _TIME):
-            readings = sorted(together, key=attrgetter("kind"))
-            for kind in _PACED_KINDS.intersection(reading.kind for reading in readings):
-                self.latest[kind] = {}  # a channel that is gone has no say
+            readings = list(together)
+            for reading in readings:
+                if reading.kind in _PACED_KINDS:
+                    self.latest[reading.kind] = {}  # a channel that is gone has no say
             for reading in readings:
                 self.latest.setdefault(reading.kind, {})[reading.channel] = reading
-            yield readings[0]
+            yield min(readings, key=_KIND)
 
     def satisfy(self, when: Condition, slack: float) -> bool:
         """Of a kind that has an update for each channel, any channel will do."""
@@ -117,8 +122,9 @@ class Readings(msgspec.Struct):
         """Those from which the present values came."""
         return {reading.signal for by_channel in self.latest.values() for reading in by_channel.values()}
 
-    def _awaited(self, when: Condition) -> list[str]:
-        return [kind for kind in _paced_kinds(when) if kind not in self.lapsed]
+    def _awaited(self, when: Condition) -> Sequence[str]:
+        kinds = _paced_kinds(when)
+        return [kind for kind in kinds if kind not in self.lapsed] if self.lapsed else kinds
 
     def _all_complete_until_s(self, when: Condition) -> float:
         return min(map(self._complete_until_s, self._awaited(when)), default=math.inf)

@@ -208,7 +208,7 @@ class Triggerer:
         arm = protocol.arm(self._subject, series.trials, series.randomised_from)
         series.open = OpenTrial(t, t + protocol.max_duration, arm, signal)
         series.is_spent = True
-        series.starts_s = _in_last_hour(series.starts_s, t)
+        del series.starts_s[: _before_last_hour(series.starts_s, t)]
         bisect.insort(series.starts_s, t)  # a `t` below 0 may lie before the last session's trials
         return self._change(protocol.name, t, "on", "condition")
 
@@ -238,14 +238,17 @@ class Triggerer:
         return Change(update, trial.signal)
 
 
-def _in_last_hour(starts_s: list[float], t: float) -> list[float]:
-    return starts_s[bisect.bisect_right(starts_s, t - _HOUR_S + ROUNDING_S) :]
+def _before_last_hour(starts_s: list[float], t: float) -> int:
+    """How many of these trials began an hour or more before `t`."""
+    return bisect.bisect_right(starts_s, t - _HOUR_S + ROUNDING_S)
 
 
 def _has_rested(protocol: Protocol, series: Series, t: float) -> bool:
     if series.last_end_s is not None and t - series.last_end_s < protocol.refractory - ROUNDING_S:
         return False
-    return protocol.max_per_hour is None or len(_in_last_hour(series.starts_s, t)) < protocol.max_per_hour
+    if protocol.max_per_hour is None:
+        return True
+    return len(series.starts_s) - _before_last_hour(series.starts_s, t) < protocol.max_per_hour
 
 
 def _is_in_hours(protocol: Protocol, unix_time: float, zone: tzinfo) -> bool:

@@ -48,12 +48,10 @@ class Decision(Frozen):
 
     def choose(self, probabilities: Array, in_rem: bool) -> int:
         """The position of the chosen stage in `probabilities`, where REM is last."""
-        rem = len(probabilities) - 1
-        best_other = int(probabilities[:rem].argmax())
+        *others, rem = probabilities.tolist()
+        highest_other = max(others)
         weight = self.stay_in_rem if in_rem else self.enter_rem
-        if weight * probabilities[rem] > probabilities[best_other]:
-            return rem
-        return best_other
+        return len(others) if weight * rem > highest_other else others.index(highest_other)
 
     def calibrated(self, probability: float) -> float:
         """How often a stage chosen with this probability agrees with a scorer."""

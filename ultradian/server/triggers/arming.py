@@ -25,7 +25,7 @@ class Arming:
         return _switch(subject) in self._thrown
 
     def holds_back(self, subject: str) -> bool:
-        return self.is_disarmed(None) or self.is_disarmed(subject)
+        return bool(self._thrown) and (self.is_disarmed(None) or self.is_disarmed(subject))
 
     def disarm(self, subject: str | None) -> None:
         """At once and in this process, whatever state the engine and the journal are in."""

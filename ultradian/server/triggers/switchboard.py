@@ -68,8 +68,9 @@ class Switchboard:
         """A yoked animal's output needs both animals armed."""
         if self._is_shut_down:
             return "shutdown"
-        animals = filter(None, (stimulus.trial.subject, stimulus.yoked))
-        return "disarmed" if any(map(self.arming.holds_back, animals)) else None
+        holds_back = self.arming.holds_back
+        is_disarmed = holds_back(stimulus.trial.subject) or (stimulus.yoked and holds_back(stimulus.yoked))
+        return "disarmed" if is_disarmed else None
 
     def switch_on(self, stimulus: Stimulus) -> None:
         """Follow it with `give_way`. Its line must be in use, unless it is vetoed."""
