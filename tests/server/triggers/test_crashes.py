@@ -9,10 +9,12 @@ from tests.support.cluster import Nats, sharing
 from tests.support.processes import wait_until
 from tests.support.rig import Scorer
 from tests.support.trial_crash_test import Experiment
+from ultradian.cli.recordings.stored import read_whole
 from ultradian.online.rules.readings import Readings
 from ultradian.server.cluster.jetstream.shards import shard_of
 from ultradian.server.engine.subject.running import Subject
 from ultradian.server.engine.trials import TrialGate
+from ultradian.server.journal.stored_session import StoredRecording
 from ultradian.stream.mqtt.messages import format_payload
 
 TRIGGERS = [{"name": "rem", "when": "stage.stage == REM"}]
@@ -39,6 +41,28 @@ def test_a_crash_between_a_trial_and_its_record_leaves_it_unknown(tmp_path, monk
         with Bench(tmp_path, triggers=TRIGGERS) as bench:
             records = [(u["state"], u["reason"]) for u in bench.stored("a") if u["kind"] == "trigger_output"]
             assert records == [("unknown", "restart")]
+
+
+def test_a_trial_that_was_delivered_just_before_its_commit_is_kept_and_its_number_is_not_used_again(
+    tmp_path, monkeypatch, caplog
+):
+    scorer = Scorer()
+    with Bench(tmp_path, triggers=TRIGGERS) as bench:
+        bench.deliver("a", scorer("N"))
+        bench.work_off()
+        monkeypatch.setattr(bench.engine.committer, "commit", lambda *_: None)  # the crash comes first
+        bench.deliver("a", scorer("R"))
+        bench.work_off()
+        assert trials(bench) == []
+        assert "trigger" not in {update["kind"] for update in bench.published}
+    read_whole(StoredRecording(tmp_path, "a", None))
+    assert "last commit is unfinished" in caplog.text, "an export says what it lacks"
+    with Bench(tmp_path, triggers=TRIGGERS) as bench:
+        bench.deliver("a", scorer("NR"))
+        bench.work_off()
+        assert trials(bench) == [(1, "on", "condition"), (1, "off", "condition"), (2, "on", "condition")]
+        record = next(update for update in bench.stored("a") if update["kind"] == "trigger_output")
+        assert (record["trial"], record["state"]) == (1, "unknown")
 
 
 @pytest.mark.parametrize("broken", [(Readings, "satisfy", lambda *_: False), (Subject, "replay", None)])

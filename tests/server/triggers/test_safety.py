@@ -156,7 +156,8 @@ def test_a_trial_that_cannot_be_stored_is_not_delivered_but_disarming_works(lab,
     def refuse(_batch):
         raise JournalError("cannot write the journal: the disk is full")
 
-    monkeypatch.setattr(service.service.engine.journal, "commit", refuse)
+    for way_to_write in ("write_ahead", "commit"):
+        monkeypatch.setattr(service.service.engine.journal, way_to_write, refuse)
     service.score("b", "R")
     assert service.records("b", 1) == [(1, "withheld", "not_stored")]
     answer = service.http.post("/api/triggers/disarm")

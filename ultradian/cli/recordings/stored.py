@@ -192,6 +192,8 @@ def _of_backlog(stored: StoredRecording) -> Iterator[str]:
     waiting = stored.journal.deferred_offsets(stored.session.subject) if is_last_session else []
     if waiting:
         yield f"{len(waiting)} packets are left out, because the monitor has yet to analyse them. Let it catch up."
+    if is_last_session and stored.journal.has_unfinished_commit():
+        yield "The monitor's last commit is unfinished, so the last moment is left out. If it was killed, start it."
 
 
 def _last_input(stored: StoredRecording) -> int:

@@ -49,6 +49,10 @@ class _UnbufferedStore(Store):
                 self.journal.commit(batch)
         return list(acknowledgements)
 
+    def write_ahead(self, batch: Batch) -> bool:
+        """A shard's next owner sees only what is committed."""
+        return False
+
 
 class ShardEngine(Engine):
     """Takes its packets from the inbox, and stores with each commit how far it has read there.

@@ -11,6 +11,7 @@ from ultradian.server.engine.subjects import Subjects
 from ultradian.server.engine.trials import TrialGate
 from ultradian.server.journal.records import Batch, JournalError, StoredUpdate
 from ultradian.server.journal.store import Acknowledgement, Store
+from ultradian.updates import Trigger
 
 Publish = Callable[[Sequence[StoredUpdate], Sequence[Acknowledgement]], object]
 
@@ -45,6 +46,7 @@ class Committer:
         self._trials = trials
         self._is_stored = is_stored
         self._acknowledgements: list[Acknowledgement] = []
+        self._updates_shown = 0  # of the batch's, to the trials' gate
         self._last_commit = -math.inf  # on the monotonic clock
 
     def acknowledge(self, acknowledgement: Acknowledgement) -> None:
@@ -65,12 +67,31 @@ class Committer:
 
     def commit(self, at_once: bool = False) -> None:
         """If the journal takes nothing, the updates go out all the same. `at_once` tries it without waiting."""
+        self._commit(self._new_trial_changes(), at_once)
+
+    def deliver_trials(self) -> bool:
+        """Store and deliver now any that begin, so that they wait for no other work. Gives whether there were any."""
+        trial_changes = self._new_trial_changes()
+        if not any(change.state == "on" for change in trial_changes):
+            return False
+        if self._store.write_ahead(self.batch):
+            self._trials.deliver(trial_changes, self._is_stored)
+        else:
+            self._commit(trial_changes)
+        return True
+
+    def _new_trial_changes(self) -> list[Trigger]:
+        """Those that the gate has not yet seen. It stops the outputs that must stop."""
+        updates = self.batch.updates[self._updates_shown :]
+        self._updates_shown += len(updates)
+        return self._trials.stop_ended(updates)
+
+    def _commit(self, trial_changes: list[Trigger], at_once: bool = False) -> None:
         self._complete(self.batch)
         batch = self._take_batch()
-        trial_changes = self._trials.before_commit(batch)
         ready = self._store.commit(batch, self._acknowledgements, at_once)
         if trial_changes:
-            self._trials.after_commit(trial_changes, self._is_stored)
+            self._trials.deliver(trial_changes, self._is_stored)
         self._acknowledgements = []
         self._last_commit = time.monotonic()
         self.packets += len(batch.inputs)
@@ -81,11 +102,6 @@ class Committer:
         self._subjects.publish_snapshots()
         if batch.updates or ready:
             self._publish(batch.updates, ready)
-
-    def commit_for_trials(self) -> None:
-        """Commit now if a trial begins or ends, so that its output waits for no housekeeping or slow work."""
-        if self._trials.awaits_commit(self.batch):
-            self.commit()
 
     def store_first(self, change: Batch) -> None:
         """Store what a person asks for before it takes effect. If that raises `JournalError`, nothing has changed."""
@@ -99,6 +115,7 @@ class Committer:
         """All that has been gathered. `self.batch` is emptied in place, since others hold it."""
         gathered = copy.copy(self.batch)
         vars(self.batch).update(vars(Batch()))
+        self._updates_shown = 0
         return gathered
 
     def _note_served(self, batch: Batch) -> None:

@@ -32,11 +32,12 @@ from ultradian.stream.turns import take_turn
 _SLICE_S = 0.02
 _AT_NEXT_PAUSE = -math.inf  # a deadline that allows one step
 _PATIENCE_S = 0.1  # once packets have waited this long, a subject that has had its share must make way
+_LONGEST_TURN_FOR_TRIALS_S = 0.1
 _SHARE_S = 0.05  # of the time since no packet was waiting
 _LONGEST_SLOW_WAIT_S = 8.0
 _LONGEST_WAIT_IN_CROWD_S = 20.0  # less than a person's epoch, so that their slow work does not pile up
 _FEWEST_TO_OVERTAKE = 50  # the slow work of fewer subjects than this holds up no window for long
-_MOST_PACKETS_IN_LOCKSTEP = 32
+_MOST_PACKETS_IN_LOCKSTEP = 64
 _MOST_SETTLING_IN_LOCKSTEP = 8
 _SMALL_BYTES = 64 << 10  # a larger packet is not held for others
 _MOST_WORKING_BYTES = 32 << 20  # analysis takes several times a packet's size, so large ones are not begun together
@@ -111,18 +112,27 @@ class Scheduler:
             errand()
 
     def turn(self, length_s: float) -> None:
-        """Work for about this long. New packets get at least half of it, and so do the subjects that are behind."""
+        """Work for about this long. New packets get at least half of it, and so do the subjects that are behind.
+
+        It goes on for as long as trials keep beginning, since those of a rack in step all come within a moment.
+        """
         deadline = time.monotonic() + length_s
         self._settle(deadline)
         self._catch_up(length_s / 2 if self._intake else length_s)
-        with take_turn():
-            deadline = max(deadline, time.monotonic() + length_s / 2)
-            while self._intake and time.monotonic() < deadline and not self._store.is_full:
-                self._receive(*self._intake.take())
-            self._analyse_begun()
-            self._committer.commit_for_trials()
+        latest = time.monotonic() + _LONGEST_TURN_FOR_TRIALS_S
+        while True:
+            with take_turn():
+                self._receive_until(max(deadline, time.monotonic() + length_s / 2))
+                has_begun_trials = self._committer.deliver_trials()
+            if not has_begun_trials or time.monotonic() >= latest:
+                break
         if not self._intake:
             self._spent_s.clear()
+
+    def _receive_until(self, deadline: float) -> None:
+        while self._intake and time.monotonic() < deadline and not self._store.is_full:
+            self._receive(*self._intake.take())
+        self._analyse_begun()
 
     def _settle(self, deadline: float) -> None:
         """Slow work is done while no packet waits, so that one subject's epoch holds up nobody's window."""

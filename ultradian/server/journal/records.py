@@ -177,6 +177,12 @@ class Journal(Protocol):
     def commit(self, batch: Batch) -> None:
         """Durable when it returns. `JournalError` means that the storage failed. Any other error is the batch's."""
 
+    def write_ahead(self, batch: Batch) -> None:
+        """As durable as `commit` and quicker, but readers do not see it. It raises as `commit` does.
+
+        The next call of either must hold all of this batch. After a crash, opening the journal to write commits it.
+        """
+
     def tidy(self) -> None:
         """Housekeeping that would otherwise fall on some commit. For the thread that commits, when it is idle."""
 

@@ -98,6 +98,16 @@ class Store:
         self._acknowledgements = []
         return ready
 
+    def write_ahead(self, batch: Batch) -> bool:
+        """Whether the batch so far has been made durable. It is still to be committed either way."""
+        if self._held:
+            return False
+        try:
+            self.journal.write_ahead(batch)
+        except JournalError:  # the commit will tell of it
+            return False
+        return True
+
     def _try(self) -> None:
         began = time.monotonic()
         try:

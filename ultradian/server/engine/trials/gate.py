@@ -16,7 +16,7 @@ from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subjects import Subjects
 from ultradian.server.engine.trials.records import command_for, left_open, session_of
 from ultradian.server.engine.trials.signals import heard_until, signal_fault
-from ultradian.server.journal.records import Batch, Journal
+from ultradian.server.journal.records import Batch, Journal, StoredUpdate
 from ultradian.server.problems import Problems
 from ultradian.server.trigger_config import TriggerConfig
 from ultradian.server.triggers.stimulus import Line, Report, Stimulus
@@ -33,7 +33,7 @@ _TRIGGER = msgspec.json.Decoder(Trigger)
 
 
 class TrialGate:
-    """For the engine's thread. A trial is delivered only just after the commit that stored it, and so at most once.
+    """For the engine's thread. A trial is delivered only just after it has been stored, and so at most once.
 
     `has_every_subject` is false in a worker, which must leave alone the lines of other workers' subjects.
     """
@@ -87,14 +87,10 @@ class TrialGate:
         while not all(stimulus.is_over for stimulus in stimuli) and time.monotonic() < deadline:
             time.sleep(_POLL_S)
 
-    def awaits_commit(self, batch: Batch) -> bool:
-        """Whether a trial begins or ends in it."""
-        return bool(self._triggers) and any(stored.kind == "trigger" for stored in batch.updates)
-
-    def before_commit(self, batch: Batch) -> list[Trigger]:
-        """Stop what must stop, which does not wait for the disk. Gives the batch's `trigger` updates."""
+    def stop_ended(self, updates: Iterable[StoredUpdate]) -> list[Trigger]:
+        """Stop what these new updates say must stop, which does not wait for the disk. Gives those of trials."""
         changes = []
-        for stored in batch.updates:
+        for stored in updates:
             if stored.kind == "trigger":
                 changes.append(_TRIGGER.decode(stored.json))
                 self._stop_if_ended(changes[-1])
@@ -103,8 +99,8 @@ class TrialGate:
                     self._watch_subject(stored.subject)
         return changes
 
-    def after_commit(self, changes: list[Trigger], is_stored: Callable[[str], bool]) -> None:
-        """Deliver the trials that begin among `changes`. `is_stored` says whether a subject's commit has succeeded."""
+    def deliver(self, changes: list[Trigger], is_stored: Callable[[str], bool]) -> None:
+        """Deliver the trials that begin among `changes`. `is_stored` says whether a subject's are on the disk."""
         ended = {(change.subject, change.name, change.trial) for change in changes if change.state == "off"}
         with self._contained(SERVICE, "opening the outputs"):
             self.follow_config()
@@ -113,7 +109,7 @@ class TrialGate:
             if subject and trial.state == "on":
                 is_over = (trial.subject, trial.name, trial.trial) in ended
                 with self._contained(trial.subject, "delivering a trial"):
-                    self._deliver(trial, subject, is_over, is_stored(trial.subject))
+                    self._deliver_one(trial, subject, is_over, is_stored(trial.subject))
         self._switchboard.give_way()
 
     def watch(self) -> None:
@@ -213,7 +209,7 @@ class TrialGate:
         patience_s = min(trigger.max_delay, self._config.subject(subject.name).no_data_after)
         return time.monotonic() + heard_until(subject, trigger, max(patience_s, _RENEWAL_S)) - time.time()
 
-    def _deliver(self, trial: Trigger, subject: Subject, is_over: bool, is_stored: bool) -> None:
+    def _deliver_one(self, trial: Trigger, subject: Subject, is_over: bool, is_stored: bool) -> None:
         session = session_of(trial, subject, self._journal)
         start_unix = datetime.fromisoformat(trial.time).timestamp()
         trigger = self._triggers.get(trial.name)

@@ -36,6 +36,7 @@ from ultradian.server.journal.sqlite.schema import (
     upgrade,
 )
 from ultradian.server.journal.sqlite.wal import log_damage
+from ultradian.server.journal.sqlite.write_ahead import WRITE_AHEAD_KEY, as_value, from_value
 
 __all__ = ["FILE_NAME", "FORMAT", "REPLICA_KEY", "SqliteJournal"]
 
@@ -85,6 +86,7 @@ class SqliteJournal(SqliteReader):
         self._eraser: Eraser | None = None
         self._writers_turn = threading.Lock()  # another thread than the one that commits may erase
         self._tidied = 0
+        self._has_written_ahead = False  # since the last commit
         try:
             self._open(folder, writable)
         except (OSError, sqlite3.Error, UnicodeDecodeError) as error:
@@ -118,6 +120,7 @@ class SqliteJournal(SqliteReader):
         if self._eraser and self.value(UNCLEARED_KEY):
             self._eraser.take_up_work()
         if writable:
+            self._finish_last_commit()
             self._note_if_copy()
 
     def _open_writer(self) -> None:
@@ -135,6 +138,23 @@ class SqliteJournal(SqliteReader):
         if version < FORMAT:
             upgrade(db, version)
         self._eraser = Eraser(db, self.path)
+
+    def _finish_last_commit(self) -> None:
+        """If the last run ended between `write_ahead` and `commit`. Its trials may have been delivered."""
+        value = self.value(WRITE_AHEAD_KEY)
+        if value is None:
+            return
+        self._has_written_ahead = True
+        try:
+            try:
+                self.commit(from_value(value))
+            except sqlite3.IntegrityError:
+                log.warning(
+                    "%s: a commit that a crash cut off is left out, as an older version has gone on.", self.path
+                )
+                self.commit(Batch())
+        except JournalError as error:
+            raise InputError(f"{self.path}: its last commit is unfinished, and it {error}. Check its disk.") from None
 
     def _note_if_copy(self) -> None:
         """Warn that a backup is being served, and mark it as no longer a plain backup."""
@@ -163,6 +183,11 @@ class SqliteJournal(SqliteReader):
                     raise JournalError(f"cannot write the journal: {error}") from None
                 raise
 
+    def write_ahead(self, batch: Batch) -> None:
+        with self._writing() as (db, _):
+            self._has_written_ahead = True
+            _insert(db, "REPLACE", "meta", [(WRITE_AHEAD_KEY, as_value(batch))])
+
     def commit(self, batch: Batch) -> None:
         with self._writing() as (db, eraser):
             eraser.make_way_for(batch)
@@ -183,7 +208,10 @@ class SqliteJournal(SqliteReader):
                 db.executemany("DELETE FROM deferred WHERE subject = ? AND place = ?", batch.resumed)
             for subject_digest in batch.deleted:
                 eraser.begin(subject_digest)
+            if self._has_written_ahead:
+                db.execute("DELETE FROM meta WHERE key = ?", [WRITE_AHEAD_KEY])
             db.execute("COMMIT")
+            self._has_written_ahead = False
             if batch.deleted:
                 eraser.take_up_work()
 

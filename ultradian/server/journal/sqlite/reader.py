@@ -29,6 +29,7 @@ from ultradian.server.journal.sqlite.files import (
 )
 from ultradian.server.journal.sqlite.rows import TABLES, describe, is_sound
 from ultradian.server.journal.sqlite.schema import FORMAT
+from ultradian.server.journal.sqlite.write_ahead import WRITE_AHEAD_KEY
 
 log = logging.getLogger(__name__)
 
@@ -259,6 +260,10 @@ class SqliteReader:
         sql = "SELECT * FROM meta WHERE key >= ?1 AND key < ?1 || char(127) AND value != ''"
         rows = self._verified("meta", self._query("settings", None, sql, prefix))
         return {key.removeprefix(prefix): value for key, value in rows}
+
+    def has_unfinished_commit(self) -> bool:
+        """Whether a batch has been written ahead, and cannot be read yet."""
+        return self.value(WRITE_AHEAD_KEY) is not None
 
     def contents(self) -> Iterator[Batch]:
         """All that another store needs of this one, in pieces and in the order in which it was stored."""
