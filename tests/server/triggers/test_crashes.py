@@ -1,5 +1,7 @@
 """No crash, later version or lost lease changes a trial that was published, or delivers one twice."""
 
+import string
+
 import pytest
 
 from tests.conftest import program
@@ -80,7 +82,7 @@ def test_numbers_go_on_from_the_journal_if_a_replay_differs_or_fails(tmp_path, m
 
 
 def test_on_a_cluster_only_the_worker_that_stored_a_trial_delivers_it(broker, device, tmp_path, monkeypatch):
-    names = "abcdefgh"
+    names = string.ascii_lowercase  # so many that each worker has some
     scorers = {}
 
     def score(name, letters):
