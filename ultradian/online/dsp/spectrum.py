@@ -106,9 +106,9 @@ def _add_powers_by_sums(windows: Array, basis: Array, out: Array) -> None:
     hop = length - length // 2
     segments = (windows.shape[1] - length) // hop + 1
     for row in range(len(windows)):
-        for number in range(segments):
-            segment = windows[row, number * hop :]
-            for k in range(out.shape[1]):
+        for k in range(out.shape[1]):  # outside the segments, so that the basis is fetched once
+            for number in range(segments):
+                segment = windows[row, number * hop :]
                 real = 0.0
                 imaginary = 0.0
                 for i in range(length):
