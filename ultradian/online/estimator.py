@@ -51,6 +51,8 @@ class Estimator[StateT: msgspec.Struct](ABC):
     reads: ClassVar[tuple[type, ...]]
     signals: ClassVar[tuple[str, ...]] = ()  # whose clock dates what `finish` returns
     can_wait: ClassVar[bool] = False  # it is slow, so it runs after the others, and a busy service may put it off
+    # The only type that a quick estimator gives, if it may wait for the triggers that do not read it.
+    unhurried_result: ClassVar[type | None] = None
     state: StateT
 
     @abstractmethod

@@ -8,13 +8,16 @@ import pytest
 
 from tests.support.updates import START
 from ultradian import InputError
+from ultradian.online.eeg.windows import Windows
+from ultradian.online.estimator import Estimator, NoState
 from ultradian.online.pipeline import SubjectPipeline, run_recording
+from ultradian.online.registry import build_estimators
 from ultradian.online.rules.protocol import Protocol
 from ultradian.online.settings import Settings
 from ultradian.server.config import Config
 from ultradian.simulators.subject import SimulatedSubject
 from ultradian.stream.packets import Counts, End, Scored
-from ultradian.updates import Stage, Update
+from ultradian.updates import Burst, Ratio, Stage, Update
 
 REM = {"name": "r", "when": 'stage.stage == "REM"'}
 GIVEN = Settings(stages="given", timezone="UTC")
@@ -195,6 +198,56 @@ def test_what_only_follows_from_the_stage_that_a_trigger_reads_keeps_its_values(
 
     assert len(propensities()) == 75
     assert propensities(REM) == propensities()
+
+
+def test_a_burst_waits_for_a_trigger_that_does_not_read_it():
+    packets = [packet for packet in mouse().packets(4) if packet.signal == "eeg"][:100]
+    on_bursts = {"name": "b", "when": "burst.duration_s > 8"}
+    for triggers, is_quick in (([], True), ([REM], False), ([REM, on_bursts], True)):
+        pipeline = new_pipeline(*triggers, settings=Settings(species="mouse"))
+        quick = []
+        slow = []
+        for packet in packets:
+            quick += [output for output in pipeline.begin(packet) if isinstance(output, Burst)]
+            slow += [output for output in pipeline.settle() if isinstance(output, Burst)]
+        assert (bool(quick), bool(slow)) == (is_quick, not is_quick)
+
+
+def events_of_a_measure(kinds, is_slow, chunk_s, *triggers):
+    """What a laboratory's measure that reads these is given, in order."""
+    events = []
+
+    class Listener(Estimator):
+        reads = kinds
+        can_wait = is_slow
+        state = NoState()
+
+        def update(self, event):
+            events.append((type(event), event.end_s(0) if isinstance(event, Windows) else event.t))
+            return ()
+
+    def build(settings, clock):
+        return build_estimators(settings, clock) | {"listener": Listener()}
+
+    packets = [packet for packet in mouse().packets(chunk_s) if packet.signal == "eeg"][: 400 // chunk_s]
+    list(run_recording("s", Settings(species="mouse"), packets, build, rules(*triggers)))
+    return events
+
+
+@pytest.mark.parametrize("is_slow", [False, True])
+@pytest.mark.parametrize("chunk_s", [4, 100])
+def test_a_measure_gets_bursts_in_the_same_order_with_its_other_events_whether_or_not_there_is_a_trigger(
+    is_slow, chunk_s
+):
+    without = events_of_a_measure((Windows, Ratio, Burst), is_slow, chunk_s)
+    assert {kind for kind, _ in without} == {Windows, Ratio, Burst}
+    assert events_of_a_measure((Windows, Ratio, Burst), is_slow, chunk_s, REM) == without
+
+
+@pytest.mark.parametrize("is_slow", [False, True])
+def test_a_measure_gets_a_rodents_window_before_its_stage(is_slow):
+    events = events_of_a_measure((Windows, Stage), is_slow, 4)
+    assert events == [(kind, t) for t in range(4, 401, 4) for kind in (Windows, Stage)]
 
 
 def test_a_rodents_stage_does_not_wait_for_the_learning_and_is_the_same_whenever_that_is_done():

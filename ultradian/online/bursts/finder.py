@@ -27,6 +27,7 @@ class BurstFinder(Estimator[BurstState]):
 
     reads = (Ratio,)
     signals = ("eeg",)
+    unhurried_result = Burst
 
     def __init__(self, window_s: float) -> None:
         self._window_s = window_s

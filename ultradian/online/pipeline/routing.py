@@ -51,6 +51,7 @@ class Router:
         self._waiting: deque[_PutOff] = deque()
         self._awaited: deque[_PutOff] = deque()  # for estimators that a trigger reads, which go first
         self._is_hurrying = False  # that work is being done
+        self._unhurried: set[str] = set()  # quick estimators that may wait for a trigger at any time
         self._left_behind: set[str] = set()  # quick estimators that have events among `_waiting`
 
     @property
@@ -68,6 +69,12 @@ class Router:
         for name, estimator in estimators.items():
             for kind in estimator.reads:
                 self._readers[kind].append((name, estimator))
+        self._unhurried = {name for name, estimator in estimators.items() if self._is_unhurried(estimator)}
+
+    def _is_unhurried(self, estimator: Estimator[Any]) -> bool:
+        """Not if a quick estimator reads its result, which would then be out of order with its other events."""
+        kind = estimator.unhurried_result
+        return kind is not None and all(reader.can_wait for _, reader in self._readers.get(kind, ()))
 
     def forget_waiting(self) -> None:
         """Give up the work that has been put off."""
@@ -97,15 +104,20 @@ class Router:
 
     def hand_on(self, event: object, signal: str) -> Iterator[Output]:
         """Give an event to each estimator that reads it, now or later."""
+        awaited = self._triggerer.measures
         for name, estimator in self._readers.get(type(event), ()):
             if estimator.can_wait and (self._waiting or self._awaited or not estimator.only_stores(event)):
-                queue = self._awaited if name in self._triggerer.measures else self._waiting
+                queue = self._awaited if name in awaited else self._waiting
                 queue.append((name, event, signal))
-            elif name in self._left_behind or (self._is_hurrying and name not in self._triggerer.measures):
-                self._left_behind.add(name)  # it follows from slow work, of which only the trigger's part is urgent
+            elif name in self._left_behind or (awaited and name not in awaited and self._gives_way(name)):
+                self._left_behind.add(name)
                 self._waiting.append((name, event, signal))
             else:
                 yield from self.run(name, estimator.update, (event,), signal)
+
+    def _gives_way(self, name: str) -> bool:
+        """For a quick estimator that no trigger reads. Of slow work and what follows from it, none is urgent."""
+        return self._is_hurrying or name in self._unhurried
 
     def _hand_on_and_judge_leads(self, windows: Windows, signal: str) -> Iterator[Output]:
         """The alerter judges the leads at each window's end: as updates reach that time, or else afterwards."""
@@ -168,7 +180,10 @@ class Router:
         while queue:
             name, event, signal = queue.popleft()
             if estimator := self.estimators.get(name):
+                later = len(queue)
                 yield from self.run(name, _do_chore if isinstance(event, Chore) else estimator.update, (event,), signal)
+                if name in self._unhurried:  # its readers get its results where they would have, had it not waited
+                    queue.rotate(len(queue) - later)
                 if queue:
                     yield None
 
