@@ -15,7 +15,7 @@ from ultradian.server.config import Config
 from ultradian.server.engine.subject import Subject
 from ultradian.server.engine.subjects import Subjects
 from ultradian.server.engine.trials.records import command_for, left_open, session_of
-from ultradian.server.engine.trials.signals import heard_until, signal_fault
+from ultradian.server.engine.trials.signals import heard_until, signal_fault, signals_behind
 from ultradian.server.journal.records import Batch, Journal, StoredUpdate
 from ultradian.server.problems import Problems
 from ultradian.server.trigger_config import TriggerConfig
@@ -199,15 +199,16 @@ class TrialGate:
             if stimulus.stop_reason:
                 continue
             trigger = self._triggers[stimulus.trial.name]
-            if reason := signal_fault(subject, trigger):
+            signals = signals_behind(subject, trigger)
+            if reason := signal_fault(subject, signals):
                 self._switchboard.stop(stimulus, reason)
             else:
-                stimulus.heard_until = self._heard_until(subject, trigger)
+                stimulus.heard_until = self._heard_until(subject, trigger, signals)
 
-    def _heard_until(self, subject: Subject, trigger: TriggerConfig) -> float:
+    def _heard_until(self, subject: Subject, trigger: TriggerConfig, signals: list[str]) -> float:
         """On the monotonic clock."""
         patience_s = min(trigger.max_delay, self._config.subject(subject.name).no_data_after)
-        return time.monotonic() + heard_until(subject, trigger, max(patience_s, _RENEWAL_S)) - time.time()
+        return time.monotonic() + heard_until(subject, signals, max(patience_s, _RENEWAL_S)) - time.time()
 
     def _deliver_one(self, trial: Trigger, subject: Subject, is_over: bool, is_stored: bool) -> None:
         session = session_of(trial, subject, self._journal)
@@ -220,14 +221,15 @@ class TrialGate:
         reason = self._lateness(subject, trigger, start_unix, known_since)
         if is_over:
             reason = reason or "already_over"
-        reason = reason or signal_fault(subject, trigger) or (None if is_stored else "not_stored")
+        signals = signals_behind(subject, trigger)
+        reason = reason or signal_fault(subject, signals) or (None if is_stored else "not_stored")
         for yoked, line in self._lines_for(trigger, subject.name).items():
             stimulus = Stimulus(trial, session, yoked, line, start_unix, trigger.max_duration)
             if reason or line is None:
                 self._switchboard.withhold(stimulus, reason or "no_output")
                 continue
             stimulus.latest_start = time.monotonic() + known_since + trigger.max_delay - time.time()
-            stimulus.heard_until = self._heard_until(subject, trigger)
+            stimulus.heard_until = self._heard_until(subject, trigger, signals)
             self._switchboard.switch_on(stimulus)
             self._warn_if_shared(line, subject.name)
             self._handed_over.setdefault(subject.name, []).append(stimulus)

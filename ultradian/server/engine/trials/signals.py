@@ -1,6 +1,7 @@
 """Whether the signals behind a trigger are fit to drive an output just now."""
 
 import math
+from collections.abc import Sequence
 
 from ultradian.server.engine.subject import Subject
 from ultradian.server.trigger_config import TriggerConfig
@@ -17,20 +18,20 @@ _FAULTS: dict[str, OutputReason] = {
 }
 
 
-def _signals(subject: Subject, trigger: TriggerConfig) -> set[str]:
+def signals_behind(subject: Subject, trigger: TriggerConfig) -> list[str]:
     """A scorer's stages rest on the EEG, so that counts too if the session has any."""
     series = subject.pipeline.triggerer.state.series.get(trigger.name)
     signals = series.readings.signals() if series else set()
     if "stage" in signals:
         signals.add("eeg")
-    return signals.intersection(subject.pipeline.timeline.state.tracks)
+    return sorted(signals.intersection(subject.pipeline.timeline.state.tracks))
 
 
-def signal_fault(subject: Subject, trigger: TriggerConfig) -> OutputReason | None:
+def signal_fault(subject: Subject, signals: Sequence[str]) -> OutputReason | None:
     """Of the EEG's channels, only the lead counts. It takes one bad window, and not the minute that an alert does."""
     if not subject.pipeline.in_session:
         return "session_end"
-    for signal in sorted(_signals(subject, trigger)):
+    for signal in signals:
         layout = subject.pipeline.timeline.state.tracks[signal].layout
         for name in (signal, *(layout.channels[:1] if layout else ())):
             if reason := _FAULTS.get(subject.notes.conditions.get(name, "ok")):
@@ -38,11 +39,11 @@ def signal_fault(subject: Subject, trigger: TriggerConfig) -> OutputReason | Non
     return None
 
 
-def heard_until(subject: Subject, trigger: TriggerConfig, patience_s: float) -> float:
+def heard_until(subject: Subject, signals: Sequence[str], patience_s: float) -> float:
     """The Unix time at which a signal is lost, unless more comes: its next packet is then `patience_s` overdue."""
     pipeline = subject.pipeline
     deadlines = []
-    for signal in _signals(subject, trigger):
+    for signal in signals:
         status = subject.notes.signals.get(signal)
         if status is not None:  # a person who scores by hand is not expected to go on
             received = pipeline.present if subject.is_urgent else status.received  # it is noted after the quick part
