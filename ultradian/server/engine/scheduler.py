@@ -264,7 +264,7 @@ class Scheduler:
     def _quick_step(self, name: str) -> bool:
         subject = self._subjects[name]
         try:
-            subject.advance(self._batch, _AT_NEXT_PAUSE, urgent_only=True)
+            subject.quick_step(self._batch)
         except Exception as error:
             self._set_aside(self._begun.pop(name), error)
             return False

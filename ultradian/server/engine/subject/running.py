@@ -249,6 +249,16 @@ class Subject:
                 return updates
             self._work = self.pipeline.settle()
 
+    def quick_step(self, batch: Batch) -> None:
+        """The least part of a packet's quick work. It costs less than `advance` with a deadline that has passed."""
+        output = next(self._work, None) if self._work else None
+        if isinstance(output, Update):
+            self.outputs.add_update(output, batch)
+        elif output is not None:
+            self._keep_other(output, batch)
+        if not self.is_urgent:
+            self.advance(batch, urgent_only=True)
+
     def _begin(self, packet: Packet, received: float) -> None:
         quick_part = self.pipeline.begin(packet, self.number, received)
         self._work = self._analyse(packet, received, quick_part)
