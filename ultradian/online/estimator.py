@@ -11,7 +11,7 @@ import msgspec
 
 from ultradian.stream.timing.zones import local_time
 
-# A slow estimator may give this between the parts of its work. A service runs one part for several subjects in a row,
+# An estimator may give this between the parts of its work. A service runs one part for several subjects in a row,
 # while that part's code and tables are in the processor's caches.
 PAUSE = None
 

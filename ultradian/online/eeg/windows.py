@@ -11,7 +11,7 @@ from ultradian.online.dsp.bandpass import Bandpass
 from ultradian.online.dsp.sample_buffer import SampleBuffer
 from ultradian.online.eeg.quality import OK, ChannelHistory, ChannelJudge, QualitySettings
 from ultradian.online.eeg.summary import summarise
-from ultradian.online.estimator import Estimator
+from ultradian.online.estimator import PAUSE, Estimator
 from ultradian.stream.codec import Array
 from ultradian.stream.events import EegBlock, first_sample_at
 from ultradian.stream.packets import Layout
@@ -167,7 +167,7 @@ class WindowCutter(Estimator[WindowState]):
         self._judges: list[ChannelJudge] = []
         self.state = WindowState()
 
-    def update(self, block: EegBlock) -> Iterator[Windows | Quality]:
+    def update(self, block: EegBlock) -> Iterator[Windows | Quality | None]:
         state = self.state
         length_s = self._settings.length_s
         rate_hz = block.layout.rate_hz
@@ -178,6 +178,7 @@ class WindowCutter(Estimator[WindowState]):
         state.buffer.write(block.first, block.values)
         whole_windows = int((block.stop + _ROUNDING_SAMPLES) / rate_hz / length_s)
         if whole_windows > state.next_window:
+            yield PAUSE
             yield from self._cut_until(whole_windows)
 
     def finish(self) -> Iterator[Windows]:

@@ -184,8 +184,7 @@ class Router:
                 yield from self.run(name, _do_chore if isinstance(event, Chore) else estimator.update, (event,), signal)
                 if name in self._unhurried:  # its readers get its results where they would have, had it not waited
                     queue.rotate(len(queue) - later)
-                if queue:
-                    yield None
+                yield None
 
     def finish_packet(self) -> Iterator[Output]:
         """Do the slow work that a trigger reads, and judge the triggers."""
@@ -205,7 +204,9 @@ class Router:
         except Exception as error:
             yield from self._contain(_TRIGGERS, error)
         else:
-            yield from self.give_trials(changes)
+            if changes:
+                yield None
+                yield from self.give_trials(changes)
 
     def give_trials(self, changes: Iterable[Change]) -> Iterator[Output]:
         """Estimators and rules hear only of those in an open session."""
