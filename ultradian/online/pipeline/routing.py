@@ -104,12 +104,12 @@ class Router:
 
     def hand_on(self, event: object, signal: str) -> Iterator[Output]:
         """Give an event to each estimator that reads it, now or later."""
-        awaited = self._triggerer.measures
+        urgent = self._triggerer.measures
         for name, estimator in self._readers.get(type(event), ()):
             if estimator.can_wait and (self._waiting or self._awaited or not estimator.only_stores(event)):
-                queue = self._awaited if name in awaited else self._waiting
+                queue = self._awaited if name in urgent else self._waiting
                 queue.append((name, event, signal))
-            elif name in self._left_behind or (awaited and name not in awaited and self._gives_way(name)):
+            elif name in self._left_behind or (urgent and name not in urgent and self._gives_way(name)):
                 self._left_behind.add(name)
                 self._waiting.append((name, event, signal))
             else:
@@ -180,10 +180,10 @@ class Router:
         while queue:
             name, event, signal = queue.popleft()
             if estimator := self.estimators.get(name):
-                later = len(queue)
+                others = len(queue)
                 yield from self.run(name, _do_chore if isinstance(event, Chore) else estimator.update, (event,), signal)
                 if name in self._unhurried:  # its readers get its results where they would have, had it not waited
-                    queue.rotate(len(queue) - later)
+                    queue.rotate(len(queue) - others)
                 yield None
 
     def finish_packet(self) -> Iterator[Output]:
