@@ -234,11 +234,10 @@ class Subject:
         updates = []
         while True:
             for output in self._work or ():
+                if output is not None:
+                    self._keep(output, batch)
                 if isinstance(output, Update):
-                    self.outputs.add_update(output, batch)
                     updates.append(output)
-                elif output is not None:
-                    self._keep_other(output, batch)
                 if time.monotonic() >= deadline:
                     return updates
             self._work = None
@@ -252,10 +251,8 @@ class Subject:
     def quick_step(self, batch: Batch) -> None:
         """The least part of a packet's quick work. It costs less than `advance` with a deadline that has passed."""
         output = next(self._work, None) if self._work else None
-        if isinstance(output, Update):
-            self.outputs.add_update(output, batch)
-        elif output is not None:
-            self._keep_other(output, batch)
+        if output is not None:
+            self._keep(output, batch)
         if not self.is_urgent:
             self.advance(batch, urgent_only=True)
 
@@ -290,8 +287,10 @@ class Subject:
         )
         return self.pipeline.command(Raise("fault", INTERNAL_FAULT, "critical", message, until_seen=True), received)
 
-    def _keep_other(self, output: Spectrum | Session | Dropped, batch: Batch) -> None:
-        if isinstance(output, Spectrum):
+    def _keep(self, output: Update | Spectrum | Session | Dropped, batch: Batch) -> None:
+        if isinstance(output, Update):
+            self.outputs.add_update(output, batch)
+        elif isinstance(output, Spectrum):
             self.outputs.add_spectrum(output, self.seq + 1, batch)
         elif isinstance(output, Session):
             self.outputs.add_session(output, self.seq + 1, batch)
