@@ -1,4 +1,7 @@
-"""Gathers what the engine makes, commits it, and only then lets out trials, snapshots, updates and acknowledgements."""
+"""Gathers what the engine makes, commits it, and only then lets out snapshots, updates and acknowledgements.
+
+A trial is let out sooner, once its batch has been written ahead.
+"""
 
 import copy
 import math
